@@ -1,0 +1,41 @@
+//! The Iridium SBD DirectIP wire format, in both directions, with no I/O.
+//!
+//! A connection carries one frame, and perhaps one in answer. Read until [`frame_len`] bytes are
+//! there, then parse them:
+//!
+//! | Frame | Sent by | Read with | Written with |
+//! |---|---|---|---|
+//! | MO message | the gateway | [`MoFrame::parse`] | [`MoMessage::encode`] |
+//! | MO confirmation | you | [`MoConfirmation::parse`] | [`MoConfirmation::to_bytes`] |
+//! | MT message | you | [`MtMessage::parse`] | [`MtMessage::encode`] |
+//! | MT confirmation | the gateway | [`MtConfirmation::parse`] | [`MtConfirmation::encode`] |
+//!
+//! Parsing borrows from the input, never allocates, and never panics. Bytes after a frame's declared
+//! length are ignored.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod element;
+mod error;
+mod frame;
+mod imei;
+mod location;
+mod mo;
+mod mt;
+mod wire;
+
+pub use element::{Element, Elements};
+pub use error::{EncodeError, Error, ErrorKind};
+pub use frame::Frame;
+pub use imei::{Imei, ImeiError};
+pub use location::{Coordinates, CoordinatesError};
+pub use mo::{
+    Anomaly, MAX_MO_PAYLOAD, MoConfirmation, MoFrame, MoHeader, MoLocation, MoMessage,
+    SessionStatus,
+};
+pub use mt::{
+    EchoedImei, MAX_MT_PAYLOAD, MAX_MT_QUEUE, MtConfirmation, MtFlags, MtLocation, MtMessage,
+    MtStatus, MtViolation, Priority, PriorityError,
+};
+pub use wire::{PREAMBLE_LEN, REVISION, frame_len};

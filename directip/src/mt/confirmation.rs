@@ -1,0 +1,113 @@
+//! The gateway's answer to an MT message.
+
+use std::fmt;
+
+use crate::wire::{field, join, opening};
+use crate::{Element, Elements, Error, Imei, MtStatus, PREAMBLE_LEN, REVISION};
+
+const BODY_LEN: usize = 25;
+
+/// The gateway's answer to an MT message. It says that a payload is queued, not that the device has
+/// it: a later MO message with its MTMSN says that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct MtConfirmation {
+    /// As in the message.
+    pub client_message_id: u32,
+    /// As in the message, even if malformed.
+    pub imei: EchoedImei,
+    /// The gateway's reference for the payload; 0 after a refusal.
+    pub auto_id: u32,
+    /// The verdict.
+    pub status: MtStatus,
+}
+
+impl MtConfirmation {
+    /// The length of the frame that [`to_bytes`](Self::to_bytes) gives.
+    pub const LEN: usize = 2 * PREAMBLE_LEN + BODY_LEN;
+
+    /// The refusal of `request`, which need not parse: it echoes as much of the client message id
+    /// and IMEI as the first MT header holds, and zero bytes for the rest.
+    pub fn refusing(request: &[u8], status: MtStatus) -> Self {
+        let header = Elements::parse(request)
+            .into_iter()
+            .flatten()
+            .map_while(Result::ok)
+            .find(|element| element.id == Element::MT_HEADER);
+        let mut echo = [0; 4 + Imei::LEN];
+        for (to, from) in echo.iter_mut().zip(header.map_or(&[][..], |header| header.body)) {
+            *to = *from;
+        }
+        Self {
+            client_message_id: u32::from_be_bytes(field::<0, _, _>(&echo)),
+            imei: EchoedImei(field::<4, _, _>(&echo)),
+            auto_id: 0,
+            status,
+        }
+    }
+
+    /// Parses the frame at the start of `bytes`, skipping unknown elements.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        let element = Elements::parse(bytes)?.only(Element::MT_CONFIRMATION)?;
+        let (body, _) = element.fixed::<BODY_LEN>()?;
+        Ok(Self {
+            client_message_id: u32::from_be_bytes(field::<0, _, _>(body)),
+            imei: EchoedImei(field::<4, _, _>(body)),
+            auto_id: u32::from_be_bytes(field::<19, _, _>(body)),
+            status: i16::from_be_bytes(field::<23, _, _>(body)).into(),
+        })
+    }
+
+    /// The whole frame.
+    pub fn to_bytes(&self) -> [u8; Self::LEN] {
+        join(&[
+            &opening(REVISION, (PREAMBLE_LEN + BODY_LEN) as u16),
+            &opening(Element::MT_CONFIRMATION, BODY_LEN as u16),
+            &self.client_message_id.to_be_bytes(),
+            &self.imei.0,
+            &self.auto_id.to_be_bytes(),
+            &i16::from(self.status).to_be_bytes(),
+        ])
+    }
+
+    /// Appends the frame to `out`.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.to_bytes());
+    }
+}
+
+/// The 15 bytes that a confirmation has in place of an IMEI. They may be anything, since the gateway
+/// also answers messages whose IMEI it cannot read. Compares with an [`Imei`].
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct EchoedImei(pub [u8; Imei::LEN]);
+
+impl EchoedImei {
+    /// The IMEI, if the bytes are one.
+    pub fn to_imei(self) -> Option<Imei> {
+        Imei::from_bytes(&self.0).ok()
+    }
+}
+
+impl From<Imei> for EchoedImei {
+    fn from(imei: Imei) -> Self {
+        Self(*imei.as_bytes())
+    }
+}
+
+impl PartialEq<Imei> for EchoedImei {
+    fn eq(&self, imei: &Imei) -> bool {
+        self.0 == *imei.as_bytes()
+    }
+}
+
+/// Bytes that are not printable ASCII are escaped.
+impl fmt::Display for EchoedImei {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.escape_ascii().fmt(f)
+    }
+}
+
+impl fmt::Debug for EchoedImei {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "EchoedImei({self})")
+    }
+}
