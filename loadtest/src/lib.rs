@@ -1,0 +1,9 @@
+//! Simulated Iridium SBD devices and gateway, and a load generator for DirectIP servers.
+
+#![warn(missing_docs)]
+
+pub mod fleet;
+pub mod net;
+mod share;
+
+pub use share::{Share, ShareError};
