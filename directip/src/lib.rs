@@ -39,3 +39,7 @@ pub use mt::{
     MtStatus, MtViolation, Priority, PriorityError,
 };
 pub use wire::{PREAMBLE_LEN, REVISION, frame_len};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
