@@ -3,6 +3,7 @@
 #![warn(missing_docs)]
 
 pub mod fleet;
+pub mod gateway;
 pub mod net;
 mod share;
 

@@ -1,0 +1,178 @@
+//! The devices under a gateway: when each calls in, and what it says.
+//!
+//! A fleet's devices report on their schedule. Any IMEI, in the fleet or not, makes a session when
+//! it is triggered. Invariant: however its sessions come about, a device numbers them as a modem
+//! does, so a server never takes one for a duplicate.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
+use std::time::Duration;
+
+use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoHeader, MoLocation, SessionStatus};
+
+use super::Time;
+use crate::fleet::{DeviceId, Fleet, Session};
+
+/// From a ring alert, or a session that left payloads waiting, to the device's mailbox check.
+const CHECK_DELAY: Duration = Duration::from_secs(5);
+
+/// Which devices fetch their payloads without being triggered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Answering {
+    /// None: a payload waits for the device's next report.
+    Nobody,
+    /// The devices of the fleet.
+    #[default]
+    Fleet,
+    /// Every IMEI that is rung.
+    Everybody,
+}
+
+/// A session that one device is to make now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Trigger {
+    imei: Imei,
+    payload: Vec<u8>,
+    status: SessionStatus,
+    location: Option<MoLocation>,
+    time: Option<u32>,
+}
+
+/// A [`Trigger`] with a payload of this length, which no modem could send.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the payload has {0} bytes: shorten it to at most {MAX_MO_PAYLOAD}")]
+pub struct TriggerError(usize);
+
+impl Trigger {
+    /// A mailbox check that succeeds.
+    pub fn new(imei: Imei) -> Self {
+        let status = SessionStatus::COMPLETED;
+        Self { imei, payload: Vec::new(), status, location: None, time: None }
+    }
+
+    /// Sends this payload, unless the session fails.
+    pub fn payload(self, payload: impl Into<Vec<u8>>) -> Self {
+        Self { payload: payload.into(), ..self }
+    }
+
+    /// Ends with this status.
+    pub fn status(self, status: SessionStatus) -> Self {
+        Self { status, ..self }
+    }
+
+    /// Is placed here. By default a fleet's device is on its track, and any other is not placed.
+    pub fn location(self, location: MoLocation) -> Self {
+        Self { location: Some(location), ..self }
+    }
+
+    /// Carries exactly this session time, in Unix seconds, as from a gateway with a wrong clock.
+    pub fn time(self, time: u32) -> Self {
+        Self { time: Some(time), ..self }
+    }
+
+    pub(super) fn check(&self) -> Result<(), TriggerError> {
+        match self.payload.len() {
+            0..=MAX_MO_PAYLOAD => Ok(()),
+            len => Err(TriggerError(len)),
+        }
+    }
+}
+
+/// The numbering of a device that has been triggered, which its fleet cannot know of.
+#[derive(Clone, Copy, Debug)]
+struct Counter {
+    momsn: u16,
+    not_before: u32,
+}
+
+impl Counter {
+    fn number(&mut self, header: &mut MoHeader) {
+        header.momsn = self.momsn;
+        header.time = header.time.max(self.not_before);
+        // A failed session keeps its MOMSN, so only the time can tell the next one from it.
+        let failed = !header.status.is_success();
+        self.momsn = self.momsn.wrapping_add((!failed).into());
+        self.not_before = header.time.saturating_add(failed.into());
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Devices {
+    fleet: Option<Fleet>,
+    start: Time,
+    answering: Answering,
+    reports: BinaryHeap<Reverse<(Time, DeviceId)>>,
+    /// Mailbox checks in order of time, at most one for each device in `checking`.
+    checks: VecDeque<(Time, Imei)>,
+    checking: BTreeSet<Imei>,
+    counters: BTreeMap<Imei, Counter>,
+}
+
+impl Devices {
+    pub(super) fn new(fleet: Option<Fleet>, answering: Answering, start: Time) -> Self {
+        let first = |fleet: &Fleet, device| Reverse((start + fleet.next_due(device), device));
+        let reports = fleet.iter().flat_map(|fleet| fleet.devices().map(move |d| first(fleet, d)));
+        Self {
+            reports: reports.collect(),
+            fleet,
+            start,
+            answering,
+            checks: VecDeque::new(),
+            checking: BTreeSet::new(),
+            counters: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn fleet(&self) -> Option<&Fleet> {
+        self.fleet.as_ref()
+    }
+
+    /// When a device next calls in by itself.
+    pub(super) fn next_due(&self) -> Option<Time> {
+        let report = self.reports.peek().map(|Reverse((due, _))| *due);
+        report.into_iter().chain(self.checks.front().map(|(due, _)| *due)).min()
+    }
+
+    /// A session that is due by `now`, with `time` as its session time.
+    pub(super) fn take_due(&mut self, now: Time, time: u32) -> Option<Session> {
+        if let Some((_, imei)) = self.checks.pop_front_if(|(due, _)| *due <= now) {
+            self.checking.remove(&imei);
+            return Some(self.triggered(Trigger::new(imei), time));
+        }
+        let fleet = self.fleet.as_mut()?;
+        let mut next = self.reports.peek_mut().filter(|next| next.0.0 <= now)?;
+        let Reverse((due, device)) = &mut *next;
+        let mut session = fleet.report(*device, time);
+        *due = self.start + fleet.next_due(*device);
+        if let Some(counter) = self.counters.get_mut(&session.header.imei) {
+            counter.number(&mut session.header);
+        }
+        Some(session)
+    }
+
+    /// Tells a device that something may wait for it. One that answers plans a mailbox check.
+    pub(super) fn alert(&mut self, now: Time, imei: Imei) {
+        let answers = match self.answering {
+            Answering::Nobody => false,
+            Answering::Fleet => self.fleet().is_some_and(|fleet| fleet.find(imei).is_some()),
+            Answering::Everybody => true,
+        };
+        if answers && self.checking.insert(imei) {
+            self.checks.push_back((now + CHECK_DELAY, imei));
+        }
+    }
+
+    pub(super) fn triggered(&mut self, trigger: Trigger, time: u32) -> Session {
+        let Trigger { imei, payload, status, .. } = trigger;
+        let check = |fleet: &mut Fleet| Some(fleet.mailbox_check(fleet.find(imei)?, time));
+        let (mut header, on_track) = match self.fleet.as_mut().and_then(check) {
+            Some(session) => (MoHeader { status, ..session.header }, session.location),
+            None => (MoHeader { cdr: 0, imei, status, momsn: 1, mtmsn: 0, time }, None),
+        };
+        let first = Counter { momsn: header.momsn, not_before: 0 };
+        self.counters.entry(imei).or_insert(first).number(&mut header);
+        header.time = trigger.time.unwrap_or(header.time);
+        Session { header, location: trigger.location.or(on_track), payload }
+    }
+}

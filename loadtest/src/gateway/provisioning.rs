@@ -1,0 +1,160 @@
+//! Which devices the gateway knows, how each is set up, and the text form of such a list.
+
+use std::collections::BTreeMap;
+
+use burstline_directip::{Imei, ImeiError, MAX_MT_PAYLOAD};
+
+/// How much of a bad word an error repeats.
+const QUOTED: usize = 40;
+
+/// How one device is set up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Profile {
+    /// Whether its MO messages are sent again until the server confirms them. Default yes.
+    pub confirm: bool,
+    /// Whether it may be rung. Default yes; if not, a ring request gets status -8.
+    pub ring_alerts: bool,
+    /// Whether the gateway knows where to ring it. Default yes; if not, a ring request gets
+    /// status -9 until a location update says where it is.
+    pub attached: bool,
+    /// The longest payload that its modem takes. Default 1,890. A longer one is queued, and then
+    /// blocks the queue: each session ends with status 1.
+    pub max_mt_payload: usize,
+}
+
+impl Default for Profile {
+    fn default() -> Self {
+        Self { confirm: true, ring_alerts: true, attached: true, max_mt_payload: MAX_MT_PAYLOAD }
+    }
+}
+
+/// The devices that a gateway serves. By default every IMEI, with the default [`Profile`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Provisioning {
+    /// Devices with a profile of their own.
+    pub listed: BTreeMap<Imei, Profile>,
+    /// The profile of every other IMEI. With `None` they are unknown: status -2.
+    pub others: Option<Profile>,
+}
+
+impl Default for Provisioning {
+    fn default() -> Self {
+        Self::everyone(Profile::default())
+    }
+}
+
+/// Why text is not a list of devices.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ListError {
+    /// This line, counted from 1, does not start with an IMEI.
+    #[error("line {0}: {1}")]
+    Imei(usize, ImeiError),
+    /// This line has this word after its IMEI.
+    #[error(
+        "line {0}: {1:?} is no option; use no-confirm, no-ring, detached or max-mt=BYTES \
+         (1 to {MAX_MT_PAYLOAD})"
+    )]
+    Option(usize, String),
+    /// This line names a device again.
+    #[error("line {0}: {1} is listed twice; keep one line")]
+    Repeated(usize, Imei),
+    /// No line names a device.
+    #[error("no device is listed; give one IMEI a line")]
+    Empty,
+}
+
+impl Provisioning {
+    /// Every well-formed IMEI, all with this profile.
+    pub fn everyone(profile: Profile) -> Self {
+        Self { listed: BTreeMap::new(), others: Some(profile) }
+    }
+
+    /// Only the devices of a list in UTF-8 or UTF-16. A line has an IMEI and any options that
+    /// change `base` for it; `#` starts a comment.
+    pub fn from_list(list: &[u8], base: Profile) -> Result<Self, ListError> {
+        let mut listed = BTreeMap::new();
+        for (number, line) in (1..).zip(decode(list).replace("\r\n", "\n").split(['\n', '\r'])) {
+            let line = line.split_once('#').map_or(line, |(before, _)| before);
+            let mut words = line.split([' ', '\t', ',']).filter(|word| !word.is_empty());
+            let Some(imei) = words.next() else { continue };
+            let imei = imei.parse().map_err(|cause| ListError::Imei(number, cause))?;
+            let profile = words.try_fold(base, |profile, word| {
+                let unknown = || ListError::Option(number, word.chars().take(QUOTED).collect());
+                with_option(profile, word).ok_or_else(unknown)
+            })?;
+            if listed.insert(imei, profile).is_some() {
+                return Err(ListError::Repeated(number, imei));
+            }
+        }
+        if listed.is_empty() { Err(ListError::Empty) } else { Ok(Self { listed, others: None }) }
+    }
+
+    /// The device's profile, if it is provisioned.
+    pub fn profile(&self, imei: Imei) -> Option<Profile> {
+        self.listed.get(&imei).copied().or(self.others)
+    }
+}
+
+fn with_option(profile: Profile, word: &str) -> Option<Profile> {
+    match word {
+        "no-confirm" => Some(Profile { confirm: false, ..profile }),
+        "no-ring" => Some(Profile { ring_alerts: false, ..profile }),
+        "detached" => Some(Profile { attached: false, ..profile }),
+        _ => match word.strip_prefix("max-mt=")?.parse().ok()? {
+            max_mt_payload @ 1..=MAX_MT_PAYLOAD => Some(Profile { max_mt_payload, ..profile }),
+            _ => None,
+        },
+    }
+}
+
+/// Lossy, since only comments have reason to be other than ASCII.
+fn decode(bytes: &[u8]) -> String {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units)
+    };
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(list: impl AsRef<[u8]>) -> Result<Provisioning, ListError> {
+        Provisioning::from_list(list.as_ref(), Profile::default())
+    }
+
+    #[test]
+    fn a_list_reads_the_same_in_every_encoding_and_line_end() {
+        let text = "# Bojen, Süd\n300234010000010\n\n300234010000020, no-ring max-mt=270 # old\n";
+        let list = read(text).unwrap();
+        let profile = |imei: &str| list.profile(imei.parse().unwrap());
+        assert_eq!(profile("300234010000010"), Some(Profile::default()));
+        let old = Profile { ring_alerts: false, max_mt_payload: 270, ..Profile::default() };
+        assert_eq!(profile("300234010000020"), Some(old));
+        assert_eq!(profile("300234010000030"), None);
+
+        let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        for bytes in [
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            marked.clone().into_bytes(),
+            text.replace('\n', "\r").chars().map(|latin1| latin1 as u8).collect(),
+        ] {
+            assert_eq!(read(bytes).as_ref(), Ok(&list));
+        }
+    }
+
+    #[test]
+    fn a_bad_list_names_the_line() {
+        assert_eq!(read("\r\n3002"), Err(ListError::Imei(2, ImeiError::Length(4))));
+        assert_eq!(read("300234010000010 max-mt=0"), Err(ListError::Option(1, "max-mt=0".into())));
+        let twice = read("300234010000010\n300234010000010");
+        assert!(matches!(twice, Err(ListError::Repeated(2, _))));
+        assert_eq!(read("# nobody"), Err(ListError::Empty));
+    }
+}

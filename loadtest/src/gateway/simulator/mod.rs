@@ -1,0 +1,213 @@
+//! A [`Network`](super::Network) on real sockets and the real clock, in a thread of its own.
+//!
+//! Every method takes effect before it returns. Dropping the [`Simulator`] closes all of its
+//! sockets and ends the thread, whatever its peers are doing.
+
+mod config;
+mod courier;
+mod mt_port;
+mod state;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use burstline_directip::Imei;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+
+pub use self::config::{SessionTimes, SimulatorConfig, SimulatorError, Speed, SpeedError};
+use self::mt_port::{MtPort, Switch};
+pub use self::state::Connections;
+use self::state::Shared;
+use super::{
+    Event, MtFault, Profile, QueuedMt, SessionOutcome, Time, Totals, Trigger, TriggerError,
+};
+use crate::Share;
+use crate::net::{Io, Runtime};
+
+const THREAD_GONE: &str = "the simulator's thread has panicked";
+
+/// A running gateway with its devices.
+pub struct Simulator {
+    address: SocketAddr,
+    allow_remote: bool,
+    shared: Arc<Shared>,
+    /// Dropping the sender stops the thread.
+    thread: Option<(UnboundedSender<Switch>, JoinHandle<()>)>,
+}
+
+impl Simulator {
+    /// Starts the thread, and returns once the MT port is open.
+    pub fn start(config: SimulatorConfig) -> Result<Self, SimulatorError> {
+        let SimulatorConfig { listen, allow_remote, timeout, io, .. } = config;
+        check_destination(config.deliver_to, allow_remote)?;
+        let shared = Arc::new(Shared::new(config)?);
+        let (switch, switches) = unbounded_channel();
+        let (opened, opening) = mpsc::channel();
+        let worker = Worker { shared: shared.clone(), listen, timeout, io, switches };
+        let thread = thread::Builder::new().name("gateway".to_owned()).spawn(move || {
+            // `start` waits for one message, so the receiver is there.
+            if let Err(error) = worker.run(|address| drop(opened.send(Ok(address)))) {
+                drop(opened.send(Err(error)));
+            }
+        });
+        let thread = thread.map_err(SimulatorError::Thread)?;
+        let address = opening.recv().expect(THREAD_GONE)?;
+        Ok(Self { address, allow_remote, shared, thread: Some((switch, thread)) })
+    }
+
+    /// Where MT clients connect.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Sends MO messages to this server from now on, without waiting out a retry. With `None`
+    /// they stay queued.
+    pub fn deliver_to(&self, server: impl Into<Option<SocketAddr>>) -> Result<(), SimulatorError> {
+        let server = server.into();
+        check_destination(server, self.allow_remote)?;
+        self.shared.update(|state| {
+            state.destination = server;
+            state.network.gateway_mut().reset_retries();
+        });
+        Ok(())
+    }
+
+    /// Has one device make a session. Its MO message joins the queue for the server.
+    pub fn trigger(&self, trigger: Trigger) -> Result<SessionOutcome, TriggerError> {
+        self.shared.update(|state| state.network.trigger(trigger))
+    }
+
+    /// Gives one device a profile of its own.
+    pub fn provision(&self, imei: Imei, profile: Profile) {
+        self.shared.lock().network.gateway_mut().provision(imei, profile);
+    }
+
+    /// Lets this much virtual time pass at once. No MO message is delivered meanwhile.
+    pub fn skip(&self, duration: Duration) {
+        self.shared.update(|state| state.network.advance(state.network.now() + duration));
+    }
+
+    /// Answers this share of MT requests with a fault, until [`behave`](Self::behave).
+    pub fn misbehave(&self, fault: MtFault, share: Share) {
+        self.shared.lock().standing_fault = Some((fault, share));
+    }
+
+    /// Answers one MT request with a fault. Several calls apply to successive requests.
+    pub fn misbehave_once(&self, fault: MtFault) {
+        self.shared.lock().next_faults.push_back(fault);
+    }
+
+    /// Cancels all faults. A connection that hangs already goes on hanging.
+    pub fn behave(&self) {
+        let mut state = self.shared.lock();
+        state.standing_fault = None;
+        state.next_faults.clear();
+    }
+
+    /// Closes the MT port, so that connections are refused, or opens it again. Queues are kept.
+    pub fn set_listening(&self, listening: bool) -> Result<(), SimulatorError> {
+        let (done, outcome) = mpsc::channel();
+        if let Some((switch, _)) = &self.thread {
+            switch.send(Switch { listening, done }).expect(THREAD_GONE);
+        }
+        let outcome = outcome.recv().expect(THREAD_GONE);
+        outcome.map_err(|error| SimulatorError::Listen(self.address, error))
+    }
+
+    /// The virtual time.
+    pub fn now(&self) -> Time {
+        self.shared.update(|state| state.network.now())
+    }
+
+    /// Whether virtual time has ever run slower than asked, because the machine fell behind.
+    pub fn has_slowed(&self) -> bool {
+        self.shared.lock().slowed
+    }
+
+    /// The IMEIs of the devices that report by themselves, in order.
+    pub fn fleet(&self) -> Vec<Imei> {
+        let state = self.shared.lock();
+        let fleet = state.network.fleet().into_iter();
+        fleet.flat_map(|fleet| fleet.devices().map(|device| fleet.imei(device))).collect()
+    }
+
+    /// The payloads that wait for a device, the next one first.
+    pub fn mt_queue(&self, imei: Imei) -> Vec<QueuedMt> {
+        self.shared.lock().network.gateway().mt_queue(imei).cloned().collect()
+    }
+
+    /// How many MO messages are neither delivered nor dropped.
+    pub fn mo_backlog(&self) -> usize {
+        self.shared.lock().network.gateway().mo_backlog()
+    }
+
+    /// How many MT clients are connected.
+    pub fn connections(&self) -> Connections {
+        self.shared.lock().connections
+    }
+
+    /// The counts since the start.
+    pub fn totals(&self) -> Totals {
+        self.shared.lock().network.gateway().events().totals()
+    }
+
+    /// Removes and returns the events so far, oldest first.
+    pub fn take_events(&self) -> Vec<Event> {
+        self.shared.lock().network.gateway_mut().take_events()
+    }
+
+    /// The first event not yet taken that is `wanted`, past or to come within `limit` of real
+    /// time. It takes none. `wanted` sees each event once, and must not call the simulator.
+    pub fn wait_for(&self, limit: Duration, wanted: impl FnMut(&Event) -> bool) -> Option<Event> {
+        self.shared.wait_for(limit, wanted)
+    }
+}
+
+impl Drop for Simulator {
+    fn drop(&mut self) {
+        if let Some((switch, thread)) = self.thread.take() {
+            drop(switch);
+            // A panic there has been printed, and a second one here could abort the process.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn check_destination(server: Option<SocketAddr>, allow_remote: bool) -> Result<(), SimulatorError> {
+    match server {
+        Some(server) if !allow_remote && !server.ip().to_canonical().is_loopback() => {
+            Err(SimulatorError::Remote(server))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// What the thread needs.
+struct Worker {
+    shared: Arc<Shared>,
+    listen: SocketAddr,
+    timeout: Duration,
+    io: Io,
+    switches: UnboundedReceiver<Switch>,
+}
+
+impl Worker {
+    /// Fails only before it has called `opened`.
+    fn run(self, opened: impl FnOnce(SocketAddr)) -> Result<(), SimulatorError> {
+        let Self { shared, listen, timeout, io, switches } = self;
+        let runtime = Runtime::new(io)?;
+        let driver = runtime.driver();
+        runtime.block_on(async {
+            let port =
+                MtPort::open(listen).map_err(|error| SimulatorError::Listen(listen, error))?;
+            opened(port.address());
+            tokio::select! {
+                () = port.run(shared.clone(), timeout, switches) => {}
+                () = courier::run(shared.clone(), driver, timeout) => {}
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,134 @@
+//! What a simulator's thread shares with its owner: the network, tied to the real clock.
+//!
+//! Invariants: whoever takes the lock first brings the network up to date, and does a bounded
+//! amount of work for that. A machine that cannot keep up gets a slower clock, not a longer wait.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::{Condvar, Mutex, MutexGuard};
+use std::time::{Duration, Instant, SystemTime};
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use tokio::sync::Notify;
+
+use super::{SessionTimes, SimulatorConfig, Speed};
+use crate::Share;
+use crate::fleet::FleetError;
+use crate::gateway::{Event, MtFault, Network, Time};
+
+const STEPS_PER_LOCK: usize = 1000;
+const POISONED: &str = "the simulator has panicked";
+
+/// How many MT clients are connected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Connections {
+    /// Now.
+    pub open: usize,
+    /// At most, since the start.
+    pub peak: usize,
+}
+
+pub(super) struct State {
+    pub network: Network,
+    pub destination: Option<SocketAddr>,
+    pub connections: Connections,
+    /// For the next requests, one each. They come before `standing_fault`.
+    pub next_faults: VecDeque<MtFault>,
+    pub standing_fault: Option<(MtFault, Share)>,
+    /// The clock has had to wait for the machine.
+    pub slowed: bool,
+    rng: Xoshiro256PlusPlus,
+    speed: Speed,
+    session_times: SessionTimes,
+    /// The real moment at which the network's clock was right.
+    synced: Instant,
+}
+
+impl State {
+    /// The fault for the request that has just come.
+    pub(super) fn draw_fault(&mut self) -> Option<MtFault> {
+        self.next_faults.pop_front().or_else(|| {
+            let (fault, share) = self.standing_fault?;
+            share.draw(&mut self.rng).then_some(fault)
+        })
+    }
+
+    /// The real time until the virtual moment `due`.
+    pub(super) fn real_wait(&self, due: Time) -> Duration {
+        let seconds = due.since(self.network.now()).as_secs_f64() / self.speed.factor();
+        Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+    }
+
+    fn catch_up(&mut self) {
+        let now = Instant::now();
+        let elapsed = now - std::mem::replace(&mut self.synced, now);
+        let until = self.network.now() + elapsed.mul_f64(self.speed.factor());
+        if self.session_times == SessionTimes::Wall {
+            self.network.stamp_sessions(SystemTime::now().into());
+        }
+        self.slowed |= (0..STEPS_PER_LOCK).all(|_| self.network.step(until));
+    }
+}
+
+pub(super) struct Shared {
+    state: Mutex<State>,
+    /// Wakes the task that keeps time, whose next deadline may have moved.
+    pub changed: Notify,
+    /// Wakes threads that wait for an event.
+    eventful: Condvar,
+}
+
+impl Shared {
+    pub(super) fn new(config: SimulatorConfig) -> Result<Self, FleetError> {
+        let state = State {
+            network: Network::new(config.network, SystemTime::now().into())?,
+            destination: config.deliver_to,
+            connections: Connections::default(),
+            next_faults: VecDeque::new(),
+            standing_fault: config.mt_fault,
+            slowed: false,
+            rng: Xoshiro256PlusPlus::seed_from_u64(config.seed),
+            speed: config.speed,
+            session_times: config.session_times,
+            synced: Instant::now(),
+        };
+        Ok(Self { state: Mutex::new(state), changed: Notify::new(), eventful: Condvar::new() })
+    }
+
+    /// The state as the last change left it, for what does not touch the network's deadlines.
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect(POISONED)
+    }
+
+    /// Changes the state as of now, for the task that keeps time.
+    pub(super) fn tick<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.lock();
+        state.catch_up();
+        let result = change(&mut state);
+        self.eventful.notify_all();
+        result
+    }
+
+    /// Changes the state as of now, for everybody else.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = self.tick(change);
+        self.changed.notify_one();
+        result
+    }
+
+    pub(super) fn wait_for(
+        &self,
+        limit: Duration,
+        mut wanted: impl FnMut(&Event) -> bool,
+    ) -> Option<Event> {
+        let (mut cursor, mut found) = (0, None);
+        let waited = self.eventful.wait_timeout_while(self.lock(), limit, |state| {
+            let mut unseen = state.network.gateway().events().unseen(&mut cursor);
+            found = unseen.find(|event| wanted(event)).cloned();
+            found.is_none()
+        });
+        drop(waited.expect(POISONED));
+        found
+    }
+}
