@@ -1,0 +1,11 @@
+import js from "@eslint/js";
+
+export default [
+  { ignores: ["types"] },
+  js.configs.recommended,
+  {
+    languageOptions: {
+      globals: { console: "readonly", TextDecoder: "readonly", TextEncoder: "readonly" },
+    },
+  },
+];
