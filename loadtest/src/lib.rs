@@ -2,9 +2,14 @@
 
 #![warn(missing_docs)]
 
+pub mod audit;
 pub mod fleet;
+pub mod floor;
 pub mod gateway;
+pub mod load;
 pub mod net;
+pub mod report;
 mod share;
+pub mod sweep;
 
 pub use share::{Share, ShareError};

@@ -1,0 +1,107 @@
+//! The record of what a run sent, and its file: one JSON object per line.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+
+use super::AuditError;
+use super::lines::read_lines;
+use crate::fleet::Session;
+
+/// What makes two messages the same one. The CDR does not: a gateway's retry may have another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct MessageKey {
+    /// The device.
+    pub imei: Imei,
+    /// Wraps, and a failed session shares it with the next.
+    pub momsn: u16,
+    /// The session time in Unix seconds.
+    pub time: u32,
+    /// The session status.
+    pub status: u8,
+    /// The CRC-32 of the payload, 0 if there is none.
+    pub payload_crc32: u32,
+}
+
+/// One message that was started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    /// Which message.
+    #[serde(flatten)]
+    pub key: MessageKey,
+    /// Whether the server confirmed it. If not, the server may have it or not.
+    pub confirmed: bool,
+}
+
+impl Entry {
+    /// An entry for `session`, not yet confirmed.
+    pub fn of(session: &Session) -> Self {
+        let header = session.header;
+        let key = MessageKey {
+            imei: header.imei,
+            momsn: header.momsn,
+            time: header.time,
+            status: header.status.into(),
+            payload_crc32: crc32fast::hash(&session.payload),
+        };
+        Self { key, confirmed: false }
+    }
+}
+
+/// Messages in the order in which they were started.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ledger(Vec<Entry>);
+
+impl Ledger {
+    /// Every message, confirmed or not.
+    pub fn entries(&self) -> &[Entry] {
+        &self.0
+    }
+
+    /// Adds the messages of a later run.
+    pub fn append(&mut self, mut later: Self) {
+        self.0.append(&mut later.0);
+    }
+
+    /// Returns the entry's position.
+    pub(crate) fn push(&mut self, entry: Entry) -> usize {
+        self.0.push(entry);
+        self.0.len() - 1
+    }
+
+    pub(crate) fn confirm(&mut self, position: usize) {
+        self.0[position].confirmed = true;
+    }
+
+    /// Writes what [`read`](Self::read) reads.
+    pub fn write(&self, mut out: impl Write) -> io::Result<()> {
+        for entry in &self.0 {
+            serde_json::to_writer(&mut out, entry)?;
+            out.write_all(b"\n")?;
+        }
+        out.flush()
+    }
+
+    /// Reads a ledger file, or several joined end to end.
+    pub fn read(path: &Path) -> Result<Self, AuditError> {
+        let mut entries = Vec::new();
+        read_lines(path, |line| {
+            let entry = serde_json::from_slice(line.bytes).map_err(|cause| AuditError::Ledger {
+                path: path.to_owned(),
+                line: line.number,
+                cause,
+            })?;
+            entries.push(entry);
+            Ok(())
+        })?;
+        Ok(Self(entries))
+    }
+}
+
+impl FromIterator<Entry> for Ledger {
+    fn from_iter<I: IntoIterator<Item = Entry>>(entries: I) -> Self {
+        Self(entries.into_iter().collect())
+    }
+}

@@ -1,0 +1,153 @@
+//! Checks a server's events against the [`Ledger`] of what was sent to it.
+//!
+//! The ledger is what makes the check exact. Gaps in MOMSNs would miss a device's last message,
+//! and could not tell a confirmed message, which the server owes, from one that it never took.
+
+mod event;
+mod findings;
+mod ledger;
+mod lines;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{io, mem, thread};
+
+use burstline_directip::Imei;
+pub use findings::{Audit, Problem};
+pub use ledger::{Entry, Ledger, MessageKey};
+
+use self::event::Event;
+use self::lines::{Line, read_lines};
+
+/// The pause before looking again at a file that is still being written.
+const RECHECK: Duration = Duration::from_millis(100);
+
+/// Why there is no verdict.
+#[derive(Debug, thiserror::Error)]
+pub enum AuditError {
+    /// A file could not be read.
+    #[error("cannot read {}: {cause}", path.display())]
+    Read {
+        /// The file.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// A ledger file holds something else.
+    #[error(
+        "line {line} of {} is not a ledger entry ({cause}); `mo --ledger FILE` writes a ledger",
+        path.display()
+    )]
+    Ledger {
+        /// The file.
+        path: PathBuf,
+        /// From 1.
+        line: u64,
+        /// What is wrong with the line.
+        cause: serde_json::Error,
+    },
+}
+
+impl Ledger {
+    /// Audits a file of events, one JSON object per line.
+    ///
+    /// A sink lags behind confirmations. So while messages are missing, or the file is, it is read
+    /// again, until `patience` has passed with no more of them turning up.
+    pub fn audit_file(&self, events: &Path, patience: Duration) -> Result<Audit, AuditError> {
+        let mut fewest_lost = u64::MAX;
+        let mut last_progress = Instant::now();
+        loop {
+            let out_of_patience = last_progress.elapsed() >= patience;
+            match self.audit_once(events) {
+                // A pipe is empty the second time.
+                Ok(audit) if audit.lost == 0 || patience.is_zero() || !events.is_file() => {
+                    return Ok(audit);
+                }
+                Ok(audit) if audit.lost < fewest_lost => {
+                    (fewest_lost, last_progress) = (audit.lost, Instant::now());
+                }
+                Ok(_) if !out_of_patience => {}
+                Err(_) if !out_of_patience && !events.exists() => {}
+                result => return result,
+            }
+            thread::sleep(RECHECK);
+        }
+    }
+
+    fn audit_once(&self, events: &Path) -> Result<Audit, AuditError> {
+        let mut auditor = Auditor::new(self);
+        read_lines(events, |line| {
+            auditor.observe(&line);
+            Ok(())
+        })?;
+        Ok(auditor.finish())
+    }
+}
+
+/// One pass over the events.
+struct Auditor<'a> {
+    entries: &'a [Entry],
+    positions: HashMap<MessageKey, usize>,
+    /// By position: whether the message has had an event.
+    seen: Vec<bool>,
+    /// The position of each device's latest confirmed message that has had an event.
+    latest: HashMap<Imei, usize>,
+    audit: Audit,
+}
+
+impl<'a> Auditor<'a> {
+    fn new(ledger: &'a Ledger) -> Self {
+        let entries = ledger.entries();
+        let mut positions = HashMap::with_capacity(entries.len());
+        for (position, entry) in entries.iter().enumerate() {
+            // Joined ledgers may hold a message twice. It is still owed one event.
+            positions.entry(entry.key).or_insert(position);
+        }
+        let seen = vec![false; entries.len()];
+        Self { entries, positions, seen, latest: HashMap::new(), audit: Audit::default() }
+    }
+
+    fn observe(&mut self, line: &Line<'_>) {
+        let Ok(event) = serde_json::from_slice::<Event<'_>>(line.bytes) else {
+            if line.ended {
+                self.audit.note(Problem::Unreadable { line: line.number });
+            }
+            return;
+        };
+        let Some(&position) = event.message().and_then(|key| self.positions.get(&key)) else {
+            self.audit.other_events += 1;
+            return;
+        };
+        let (Entry { key: message, confirmed }, line) = (self.entries[position], line.number);
+        if mem::replace(&mut self.seen[position], true) {
+            self.audit.note(Problem::Repeated { message, line });
+        } else if confirmed {
+            // An unconfirmed message has no place in the order: the server may get to it after
+            // we have given up and sent the next.
+            let latest = self.latest.entry(message.imei).or_insert(position);
+            if position < *latest {
+                self.audit.note(Problem::OutOfOrder { message, line });
+            }
+            *latest = position.max(*latest);
+        }
+    }
+
+    fn finish(mut self) -> Audit {
+        for entry in self.entries {
+            let seen = self.seen[self.positions[&entry.key]];
+            if entry.confirmed {
+                self.audit.confirmed += 1;
+                if !seen {
+                    self.audit.note(Problem::Lost { message: entry.key });
+                }
+            } else {
+                self.audit.unconfirmed += 1;
+                self.audit.unconfirmed_stored += u64::from(seen);
+            }
+        }
+        self.audit
+    }
+}

@@ -1,0 +1,66 @@
+//! The command line: one file for each subcommand, and a few for what they share.
+//!
+//! Results go to stdout and progress to stderr. The exit status is 0 on success, 1 on failure and
+//! 2 on bad usage.
+
+mod audit;
+mod fleet;
+mod floor;
+mod mo;
+mod output;
+mod replay;
+mod sweep;
+mod target;
+mod watch;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Simulated Iridium SBD devices and gateway, for testing any DirectIP server.
+#[derive(Parser)]
+#[command(name = "burstline-loadtest", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Send a fleet's messages to a server, and report rate and latency.
+    Mo(Box<mo::Args>),
+    /// Find the highest rate at which a server holds a given p99.
+    Sweep(Box<sweep::Args>),
+    /// Check a server's events for messages that are lost, repeated or out of order.
+    Audit(audit::Args),
+    /// Confirm every frame and keep nothing: the yardstick for benchmarks.
+    Floor(floor::Args),
+}
+
+/// Options that parse, but make no sense together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+impl Usage {
+    fn of(cause: impl ToString) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+pub(crate) fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Mo(args) => mo::run(&args),
+        Command::Sweep(args) => sweep::run(&args),
+        Command::Audit(args) => audit::run(&args),
+        Command::Floor(args) => floor::run(&args),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+    })
+}
+
+fn verdict(passed: bool) -> ExitCode {
+    if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,40 @@
+//! Where results go: stdout, and the files that the user names.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::Path;
+
+use anyhow::Context;
+use serde::Serialize;
+
+/// Prints a result as text or as one line of JSON. A reader that has left is no error.
+pub(super) fn print(result: &(impl Display + Serialize), json: bool) -> anyhow::Result<()> {
+    let text = if json { serde_json::to_string(result)? + "\n" } else { result.to_string() };
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to stdout"),
+    }
+}
+
+/// A file that is created before a run, so that a bad path does not cost the run's results.
+pub(super) struct OutputFile<'a> {
+    path: &'a Path,
+    out: BufWriter<File>,
+}
+
+impl<'a> OutputFile<'a> {
+    pub(super) fn create(path: &'a Path) -> anyhow::Result<Self> {
+        let file =
+            File::create(path).with_context(|| format!("cannot create {}", path.display()))?;
+        Ok(Self { path, out: BufWriter::new(file) })
+    }
+
+    pub(super) fn fill(
+        mut self,
+        write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        let written = write(&mut self.out).and_then(|()| self.out.flush());
+        written.with_context(|| format!("cannot write {}", self.path.display()))
+    }
+}

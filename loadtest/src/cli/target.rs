@@ -1,0 +1,60 @@
+//! The options that say where load goes and how it gets there.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use burstline_loadtest::load::LoadConfig;
+use burstline_loadtest::net::Io;
+
+use super::fleet::FleetArgs;
+
+/// Enough that a slow reply seldom keeps the next message from starting on time.
+const OPEN_LOOP_CONNECTIONS: u32 = 256;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Target")]
+pub(super) struct TargetArgs {
+    /// The server's MO port, as HOST:PORT.
+    #[arg(long, value_name = "ADDR", value_parser = resolve)]
+    target: SocketAddr,
+    /// Permit a target that is not loopback.
+    #[arg(long)]
+    allow_remote: bool,
+    /// The most messages in flight [default: 1 in a closed loop, 256 in an open one]
+    #[arg(long, value_name = "C")]
+    connections: Option<u32>,
+    /// Expect no confirmation: a message counts once the server closes the connection.
+    #[arg(long)]
+    no_confirm: bool,
+    /// The limit for connecting, and again for the confirmation.
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+    /// The I/O driver.
+    #[arg(long, value_enum, default_value_t)]
+    io: Io,
+}
+
+impl TargetArgs {
+    /// A load from `fleet`: an open loop if it has a `rate`.
+    pub(super) fn load(&self, fleet: &FleetArgs, rate: Option<f64>) -> anyhow::Result<LoadConfig> {
+        let defaults = LoadConfig::new(self.target);
+        let connections = if rate.is_some() { OPEN_LOOP_CONNECTIONS } else { defaults.connections };
+        Ok(LoadConfig {
+            allow_remote: self.allow_remote,
+            fleet: fleet.config(defaults.fleet.seed)?,
+            connections: self.connections.unwrap_or(connections),
+            rate,
+            confirm: !self.no_confirm,
+            timeout: self.timeout,
+            io: self.io,
+            ..defaults
+        })
+    }
+}
+
+/// Prefers IPv4, because `localhost` has both kinds and most servers listen on that one.
+fn resolve(text: &str) -> Result<SocketAddr, String> {
+    let hint = "give HOST:PORT, such as 127.0.0.1:10800";
+    let addresses = text.to_socket_addrs().map_err(|error| format!("{error}; {hint}"))?;
+    addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("no address; {hint}"))
+}

@@ -1,0 +1,207 @@
+//! What load to offer, and the rules for a description that makes sense.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::Share;
+use crate::fleet::{FleetConfig, FleetError};
+use crate::net::Io;
+
+/// Keeps every sum of durations far from overflow.
+const LONGEST: Duration = Duration::from_hours(365 * 24);
+
+/// Describes one run of a [`Load`](super::Load).
+#[derive(Clone, Debug)]
+pub struct LoadConfig {
+    /// The server's MO port.
+    pub target: SocketAddr,
+    /// Permits a `target` that is not loopback. Default no: the traffic looks real to a server.
+    pub allow_remote: bool,
+    /// Who sends. The default seed is random, so that two runs do not repeat each other.
+    pub fleet: FleetConfig,
+    /// Default [`Until::Stopped`].
+    pub until: Until,
+    /// The most messages in flight. Default 1, as from a real gateway.
+    pub connections: u32,
+    /// Messages a second, for an open loop: each message has a time at which it is due, and its
+    /// latency counts from then. The default is a closed loop, which sends whenever it can.
+    pub rate: Option<f64>,
+    /// Whether a message needs a success confirmation (the default). If not, it counts as
+    /// confirmed when the server closes the connection in good order.
+    pub confirm: bool,
+    /// The limit for connecting, and again for the confirmation. Default 10 s.
+    pub timeout: Duration,
+    /// How long after [`Until::Elapsed`] an open loop still starts overdue messages. Default 10 s.
+    pub catch_up: Duration,
+    /// How long a message that failed is sent again, as a gateway would. Default zero: never.
+    pub retry_for: Duration,
+    /// Default [`Clock::Wall`].
+    pub clock: Clock,
+    /// Default none.
+    pub faults: Faults,
+    /// Whether to fill a [`Ledger`](crate::audit::Ledger), at 32 bytes a message. Default no.
+    pub keep_ledger: bool,
+    /// Default [`Io::Auto`].
+    pub io: Io,
+}
+
+/// When a run starts no more messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Until {
+    /// After this many, spread evenly over the devices.
+    Messages(u64),
+    /// After this long.
+    Elapsed(Duration),
+    /// At [`Load::stop`](super::Load::stop).
+    Stopped,
+}
+
+/// Where session times come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clock {
+    /// The present. Runs with one seed repeat no message unless they share a second.
+    Wall,
+    /// This Unix time, plus each device's own schedule. Runs with one seed send the same bytes,
+    /// which a server that saw the first run takes for duplicates.
+    Scheduled(u32),
+}
+
+/// Misbehaviour on request. The seed decides which messages are hit.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    /// Frames that arrive in two to four packets, a millisecond apart.
+    pub split: Share,
+    /// Frames that trickle in, in ten pieces over `slow_time`.
+    pub slow: Share,
+    /// How long a slow frame takes.
+    pub slow_time: Duration,
+    /// Frames that are cut short by a reset, then sent whole.
+    pub resets: Share,
+    /// Frames that are sent again after their confirmation, as if it had been lost.
+    pub repeats: Share,
+    /// A silence in an open loop.
+    pub outage: Option<Outage>,
+}
+
+/// Messages that fall due in an outage are held, and are all due at its end.
+#[derive(Clone, Copy, Debug)]
+pub struct Outage {
+    /// Counted from the start of the run.
+    pub after: Duration,
+    /// How long it lasts.
+    pub length: Duration,
+}
+
+/// A [`LoadConfig`] that cannot be run.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ConfigError {
+    /// See [`FleetError`].
+    #[error(transparent)]
+    Fleet(#[from] FleetError),
+    /// The target is another machine.
+    #[error(
+        "{0} is not a loopback address, and its server would take these messages for real ones; \
+         pass --allow-remote if it is yours to test"
+    )]
+    Remote(SocketAddr),
+    /// The named setting is zero.
+    #[error("the {0} must be more than zero")]
+    Zero(&'static str),
+    /// A duration is too long.
+    #[error("a duration is at most a year")]
+    TooLong,
+    /// The rate is no usable number.
+    #[error("the rate must be from 0.001 to 100,000,000 messages a second")]
+    Rate,
+    /// A closed loop has no schedule to fall behind.
+    #[error("an outage needs a rate, which says how many messages pile up")]
+    OutageWithoutRate,
+}
+
+impl LoadConfig {
+    /// The defaults, aimed at `target`.
+    pub fn new(target: SocketAddr) -> Self {
+        Self {
+            target,
+            allow_remote: false,
+            // Half the bits, so that the seed is easy to type and survives any JSON reader.
+            fleet: FleetConfig { seed: rand::random::<u32>().into(), ..FleetConfig::default() },
+            until: Until::Stopped,
+            connections: 1,
+            rate: None,
+            confirm: true,
+            timeout: Duration::from_secs(10),
+            catch_up: Duration::from_secs(10),
+            retry_for: Duration::ZERO,
+            clock: Clock::Wall,
+            faults: Faults::default(),
+            keep_ledger: false,
+            io: Io::Auto,
+        }
+    }
+
+    /// Checks every rule that [`ConfigError`] names.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        self.fleet.validate()?;
+        if !self.allow_remote && !self.target.ip().to_canonical().is_loopback() {
+            return Err(ConfigError::Remote(self.target));
+        }
+        let zeros = [
+            (self.target.port() == 0, "port"),
+            (self.connections == 0, "number of connections"),
+            (self.timeout.is_zero(), "timeout"),
+            (self.until == Until::Messages(0), "number of messages"),
+            (self.until == Until::Elapsed(Duration::ZERO), "duration"),
+        ];
+        if let Some((_, name)) = zeros.into_iter().find(|(is_zero, _)| *is_zero) {
+            return Err(ConfigError::Zero(name));
+        }
+        let outage = self.faults.outage.map(|outage| outage.after.max(outage.length));
+        let mut spans = [self.timeout, self.catch_up, self.faults.slow_time].into_iter();
+        if spans.any(|span| span > LONGEST) || self.duration().max(outage) > Some(LONGEST) {
+            return Err(ConfigError::TooLong);
+        }
+        match self.rate {
+            Some(rate) if !(1e-3..=1e8).contains(&rate) => Err(ConfigError::Rate),
+            None if outage.is_some() => Err(ConfigError::OutageWithoutRate),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn duration(&self) -> Option<Duration> {
+        match self.until {
+            Until::Elapsed(duration) => Some(duration),
+            Until::Messages(_) | Until::Stopped => None,
+        }
+    }
+
+    /// How many messages the run will have, if that is known beforehand.
+    pub fn planned_messages(&self) -> Option<u64> {
+        match self.until {
+            Until::Messages(messages) => Some(messages),
+            // Rounding first keeps 0.07 s at 100 a second from becoming eight messages.
+            Until::Elapsed(duration) => self.rate.map(|rate| {
+                (((rate * duration.as_secs_f64() * 1e6).round() / 1e6).ceil() as u64).max(1)
+            }),
+            Until::Stopped => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_allowed_without_asking() {
+        for local in ["127.0.0.1:1", "127.9.9.9:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert_eq!(LoadConfig::new(local.parse().unwrap()).validate(), Ok(()));
+        }
+        // Validation opens no socket.
+        for remote in ["192.0.2.1:1", "[2001:db8::1]:1", "0.0.0.0:1"] {
+            let config = LoadConfig::new(remote.parse().unwrap());
+            assert_eq!(config.validate(), Err(ConfigError::Remote(config.target)));
+            assert_eq!(LoadConfig { allow_remote: true, ..config }.validate(), Ok(()));
+        }
+    }
+}

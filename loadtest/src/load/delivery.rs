@@ -1,0 +1,209 @@
+//! Takes one message to the server, through whatever faults it drew and any retries.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use burstline_directip::MoConfirmation;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use tokio::time::sleep;
+
+use super::{Faults, LoadConfig, Shared};
+use crate::fleet::Session;
+use crate::net::{Client, Driver, ExchangeError, Expect};
+use crate::report::FaultCounts;
+
+const SPLIT_PAUSE: Duration = Duration::from_millis(1);
+const SLOW_PIECES: u32 = 10;
+
+/// A gateway waits seconds to minutes between attempts. A test should not have to.
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+const SLOWEST_RETRY: Duration = Duration::from_millis(250);
+
+/// How much of a wrong reply a report quotes.
+const QUOTED_BYTES: usize = 8;
+
+/// Why a message failed.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(transparent)]
+    Exchange(ExchangeError),
+    #[error("the server confirmed failure")]
+    Refused,
+    #[error("the reply is not a confirmation: it starts {}", quote(.0))]
+    WrongReply(Vec<u8>),
+    #[error("confirmed, but its repeat was not: {0}")]
+    Repeat(Box<Failure>),
+}
+
+impl From<ExchangeError> for Failure {
+    fn from(error: ExchangeError) -> Self {
+        match error {
+            ExchangeError::BadReply(reply) => Self::WrongReply(reply),
+            other => Self::Exchange(other),
+        }
+    }
+}
+
+fn quote(reply: &[u8]) -> String {
+    hex::encode(&reply[..reply.len().min(QUOTED_BYTES)])
+}
+
+/// How a message fared.
+#[derive(Default)]
+pub(super) struct Delivery {
+    /// When the first success confirmation came.
+    pub confirmed_at: Option<Instant>,
+    /// Time spent in pauses of our own making, which is not the server's latency.
+    pub dawdled: Duration,
+    pub failure: Option<Failure>,
+}
+
+/// The faults that one message drew.
+struct Plan {
+    /// A first attempt is reset after this many bytes.
+    reset_at: Option<usize>,
+    pieces: Pieces,
+    repeat: bool,
+}
+
+/// Where the writing of a frame pauses, and for how long each time.
+#[derive(Default)]
+struct Pieces {
+    cuts: Vec<usize>,
+    pause: Duration,
+}
+
+pub(super) struct Courier {
+    client: Client,
+    expect: Expect,
+    retry_for: Duration,
+    faults: Faults,
+    counts: RefCell<FaultCounts>,
+    shared: Arc<Shared>,
+}
+
+impl Courier {
+    pub(super) fn new(config: &LoadConfig, driver: Driver, shared: Arc<Shared>) -> Self {
+        let LoadConfig { target, timeout, retry_for, faults, .. } = *config;
+        Self {
+            client: Client { target, driver, connect_timeout: timeout, timeout },
+            expect: if config.confirm { Expect::Frame } else { Expect::Close },
+            retry_for,
+            faults,
+            counts: RefCell::default(),
+            shared,
+        }
+    }
+
+    /// The faults drawn so far.
+    pub(super) fn faults(&self) -> FaultCounts {
+        *self.counts.borrow()
+    }
+
+    pub(super) async fn deliver(&self, session: &Session) -> Delivery {
+        let frame = session.frame();
+        let plan = self.plan(session.header.cdr, frame.len());
+        let mut delivery = Delivery::default();
+        if let Some(len) = plan.reset_at {
+            let began = Instant::now();
+            // A server that is down fails the whole frame too, and is reported for that.
+            let _ = self.cut_short(&frame[..len]).await;
+            delivery.dawdled += began.elapsed();
+        }
+        delivery.failure = self.insist(&frame, &plan.pieces, &mut delivery.dawdled).await.err();
+        if delivery.failure.is_none() {
+            delivery.confirmed_at = Some(Instant::now());
+            if plan.repeat {
+                let again = self.insist(&frame, &Pieces::default(), &mut Duration::default()).await;
+                delivery.failure = again.err().map(|failure| Failure::Repeat(failure.into()));
+            }
+        }
+        delivery
+    }
+
+    /// The CDR comes from the seed and is unique in a run, so it seeds each message's faults.
+    fn plan(&self, cdr: u32, len: usize) -> Plan {
+        let rng = &mut Xoshiro256PlusPlus::seed_from_u64(cdr.into());
+        let Faults { split, slow, resets, repeats, slow_time, .. } = self.faults;
+        let [split, slow, reset, repeat] = [split, slow, resets, repeats].map(|s| s.draw(rng));
+        let counts = &mut *self.counts.borrow_mut();
+        let pieces = if slow {
+            counts.slow += 1;
+            let cuts = (1..SLOW_PIECES as usize).map(|piece| piece * len / SLOW_PIECES as usize);
+            Pieces { cuts: cuts.collect(), pause: slow_time / (SLOW_PIECES - 1) }
+        } else if split {
+            counts.split += 1;
+            let count = rng.random_range(1..=3);
+            let mut cuts: Vec<_> = (0..count).map(|_| rng.random_range(1..len)).collect();
+            cuts.sort_unstable();
+            cuts.dedup();
+            Pieces { cuts, pause: SPLIT_PAUSE }
+        } else {
+            Pieces::default()
+        };
+        counts.resets += u64::from(reset);
+        counts.repeats += u64::from(repeat);
+        Plan { reset_at: reset.then(|| rng.random_range(1..len)), pieces, repeat }
+    }
+
+    async fn cut_short(&self, part: &[u8]) -> Result<(), ExchangeError> {
+        let mut connection = self.client.connect().await?;
+        connection.write(part).await?;
+        // Gives the server a moment to read the bytes before the reset overtakes them.
+        sleep(SPLIT_PAUSE).await;
+        Ok(())
+    }
+
+    /// Attempts until one succeeds, the time for retries is up, or the run is stopped.
+    async fn insist(
+        &self,
+        frame: &[u8],
+        pieces: &Pieces,
+        dawdled: &mut Duration,
+    ) -> Result<(), Failure> {
+        let began = Instant::now();
+        let mut pause = FIRST_RETRY;
+        loop {
+            let Err(failure) = self.attempt(frame, pieces, dawdled).await else { return Ok(()) };
+            if began.elapsed() >= self.retry_for || self.shared.stopping.load(Ordering::Relaxed) {
+                return Err(failure);
+            }
+            sleep(pause).await;
+            pause = (pause * 2).min(SLOWEST_RETRY);
+            self.shared.retries.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    async fn attempt(
+        &self,
+        frame: &[u8],
+        pieces: &Pieces,
+        dawdled: &mut Duration,
+    ) -> Result<(), Failure> {
+        let mut connection = self.client.connect().await?;
+        if !pieces.cuts.is_empty() {
+            connection.set_nodelay()?;
+        }
+        let mut written = 0;
+        for &cut in &pieces.cuts {
+            connection.write(&frame[written..cut]).await?;
+            written = cut;
+            let began = Instant::now();
+            sleep(pieces.pause).await;
+            *dawdled += began.elapsed();
+        }
+        connection.write(&frame[written..]).await?;
+        let reply = connection.finish(self.expect).await?;
+        if self.expect != Expect::Frame {
+            return Ok(());
+        }
+        match MoConfirmation::parse(&reply) {
+            Ok(MoConfirmation::Success) => Ok(()),
+            Ok(MoConfirmation::Failure) => Err(Failure::Refused),
+            Err(_) => Err(Failure::WrongReply(reply)),
+        }
+    }
+}

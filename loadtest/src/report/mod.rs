@@ -1,0 +1,141 @@
+//! What a run measured, and the forms that it is shown in.
+//!
+//! A [`Report`] is a table through `Display`, JSON through `Serialize`, a page through
+//! [`Report::to_html`] and a log through [`Report::write_hdr_log`]. Latencies are those of
+//! confirmed messages, in microseconds to three significant digits.
+
+mod chart;
+mod distribution;
+mod hdr_log;
+mod html;
+mod text;
+mod timeline;
+mod units;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+
+pub(crate) use distribution::Distribution;
+pub use distribution::Latency;
+use jiff::Timestamp;
+use serde::Serialize;
+pub(crate) use timeline::{Interval, Timeline};
+pub(crate) use units::{Count, Micros};
+
+use crate::net::Driver;
+
+/// The result of one run.
+#[derive(Clone, Debug, Serialize)]
+pub struct Report {
+    /// The server.
+    pub target: SocketAddr,
+    /// Gives the same fleet again.
+    pub seed: u64,
+    /// The size of the fleet.
+    pub devices: u32,
+    /// The most messages that could be in flight.
+    pub connections: u32,
+    /// The rate asked of an open loop.
+    pub rate: Option<f64>,
+    /// If false, `confirmed` counts connections that the server closed in good order.
+    pub confirm: bool,
+    /// When the run began.
+    pub started_at: Timestamp,
+    /// Until the last message ended.
+    pub seconds: f64,
+    /// Messages started: `confirmed` plus `failed`. Retries and repeats are not counted again.
+    pub sent: u64,
+    /// Messages that the server confirmed.
+    pub confirmed: u64,
+    /// Messages that it did not. `failures` says why.
+    pub failed: u64,
+    /// Messages that an open loop was too far behind to start before its time ran out.
+    pub unsent: u64,
+    /// Attempts that failed and were made again.
+    pub retries: u64,
+    /// Confirmations a second. In a run of fixed duration, those within that duration.
+    pub per_second: f64,
+    /// From when a message was due, or in a closed loop from its connect, to its confirmation.
+    pub latency_us: Latency,
+    /// How many messages failed for each reason.
+    pub failures: BTreeMap<String, u64>,
+    /// Faults that were injected on request.
+    pub faults: FaultCounts,
+    /// How the generator itself coped.
+    pub generator: Generator,
+    #[serde(skip)]
+    pub(crate) distribution: Distribution,
+    #[serde(skip)]
+    pub(crate) intervals: Vec<Interval>,
+}
+
+impl Report {
+    /// Whether every message that was due was confirmed.
+    pub fn is_clean(&self) -> bool {
+        self.failed == 0 && self.unsent == 0
+    }
+}
+
+/// How many messages drew each fault.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct FaultCounts {
+    /// Written in a few packets.
+    pub split: u64,
+    /// Trickled in.
+    pub slow: u64,
+    /// First cut short by a reset.
+    pub resets: u64,
+    /// Sent again after the confirmation.
+    pub repeats: u64,
+}
+
+/// The generator's own part in the figures.
+#[derive(Clone, Debug, Serialize)]
+pub struct Generator {
+    /// The I/O driver in use.
+    pub driver: Driver,
+    /// Why that is not io_uring, if it was wanted.
+    pub fallback: Option<String>,
+    /// The share of one core that the sending thread used.
+    pub cpu: f64,
+    /// How late an open loop started messages that the server was not holding up.
+    pub lag_p99_us: u64,
+    /// Set when the figures describe the generator, not the server.
+    pub limit: Option<Limit>,
+}
+
+/// What held the generator back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Limit {
+    /// Its thread was busy nearly all the time.
+    Cpu,
+    /// It started messages late by a millisecond or more, and by at least half the p99.
+    Lag,
+    /// It ran out of descriptors or local ports.
+    Sockets,
+    /// There were fewer devices than connections.
+    Devices,
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("The generator, not the server, was the limit: ")?;
+        f.write_str(match self {
+            Self::Cpu => {
+                "it used a whole core. For more load, run several, each with its own --imei-prefix."
+            }
+            Self::Lag => {
+                "it started messages late, which shows as latency. Give it a core of its own."
+            }
+            Self::Sockets => {
+                "it ran out of descriptors or ports. Lower --connections, or raise `ulimit -n` \
+                 and net.ipv4.ip_local_port_range."
+            }
+            Self::Devices => {
+                "a device has one message in flight, so some connections were idle. Raise --devices."
+            }
+        })
+    }
+}

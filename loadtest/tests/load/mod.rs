@@ -1,0 +1,8 @@
+//! The load generator against servers that behave, and servers that do not.
+
+mod audit;
+mod command;
+mod faults;
+mod interop;
+mod rig;
+mod verdicts;

@@ -1,0 +1,3 @@
+//! Tests of the crate from outside, through the library and the real binary.
+
+mod load;
