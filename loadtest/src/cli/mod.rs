@@ -6,6 +6,7 @@
 mod audit;
 mod fleet;
 mod floor;
+mod gateway;
 mod mo;
 mod output;
 mod replay;
@@ -33,6 +34,8 @@ enum Command {
     Sweep(Box<sweep::Args>),
     /// Check a server's events for messages that are lost, repeated or out of order.
     Audit(audit::Args),
+    /// Act as the gateway: take MT messages for simulated devices, and deliver their MO messages.
+    Gateway(Box<gateway::Args>),
     /// Confirm every frame and keep nothing: the yardstick for benchmarks.
     Floor(floor::Args),
 }
@@ -53,6 +56,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Mo(args) => mo::run(&args),
         Command::Sweep(args) => sweep::run(&args),
         Command::Audit(args) => audit::run(&args),
+        Command::Gateway(args) => gateway::run(&args),
         Command::Floor(args) => floor::run(&args),
     };
     outcome.unwrap_or_else(|error| {

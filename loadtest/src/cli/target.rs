@@ -53,7 +53,7 @@ impl TargetArgs {
 }
 
 /// Prefers IPv4, because `localhost` has both kinds and most servers listen on that one.
-fn resolve(text: &str) -> Result<SocketAddr, String> {
+pub(super) fn resolve(text: &str) -> Result<SocketAddr, String> {
     let hint = "give HOST:PORT, such as 127.0.0.1:10800";
     let addresses = text.to_socket_addrs().map_err(|error| format!("{error}; {hint}"))?;
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("no address; {hint}"))

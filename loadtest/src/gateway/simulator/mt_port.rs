@@ -4,12 +4,12 @@
 //! other program is given its number.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Shutdown, SocketAddr};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use burstline_directip::{REVISION, frame_len};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -86,7 +86,10 @@ impl MtPort {
 
     fn switch(&mut self, listening: bool) -> io::Result<()> {
         if !listening {
-            self.listener = None;
+            // Closing is not enough while a child that is being spawned shares the descriptor.
+            if let Some(listener) = self.listener.take() {
+                SockRef::from(&listener).shutdown(Shutdown::Read)?;
+            }
         } else if self.listener.is_none() {
             let socket = bind(self.address)?;
             socket.listen(BACKLOG)?;

@@ -1,0 +1,264 @@
+//! `gateway`: runs the simulator in the foreground and prints what happens at it.
+
+use std::fs::File;
+use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use burstline_loadtest::Share;
+use burstline_loadtest::fleet::{Fleet, FleetConfig};
+use burstline_loadtest::gateway::{
+    Answering, Event, GatewayConfig, MtFault, NetworkConfig, Profile, Provisioning, Retries,
+    SessionTimes, Simulator, SimulatorConfig, SimulatorError, Speed,
+};
+use burstline_loadtest::net::Io;
+use humantime::parse_duration;
+
+use super::Usage;
+use super::fleet::FleetArgs;
+use super::target::resolve;
+use super::watch::Watcher;
+
+const PRINT_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_LIST_MIB: u64 = 64;
+
+#[derive(clap::Args)]
+#[command(mut_arg("devices", |devices| devices.default_value("0")))]
+pub(super) struct Args {
+    /// Where MT clients connect, as HOST:PORT. Port 0 picks a free one.
+    #[arg(long, value_name = "ADDR", value_parser = resolve)]
+    listen: SocketAddr,
+    /// The server's MO port, as HOST:PORT.
+    #[arg(long, value_name = "ADDR", value_parser = resolve)]
+    deliver_to: Option<SocketAddr>,
+    /// Permit a server that is not on loopback.
+    #[arg(long)]
+    allow_remote: bool,
+    /// Simulated seconds per real second.
+    #[arg(long, value_name = "FACTOR", default_value = "1")]
+    speed: Speed,
+    /// Which clock the time in an MO header comes from.
+    #[arg(long, value_name = "CLOCK", value_enum, default_value_t)]
+    session_times: SessionTimes,
+    /// Which devices check their mailbox when they are rung.
+    #[arg(long, value_name = "WHO", value_enum, default_value_t)]
+    answer_rings: Answering,
+    /// Stop after this much real time [default: at Ctrl-C]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    duration: Option<Duration>,
+    /// The real-time limit for connecting, for a confirmation, and for an MT request.
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = time_limit)]
+    timeout: Duration,
+    /// The I/O driver for MO deliveries.
+    #[arg(long, value_enum, default_value_t)]
+    io: Io,
+    /// Print each event as a JSON object.
+    #[arg(long)]
+    json: bool,
+    /// Print no events.
+    #[arg(long, conflicts_with = "json")]
+    quiet: bool,
+    #[command(flatten)]
+    rules: RuleArgs,
+    #[command(flatten)]
+    faults: FaultArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Gateway")]
+struct RuleArgs {
+    /// Serve only the fleet and the IMEIs in this file, one a line [default: every IMEI]
+    #[arg(long, value_name = "FILE")]
+    provisioned: Option<PathBuf>,
+    /// Count an MO message as delivered once it is written.
+    #[arg(long)]
+    no_confirm: bool,
+    /// The schedule on which a failed MO delivery is tried again.
+    #[arg(long, value_name = "SCHEDULE", value_enum, default_value_t)]
+    retries: Retries,
+    /// The most MO messages that wait [default: as the schedule has it]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    mo_queue: Option<u32>,
+    /// How long an MO message waits.
+    #[arg(long, value_name = "TIME", default_value = "12h", value_parser = time_limit)]
+    mo_lifetime: Duration,
+    /// The most MT payloads that wait, over all devices; more get status -6.
+    #[arg(long, value_name = "N", default_value_t = GatewayConfig::default().mt_capacity)]
+    mt_capacity: usize,
+    /// The age past which an MT payload has its device's queue swept.
+    #[arg(long, value_name = "TIME", default_value = "5days", value_parser = parse_duration)]
+    mt_lifetime: Duration,
+    /// Let MT payloads wait for good.
+    #[arg(long, conflicts_with = "mt_lifetime")]
+    no_mt_sweep: bool,
+    /// Take MT requests only from these addresses; others get status -10 [default: any]
+    #[arg(long, value_name = "IP", value_delimiter = ',')]
+    mt_sources: Option<Vec<IpAddr>>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Faults")]
+struct FaultArgs {
+    /// Answer MT requests wrongly: status=N, discard, close, hang, garbage, truncated, pieces,
+    /// delay=TIME, wrong-id or wrong-imei.
+    #[arg(long, value_name = "FAULT")]
+    mt_fault: Option<MtFault>,
+    /// The requests that get the fault, as in `5%` or `0.05`.
+    #[arg(long, value_name = "SHARE", default_value = "100%", requires = "mt_fault")]
+    mt_fault_share: Share,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let config = args.config()?;
+    let watcher = Watcher::new()?;
+    let simulator = match Simulator::start(config) {
+        Err(error @ SimulatorError::Remote(_)) => return Err(Usage::of(error).into()),
+        started => started?,
+    };
+    eprintln!("listening on {}", simulator.address());
+    args.introduce(&simulator);
+
+    let start = Instant::now();
+    loop {
+        thread::sleep(PRINT_INTERVAL);
+        let last = watcher.is_interrupted() || args.duration.is_some_and(|d| start.elapsed() >= d);
+        match args.print(&simulator.take_events()) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+            printed => printed.context("cannot write to stdout")?,
+        }
+        if last {
+            break;
+        }
+    }
+    summarise(&simulator);
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Args {
+    fn config(&self) -> anyhow::Result<SimulatorConfig> {
+        let fleet = self.fleet.config(rand::random())?;
+        let seed = fleet.seed;
+        let fleet = (fleet.devices > 0).then_some(fleet);
+        fleet.iter().try_for_each(FleetConfig::validate).map_err(Usage::of)?;
+        let gateway = self.rules.config(fleet.as_ref())?;
+        Ok(SimulatorConfig {
+            listen: self.listen,
+            deliver_to: self.deliver_to,
+            allow_remote: self.allow_remote,
+            network: NetworkConfig { gateway, fleet, answering: self.answer_rings },
+            speed: self.speed,
+            session_times: self.session_times,
+            timeout: self.timeout,
+            mt_fault: self.faults.mt_fault.map(|fault| (fault, self.faults.mt_fault_share)),
+            seed,
+            io: self.io,
+        })
+    }
+
+    /// Says which IMEIs to send to, and why there may be nothing to see.
+    fn introduce(&self, simulator: &Simulator) {
+        match simulator.fleet().as_slice() {
+            [] if self.answer_rings == Answering::Everybody => {}
+            [] => {
+                return eprintln!(
+                    "no device will call in; for that add --devices N or --answer-rings everybody"
+                );
+            }
+            [only] => eprintln!("1 device: {only}"),
+            all @ [first, .., last] => eprintln!("{} devices: {first} to {last}", all.len()),
+        }
+        match self.deliver_to {
+            Some(server) => eprintln!("delivering to {server}"),
+            None => {
+                eprintln!("MO messages will only be queued; to send them add --deliver-to ADDR")
+            }
+        }
+    }
+
+    fn print(&self, events: &[Event]) -> io::Result<()> {
+        if self.quiet {
+            return Ok(());
+        }
+        let mut out = BufWriter::new(io::stdout().lock());
+        for event in events {
+            if self.json {
+                serde_json::to_writer(&mut out, event)?;
+                writeln!(out)?;
+            } else {
+                writeln!(out, "{event}")?;
+            }
+        }
+        out.flush()
+    }
+}
+
+impl RuleArgs {
+    fn config(&self, fleet: Option<&FleetConfig>) -> anyhow::Result<GatewayConfig> {
+        let profile = Profile { confirm: !self.no_confirm, ..Profile::default() };
+        let provisioning = match &self.provisioned {
+            None => Provisioning::everyone(profile),
+            Some(path) => {
+                let mut list = read_list(path, profile)
+                    .with_context(|| format!("cannot use {}", path.display()))?;
+                if let Some(fleet) = fleet.cloned().map(Fleet::new).transpose()? {
+                    for device in fleet.devices() {
+                        list.listed.entry(fleet.imei(device)).or_insert(profile);
+                    }
+                }
+                list
+            }
+        };
+        Ok(GatewayConfig {
+            provisioning,
+            retries: self.retries,
+            mo_capacity: self.mo_queue.map(|messages| messages as usize),
+            mo_lifetime: self.mo_lifetime,
+            mt_lifetime: (!self.no_mt_sweep).then_some(self.mt_lifetime),
+            mt_capacity: self.mt_capacity,
+            mt_sources: self.mt_sources.clone(),
+            ..GatewayConfig::default()
+        })
+    }
+}
+
+fn read_list(path: &Path, profile: Profile) -> anyhow::Result<Provisioning> {
+    let limit = MAX_LIST_MIB << 20;
+    let mut list = Vec::new();
+    File::open(path)?.take(limit + 1).read_to_end(&mut list)?;
+    ensure!(list.len() as u64 <= limit, "it is over {MAX_LIST_MIB} MiB; list fewer devices");
+    Ok(Provisioning::from_list(&list, profile)?)
+}
+
+fn time_limit(text: &str) -> anyhow::Result<Duration> {
+    let limit = parse_duration(text)?;
+    ensure!(!limit.is_zero(), "nothing can be done in no time; give a longer one");
+    Ok(limit)
+}
+
+fn summarise(simulator: &Simulator) {
+    let totals = simulator.totals();
+    eprintln!(
+        "MO: {} sessions, {} delivered, {} dropped, {} waiting; {} attempts failed",
+        totals.sessions,
+        totals.mo_delivered,
+        totals.mo_dropped,
+        simulator.mo_backlog(),
+        totals.mo_failed,
+    );
+    eprintln!(
+        "MT: {} requests, {} queued, {} delivered, {} dropped",
+        totals.mt_received, totals.mt_queued, totals.mt_delivered, totals.mt_dropped,
+    );
+    if totals.events_lost > 0 {
+        eprintln!("{} events came too fast to be printed", totals.events_lost);
+    }
+    if simulator.has_slowed() {
+        eprintln!("simulated time fell behind --speed; lower it, or simulate fewer devices");
+    }
+}

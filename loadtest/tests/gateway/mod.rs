@@ -1,0 +1,6 @@
+//! The gateway simulator on real sockets, as a library and as a command.
+
+mod command;
+mod delivery;
+mod mt_port;
+mod rig;
