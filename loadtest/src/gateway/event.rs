@@ -149,7 +149,10 @@ impl fmt::Display for EventKind {
                 write!(f, "MO {momsn} dropped: {reason}")
             }
             Self::MtReceived { client_message_id, status, fault, .. } => {
-                write!(f, "MT request {client_message_id}: {status} ({})", i16::from(*status))?;
+                write!(f, "MT request {client_message_id}: {status}")?;
+                if !status.is_success() {
+                    write!(f, " ({})", i16::from(*status))?;
+                }
                 fault.map_or(Ok(()), |fault| write!(f, ", with fault {fault}"))
             }
             Self::MtQueued(mt) => {
