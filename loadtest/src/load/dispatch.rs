@@ -82,10 +82,7 @@ async fn dispatch(run: &Rc<Run>, mut fleet: Fleet, pacer: Pacer) {
             run.tally.borrow_mut().unsent = planned.map_or(0, |planned| planned - number);
             return;
         }
-        if let Some(due) = due {
-            run.tally.borrow_mut().lagged(now.saturating_duration_since(due.max(unblocked)));
-        }
-        run.launch(&mut fleet, device, due.unwrap_or(now));
+        run.launch(&mut fleet, device, due.unwrap_or(now), unblocked);
     }
 }
 
@@ -96,7 +93,13 @@ impl Run {
     }
 
     /// Sends the device's next message on a task of its own. Its latency counts from `due`.
-    fn launch(self: &Rc<Self>, fleet: &mut Fleet, device: DeviceId, due: Instant) {
+    fn launch(
+        self: &Rc<Self>,
+        fleet: &mut Fleet,
+        device: DeviceId,
+        due: Instant,
+        unblocked: Instant,
+    ) {
         let time = match self.config.clock {
             Clock::Wall => Timestamp::now().as_second() as u32,
             Clock::Scheduled(first) => first.wrapping_add(fleet.next_due(device).as_secs() as u32),
@@ -112,6 +115,9 @@ impl Run {
 
         let run = Rc::clone(self);
         tokio::task::spawn_local(async move {
+            if run.config.rate.is_some() {
+                run.tally.borrow_mut().lagged(due.max(unblocked).elapsed());
+            }
             let delivery = run.courier.deliver(&session).await;
             run.tally.borrow_mut().settle(ticket, due, delivery);
             if has_more {

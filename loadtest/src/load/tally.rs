@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
+use tokio::runtime::Handle;
 
 use super::delivery::{Delivery, Failure};
 use super::{LoadConfig, Outcome, Shared};
@@ -148,10 +149,13 @@ impl Tally {
 
     fn generator(&self, config: &LoadConfig, driver: Driver, elapsed: Duration) -> Generator {
         let cpu = thread_cpu().saturating_sub(self.cpu_at_start).div_duration_f64(elapsed);
+        // On a shared machine a thread may have work all the time and get far less than a core.
+        let awake = Handle::current().metrics().worker_total_busy_duration(0);
+        let busy = awake.div_duration_f64(elapsed).max(cpu);
         let lag_p99_us = self.lag.at(0.99);
         let limit = if self.out_of_sockets {
             Some(Limit::Sockets)
-        } else if cpu >= SATURATED {
+        } else if busy >= SATURATED {
             Some(Limit::Cpu)
         } else if lag_p99_us >= NOTABLE_LAG_US.max(self.latency.at(0.99) / 2) {
             Some(Limit::Lag)
@@ -160,7 +164,7 @@ impl Tally {
         } else {
             None
         };
-        Generator { driver, fallback: None, cpu, lag_p99_us, limit }
+        Generator { driver, fallback: None, cpu, busy, lag_p99_us, limit }
     }
 }
 

@@ -99,6 +99,8 @@ pub struct Generator {
     pub fallback: Option<String>,
     /// The share of one core that the sending thread used.
     pub cpu: f64,
+    /// The share of the run in which that thread had work, with or without a core to do it on.
+    pub busy: f64,
     /// How late an open loop started messages that the server was not holding up.
     pub lag_p99_us: u64,
     /// Set when the figures describe the generator, not the server.
@@ -124,7 +126,7 @@ impl fmt::Display for Limit {
         f.write_str("The generator, not the server, was the limit: ")?;
         f.write_str(match self {
             Self::Cpu => {
-                "it used a whole core. For more load, run several, each with its own --imei-prefix."
+                "it was never idle. For more load, run several, each with its own --imei-prefix."
             }
             Self::Lag => {
                 "it started messages late, which shows as latency. Give it a core of its own."

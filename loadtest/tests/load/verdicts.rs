@@ -1,12 +1,14 @@
 //! What counts as confirmed, what as failed, and how long it took.
 
+use std::process::{Command, Stdio};
 use std::thread;
 use std::time::Duration;
 
 use burstline_directip::MoConfirmation;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use super::rig::{Answer, HONEST, Server, report};
+use super::rig::{Answer, HONEST, Server, report, wait_until};
 
 fn freezing_at(frame: usize, pause: Duration) -> Server {
     Server::start(move |number| {
@@ -42,6 +44,29 @@ fn a_server_frozen_for_a_second_shows_in_the_open_loop_p99() {
     assert_eq!(status, 0);
     assert!(report["latency_us"]["p99"].as_u64().unwrap() >= 900_000, "{report}");
     assert_ne!(report["generator"]["limit"], "lag", "the server was to blame");
+}
+
+#[test]
+fn a_frozen_generator_takes_the_blame_itself() {
+    let server = Server::honest();
+    let mut command = server.command("mo --target ADDR --rate 50 --messages 150 --json");
+    let child = command.stdout(Stdio::piped()).spawn().unwrap();
+    wait_until(|| !server.seen().frames.is_empty());
+    kill_process(Pid::from_child(&child), Signal::STOP).unwrap();
+    thread::sleep(Duration::from_secs(1));
+    kill_process(Pid::from_child(&child), Signal::CONT).unwrap();
+    let (_, report) = report(&child.wait_with_output().unwrap());
+    assert_eq!(report["generator"]["limit"], "lag", "{report}");
+}
+
+#[test]
+fn running_out_of_descriptors_is_not_blamed_on_the_server() {
+    let server = Server::honest();
+    let mo = server.command("mo --target ADDR --messages 200 --connections 200");
+    let mut limited = Command::new("sh");
+    limited.args(["-c", r#"ulimit -n 40 && exec "$0" "$@""#]).arg(mo.get_program());
+    let table = String::from_utf8(limited.args(mo.get_args()).output().unwrap().stdout).unwrap();
+    assert!(table.contains("was the limit: it ran out of descriptors"), "{table}");
 }
 
 #[test]
