@@ -1,0 +1,161 @@
+//! The seam between a log and its storage, and the real directory behind it.
+
+use std::fs::{self, DirBuilder, OpenOptions};
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+
+use super::BLOCK;
+
+/// One directory. Its names survive a power cut only after [`Disk::sync`].
+pub trait Disk: Send + Sync {
+    /// What to call a file in messages.
+    fn path(&self, name: &str) -> PathBuf;
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Makes an empty file, in place of any other of that name.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Runs slow work away from the writer. A simulated disk runs it at once, to stay repeatable.
+    fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()>;
+}
+
+/// One file. What is written survives a power cut only after [`File::sync`].
+///
+/// Offsets and lengths are whole blocks, and buffers come from [`Blocks`].
+pub trait File: Send + Sync {
+    fn size(&self) -> io::Result<usize>;
+    /// Fills `buffer`, or as much of it as the file holds.
+    fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize>;
+    fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// Whole blocks of memory that start on a block boundary, as direct I/O demands.
+pub struct Blocks {
+    storage: Vec<u8>,
+    start: usize,
+    len: usize,
+}
+
+impl Blocks {
+    /// At least `len` bytes of zeros.
+    pub fn zeroed(len: usize) -> Self {
+        let len = len.next_multiple_of(BLOCK);
+        let storage = vec![0; len + BLOCK];
+        let address = storage.as_ptr().addr();
+        Self { start: address.next_multiple_of(BLOCK) - address, storage, len }
+    }
+}
+
+impl Deref for Blocks {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.storage[self.start..][..self.len]
+    }
+}
+
+impl DerefMut for Blocks {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.storage[self.start..][..self.len]
+    }
+}
+
+impl AsRef<[u8]> for Blocks {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+/// A directory of the file system.
+pub struct Directory(PathBuf);
+
+impl Directory {
+    /// Opens `path`, creating it if need be.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        fs::File::open(path.join(".."))?.sync_all()?;
+        Ok(Self(path.to_owned()))
+    }
+}
+
+impl Disk for Directory {
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.0)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(true).mode(0o600).open(self.path(name))?;
+        self.open(name)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        // Direct writes skip the page cache and are durable in one call. Reads are direct too,
+        // so that recovery judges what the disk holds and not what the kernel remembers.
+        let open = |flags| {
+            let mut options = OpenOptions::new();
+            options.read(true).write(true).custom_flags(flags).open(self.path(name))
+        };
+        let file = match open(libc::O_DSYNC | libc::O_DIRECT) {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => open(libc::O_DSYNC)?,
+            opened => opened?,
+        };
+        Ok(Arc::new(WriteThrough(file)))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path(from), self.path(to))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        fs::File::open(&self.0)?.sync_all()
+    }
+
+    fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+        thread::Builder::new().name("segment".into()).spawn(job).map(drop)
+    }
+}
+
+/// A file opened with `O_DSYNC`.
+struct WriteThrough(fs::File);
+
+impl File for WriteThrough {
+    fn size(&self) -> io::Result<usize> {
+        Ok(self.0.metadata()?.len() as usize)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize> {
+        let mut filled = 0;
+        // A read that ends inside a block has met the end of the file.
+        while filled < buffer.len() && filled % BLOCK == 0 {
+            match self.0.read_at(&mut buffer[filled..], (offset + filled) as u64) {
+                Ok(0) => break,
+                Ok(read) => filled += read,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(filled)
+    }
+
+    fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()> {
+        self.0.write_all_at(buffer, offset as u64)
+    }
+
+    /// Each write was durable when it returned.
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

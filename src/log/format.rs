@@ -1,0 +1,99 @@
+//! The bytes of a segment. Numbers are little-endian.
+//!
+//! ```text
+//! segment  header block, batches, zeros
+//! header   "BURSTLOG", version u32, segment number u32, CRC-32 of those u32, zeros
+//! batch    a Begin frame, Record frames, a Last frame, zeros to the end of the block
+//! frame    body length u24, tag u8, CRC-32 u32, body
+//! ```
+//!
+//! A frame's checksum also covers its position, so a frame in the wrong place is never valid.
+//! The body of `Begin` is the position at which the batch before it ended. That tells the true
+//! end of a segment from data that has turned to zeros.
+
+use super::Position;
+
+/// The version of this layout and of the records that the journal and the event log put in it.
+pub const VERSION: u32 = 1;
+
+const MAGIC: &[u8; 8] = b"BURSTLOG";
+pub const FRAME_HEADER: usize = 8;
+pub const BEGIN_FRAME: usize = FRAME_HEADER + 8;
+const MAX_BODY: usize = (1 << 24) - 1;
+
+pub fn segment_header(number: u32) -> Vec<u8> {
+    let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &number.to_le_bytes()].concat();
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    header
+}
+
+/// The version that a sound header of segment `number` states.
+pub fn segment_version(block: &[u8], number: u32) -> Option<u32> {
+    let word = |at: usize| Some(u32::from_le_bytes(*block.get(at..)?.first_chunk()?));
+    let sound = block.starts_with(MAGIC)
+        && word(12)? == number
+        && word(16)? == crc32fast::hash(&block[..16]);
+    word(8).filter(|_| sound)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    Begin = 1,
+    Record = 2,
+    Last = 3,
+}
+
+/// The first bytes of a frame.
+#[derive(Clone, Copy)]
+pub struct Header(pub [u8; FRAME_HEADER]);
+
+impl Header {
+    /// The header for `body`, which will lie at `position`.
+    ///
+    /// # Panics
+    ///
+    /// If the body is 16 MiB or more. The limits on frames and on plugin output rule that out.
+    pub fn new(position: Position, tag: Tag, body: &[u8]) -> Self {
+        assert!(body.len() <= MAX_BODY, "a record of {} bytes does not fit a frame", body.len());
+        let word = (body.len() as u32 | (tag as u32) << 24).to_le_bytes();
+        let mut checksum = crc32fast::Hasher::new();
+        checksum.update(&position.0.to_le_bytes());
+        checksum.update(&word);
+        checksum.update(body);
+        let mut header = [0; FRAME_HEADER];
+        header[..4].copy_from_slice(&word);
+        header[4..].copy_from_slice(&checksum.finalize().to_le_bytes());
+        Self(header)
+    }
+
+    pub fn is_blank(self) -> bool {
+        self.0 == [0; FRAME_HEADER]
+    }
+
+    pub fn tag(self) -> Option<Tag> {
+        [Tag::Begin, Tag::Record, Tag::Last].into_iter().find(|tag| *tag as u8 == self.0[3])
+    }
+
+    pub fn body_len(self) -> usize {
+        u32::from_le_bytes([self.0[0], self.0[1], self.0[2], 0]) as usize
+    }
+
+    pub fn matches(self, position: Position, body: &[u8]) -> bool {
+        self.tag().is_some_and(|tag| Self::new(position, tag, body).0 == self.0)
+    }
+}
+
+/// The frame that opens a batch at `start`, when the batch before it ended at `follows`.
+pub fn begin_frame(start: Position, follows: Position) -> [u8; BEGIN_FRAME] {
+    let body = follows.0.to_le_bytes();
+    let mut frame = [0; BEGIN_FRAME];
+    frame[..FRAME_HEADER].copy_from_slice(&Header::new(start, Tag::Begin, &body).0);
+    frame[FRAME_HEADER..].copy_from_slice(&body);
+    frame
+}
+
+/// If `bytes`, read at `start`, open a batch: where the batch before it ended.
+pub fn batch_follows(start: Position, bytes: &[u8]) -> Option<Position> {
+    let follows = Position(u64::from_le_bytes(*bytes.get(FRAME_HEADER..)?.first_chunk()?));
+    bytes.starts_with(&begin_frame(start, follows)).then_some(follows)
+}

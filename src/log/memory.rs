@@ -1,0 +1,134 @@
+//! A disk in memory that forgets, as a real one does, what was not synced when the power goes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use parking_lot::Mutex;
+use rand::RngExt;
+
+use super::disk::{Disk, File};
+
+const SECTOR: usize = 512;
+
+pub struct MemoryDisk {
+    names: Mutex<Versions<BTreeMap<String, Arc<MemoryFile>>>>,
+    syncs_left: Arc<AtomicUsize>,
+}
+
+struct MemoryFile {
+    bytes: Mutex<Versions<Vec<u8>>>,
+    syncs_left: Arc<AtomicUsize>,
+}
+
+#[derive(Default)]
+struct Versions<T> {
+    current: T,
+    synced: T,
+}
+
+impl<T: Clone> Versions<T> {
+    fn sync(&mut self, syncs_left: &AtomicUsize) -> io::Result<()> {
+        syncs_left
+            .fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1))
+            .map_err(|_| io::Error::from_raw_os_error(libc::EIO))?;
+        self.synced = self.current.clone();
+        Ok(())
+    }
+}
+
+impl MemoryDisk {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { names: Mutex::default(), syncs_left: Arc::new(usize::MAX.into()) })
+    }
+
+    /// Lets `count` more syncs succeed, and fails the rest.
+    pub fn allow_syncs(&self, count: usize) {
+        self.syncs_left.store(count, Ordering::SeqCst);
+    }
+
+    /// Keeps or loses each unsynced sector at random, and loses unsynced names.
+    pub fn cut_power(&self, random: &mut impl rand::Rng) {
+        let mut names = self.names.lock();
+        names.current = names.synced.clone();
+        for file in names.current.values() {
+            let Versions { current, synced } = &mut *file.bytes.lock();
+            synced.resize(current.len(), 0);
+            for (new, old) in current.chunks(SECTOR).zip(synced.chunks_mut(SECTOR)) {
+                if new != old && random.random_bool(0.7) {
+                    old.copy_from_slice(new);
+                }
+            }
+            current.clone_from(synced);
+        }
+        self.allow_syncs(usize::MAX);
+    }
+
+    /// Changes a file behind the log's back.
+    pub fn edit(&self, name: &str, edit: impl FnOnce(&mut Vec<u8>)) {
+        let names = self.names.lock();
+        let Versions { current, synced } = &mut *names.current[name].bytes.lock();
+        edit(current);
+        synced.clone_from(current);
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn path(&self, name: &str) -> PathBuf {
+        name.into()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.names.lock().current.keys().cloned().collect())
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let file = MemoryFile { bytes: Mutex::default(), syncs_left: self.syncs_left.clone() };
+        self.names.lock().current.insert(name.to_owned(), Arc::new(file));
+        self.open(name)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        Ok(self.names.lock().current.get(name).ok_or(io::ErrorKind::NotFound)?.clone())
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let names = &mut self.names.lock().current;
+        let file = names.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        names.insert(to.to_owned(), file);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.names.lock().sync(&self.syncs_left)
+    }
+
+    fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+        job();
+        Ok(())
+    }
+}
+
+impl File for MemoryFile {
+    fn size(&self) -> io::Result<usize> {
+        Ok(self.bytes.lock().current.len())
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize> {
+        let bytes = self.bytes.lock();
+        io::Read::read(&mut bytes.current.get(offset..).unwrap_or_default(), buffer)
+    }
+
+    fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()> {
+        let bytes = &mut self.bytes.lock().current;
+        bytes.resize(bytes.len().max(offset + buffer.len()), 0);
+        bytes[offset..][..buffer.len()].copy_from_slice(buffer);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.bytes.lock().sync(&self.syncs_left)
+    }
+}

@@ -1,0 +1,110 @@
+//! Finding the end of a log at start-up.
+//!
+//! Only one batch is ever in flight, so only the last can be torn. Recovery reads the last two
+//! segments (the newest may be an empty spare) up to the first thing that is not a whole batch:
+//!
+//! | Beyond that point | A follower got further | It was | Recovery |
+//! |---|---|---|---|
+//! | Zeros | no | a clean end | Goes on |
+//! | Parts of one batch | no | torn, so never confirmed | Zeroes them and goes on |
+//! | The start of a later batch | either | synced, then damaged | Stops with the file and offset |
+//! | Anything | yes | synced, then damaged | Stops with the file and offset |
+//!
+//! A whole last batch that no follower has seen may be one whose sync failed and that lives in a
+//! cache alone, so it is written again before anyone relies on it. Older segments are checked
+//! whenever they are read.
+
+use std::ops::Range;
+
+use super::disk::Blocks;
+use super::segments::Segment;
+use super::{BLOCK, Error, Log, Position, format};
+
+const SCAN_STEP: usize = 1 << 20;
+
+/// Mends the end of `log` and returns it.
+pub fn recover(log: &Log, seen: Position) -> Result<Position, Error> {
+    let segments = log.segments();
+    let last = match segments.numbers()? {
+        Some(numbers) => *numbers.end(),
+        None if seen == Position::START => segments.create(0)?.number(),
+        None => return Err(segments.damaged(Position::new(0, 0), "the file is missing")),
+    };
+    segments.sync()?;
+
+    let (last_batch, obstacle) =
+        read_whole_batches(log, Position::start_of(last.saturating_sub(1)))?;
+    let end = last_batch.end;
+    if end < seen {
+        return Err(obstacle);
+    }
+
+    let mut torn = Vec::new();
+    for number in end.segment()..=last {
+        let segment = segments.expect(number)?;
+        match leftovers(&segment, end)? {
+            Leftovers::None => {}
+            Leftovers::Torn(blocks) => torn.push((segment, blocks)),
+            Leftovers::LaterBatch => return Err(obstacle),
+        }
+    }
+    for (segment, blocks) in torn {
+        tracing::info!("cutting an unfinished write from the end of a log; it was never confirmed");
+        segment.store(&Blocks::zeroed(blocks.len()), blocks.start)?;
+    }
+    if seen <= last_batch.start && !last_batch.is_empty() {
+        rewrite(&segments.expect(end.segment())?, last_batch.start.offset()..end.offset())?;
+    }
+    Ok(end)
+}
+
+/// The last whole batch from `start` on, and what stopped the reading after it.
+fn read_whole_batches(log: &Log, start: Position) -> Result<(Range<Position>, Error), Error> {
+    let mut reader = log.reader(start);
+    let mut last_batch = start..start;
+    loop {
+        match reader.read() {
+            Ok(Some(record)) if record.ends_batch => {
+                let start = last_batch.end.max(Position::start_of(record.position.segment()));
+                last_batch = start..reader.position();
+            }
+            Ok(_) => {}
+            Err(obstacle @ Error::Damaged { .. }) => return Ok((last_batch, obstacle)),
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+enum Leftovers {
+    None,
+    /// The offsets that hold something other than zeros.
+    Torn(Range<usize>),
+    LaterBatch,
+}
+
+/// What `segment` holds after the last whole batch of the log, which ended at `end`.
+fn leftovers(segment: &Segment, end: Position) -> Result<Leftovers, Error> {
+    let from = end.max(Position::start_of(segment.number())).offset();
+    let mut dirty: Option<Range<usize>> = None;
+    for step in (from..segment.size()?).step_by(SCAN_STEP) {
+        let bytes = segment.read(step, SCAN_STEP)?;
+        for (offset, block) in (step..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
+            if block == &[0; BLOCK][..block.len()] {
+                continue;
+            }
+            let follows = format::batch_follows(Position::new(segment.number(), offset), block);
+            if follows.is_some_and(|follows| follows != end) {
+                return Ok(Leftovers::LaterBatch);
+            }
+            dirty.get_or_insert(offset..offset).end = offset + BLOCK;
+        }
+    }
+    Ok(dirty.map_or(Leftovers::None, Leftovers::Torn))
+}
+
+fn rewrite(segment: &Segment, offsets: Range<usize>) -> Result<(), Error> {
+    let bytes = segment.read(offsets.start, offsets.len())?;
+    let mut blocks = Blocks::zeroed(offsets.len());
+    blocks[..bytes.len()].copy_from_slice(&bytes);
+    segment.store(&blocks, offsets.start)
+}

@@ -1,0 +1,148 @@
+//! The files of a log: their names, their headers, and errors that name them.
+
+use std::io;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use crossbeam_channel::Receiver;
+
+use super::disk::{Blocks, Disk, File};
+use super::{BLOCK, Error, Position, format};
+
+/// A segment has this name until it is whole.
+const UNFINISHED: &str = "unfinished";
+
+/// Zero-filling goes in steps this small so that a confirmation never queues behind much.
+const FILL_STEP: usize = 256 << 10;
+
+#[derive(Clone)]
+pub struct Segments {
+    disk: Arc<dyn Disk>,
+    size: usize,
+}
+
+impl Segments {
+    pub fn new(disk: Arc<dyn Disk>, size: usize) -> Self {
+        Self { disk, size: size.next_multiple_of(BLOCK) }
+    }
+
+    /// The numbers of the segments on disk. They have no gap.
+    pub fn numbers(&self) -> Result<Option<RangeInclusive<u32>>, Error> {
+        let names = self.disk.list().map_err(self.failed("list", ""))?;
+        let mut numbers: Vec<u32> =
+            names.iter().filter_map(|name| name.strip_suffix(".log")?.parse().ok()).collect();
+        numbers.sort_unstable();
+        match (0..).zip(&numbers).find(|(expected, found)| expected != *found) {
+            Some((missing, _)) => {
+                Err(self.damaged(Position::new(missing, 0), "the file is missing"))
+            }
+            None => Ok(numbers.last().map(|last| 0..=*last)),
+        }
+    }
+
+    /// Opens a segment, if it exists.
+    pub fn open(&self, number: u32) -> Result<Option<Segment>, Error> {
+        let file = match self.disk.open(&name(number)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened.map_err(self.failed("open", &name(number)))?,
+        };
+        let segment = Segment { segments: self.clone(), number, file };
+        match format::segment_version(&segment.read(0, BLOCK)?, number) {
+            Some(format::VERSION) => Ok(Some(segment)),
+            Some(version) => Err(Error::Newer { path: self.disk.path(&name(number)), version }),
+            None => Err(self.damaged(Position::new(number, 0), "the header is not a log's")),
+        }
+    }
+
+    /// Opens a segment that has to exist.
+    pub fn expect(&self, number: u32) -> Result<Segment, Error> {
+        self.open(number)?
+            .ok_or_else(|| self.damaged(Position::new(number, 0), "the file is missing"))
+    }
+
+    /// Makes a segment full of zeros, so that writes into it change no metadata and sync fast.
+    pub fn create(&self, number: u32) -> Result<Segment, Error> {
+        let fill = || {
+            let file = self.disk.create(UNFINISHED)?;
+            let mut blocks = Blocks::zeroed(FILL_STEP);
+            for offset in (BLOCK..self.size).step_by(FILL_STEP) {
+                file.write_at(&blocks[..FILL_STEP.min(self.size - offset)], offset)?;
+            }
+            let header = format::segment_header(number);
+            blocks[..header.len()].copy_from_slice(&header);
+            file.write_at(&blocks[..BLOCK], 0)?;
+            file.sync()?;
+            self.disk.rename(UNFINISHED, &name(number))?;
+            self.disk.sync()?;
+            Ok(file)
+        };
+        let file = fill().map_err(self.failed("create", &name(number)))?;
+        Ok(Segment { segments: self.clone(), number, file })
+    }
+
+    /// Starts to open or create a segment in the background.
+    pub fn prepare(&self, number: u32) -> Result<Receiver<Result<Segment, Error>>, Error> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        let segments = self.clone();
+        let job = move || {
+            let found = segments.open(number).transpose();
+            // The writer may have been dropped meanwhile.
+            let _ = sender.send(found.unwrap_or_else(|| segments.create(number)));
+        };
+        self.disk.in_background(Box::new(job)).map_err(self.failed("create", &name(number)))?;
+        Ok(receiver)
+    }
+
+    /// Makes the names durable. A process that was killed may have left them otherwise.
+    pub fn sync(&self) -> Result<(), Error> {
+        self.disk.sync().map_err(self.failed("sync", ""))
+    }
+
+    pub fn damaged(&self, at: Position, reason: &'static str) -> Error {
+        Error::Damaged { path: self.disk.path(&name(at.segment())), offset: at.offset(), reason }
+    }
+
+    fn failed(&self, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> Error {
+        move |cause| Error::Io { action, path: self.disk.path(name), cause }
+    }
+}
+
+fn name(number: u32) -> String {
+    format!("{number:010}.log")
+}
+
+/// One open segment.
+pub struct Segment {
+    segments: Segments,
+    number: u32,
+    file: Arc<dyn File>,
+}
+
+impl Segment {
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+
+    pub fn size(&self) -> Result<usize, Error> {
+        self.file.size().map_err(|cause| self.failed("read", cause))
+    }
+
+    /// Up to `len` bytes from the block boundary `offset`.
+    pub fn read(&self, offset: usize, len: usize) -> Result<Bytes, Error> {
+        let mut blocks = Blocks::zeroed(len);
+        let read = self.file.read_at(&mut blocks, offset);
+        let read = read.map_err(|cause| self.failed("read", cause))?;
+        Ok(Bytes::from_owner(blocks).slice(..read.min(len)))
+    }
+
+    /// Returns once `blocks` are on stable storage.
+    pub fn store(&self, blocks: &[u8], offset: usize) -> Result<(), Error> {
+        self.file.write_at(blocks, offset).map_err(|cause| self.failed("write", cause))?;
+        self.file.sync().map_err(|cause| self.failed("sync", cause))
+    }
+
+    fn failed(&self, action: &'static str, cause: io::Error) -> Error {
+        self.segments.failed(action, &name(self.number))(cause)
+    }
+}

@@ -1,0 +1,127 @@
+//! Group commit: records gather in memory, and one write makes them all durable.
+
+use bytes::Bytes;
+use crossbeam_channel::Receiver;
+
+use super::disk::Blocks;
+use super::format::{self, FRAME_HEADER, Header, Tag};
+use super::segments::Segment;
+use super::{BLOCK, Error, Log, Position};
+
+/// The one writer of a log.
+pub struct Writer {
+    log: Log,
+    segment: Segment,
+    segment_size: usize,
+    /// The segment after this one, once it has been asked for.
+    spare: Option<Receiver<Result<Segment, Error>>>,
+    /// Where the last synced batch ended.
+    end: Position,
+    /// The open batch. Its last frame gets its header when the next one, or the commit, comes.
+    batch: Vec<u8>,
+    last_frame: usize,
+    blocks: Blocks,
+    failed: bool,
+}
+
+impl Writer {
+    pub(super) fn new(log: Log, end: Position) -> Result<Self, Error> {
+        let segment = log.segments().expect(end.segment())?;
+        Ok(Self {
+            segment_size: segment.size()?,
+            segment,
+            log,
+            spare: None,
+            end,
+            batch: Vec::new(),
+            last_frame: 0,
+            blocks: Blocks::zeroed(BLOCK),
+            failed: false,
+        })
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Adds a record to the open batch. `write` appends its body to the buffer it is given.
+    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Position {
+        if self.batch.is_empty() {
+            self.batch.extend(format::begin_frame(self.batch_start(), self.end));
+        } else {
+            self.seal(Tag::Record);
+        }
+        self.last_frame = self.batch.len();
+        self.batch.extend([0; FRAME_HEADER]);
+        write(&mut self.batch);
+        self.batch_start().plus(self.last_frame)
+    }
+
+    /// The size of the open batch.
+    pub fn pending_bytes(&self) -> usize {
+        self.batch.len()
+    }
+
+    /// Returns once the open batch is on stable storage, and shows it to the followers.
+    pub fn commit(&mut self) -> Result<(), Error> {
+        if self.failed {
+            return Err(Error::Failed);
+        }
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        self.write_batch().inspect_err(|_| self.failed = true)
+    }
+
+    fn write_batch(&mut self) -> Result<(), Error> {
+        self.seal(Tag::Last);
+        let start = self.batch_start();
+        if start.segment() != self.segment.number() {
+            self.rotate()?;
+        }
+
+        let padded = self.batch.len().next_multiple_of(BLOCK);
+        if self.blocks.len() < padded {
+            self.blocks = Blocks::zeroed(padded.next_power_of_two());
+        }
+        let (data, padding) = self.blocks[..padded].split_at_mut(self.batch.len());
+        data.copy_from_slice(&self.batch);
+        padding.fill(0);
+        self.segment.store(&self.blocks[..padded], start.offset())?;
+
+        self.end = start.plus(padded);
+        self.log.publish(start, Bytes::copy_from_slice(&self.batch));
+        self.batch.clear();
+        if self.spare.is_none() && self.end.offset() > self.segment_size / 2 {
+            self.spare = Some(self.prepare_next()?);
+        }
+        Ok(())
+    }
+
+    /// Where the open batch will lie. Records know their positions before the size of the batch
+    /// is known, so a segment is left a little early; a batch that overruns it extends the file.
+    fn batch_start(&self) -> Position {
+        if self.end.offset() < self.segment_size - self.segment_size / 32 {
+            self.end
+        } else {
+            Position::start_of(self.end.segment() + 1)
+        }
+    }
+
+    fn seal(&mut self, tag: Tag) {
+        let position = self.batch_start().plus(self.last_frame);
+        let (header, body) = self.batch[self.last_frame..].split_at_mut(FRAME_HEADER);
+        header.copy_from_slice(&Header::new(position, tag, body).0);
+    }
+
+    fn rotate(&mut self) -> Result<(), Error> {
+        let spare = self.spare.take().map_or_else(|| self.prepare_next(), Ok)?;
+        self.segment = spare.recv().map_err(|_| Error::Failed)??;
+        self.segment_size = self.segment.size()?;
+        Ok(())
+    }
+
+    fn prepare_next(&self) -> Result<Receiver<Result<Segment, Error>>, Error> {
+        self.log.segments().prepare(self.segment.number() + 1)
+    }
+}
