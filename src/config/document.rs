@@ -1,0 +1,261 @@
+//! Reading a TOML file so that every error names the file, the line, the key and a likely fix.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::{env, fmt, mem};
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::text;
+
+const MAX_FILE: ByteSize = ByteSize::mib(16);
+const MAX_SECRET: ByteSize = ByteSize::kib(64);
+
+/// A mistake in a file that a user wrote.
+#[derive(Debug, thiserror::Error)]
+pub struct Error {
+    pub path: PathBuf,
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        if let Some(line) = self.line {
+            write!(f, ", line {line}")?;
+        }
+        write!(f, ": {}", self.message)
+    }
+}
+
+/// Where the keys of a file stand, for mistakes that are found after it was read.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    path: PathBuf,
+    lines: HashMap<String, usize>,
+}
+
+impl Origin {
+    /// For values that come from `source` and not from a file.
+    pub fn named(source: &str) -> Self {
+        Self { path: source.into(), lines: HashMap::new() }
+    }
+
+    /// The folder at which the file's relative paths start.
+    pub fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
+    }
+
+    /// An error at `key`, such as `customers.buoys.sinks[0]`, or else at the table around it.
+    pub fn error(&self, key: &str, message: impl fmt::Display) -> Error {
+        let outer = key.rmatch_indices(['.', '[']).map(|(end, _)| &key[..end]);
+        let line = [key].into_iter().chain(outer).find_map(|key| self.lines.get(key)).copied();
+        Error { path: self.path.clone(), line, message: format!("{key}: {message}") }
+    }
+}
+
+/// A TOML file in memory.
+pub struct Document {
+    path: PathBuf,
+    text: String,
+    /// The offset of every line end.
+    line_ends: Vec<usize>,
+    encoding_guessed: bool,
+}
+
+impl Document {
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let bytes = text::read_limited(path, MAX_FILE).map_err(|cause| Error {
+            path: path.to_owned(),
+            line: None,
+            message: format!("cannot read it: {cause}"),
+        })?;
+        Ok(Self::new(path, &bytes))
+    }
+
+    pub fn new(path: &Path, bytes: &[u8]) -> Self {
+        let (text, encoding_guessed) = text::decode(bytes);
+        let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
+        Self { path: path.to_owned(), text, line_ends, encoding_guessed }
+    }
+
+    /// Parses the file, lets `prepare` rework the tree, and deserialises the result.
+    pub fn deserialize<T: for<'de> Deserialize<'de>>(
+        &self,
+        prepare: impl FnOnce(&mut DeTable<'_>, &Origin) -> Result<(), Error>,
+    ) -> Result<(T, Origin), Error> {
+        let mut root = DeTable::parse(&self.text).map_err(|error| self.syntax_error(&error))?;
+        let mut spans = Vec::new();
+        let mut guessed = None;
+        walk(root.get_mut(), "", &mut |key, key_span, value| {
+            if value
+                .get_ref()
+                .as_str()
+                .is_some_and(|text| self.encoding_guessed && !text.is_ascii())
+            {
+                guessed.get_or_insert(key.to_owned());
+            }
+            spans.push((key.to_owned(), key_span, value.span()));
+            Ok(())
+        })?;
+        let lines =
+            spans.iter().map(|(key, span, _)| (key.clone(), self.line(span.start))).collect();
+        let origin = Origin { path: self.path.clone(), lines };
+        if let Some(key) = guessed {
+            return Err(
+                origin.error(&key, "the text is in an unknown encoding; save the file as UTF-8")
+            );
+        }
+
+        prepare(root.get_mut(), &origin)?;
+        let value = T::deserialize(toml::de::Deserializer::from(root)).map_err(|error| {
+            let message = with_fix(error.message());
+            let at = error.span().unwrap_or_default();
+            match spans.iter().rfind(|(_, key, value)| *key == at || *value == at) {
+                Some((key, ..)) => origin.error(key, message),
+                None => Error { path: self.path.clone(), line: Some(self.line(at.start)), message },
+            }
+        })?;
+        Ok((value, origin))
+    }
+
+    fn syntax_error(&self, error: &toml::de::Error) -> Error {
+        let line = error.span().map(|span| self.line(span.start));
+        let mut message = error.message().replace('\n', "; ");
+        let text = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
+        if text.contains(['“', '”', '‘', '’']) {
+            message.push_str("; replace the curly quotes with straight ones (\")");
+        } else if text.contains('\u{a0}') {
+            message.push_str("; replace the no-break space with an ordinary one");
+        }
+        Error { path: self.path.clone(), line, message }
+    }
+
+    fn line(&self, offset: usize) -> usize {
+        1 + self.line_ends.partition_point(|end| *end < offset)
+    }
+}
+
+/// Rewrites serde's "unknown field `x`, expected one of `a`, `b`" to name the likely one.
+fn with_fix(message: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    let what = match message.split(" `").next() {
+        Some("unknown field") => "unknown key",
+        Some("unknown variant") => "unknown value",
+        Some("missing field") => return message.replacen("missing field", "add the key", 1),
+        _ => return message.to_owned(),
+    };
+    let typed = names.next().unwrap_or_default();
+    format!("{what} `{typed}`; {}", text::suggest(typed, names))
+}
+
+type Visit<'v, 'i> =
+    dyn FnMut(&str, Range<usize>, &mut Spanned<DeValue<'i>>) -> Result<(), Error> + 'v;
+
+/// Visits every value under `table`, outer ones first, with its full key and the key's span.
+fn walk<'i>(table: &mut DeTable<'i>, prefix: &str, visit: &mut Visit<'_, 'i>) -> Result<(), Error> {
+    table.iter_mut().try_for_each(|(name, value)| {
+        walk_value(&format!("{prefix}{}", name.get_ref()), name.span(), value, visit)
+    })
+}
+
+fn walk_value<'i>(
+    key: &str,
+    key_span: Range<usize>,
+    value: &mut Spanned<DeValue<'i>>,
+    visit: &mut Visit<'_, 'i>,
+) -> Result<(), Error> {
+    visit(key, key_span, value)?;
+    match value.get_mut() {
+        DeValue::Table(table) => walk(table, &format!("{key}."), visit),
+        DeValue::Array(items) => items.iter_mut().enumerate().try_for_each(|(index, item)| {
+            walk_value(&format!("{key}[{index}]"), item.span(), item, visit)
+        }),
+        _ => Ok(()),
+    }
+}
+
+/// Replaces `${NAME}` and `${file:PATH}` in every string. `$${` stands for `${` itself.
+pub fn substitute(root: &mut DeTable<'_>, origin: &Origin) -> Result<(), Error> {
+    walk(root, "", &mut |key, _, value| {
+        if let DeValue::String(text) = value.get_mut()
+            && text.contains("${")
+        {
+            *text = expand(text, origin.folder()).map_err(|why| origin.error(key, why))?.into();
+        }
+        Ok(())
+    })
+}
+
+fn expand(mut text: &str, folder: &Path) -> Result<String, String> {
+    let mut expanded = String::new();
+    while let Some((before, after)) = text.split_once("${") {
+        expanded.push_str(before);
+        if before.ends_with('$') {
+            expanded.push('{');
+            text = after;
+            continue;
+        }
+        let (name, rest) =
+            after.split_once('}').ok_or("`${` has no `}`; write `$${` for the text itself")?;
+        expanded.push_str(&look_up(name, folder)?);
+        text = rest;
+    }
+    Ok(expanded + text)
+}
+
+fn look_up(name: &str, folder: &Path) -> Result<String, String> {
+    let Some(path) = name.strip_prefix("file:").map(|path| folder.join(path)) else {
+        return env::var(name).map_err(|_| {
+            format!("the environment variable {name} is not set; set it, or write the value here")
+        });
+    };
+    match text::read_limited(&path, MAX_SECRET) {
+        Ok(bytes) => Ok(text::decode(&bytes).0.trim().to_owned()),
+        Err(cause) => Err(format!("cannot read {}: {cause}", path.display())),
+    }
+}
+
+/// Lets the values of keys that name a choice, such as `type`, be written in any case.
+pub fn fold_choices(root: &mut DeTable<'_>, keys: &[&str]) -> Result<(), Error> {
+    walk(root, "", &mut |key, _, value| {
+        let name = key.rsplit('.').next().unwrap_or(key);
+        if let DeValue::String(text) = value.get_mut()
+            && keys.contains(&name)
+            && !key.contains(".settings.")
+        {
+            *text = text.trim().to_lowercase().into();
+        }
+        Ok(())
+    })
+}
+
+/// Turns `{ type = "file", path = … }` into `{ file = { path = … } }` for each table in `section`.
+///
+/// serde could read the tag in place, but would forget the line of every other key in doing so.
+pub fn nest_by_type(root: &mut DeTable<'_>, section: &str, origin: &Origin) -> Result<(), Error> {
+    let Some(DeValue::Table(tables)) = root.get_mut(section).map(Spanned::get_mut) else {
+        return Ok(());
+    };
+    for (name, value) in tables.iter_mut() {
+        let span = value.span();
+        let DeValue::Table(table) = value.get_mut() else { continue };
+        let tag = table.remove("type").and_then(|tag| {
+            Some(Spanned::new(tag.span(), tag.get_ref().as_str()?.to_owned().into()))
+        });
+        let tag = tag.ok_or_else(|| {
+            origin.error(
+                &format!("{section}.{}", name.get_ref()),
+                "add a type, such as type = \"file\"",
+            )
+        })?;
+        let rest = Spanned::new(span, DeValue::Table(mem::take(table)));
+        table.insert(tag, rest);
+    }
+    Ok(())
+}

@@ -1,0 +1,238 @@
+//! The config file: its keys, their defaults, and the checks between them.
+//!
+//! A [`Config`] that has loaded is consistent and its paths are resolved. Whether its plugins
+//! work is for `plugin` to say.
+
+mod claims;
+mod customer;
+mod devices_file;
+mod document;
+mod mt;
+mod sink;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::Duration;
+
+use burstline_directip::Imei;
+use serde::Deserialize;
+
+pub use claims::{Claims, Pattern};
+pub use customer::{Customer, Limits, PluginSource};
+pub use document::{Document, Error, Origin};
+pub use mt::{Mt, MtPolicy};
+pub use sink::{FileSink, Sink};
+pub use values::{Listen, Network, Secret, json_object, to_json};
+
+/// What `burstline init` writes.
+pub const TEMPLATE: &str = include_str!("template.toml");
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Config {
+    /// Holds the logs. One server at a time, on a local file system.
+    pub data_dir: PathBuf,
+    pub mo: Mo,
+    pub mt: Mt,
+    pub http: Http,
+    pub storage: Storage,
+    pub decode: Decode,
+    pub sinks: BTreeMap<String, Sink>,
+    pub customers: BTreeMap<String, Customer>,
+    #[serde(skip)]
+    pub claims: Claims,
+    /// The customers' names, by the indexes that `claims` gives.
+    #[serde(skip)]
+    names: Vec<String>,
+    #[serde(skip)]
+    pub origin: Origin,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            data_dir: "data".into(),
+            mo: Mo::default(),
+            mt: Mt::default(),
+            http: Http::default(),
+            storage: Storage::default(),
+            decode: Decode::default(),
+            sinks: BTreeMap::new(),
+            customers: BTreeMap::new(),
+            claims: Claims::default(),
+            names: Vec::new(),
+            origin: Origin::default(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::from_document(&Document::read(path)?)
+    }
+
+    /// The config of `serve` without a file: every device, to `events.jsonl` in `data_dir`.
+    pub fn standalone(
+        data_dir: &Path,
+        listen: Option<Listen>,
+        plugin: Option<PluginSource>,
+    ) -> Result<Self, Error> {
+        let sink = Sink::File(FileSink { path: data_dir.join("events.jsonl") });
+        let devices = vec![Pattern::ALL];
+        let customer =
+            Customer { devices, plugin, sinks: vec!["events".into()], ..Customer::default() };
+        validate::finish(Self {
+            data_dir: data_dir.to_owned(),
+            mo: Mo { listen: listen.unwrap_or(Mo::default().listen), ..Mo::default() },
+            sinks: [("events".into(), sink)].into(),
+            customers: [("default".into(), customer)].into(),
+            origin: Origin::named("the built-in config"),
+            ..Self::default()
+        })
+    }
+
+    pub fn from_document(document: &Document) -> Result<Self, Error> {
+        let (config, origin) = document.deserialize::<Self>(|root, origin| {
+            document::substitute(root, origin)?;
+            document::fold_choices(root, &["io", "type"])?;
+            document::nest_by_type(root, "sinks", origin)
+        })?;
+        validate::finish(Self { origin, ..config })
+    }
+
+    /// Only `data_dir` and `[http]`, so that a client needs none of the other secrets.
+    pub fn load_for_client(path: &Path) -> Result<Self, Error> {
+        let (config, origin) = Document::read(path)?.deserialize::<Self>(|root, origin| {
+            *root =
+                ["data_dir", "http"].into_iter().filter_map(|key| root.remove_entry(key)).collect();
+            document::substitute(root, origin)
+        })?;
+        validate::finish(Self { origin, ..config })
+    }
+
+    /// The name of the customer that claims a device.
+    pub fn owner(&self, imei: Imei) -> Option<&str> {
+        self.claims.owner(imei).map(|index| self.names[index].as_str())
+    }
+
+    /// The default one for a device that has no customer.
+    pub fn mt_policy(&self, customer: Option<&str>) -> MtPolicy {
+        customer
+            .and_then(|name| self.customers.get(name))
+            .map(|customer| customer.mt)
+            .unwrap_or_default()
+    }
+
+    /// Things that are allowed and probably not meant.
+    pub fn doubts(&self) -> Vec<Error> {
+        validate::doubts(self)
+    }
+}
+
+/// `[mo]`: where the gateway delivers.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Mo {
+    /// `[::]` takes IPv4 and IPv6.
+    pub listen: Listen,
+    /// Who may connect: the only authentication that DirectIP has. Loopback if absent.
+    pub allow: Option<Vec<Network>>,
+    pub io: Io,
+    /// If false, the gateway's queue stalls on any device that is provisioned for confirmations.
+    pub confirm: bool,
+    /// For the whole frame, counted from the connection.
+    #[serde(deserialize_with = "values::duration")]
+    pub read_timeout: Duration,
+    /// At the cap the oldest idle connection makes room. The descriptor limit may lower it.
+    #[serde(deserialize_with = "values::count::<_, 1, 1_000_000>")]
+    pub max_connections: usize,
+    /// How many of the latest messages a retry is recognised among. Each takes about 50 bytes.
+    #[serde(deserialize_with = "values::count::<_, 100_000, 100_000_000>")]
+    pub duplicate_window: usize,
+}
+
+impl Mo {
+    pub fn allows(&self, peer: IpAddr) -> bool {
+        match &self.allow {
+            Some(networks) => networks.iter().any(|network| network.contains(peer)),
+            None => peer.to_canonical().is_loopback(),
+        }
+    }
+}
+
+impl Default for Mo {
+    fn default() -> Self {
+        Self {
+            listen: Listen((Ipv4Addr::LOCALHOST, 10800).into()),
+            allow: None,
+            io: Io::Auto,
+            confirm: true,
+            read_timeout: Duration::from_secs(10),
+            max_connections: 16_384,
+            duplicate_window: 100_000,
+        }
+    }
+}
+
+/// Which driver runs the sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Io {
+    /// `uring` where the kernel allows it, else `poll`.
+    Auto,
+    Uring,
+    Poll,
+}
+
+/// `[http]`: the API.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Http {
+    /// Plain HTTP: put TLS in front of it before it leaves loopback. If absent,
+    /// [`Http::USUAL_ADDRESS`], or a free port when that is taken.
+    pub listen: Option<Listen>,
+    /// The operator's token. If absent, one is generated into the data directory.
+    pub token: Option<Secret>,
+}
+
+impl Http {
+    pub const USUAL_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+}
+
+/// `[storage]`
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Storage {
+    /// Of each log file. Start-up reads the last two of each log, so larger ones slow it.
+    #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 1 << 30 }>")]
+    pub segment_size: usize,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { segment_size: 16 << 20 }
+    }
+}
+
+/// `[decode]`
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Decode {
+    /// Threads that run plugins: half the cores, and at most eight, unless set.
+    #[serde(deserialize_with = "values::count::<_, 1, 64>")]
+    pub workers: usize,
+}
+
+impl Default for Decode {
+    fn default() -> Self {
+        Self {
+            workers: thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, 8),
+        }
+    }
+}

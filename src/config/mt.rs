@@ -1,0 +1,122 @@
+//! `[mt]` and `[customers.NAME.mt]`
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use burstline_directip::MAX_MT_PAYLOAD;
+use serde::{Deserialize, Deserializer};
+
+use super::values;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// `[mt]`: where messages for devices go.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Mt {
+    /// No default: nothing is ever sent unless this is set.
+    pub gateway: Option<Gateway>,
+    #[serde(deserialize_with = "values::duration")]
+    pub connect_timeout: Duration,
+    /// Set low, it leaves messages `unconfirmed` that the gateway did take.
+    #[serde(deserialize_with = "values::duration")]
+    pub reply_timeout: Duration,
+    #[serde(deserialize_with = "values::count::<_, 1, 256>")]
+    pub max_connections: usize,
+    /// The gateway deletes a device's whole queue once one message in it is this old.
+    #[serde(deserialize_with = "values::duration")]
+    pub gateway_lifetime: Duration,
+    /// How far the gateway's clock may be behind ours when a session proves a delivery.
+    #[serde(deserialize_with = "values::duration")]
+    pub clock_skew: Duration,
+}
+
+impl Default for Mt {
+    fn default() -> Self {
+        Self {
+            gateway: None,
+            connect_timeout: Duration::from_secs(10),
+            reply_timeout: Duration::from_secs(30),
+            max_connections: 16,
+            gateway_lifetime: 5 * DAY,
+            clock_skew: Duration::from_secs(60),
+        }
+    }
+}
+
+/// A host and a port. A name is looked up for each connection.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Gateway(String);
+
+impl Gateway {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Gateway {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (host, port) = text.rsplit_once(':').ok_or("it has no port")?;
+        port.parse::<std::num::NonZeroU16>().map_err(|_| "the port is not 1 to 65535")?;
+        let is_name = !host.is_empty()
+            && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+        if is_name || text.parse::<SocketAddr>().is_ok() {
+            Ok(Self(text.to_owned()))
+        } else {
+            Err("that is no host")
+        }
+    }
+}
+
+impl fmt::Display for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Gateway {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        values::parsed(deserializer, "a name or address and a port, such as \"127.0.0.1:10801\"")
+    }
+}
+
+/// `[customers.NAME.mt]`: defaults for the customer's messages, and guards on their cost.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct MtPolicy {
+    /// 270 for a 9602 or 9603 modem, 135 for a 9601. A larger message blocks the device's queue.
+    #[serde(deserialize_with = "values::count::<_, 1, MAX_MT_PAYLOAD>")]
+    pub max_payload: usize,
+    /// If false, a message with no confirmation is sent again, and the device may get it twice.
+    pub at_most_once: bool,
+    /// Without it there is no proof of delivery.
+    pub assign_mtmsn: bool,
+    /// How long a message is tried before it is given up.
+    #[serde(deserialize_with = "values::duration")]
+    pub expires_in: Duration,
+    #[serde(deserialize_with = "values::count::<_, 1, 1000>")]
+    pub max_pending_per_device: usize,
+    #[serde(deserialize_with = "values::count::<_, 1, 10_000_000>")]
+    pub max_pending: usize,
+    /// Messages that the plugin may send to one device in any hour. It is what ends a reply loop.
+    #[serde(deserialize_with = "values::count::<_, 0, 100_000>")]
+    pub plugin_per_hour: usize,
+}
+
+impl Default for MtPolicy {
+    fn default() -> Self {
+        Self {
+            max_payload: MAX_MT_PAYLOAD,
+            at_most_once: true,
+            assign_mtmsn: true,
+            expires_in: DAY,
+            max_pending_per_device: 100,
+            max_pending: 10_000,
+            plugin_per_hour: 10,
+        }
+    }
+}

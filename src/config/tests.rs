@@ -1,0 +1,119 @@
+use super::*;
+
+fn parse(text: &str) -> Result<Config, Error> {
+    Config::from_document(&Document::new(Path::new("etc/b.toml"), text.as_bytes()))
+}
+
+#[test]
+fn the_template_loads_with_paths_that_start_at_its_folder() {
+    let config = parse(TEMPLATE).unwrap();
+    assert_eq!(config.data_dir, Path::new("etc/data"));
+    assert_eq!(config.sinks["archive"], Sink::File(FileSink { path: "etc/events.jsonl".into() }));
+    assert_eq!(config.mo, Mo::default());
+    assert!(config.doubts().is_empty());
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line_and_fix() {
+    let sink = "[sinks.a]\ntype = 'file'\n";
+    for (text, expected) in [
+        (
+            "[mo]\n\nlisen = 'x'".to_owned(),
+            "line 3: mo.lisen: unknown key `lisen`; did you mean `listen`?",
+        ),
+        (
+            "[customer.a]".into(),
+            "line 1: customer: unknown key `customer`; did you mean `customers`?",
+        ),
+        ("[mo]\nio = 'urng'".into(), "line 2: mo.io: unknown value `urng`; did you mean `uring`?"),
+        ("[mo]\nread_timeout = 10".into(), "line 2: mo.read_timeout: `10`: time unit needed"),
+        ("[mo]\nlisten = 10800".into(), "such as \"127.0.0.1:10800\""),
+        ("[mo]\nlisten = '0.0.0.0:1'".into(), "line 2: mo.listen: DirectIP has no authentication"),
+        ("[mo]\nallow = [\n'::1',\n'10.0.0/8']".into(), "line 4: mo.allow[1]: `10.0.0/8`"),
+        ("[mo]\nlisten = “x”".into(), "curly quotes"),
+        ("[sinks.a]\npath = 'x'".into(), "line 1: sinks.a: add a type"),
+        (
+            "[sinks.a]\ntype = 'fiel'".into(),
+            "line 2: sinks.a.type: unknown value `fiel`; did you mean `file`?",
+        ),
+        (
+            format!("{sink}pth = 'x'"),
+            "line 3: sinks.a.pth: unknown key `pth`; did you mean `path`?",
+        ),
+        (sink.into(), "line 1: sinks.a: add the key `path`"),
+        (
+            format!("{sink}path = 'x'\n[sinks.b]\ntype = 'file'\npath = './x'"),
+            "line 6: sinks.b.path: sink `a`",
+        ),
+        (
+            format!("{sink}path = '${{BURSTLINE_UNSET}}'"),
+            "line 3: sinks.a.path: the environment variable",
+        ),
+        (
+            format!("{sink}path = 'x'\n[customers.c]\nsinks = ['A']"),
+            "line 5: customers.c.sinks[0]: no [sinks.A]",
+        ),
+        ("[customers.'a,b']".into(), "line 1: customers.a,b: a name is"),
+        (
+            "[customers.a]\ndevices = ['3002']".into(),
+            "line 2: customers.a.devices[0]: `3002`: it has 4 digits",
+        ),
+        (
+            "[customers.a]\ndevices = ['3*']\n[customers.b]\ndevices = ['3*']".into(),
+            "`a` and `b` both claim 3*",
+        ),
+        (
+            "[customers.a]\nlimits.stack = '1GiB'".into(),
+            "line 2: customers.a.limits.stack: the size must be",
+        ),
+        (
+            "http.token = 'x'\n[customers.a]\ntoken = 'x'".into(),
+            "line 3: customers.a.token: http.token is the same",
+        ),
+    ] {
+        let message = parse(&text).unwrap_err().to_string();
+        assert!(
+            message.starts_with("etc/b.toml, line ") && message.contains(expected),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn values_are_read_as_people_write_them() {
+    let config = parse(
+        "[mo]\nio = 'Poll'\nlisten = 'localhost:1'\n\
+         [customers.a]\ndevices = [300234010000010]\nplugin = 'OpenMetBuoy'\n\
+         settings = { type = 'Big', from = 2026-01-05, text = '$${x}', name = '${CARGO_PKG_NAME}' }",
+    )
+    .unwrap();
+    assert_eq!(config.mo.io, Io::Poll);
+    assert_eq!(config.claims.owner("300234010000010".parse().unwrap()), Some(0));
+    let customer = &config.customers["a"];
+    assert_eq!(customer.plugin, Some(PluginSource::Bundled("openmetbuoy".into())));
+    assert_eq!(
+        customer.settings,
+        r#"{"from":"2026-01-05","name":"burstline","text":"${x}","type":"Big"}"#
+    );
+}
+
+#[test]
+fn a_code_page_is_fine_in_a_comment_and_never_guessed_in_a_value() {
+    let load = |bytes: &[u8]| Config::from_document(&Document::new(Path::new("b.toml"), bytes));
+    assert!(load(b"# bou\xe9es\ndata_dir = 'x'").is_ok());
+    assert!(
+        load(b"\ndata_dir = 'bou\xe9es'").unwrap_err().to_string().contains("line 2: data_dir")
+    );
+}
+
+#[test]
+fn an_ipv4_peer_matches_in_either_form() {
+    let allows = |list: &str, peer: &str| {
+        parse(&format!("mo.allow = ['{list}']")).unwrap().mo.allows(peer.parse().unwrap())
+    };
+    assert!(allows("192.0.2.0/24", "::ffff:192.0.2.9"));
+    assert!(allows("::ffff:192.0.2.9", "192.0.2.9"));
+    assert!(!allows("192.0.2.0/24", "::ffff:192.0.3.9"));
+    assert!(!allows("::/0", "::ffff:192.0.2.9"));
+    assert!(!Mo::default().allows("192.0.2.9".parse().unwrap()));
+}

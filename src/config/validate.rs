@@ -1,0 +1,165 @@
+//! The checks that involve more than one key.
+
+use std::collections::HashMap;
+use std::path::{self, PathBuf};
+
+use super::{Claims, Config, Error, Secret, Sink, devices_file};
+use crate::text;
+
+const MAX_NAME: usize = 64;
+
+/// Resolves the paths of a config that has just been read, checks it and works out its claims.
+pub fn finish(mut config: Config) -> Result<Config, Error> {
+    anchor_paths(&mut config);
+    check_listener(&config)?;
+    check_names(&config)?;
+    check_sinks(&config)?;
+    check_tokens(&config)?;
+    config.names = config.customers.keys().cloned().collect();
+    config.claims = claims(&config)?;
+    Ok(config)
+}
+
+fn anchor_paths(config: &mut Config) {
+    let folder = config.origin.folder();
+    config.data_dir = folder.join(&config.data_dir);
+    for sink in config.sinks.values_mut() {
+        sink.anchor(folder);
+    }
+    for customer in config.customers.values_mut() {
+        customer.devices_file = customer.devices_file.as_ref().map(|path| folder.join(path));
+        if let Some(plugin) = &mut customer.plugin {
+            plugin.anchor(folder);
+        }
+    }
+}
+
+fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
+    match &mo.allow {
+        None if !mo.listen.0.ip().to_canonical().is_loopback() => Err(origin.error(
+            "mo.listen",
+            "DirectIP has no authentication, so an address that is not loopback needs \
+             `allow = [...]` with the gateway's source addresses",
+        )),
+        Some(networks) if networks.is_empty() => {
+            Err(origin
+                .error("mo.allow", "this lets nobody in; list the gateway's source addresses"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Names end up in events, topics and metrics, so they are kept plain.
+fn check_names(config: &Config) -> Result<(), Error> {
+    let sinks = config.sinks.keys().map(|name| ("sinks", name));
+    for (section, name) in sinks.chain(config.customers.keys().map(|name| ("customers", name))) {
+        let is_plain = name.chars().all(|c| c.is_alphanumeric() || c == '-' || c == '_');
+        if !is_plain || !(1..=MAX_NAME).contains(&name.chars().count()) {
+            let rule = format!("a name is 1 to {MAX_NAME} letters, digits, `-` and `_`");
+            return Err(config.origin.error(&format!("{section}.{name}"), rule));
+        }
+    }
+    Ok(())
+}
+
+fn check_sinks(config: &Config) -> Result<(), Error> {
+    let mut files: HashMap<PathBuf, &str> = HashMap::new();
+    for (name, Sink::File(file)) in &config.sinks {
+        let path = path::absolute(&file.path).unwrap_or_else(|_| file.path.clone());
+        if let Some(other) = files.insert(path, name) {
+            let message =
+                format!("sink `{other}` writes to this file too; customers can share one sink");
+            return Err(config.origin.error(&format!("sinks.{name}.path"), message));
+        }
+    }
+    for (name, customer) in &config.customers {
+        for (index, sink) in customer.sinks.iter().enumerate() {
+            let message = if !config.sinks.contains_key(sink) {
+                let fix = text::suggest(sink, config.sinks.keys().map(String::as_str));
+                format!("no [sinks.{sink}] is defined; {fix}")
+            } else if customer.sinks[..index].contains(sink) {
+                format!("`{sink}` is listed twice; remove one")
+            } else {
+                continue;
+            };
+            return Err(config.origin.error(&format!("customers.{name}.sinks[{index}]"), message));
+        }
+    }
+    Ok(())
+}
+
+fn check_tokens(config: &Config) -> Result<(), Error> {
+    let customers = config
+        .customers
+        .iter()
+        .map(|(name, customer)| (format!("customers.{name}.token"), &customer.token));
+    let mut seen = HashMap::new();
+    for (key, token) in [("http.token".to_owned(), &config.http.token)].into_iter().chain(customers)
+    {
+        let Some(token) = token.as_ref().map(Secret::expose) else { continue };
+        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(config
+                .origin
+                .error(&key, "a token is printable ASCII with no spaces, and not empty"));
+        }
+        if let Some(other) = seen.insert(token, key.clone()) {
+            return Err(config
+                .origin
+                .error(&key, format!("{other} is the same; give each its own")));
+        }
+    }
+    Ok(())
+}
+
+fn claims(config: &Config) -> Result<Claims, Error> {
+    let mut claims = Claims::default();
+    for (id, (name, customer)) in config.customers.iter().enumerate() {
+        let mut claim = |pattern| {
+            claims.insert(pattern, id).map_err(|other| {
+                format!(
+                    "customers `{}` and `{name}` both claim {pattern}; remove it from one",
+                    config.names[other]
+                )
+            })
+        };
+        for (index, pattern) in customer.devices.iter().enumerate() {
+            claim(*pattern).map_err(|message| {
+                config.origin.error(&format!("customers.{name}.devices[{index}]"), message)
+            })?;
+        }
+        let Some(path) = &customer.devices_file else { continue };
+        for (pattern, line) in devices_file::read(path)? {
+            claim(pattern).map_err(|message| Error {
+                path: path.clone(),
+                line: Some(line),
+                message,
+            })?;
+        }
+    }
+    Ok(claims)
+}
+
+pub fn doubts(config: &Config) -> Vec<Error> {
+    let mut doubts = Vec::new();
+    let mut doubt = |key: String, message| doubts.push(config.origin.error(&key, message));
+    if config.customers.is_empty() {
+        doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
+    }
+    for (name, customer) in &config.customers {
+        if customer.devices.is_empty() && customer.devices_file.is_none() {
+            doubt(format!("customers.{name}"), "it has no `devices`, so it gets no messages");
+        }
+        if customer.sinks.is_empty() {
+            doubt(
+                format!("customers.{name}"),
+                "it has no `sinks`, so its events stay in the event log",
+            );
+        }
+    }
+    for name in config.sinks.keys() {
+        if !config.customers.values().any(|customer| customer.sinks.contains(name)) {
+            doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
+        }
+    }
+    doubts
+}

@@ -1,0 +1,167 @@
+//! The kinds of value that a config holds, each with an error that shows how to write it.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use ipnet::IpNet;
+use serde::de::{Error, Visitor};
+use serde::{Deserialize, Deserializer};
+
+/// Deserialises a `T` from a string, or from a bare number as its digits.
+pub fn parsed<'de, D, T>(deserializer: D, expected: &'static str) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: fmt::Display>,
+{
+    struct Text<T>(&'static str, PhantomData<T>);
+
+    impl<T: FromStr<Err: fmt::Display>> Visitor<'_> for Text<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str(self.0)
+        }
+
+        // An error from within the visitor gets the line of this very value.
+        fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
+            let text = text.trim();
+            text.parse().map_err(|why| E::custom(format!("`{text}`: {why}; expected {}", self.0)))
+        }
+
+        fn visit_i64<E: Error>(self, number: i64) -> Result<T, E> {
+            self.visit_str(&number.to_string())
+        }
+    }
+
+    deserializer.deserialize_any(Text(expected, PhantomData))
+}
+
+/// A length of time from a millisecond to ten years.
+pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let expected = "a time with its unit, such as \"500ms\", \"10s\" or \"2h\"";
+    let duration = *parsed::<_, humantime::Duration>(deserializer, expected)?;
+    if !(Duration::from_millis(1)..=Duration::from_secs(3653 * 86_400)).contains(&duration) {
+        return Err(D::Error::custom("the time must be between 1ms and 10 years"));
+    }
+    Ok(duration)
+}
+
+/// A number of bytes from `MIN` to `MAX`.
+pub fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(
+    deserializer: D,
+) -> Result<usize, D::Error> {
+    let size: ByteSize = parsed(deserializer, "a size such as \"64KiB\" or \"16MiB\"")?;
+    if !(MIN..=MAX).contains(&size.0) {
+        let (min, max) = (ByteSize(MIN), ByteSize(MAX));
+        return Err(D::Error::custom(format!("the size must be between {min} and {max}")));
+    }
+    Ok(size.0 as usize)
+}
+
+/// A whole number from `MIN` to `MAX`.
+pub fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(
+    deserializer: D,
+) -> Result<usize, D::Error> {
+    let count: usize = parsed(deserializer, "a whole number")?;
+    if !(MIN..=MAX).contains(&count) {
+        return Err(D::Error::custom(format!("the number must be between {MIN} and {MAX}")));
+    }
+    Ok(count)
+}
+
+/// An address to listen on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Listen(pub SocketAddr);
+
+impl FromStr for Listen {
+    type Err = std::net::AddrParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1).parse().map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Listen {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(
+            deserializer,
+            "an IP address and a port, such as \"127.0.0.1:10800\" or \"[::]:10800\"",
+        )
+    }
+}
+
+/// One address, or a range of them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Network(IpNet);
+
+impl Network {
+    /// A dual-stack socket shows IPv4 peers as IPv6 addresses, so either form matches either.
+    pub fn contains(self, address: IpAddr) -> bool {
+        match address.to_canonical() {
+            IpAddr::V4(v4) => {
+                self.0.contains(&IpAddr::V4(v4))
+                    || (self.0.prefix_len() >= 96
+                        && self.0.contains(&IpAddr::V6(v4.to_ipv6_mapped())))
+            }
+            v6 => self.0.contains(&v6),
+        }
+    }
+}
+
+impl FromStr for Network {
+    type Err = ipnet::AddrParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse()).map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Network {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(deserializer, "an IP address or a range, such as \"192.0.2.7\" or \"192.0.2.0/24\"")
+    }
+}
+
+/// Text that no log or error shows.
+#[derive(Clone, PartialEq, Deserialize)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: String) -> Self {
+        Self(text)
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+/// A TOML value as JSON. Dates become their text.
+pub fn to_json(value: toml::Value) -> serde_json::Value {
+    match value {
+        toml::Value::String(text) => text.into(),
+        toml::Value::Integer(number) => number.into(),
+        toml::Value::Float(number) => number.into(),
+        toml::Value::Boolean(flag) => flag.into(),
+        toml::Value::Datetime(time) => time.to_string().into(),
+        toml::Value::Array(items) => items.into_iter().map(to_json).collect(),
+        toml::Value::Table(table) => {
+            table.into_iter().map(|(key, value)| (key, to_json(value))).collect()
+        }
+    }
+}
+
+/// A table, as the text of a JSON object.
+pub fn json_object<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(to_json(toml::Table::deserialize(deserializer)?.into()).to_string())
+}
