@@ -1,0 +1,105 @@
+//! The data directory: its lock, and the names of what is in it.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+
+use crate::log::{Directory, Log, Position, Writer};
+
+pub const JOURNAL: &str = "journal";
+pub const EVENT_LOG: &str = "event-log";
+pub const INDEX: &str = "index.db";
+pub const BOOKMARKS: &str = "sinks.json";
+pub const PLUGIN_CACHE: &str = "plugin-cache";
+pub const TOKEN: &str = "token";
+/// Where the API listens, for commands that talk to the running server.
+pub const HTTP_ADDRESS: &str = "http-address";
+
+/// The descriptors of a killed server outlive it for a moment, and with them its lock and port.
+pub const PREDECESSOR_GRACE: Duration = Duration::from_secs(1);
+
+/// Held by one server at a time.
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub fn lock(path: &Path) -> anyhow::Result<Self> {
+        let open = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            // The lock file may be left from days when the directory could be written.
+            tempfile::tempfile_in(path)?;
+            private().truncate(false).open(path.join("lock"))
+        };
+        let lock = open().map_err(|cause| {
+            anyhow::anyhow!(
+                "cannot write to the data directory {}: {cause}; \
+                 let this user write to it, or set `data_dir` to another",
+                path.display()
+            )
+        })?;
+        let give_up = Instant::now() + PREDECESSOR_GRACE;
+        loop {
+            match lock.try_lock() {
+                Ok(()) => return Ok(Self { path: path.to_owned(), _lock: lock }),
+                Err(TryLockError::WouldBlock) if Instant::now() < give_up => {
+                    thread::sleep(Duration::from_millis(20));
+                }
+                Err(TryLockError::WouldBlock) => bail!(
+                    "the data directory {} is locked by another burstline; \
+                     stop that one, or set `data_dir` to another",
+                    path.display()
+                ),
+                Err(TryLockError::Error(cause)) => {
+                    return Err(cause).context(format!("cannot lock {}", path.display()));
+                }
+            }
+        }
+    }
+
+    pub fn join(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// Opens [`JOURNAL`] or [`EVENT_LOG`]. See [`Log::open`].
+    pub fn log(&self, name: &str, segment_size: usize, seen: Position) -> anyhow::Result<Writer> {
+        let path = self.join(name);
+        let disk = Directory::open(&path).context(format!("cannot open {}", path.display()))?;
+        Ok(Log::open(Arc::new(disk), segment_size, seen)?)
+    }
+}
+
+/// Gives a small file new content, durably and all at once. Only its owner can read it.
+pub fn replace(path: &Path, content: &[u8]) -> anyhow::Result<()> {
+    let write = || -> io::Result<()> {
+        let draft = path.with_extension("new");
+        let mut file = private().truncate(true).open(&draft)?;
+        file.write_all(content)?;
+        file.sync_all()?;
+        fs::rename(draft, path)?;
+        sync_folder_of(path)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Makes the name of a new file durable.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(folder_of(path))?.sync_all()
+}
+
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).mode(0o600);
+    options
+}

@@ -1,0 +1,77 @@
+//! The identity of an event.
+
+use std::fmt;
+use std::str::FromStr;
+
+use burstline_directip::MoMessage;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::{Digest, Sha256};
+
+/// 128 bits; 32 hex digits in JSON.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Id(pub [u8; 16]);
+
+impl Id {
+    /// The same for every copy of one message, so it leaves out what a copy may lack or change:
+    /// the CDR, the MTMSN and the location.
+    pub fn of_message(message: &MoMessage<'_>) -> Self {
+        let header = &message.header;
+        Self::hash(&[
+            header.imei.as_bytes(),
+            &header.momsn.to_be_bytes(),
+            &header.time.to_be_bytes(),
+            &[header.status.into()],
+            message.payload.unwrap_or_default(),
+        ])
+    }
+
+    /// The start of the SHA-256 of the parts, one after the other.
+    pub fn hash(parts: &[&[u8]]) -> Self {
+        let digest = parts.iter().fold(Sha256::new(), Digest::chain_update).finalize();
+        Self(*digest.first_chunk().expect("a digest has 32 bytes"))
+    }
+
+    pub fn random() -> Self {
+        Self(rand::random())
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+impl fmt::Debug for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl FromStr for Id {
+    type Err = hex::FromHexError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        hex::FromHex::from_hex(text).map(Self)
+    }
+}
+
+impl Serialize for Id {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            self.0.serialize(serializer)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if deserializer.is_human_readable() {
+            String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        } else {
+            Deserialize::deserialize(deserializer).map(Self)
+        }
+    }
+}

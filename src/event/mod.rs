@@ -1,0 +1,178 @@
+//! The event: the one JSON object that users see for each message. `docs/events.md` is its
+//! contract. Every key is always present.
+
+mod id;
+mod mt_request;
+
+use std::borrow::Cow;
+
+use burstline_directip::{Imei, MoFrame, MoHeader, MoLocation};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::time::Time;
+pub use id::Id;
+pub use mt_request::{LocationUpdate, MtRequest};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Event<'a> {
+    pub id: Id,
+    pub revision: u32,
+    #[serde(rename = "type")]
+    pub kind: Kind,
+    pub source: Source,
+    pub customer: Option<&'a str>,
+    pub imei: Option<Imei>,
+    pub received_at: Time,
+    pub session: Option<Session>,
+    pub location: Option<Location>,
+    #[serde(serialize_with = "hex::serde::serialize")]
+    pub payload: &'a [u8],
+    pub plugin: Option<&'a str>,
+    pub records: Vec<Record>,
+    pub warnings: Vec<Problem>,
+    pub error: Option<Problem>,
+    pub mt: Option<&'a RawValue>,
+}
+
+impl<'a> Event<'a> {
+    /// An event with nothing in it yet.
+    pub fn new(id: Id, kind: Kind, source: Source, received_at: Time) -> Self {
+        Self {
+            id,
+            revision: 0,
+            kind,
+            source,
+            customer: None,
+            imei: None,
+            received_at,
+            session: None,
+            location: None,
+            payload: &[],
+            plugin: None,
+            records: Vec::new(),
+            warnings: Vec::new(),
+            error: None,
+            mt: None,
+        }
+    }
+
+    /// What a frame says, before any plugin has seen it.
+    pub fn of_frame(id: Id, source: Source, received_at: Time, frame: &MoFrame<'a>) -> Self {
+        let message = frame.message();
+        Self {
+            imei: Some(message.header.imei),
+            session: Some(message.header.into()),
+            location: message.location.map(Location::from),
+            payload: message.payload.unwrap_or_default(),
+            warnings: frame.anomalies().map(|odd| Problem::new(odd.code(), odd)).collect(),
+            ..Self::new(id, Kind::Mo, source, received_at)
+        }
+    }
+
+    /// One line of JSON, without its line end.
+    pub fn to_json(&self) -> Vec<u8> {
+        let mut json = Vec::with_capacity(768);
+        serde_json::to_writer(&mut json, self).expect("an event holds nothing that JSON cannot");
+        json
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Mo,
+    Mt,
+    Rejected,
+}
+
+/// How a message reached the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    DirectIp,
+    Legacy,
+    Email,
+    File,
+}
+
+/// The gateway's account of a session. Not every source carries every field.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Session {
+    pub cdr: Option<u32>,
+    pub status: Option<u8>,
+    pub momsn: Option<u16>,
+    pub mtmsn: Option<u16>,
+    #[serde(serialize_with = "Time::brief")]
+    pub time: Option<Time>,
+}
+
+impl From<MoHeader> for Session {
+    fn from(header: MoHeader) -> Self {
+        Self {
+            cdr: Some(header.cdr),
+            status: Some(header.status.into()),
+            momsn: Some(header.momsn),
+            mtmsn: Some(header.mtmsn),
+            time: Some(Time::from_seconds(header.time)),
+        }
+    }
+}
+
+/// The gateway's estimate of where a device was.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Location {
+    pub latitude: f64,
+    pub longitude: f64,
+    pub cep_km: u32,
+}
+
+impl From<MoLocation> for Location {
+    fn from(MoLocation { coordinates, cep_km }: MoLocation) -> Self {
+        // Six decimals tell apart all the thousandths of a minute that the wire can carry.
+        let round = |degrees: f64| (degrees * 1e6).round() / 1e6;
+        Self {
+            latitude: round(coordinates.latitude()),
+            longitude: round(coordinates.longitude()),
+            cep_km,
+        }
+    }
+}
+
+/// One observation that a plugin found in a message.
+#[derive(Clone, Debug, Serialize)]
+pub struct Record {
+    pub kind: String,
+    #[serde(serialize_with = "Time::brief")]
+    pub time: Option<Time>,
+    pub position: Option<Position>,
+    pub data: Option<Box<RawValue>>,
+}
+
+/// Degrees north and east.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    pub latitude: f64,
+    pub longitude: f64,
+}
+
+impl Position {
+    /// False for NaN too.
+    pub fn is_on_earth(self) -> bool {
+        self.latitude.abs() <= 90.0 && self.longitude.abs() <= 180.0
+    }
+}
+
+/// An error or a warning: a code for programs and a message for people.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{code}: {message}")]
+pub struct Problem {
+    pub code: Cow<'static, str>,
+    pub message: String,
+}
+
+impl Problem {
+    pub fn new(code: &'static str, message: impl ToString) -> Self {
+        Self { code: code.into(), message: message.to_string() }
+    }
+}

@@ -1,0 +1,27 @@
+//! A wish to send something to a device, as a client or a plugin states it.
+
+use serde::{Deserialize, Serialize};
+
+use super::Position;
+
+/// Nothing here has been checked. What is `None` takes the customer's default.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct MtRequest {
+    pub payload: Vec<u8>,
+    pub priority: Option<u8>,
+    pub flush: bool,
+    pub ring: bool,
+    pub location: Option<LocationUpdate>,
+    pub assign_mtmsn: Option<bool>,
+    pub at_most_once: Option<bool>,
+    /// In seconds.
+    pub expires_in: Option<u32>,
+}
+
+/// Where the gateway should look for the device when it rings it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", deny_unknown_fields)]
+pub enum LocationUpdate {
+    Position(Position),
+    Cell { lac: u16, cell_id: u16 },
+}

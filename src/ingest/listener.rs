@@ -1,0 +1,71 @@
+//! Setting up a listening socket, and the descriptors for its connections.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, TcpListener};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
+
+use super::machine::OVERHANG;
+use crate::data_dir::PREDECESSOR_GRACE;
+
+/// Descriptors left for logs, sinks and the API; less where the limit itself is low.
+const RESERVED: u64 = 2048;
+
+/// How long accepting rests after the kernel had no descriptor or memory for a connection.
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+
+/// Listens on `address`, which the config key `key` gave.
+pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
+    let give_up = Instant::now() + PREDECESSOR_GRACE;
+    let cause = loop {
+        match try_bind(address) {
+            Ok(listener) => return Ok(listener),
+            Err(cause) if cause.kind() == ErrorKind::AddrInUse && Instant::now() < give_up => {
+                thread::sleep(Duration::from_millis(20));
+            }
+            Err(cause) => break cause,
+        }
+    };
+    let fix = match cause.kind() {
+        ErrorKind::AddrInUse => "stop the program that has the port",
+        ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE for a port below 1024",
+        _ => "check that this machine has the address",
+    };
+    anyhow::bail!("cannot listen on {address}: {cause}; {fix}, or change `{key}`")
+}
+
+fn try_bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    // The kernel lowers this to `net.core.somaxconn`.
+    socket.listen(i32::from(u16::MAX))?;
+    Ok(socket.into())
+}
+
+/// Raises the descriptor limit as far as allowed, and returns how many of `wanted` fit under it.
+pub fn room_for_connections(wanted: usize) -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // If this fails, the limit as it stands is what counts.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let room = (limit - RESERVED.min(limit / 4)).saturating_sub(OVERHANG as u64).max(1);
+    if room < wanted as u64 {
+        tracing::warn!(
+            "the limit of {limit} open files leaves room for {room} connections, not {wanted}; \
+             raise it with `ulimit -Hn` or systemd's LimitNOFILE"
+        );
+    }
+    room.min(wanted as u64) as usize
+}
+
+/// Whether `accept` failed for want of something on our side, and would fail again at once.
+pub fn is_exhaustion(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
+}

@@ -1,0 +1,254 @@
+//! The life of every MO connection, with no socket and no clock.
+//!
+//! ```text
+//! open ─► reading ─► storing ─ commit ─► reply and close
+//!            │                    └────► lingering ─► close     (`confirm = false`)
+//!            └─ no bytes ─► close
+//! ```
+//!
+//! A reply exists only as the result of [`Machine::commit`], so none can leave before its sync.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use burstline_directip::{MoConfirmation, PREAMBLE_LEN, frame_len};
+use slab::Slab;
+
+use super::Counters;
+use super::intake::{Intake, Now};
+use crate::config::Mo;
+use crate::journal::Rejection;
+use crate::log;
+use crate::rate::Rate;
+
+/// The longest frame that is waited for.
+const MAX_FRAME: usize = PREAMBLE_LEN + (8 << 10);
+
+/// Connections beyond the cap that may be open while those that make room are closing.
+pub const OVERHANG: usize = 128;
+
+/// How long a connection may still take to send its frame once the server is stopping.
+const STOP_GRACE: Duration = Duration::from_secs(1);
+
+/// Names an open connection. It is below [`Machine::capacity`], and is used again after the close.
+pub type Key = usize;
+
+/// What the driver does next with a connection.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Read,
+    /// Nothing, until the commit.
+    Wait,
+    /// Sends the reply, if any, closes, and calls [`Machine::closed`].
+    Close(Option<Reply>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reply {
+    pub confirmation: MoConfirmation,
+    /// Whether the peer seems to have said all. If not, the close may turn into a reset, which
+    /// would discard a reply that waits to share a packet with it.
+    pub may_wait_for_close: bool,
+}
+
+struct Connection<S> {
+    socket: S,
+    peer: SocketAddr,
+    serial: u64,
+    deadline: Instant,
+    /// What has come of a frame that did not fit one read.
+    partial: Vec<u8>,
+    /// The frame is stored, and the peer is the one to close.
+    lingering: bool,
+    evicted: bool,
+}
+
+/// `S` is whatever the driver keeps for a connection.
+pub struct Machine<S> {
+    config: Mo,
+    intake: Intake,
+    connections: Slab<Connection<S>>,
+    /// The connections that wait for their peer, oldest first.
+    idle: BTreeMap<u64, Key>,
+    storing: Vec<(Key, Reply)>,
+    evicted: usize,
+    serial: u64,
+    stop_by: Option<Instant>,
+    log_lines: Rate,
+    counters: Arc<Counters>,
+}
+
+impl<S> Machine<S> {
+    pub fn new(config: Mo, intake: Intake, counters: Arc<Counters>) -> Self {
+        Self {
+            config,
+            intake,
+            connections: Slab::new(),
+            idle: BTreeMap::new(),
+            storing: Vec::new(),
+            evicted: 0,
+            serial: 0,
+            stop_by: None,
+            log_lines: Rate::new(10, Duration::from_secs(60)),
+            counters,
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.config.max_connections + OVERHANG
+    }
+
+    /// How many more connections may be opened now.
+    pub fn room(&self) -> usize {
+        self.capacity() - self.connections.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.connections.is_empty()
+    }
+
+    pub fn socket(&mut self, key: Key) -> Option<&mut S> {
+        self.connections.get_mut(key).map(|connection| &mut connection.socket)
+    }
+
+    /// Takes a new connection, which the driver then reads. A peer that is not allowed has its
+    /// socket dropped unread.
+    pub fn open(&mut self, socket: S, peer: SocketAddr, now: Now) -> Option<Key> {
+        assert!(self.room() > 0, "the driver accepted a connection that has no room");
+        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+        if !self.config.allows(peer.ip()) {
+            self.counters.refused.raise();
+            if self.log_lines.allows(now.instant) {
+                tracing::warn!("refused {}; if it is the gateway, add it to `mo.allow`", peer.ip());
+            }
+            return None;
+        }
+        self.serial += 1;
+        let key = self.connections.insert(Connection {
+            socket,
+            peer,
+            serial: self.serial,
+            deadline: now.instant + self.config.read_timeout,
+            partial: Vec::new(),
+            lingering: false,
+            evicted: false,
+        });
+        self.idle.insert(self.serial, key);
+        Some(key)
+    }
+
+    /// Takes the result of a read. No bytes mean that the stream has ended or broken.
+    pub fn received(&mut self, key: Key, bytes: &[u8], now: Now) -> Action {
+        let connection = &mut self.connections[key];
+        let (peer, ended) = (connection.peer, bytes.is_empty());
+        if connection.lingering && !ended && !connection.evicted {
+            return Action::Read;
+        }
+        if connection.lingering || (ended && connection.partial.is_empty()) {
+            if !connection.lingering {
+                self.counters.empty.raise();
+            }
+            self.idle.remove(&connection.serial);
+            return Action::Close(None);
+        }
+
+        let is_first_read = connection.partial.is_empty();
+        if !is_first_read {
+            connection.partial.extend_from_slice(bytes);
+        }
+        let all = if is_first_read { bytes } else { &connection.partial };
+        let declared = frame_len(all).unwrap_or(PREAMBLE_LEN);
+        let confirmation = if declared > MAX_FRAME {
+            self.intake.fragment(peer, all, Rejection::Oversized, now)
+        } else if let Some(frame) = all.get(..declared) {
+            self.intake.frame(peer, frame, now)
+        } else if ended {
+            let why = if connection.evicted { Rejection::TooSlow } else { Rejection::CutShort };
+            self.intake.fragment(peer, all, why, now)
+        } else {
+            if is_first_read {
+                connection.partial = bytes.to_vec();
+            }
+            return Action::Read;
+        };
+        let may_wait_for_close = all.len() == declared && confirmation == MoConfirmation::Success;
+        self.idle.remove(&connection.serial);
+        self.storing.push((key, Reply { confirmation, may_wait_for_close }));
+        Action::Wait
+    }
+
+    pub fn needs_commit(&self) -> bool {
+        !self.storing.is_empty()
+    }
+
+    /// Syncs the journal, then adds to `actions` what follows for each connection that waited.
+    pub fn commit(&mut self, actions: &mut Vec<(Key, Action)>) -> Result<(), log::Error> {
+        self.intake.commit()?;
+        for (key, reply) in self.storing.drain(..) {
+            let connection = &mut self.connections[key];
+            let action = if self.config.confirm {
+                Action::Close(Some(reply))
+            } else if connection.evicted || reply.confirmation == MoConfirmation::Failure {
+                Action::Close(None)
+            } else {
+                connection.lingering = true;
+                self.idle.insert(connection.serial, key);
+                Action::Read
+            };
+            actions.push((key, action));
+        }
+        Ok(())
+    }
+
+    /// Frees a key, and gives back its socket.
+    pub fn closed(&mut self, key: Key) -> S {
+        let connection = self.connections.remove(key);
+        self.evicted -= usize::from(connection.evicted);
+        connection.socket
+    }
+
+    /// The socket of a connection that is overdue or has to make room. The driver shuts its
+    /// reading half, so that it yields what has already come and then ends: a frame that waited
+    /// in the kernel behind a slow sync is not lost.
+    pub fn evict(&mut self, now: Instant) -> Option<&S> {
+        if self.deadline()? <= now {
+            self.evict_oldest()
+        } else if self.connections.len() - self.evicted > self.config.max_connections {
+            self.shed()
+        } else {
+            None
+        }
+    }
+
+    /// As [`Machine::evict`], whatever the count: for when descriptors have run out.
+    pub fn shed(&mut self) -> Option<&S> {
+        self.idle.first_key_value()?;
+        self.counters.shed.raise();
+        self.evict_oldest()
+    }
+
+    /// When [`Machine::evict`] next has something.
+    pub fn deadline(&self) -> Option<Instant> {
+        let deadline = self.connections[*self.idle.first_key_value()?.1].deadline;
+        Some(self.stop_by.map_or(deadline, |stop_by| stop_by.min(deadline)))
+    }
+
+    /// Shortens every wait, because the server is stopping.
+    pub fn hurry(&mut self, now: Instant) {
+        self.stop_by = Some(now + STOP_GRACE);
+    }
+
+    /// Whether the grace that [`Machine::hurry`] gave is over.
+    pub fn is_out_of_time(&self, now: Instant) -> bool {
+        self.stop_by.is_some_and(|stop_by| stop_by <= now)
+    }
+
+    fn evict_oldest(&mut self) -> Option<&S> {
+        let connection = &mut self.connections[self.idle.pop_first()?.1];
+        connection.evicted = true;
+        self.evicted += 1;
+        Some(&connection.socket)
+    }
+}

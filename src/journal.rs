@@ -1,0 +1,89 @@
+//! The records of the journal: bytes exactly as they came, behind a short header.
+//!
+//! The header is `postcard`, which numbers variants and fields by their order. Add variants at
+//! the end only.
+
+use std::net::SocketAddr;
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Id, Source};
+use crate::log::{self, Log, Position, Record, Writer};
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    pub kind: Kind,
+    pub id: Id,
+    pub source: Source,
+    pub imported: bool,
+    pub peer: Option<SocketAddr>,
+    pub received_at: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    Mo(Imei),
+    Rejected(Rejection),
+}
+
+/// Why some bytes are no MO message.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Rejection {
+    #[error("the frame is whole and does not parse")]
+    Malformed,
+    #[error("the connection ended before the frame did")]
+    CutShort,
+    #[error("the rest of the frame did not come in time")]
+    TooSlow,
+    #[error("the frame declares more than 8 KiB, so the peer is probably no DirectIP gateway")]
+    Oversized,
+}
+
+impl Rejection {
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::CutShort => "cut_short",
+            Self::TooSlow => "too_slow",
+            Self::Oversized => "oversized",
+        }
+    }
+}
+
+impl Header {
+    pub fn imei(&self) -> Option<Imei> {
+        match self.kind {
+            Kind::Mo(imei) => Some(imei),
+            Kind::Rejected(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub position: Position,
+    pub header: Header,
+    pub frame: bytes::Bytes,
+}
+
+impl Entry {
+    pub fn parse(record: Record, journal: &Log) -> Result<Self, log::Error> {
+        let (header, frame) = postcard::take_from_bytes(&record.body)
+            .map_err(|_| journal.unreadable(record.position))?;
+        Ok(Self { position: record.position, header, frame: record.body.slice_ref(frame) })
+    }
+}
+
+/// The reader's next entry, if it lies before `limit`.
+pub fn read_before(reader: &mut log::Reader, limit: Position) -> Result<Option<Entry>, log::Error> {
+    reader.read_before(limit)?.map(|record| Entry::parse(record, reader.log())).transpose()
+}
+
+pub fn append(journal: &mut Writer, header: &Header, frame: &[u8]) -> Position {
+    journal.append(|body| {
+        postcard::to_io(header, &mut *body).expect("a vector takes any header");
+        body.extend_from_slice(frame);
+    })
+}

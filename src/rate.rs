@@ -1,0 +1,45 @@
+//! A limit on how often something may happen.
+
+use std::time::{Duration, Instant};
+
+/// Allows `count` at once, and `count` in each `period` in the long run.
+#[derive(Clone, Copy, Debug)]
+pub struct Rate {
+    period: Duration,
+    /// What one use takes from the period. None if nothing is allowed.
+    cost: Option<Duration>,
+    /// When all uses so far will have been earned.
+    earned_at: Option<Instant>,
+}
+
+impl Rate {
+    pub fn new(count: u32, period: Duration) -> Self {
+        Self { period, cost: period.checked_div(count), earned_at: None }
+    }
+
+    pub fn allows(&mut self, now: Instant) -> bool {
+        let Some(cost) = self.cost else { return false };
+        let earned_at = self.earned_at.map_or(now, |at| at.max(now)) + cost;
+        let allowed = earned_at <= now + self.period;
+        if allowed {
+            self.earned_at = Some(earned_at);
+        }
+        allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_is_allowed_and_then_earned_back() {
+        let (start, second) = (Instant::now(), Duration::from_secs(1));
+        let mut rate = Rate::new(4, second);
+        let mut allowed = |at| (0..10).filter(|_| rate.allows(at)).count();
+        assert_eq!(allowed(start), 4);
+        assert_eq!(allowed(start + second / 2), 2);
+        assert_eq!(allowed(start + second * 60), 4);
+        assert!(!Rate::new(0, second).allows(start));
+    }
+}
