@@ -1,0 +1,116 @@
+//! Running a plugin on one thread.
+
+use std::sync::Arc;
+
+use burstline_directip::Imei;
+use wasmtime::Store;
+
+use super::fault::Limit;
+use super::output::refusal;
+use super::sandbox::{Sandbox, TICK};
+use super::{Decoded, Encoded, Fault, Mode, Plugin, v1};
+use crate::event::{Event, Problem};
+
+/// Starts on first use, and again after a trap, which spoils everything that the plugin had.
+pub struct Instance {
+    plugin: Arc<Plugin>,
+    running: Option<Running>,
+    fuel_used: u64,
+}
+
+struct Running {
+    store: Store<Sandbox>,
+    exports: v1::Exports,
+}
+
+impl Instance {
+    pub fn new(plugin: Arc<Plugin>) -> Self {
+        Self { plugin, running: None, fuel_used: 0 }
+    }
+
+    /// By the latest call.
+    pub fn fuel_used(&self) -> u64 {
+        self.fuel_used
+    }
+
+    pub fn configure(&mut self) -> Result<(), Fault> {
+        self.running = Some(self.start()?);
+        Ok(())
+    }
+
+    pub fn decode(
+        &mut self,
+        event: &Event<'_>,
+        mode: Mode,
+        state: Option<&[u8]>,
+    ) -> Result<Decoded, Fault> {
+        let output = self.call(|store, exports| v1::decode(store, exports, event, mode, state))?;
+        output.check(&self.plugin.limits)
+    }
+
+    pub fn encode(
+        &mut self,
+        imei: Imei,
+        command: &str,
+        state: Option<&[u8]>,
+    ) -> Result<Encoded, Fault> {
+        let output =
+            self.call(|store, exports| v1::encode(store, exports, imei, command, state))?;
+        output.check(&self.plugin.limits)
+    }
+
+    fn call<T>(
+        &mut self,
+        call: impl Fn(&mut Store<Sandbox>, &v1::Exports) -> wasmtime::Result<Result<T, Problem>>,
+    ) -> Result<T, Fault> {
+        loop {
+            let is_fresh = self.running.is_none();
+            if is_fresh {
+                self.configure()?;
+            }
+            let Running { store, exports } = self.running.as_mut().expect("started above");
+            let outcome = metered(&self.plugin, store, |store| call(store, exports));
+            self.fuel_used = self.plugin.limits.fuel as u64 - store.get_fuel().unwrap_or(0);
+            if outcome.is_err() {
+                self.running = None;
+            }
+            match outcome {
+                // The message should not pay for what earlier ones leaked.
+                Err(Fault::Limit(Limit::Memory, _)) if !is_fresh => {}
+                outcome => return outcome?.map_err(refusal),
+            }
+        }
+    }
+
+    fn start(&self) -> Result<Running, Fault> {
+        let plugin = &self.plugin;
+        let limits = &plugin.limits;
+        let mut store = Store::new(&plugin.code.engine, Sandbox::new(plugin.clone()));
+        store.limiter(|sandbox| sandbox);
+        // Bounds what is copied out of the plugin before its size can be checked exactly.
+        store.set_hostcall_fuel(limits.output + limits.state + 128 * limits.records + (1 << 20));
+        let (exports, configured) = metered(plugin, &mut store, |store| {
+            let exports = plugin.code.ready.instantiate(&mut *store)?;
+            let configured = v1::configure(store, &exports, &plugin.settings)?;
+            Ok((exports, configured))
+        })?;
+        configured.map_err(|why| refusal(Problem::new("bad_settings", why)))?;
+        Ok(Running { store, exports })
+    }
+}
+
+/// Runs `call` with a full tank and a fresh deadline.
+fn metered<T>(
+    plugin: &Plugin,
+    store: &mut Store<Sandbox>,
+    call: impl FnOnce(&mut Store<Sandbox>) -> wasmtime::Result<T>,
+) -> Result<T, Fault> {
+    let limits = &plugin.limits;
+    // The first tick may come at once.
+    store.set_epoch_deadline(
+        1 + (limits.timeout.as_millis() as u64).div_ceil(TICK.as_millis() as u64),
+    );
+    let outcome = store.set_fuel(limits.fuel as u64).and_then(|()| call(store));
+    let last_words = store.data_mut().take_last_words();
+    outcome.map_err(|error| Fault::of(&error, &last_words, limits))
+}

@@ -1,0 +1,172 @@
+//! From a name or a file to compiled code, once for all who use it.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::thread;
+
+use anyhow::{Context, anyhow, bail};
+use bytesize::ByteSize;
+use wasmtime::component::{Component, Linker};
+use wasmtime::{Cache, CacheConfig, Config, Engine};
+
+use super::sandbox::{TICK, Voice};
+use super::{Fault, Instance, Plugin, bundled, v1, wasi};
+use crate::config::{Customer, Limits, PluginSource};
+use crate::event::Id;
+use crate::text;
+
+const MAX_FILE: ByteSize = ByteSize::mib(128);
+const BACKTRACE_FRAMES: usize = 24;
+
+/// Compiled code, ready to instantiate.
+pub struct Code {
+    pub engine: Engine,
+    pub ready: v1::Ready,
+}
+
+pub struct Runtime {
+    cache: Option<Cache>,
+    /// By stack size, which wasmtime sets for a whole engine.
+    engines: HashMap<usize, Engine>,
+    /// By content and stack size.
+    compiled: HashMap<(Id, usize), Weak<Code>>,
+}
+
+impl Runtime {
+    /// Compiled code is kept in `cache`, and run from there: nobody else may be able to write to it.
+    pub fn new(cache: Option<&Path>) -> Self {
+        let cache = cache.and_then(|folder| {
+            let mut config = CacheConfig::new();
+            config.with_directory(std::path::absolute(folder).ok()?);
+            Cache::new(config)
+                .inspect_err(|error| tracing::warn!("plugins are not cached: {error}"))
+                .ok()
+        });
+        Self { cache, engines: HashMap::new(), compiled: HashMap::new() }
+    }
+
+    /// Starts a round of loading, in which each file is read once.
+    pub fn loader(&mut self) -> Loader<'_> {
+        self.compiled.retain(|_, code| code.strong_count() > 0);
+        Loader { runtime: self, loaded: HashMap::new() }
+    }
+
+    fn compile(&mut self, bytes: &[u8], stack: usize) -> anyhow::Result<Arc<Code>> {
+        let key = (Id::hash(&[bytes]), stack);
+        if let Some(code) = self.compiled.get(&key).and_then(Weak::upgrade) {
+            return Ok(code);
+        }
+        check_is_component(bytes)?;
+        let engine = self.engine(stack)?;
+        let component = Component::new(&engine, bytes)
+            .map_err(|error| anyhow!("it does not compile: {error:#}; build it again"))?;
+        let mut linker = Linker::new(&engine);
+        v1::check_exports(&component)?;
+        for (name, import) in component.component_type().imports(&engine) {
+            if !v1::link(&mut linker, name)? && !wasi::link(&mut linker, name, &import.ty)? {
+                bail!(
+                    "it imports `{}`, and a plugin may import only burstline:plugin/log and \
+                     WASI 0.2; remove the dependency that needs it",
+                    text::one_line(name)
+                );
+            }
+        }
+        let code = Arc::new(Code { ready: v1::prepare(&linker, &component)?, engine });
+        self.compiled.insert(key, Arc::downgrade(&code));
+        Ok(code)
+    }
+
+    fn engine(&mut self, stack: usize) -> anyhow::Result<Engine> {
+        if let Some(engine) = self.engines.get(&stack) {
+            return Ok(engine.clone());
+        }
+        let mut config = Config::new();
+        config
+            .consume_fuel(true)
+            .epoch_interruption(true)
+            .max_wasm_stack(stack)
+            // Unused, but wasmtime wants it to be the larger.
+            .async_stack_size(Limits::MAX_STACK + 1)
+            .wasm_backtrace_max_frames(NonZeroUsize::new(BACKTRACE_FRAMES))
+            .cache(self.cache.clone());
+        let engine =
+            Engine::new(&config).map_err(|error| anyhow!("cannot start wasmtime: {error:#}"))?;
+        let weak = engine.weak();
+        thread::Builder::new().name("plugin-clock".into()).spawn(move || {
+            while weak.upgrade().inspect(Engine::increment_epoch).is_some() {
+                thread::sleep(TICK);
+            }
+        })?;
+        self.engines.insert(stack, engine.clone());
+        Ok(engine)
+    }
+}
+
+pub struct Loader<'a> {
+    runtime: &'a mut Runtime,
+    loaded: HashMap<(PluginSource, usize), Arc<Code>>,
+}
+
+impl Loader<'_> {
+    /// Loads `source` with the customer's settings and limits, and has it check the settings.
+    /// What it logs appears under `owner`.
+    pub fn load(
+        &mut self,
+        source: &PluginSource,
+        owner: &str,
+        customer: &Customer,
+    ) -> anyhow::Result<Arc<Plugin>> {
+        let Customer { settings, limits, .. } = customer;
+        let key = (source.clone(), limits.stack);
+        let code = match self.loaded.get(&key) {
+            Some(code) => code.clone(),
+            None => self
+                .runtime
+                .compile(&read(source)?, limits.stack)
+                .with_context(|| format!("cannot load {source}"))?,
+        };
+        self.loaded.insert(key, code.clone());
+
+        let name = source.name();
+        let voice = Voice::new(owner, &name, limits.log_rate);
+        let plugin =
+            Arc::new(Plugin { name, code, settings: settings.clone(), limits: *limits, voice });
+        match Instance::new(plugin.clone()).configure() {
+            Ok(()) => Ok(plugin),
+            Err(Fault::Refused(why)) => {
+                bail!("{source} refuses its settings: {}", text::one_line(&why.message))
+            }
+            Err(fault) => {
+                bail!("{source} cannot start: {}", text::one_line(&fault.into_problem().message))
+            }
+        }
+    }
+}
+
+fn read(source: &PluginSource) -> anyhow::Result<Cow<'static, [u8]>> {
+    match source {
+        PluginSource::Bundled(name) => bundled::get(name).map(Cow::from).with_context(|| {
+            let fix = text::suggest(name, bundled::names());
+            format!("no plugin `{name}` is bundled; {fix} (a file's name ends in .wasm)")
+        }),
+        PluginSource::File(path) => text::read_limited(path, MAX_FILE)
+            .map(Cow::from)
+            .with_context(|| format!("cannot read {source}")),
+    }
+}
+
+fn check_is_component(bytes: &[u8]) -> anyhow::Result<()> {
+    match bytes {
+        [0, b'a', b's', b'm', _, _, 1, 0, ..] => Ok(()),
+        [0, b'a', b's', b'm', _, _, 0, 0, ..] => bail!(
+            "it is a core WebAssembly module, not a component; build it with \
+             `burstline plugin build`, or wrap it with `wasm-tools component new`"
+        ),
+        _ => {
+            bail!("it is not WebAssembly; name the .wasm file that `burstline plugin build` makes")
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! What a running plugin has of the host: a budget of memory, and a voice in the log.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing::Level;
+use wasmtime::{ResourceLimiter, StoreContextMut, Trap};
+
+use super::Plugin;
+use super::fault::Limit;
+use crate::rate::Rate;
+use crate::text;
+
+/// The grain of the wall-clock backstop.
+pub const TICK: Duration = Duration::from_millis(100);
+
+/// What a call to the host costs, beside one unit for each byte that it moves.
+const HOST_CALL_FUEL: u64 = 200;
+
+const MAX_LINE: usize = 1000;
+const MAX_LAST_WORDS: usize = 2000;
+
+/// A customer's share of the server's log, across all instances of its plugin.
+pub struct Voice {
+    label: String,
+    /// The allowance, and the lines dropped since one was last written.
+    allowance: Mutex<(Rate, u64)>,
+}
+
+impl Voice {
+    pub fn new(owner: &str, plugin: &str, lines_a_second: usize) -> Self {
+        let rate = Rate::new(lines_a_second as u32, Duration::from_secs(1));
+        let label = text::one_line(&format!("{owner}/{plugin}"));
+        Self { label, allowance: Mutex::new((rate, 0)) }
+    }
+
+    fn say(&self, level: Level, line: &str) {
+        if level == Level::DEBUG && !tracing::enabled!(Level::DEBUG) {
+            return;
+        }
+        let dropped = {
+            let (rate, dropped) = &mut *self.allowance.lock();
+            if !rate.allows(Instant::now()) {
+                *dropped += 1;
+                return;
+            }
+            mem::take(dropped)
+        };
+        let mut line =
+            format!("{}: {}", self.label, text::one_line(&text::shorten(line, MAX_LINE)));
+        if dropped > 0 {
+            line += &format!(" ({dropped} earlier lines dropped by `limits.log_rate`)");
+        }
+        match level {
+            Level::ERROR => tracing::error!("{line}"),
+            Level::WARN => tracing::warn!("{line}"),
+            Level::INFO => tracing::info!("{line}"),
+            _ => tracing::debug!("{line}"),
+        }
+    }
+}
+
+/// The host's side of one instance.
+pub struct Sandbox {
+    plugin: Arc<Plugin>,
+    /// Of all its memories and tables together.
+    memory: usize,
+    /// What it has printed since its last line end.
+    unfinished_line: Vec<u8>,
+    /// The end of what it has said about errors in this call. A panic's message is here.
+    last_words: String,
+    /// WASI handles that it holds.
+    pub handles: usize,
+}
+
+impl Sandbox {
+    pub fn new(plugin: Arc<Plugin>) -> Self {
+        Self {
+            plugin,
+            memory: 0,
+            unfinished_line: Vec::new(),
+            last_words: String::new(),
+            handles: 0,
+        }
+    }
+
+    pub fn log(&mut self, level: Level, line: &str) {
+        if level == Level::ERROR {
+            self.last_words += &text::shorten(line, MAX_LAST_WORDS / 4);
+            self.last_words.push('\n');
+            let excess = self.last_words.len().saturating_sub(MAX_LAST_WORDS);
+            self.last_words.drain(..self.last_words.ceil_char_boundary(excess));
+        }
+        self.plugin.voice.say(level, line);
+    }
+
+    /// Takes bytes written to standard output or standard error.
+    pub fn print(&mut self, level: Level, bytes: &[u8]) {
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            self.unfinished_line.extend_from_slice(piece);
+            if piece.ends_with(b"\n") || self.unfinished_line.len() > MAX_LINE {
+                self.end_line(level);
+            }
+        }
+    }
+
+    /// Ends a call, and returns what the plugin said about errors during it.
+    pub fn take_last_words(&mut self) -> String {
+        self.end_line(Level::INFO);
+        mem::take(&mut self.last_words)
+    }
+
+    fn end_line(&mut self, level: Level) {
+        let line = mem::take(&mut self.unfinished_line);
+        if !line.trim_ascii().is_empty() {
+            self.log(level, String::from_utf8_lossy(&line).trim_end());
+        }
+    }
+
+    /// A trap, and not a failed allocation, so that the error can name the limit.
+    fn grow(&mut self, bytes: usize) -> wasmtime::Result<bool> {
+        self.memory = self.memory.saturating_add(bytes);
+        if self.memory > self.plugin.limits.memory { Err(Limit::Memory.into()) } else { Ok(true) }
+    }
+}
+
+impl ResourceLimiter for Sandbox {
+    fn memory_growing(
+        &mut self,
+        now: usize,
+        desired: usize,
+        _: Option<usize>,
+    ) -> wasmtime::Result<bool> {
+        self.grow(desired - now)
+    }
+
+    fn table_growing(
+        &mut self,
+        now: usize,
+        desired: usize,
+        _: Option<usize>,
+    ) -> wasmtime::Result<bool> {
+        self.grow((desired - now).saturating_mul(size_of::<usize>()))
+    }
+
+    fn instances(&self) -> usize {
+        100
+    }
+
+    /// Each takes 4 GiB of address space.
+    fn memories(&self) -> usize {
+        4
+    }
+}
+
+/// Makes the plugin pay for a call to the host, or such calls would be a way round its fuel.
+pub fn charge(store: &mut StoreContextMut<'_, Sandbox>, bytes: usize) -> wasmtime::Result<()> {
+    let cost = HOST_CALL_FUEL.saturating_add(bytes as u64);
+    store.set_fuel(store.get_fuel()?.checked_sub(cost).ok_or(Trap::OutOfFuel)?)
+}
