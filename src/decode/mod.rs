@@ -1,0 +1,223 @@
+//! Turns each journal entry into exactly one event.
+//!
+//! ```text
+//! journal ─► dispatcher ─► worker (by IMEI) ─────────► event log
+//!    └──────────────────────► side lane (a slow customer) ─┘
+//! ```
+//!
+//! One device is decoded by one lane at a time, in journal order. Lanes run at their own pace, so
+//! the event log records a floor below which all is done. Above the floor, a start skips what lies
+//! at or before each device's last decoded entry. A reload is such a start, within the process.
+
+mod decoder;
+mod health;
+mod replay;
+mod roster;
+mod side_lane;
+mod states;
+mod worker;
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use burstline_directip::Imei;
+use crossbeam_channel::{Receiver, Sender, select};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::oneshot;
+
+use crate::event::{MtRequest, Problem};
+use crate::event_log::Submitter;
+use crate::index::Progress;
+use crate::journal::{self, Entry};
+use crate::log::{self, Log, Position};
+use crate::stage::Stage;
+use decoder::Decoder;
+pub use replay::{Replay, Replayed, Selection, Totals};
+pub use roster::Roster;
+pub use states::States;
+use worker::{Job, Worker};
+
+/// IMEIs hash to this many partitions, whatever the number of workers.
+const PARTITIONS: u64 = 256;
+
+const ROUND_ENTRIES: usize = 512;
+const QUEUED_ROUNDS: usize = 8;
+
+/// Under load, rounds are this far apart, so that the cost of waking each later stage is shared.
+const PACE: Duration = Duration::from_millis(4);
+
+/// What all lanes of one run share.
+struct Shared {
+    roster: Arc<Roster>,
+    journal: Log,
+    events: Submitter,
+    resumed: Progress,
+    /// For each worker, the position before which all its entries are submitted.
+    floors: Mutex<Vec<Position>>,
+    workers: usize,
+    /// A side lane holds this while it works. Once it is true, they work no more.
+    side_lanes_halted: RwLock<bool>,
+}
+
+impl Shared {
+    fn worker_of(&self, imei: Option<Imei>) -> usize {
+        // Fibonacci hashing: the top bits depend on every digit.
+        let hash = imei.map_or(0, Imei::to_u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (hash >> (64 - PARTITIONS.ilog2())) as usize % self.workers
+    }
+
+    /// Whether an earlier run made the entry's event.
+    fn was_decoded(&self, entry: &Entry) -> bool {
+        self.resumed.ahead.get(&entry.header.imei()).is_some_and(|last| entry.position <= *last)
+    }
+}
+
+/// A command for a device, on its way to the lane that owns the device's state.
+struct Command {
+    imei: Imei,
+    json: String,
+    reply: oneshot::Sender<Result<MtRequest, Problem>>,
+}
+
+impl Command {
+    fn answer(self, decoder: &mut Decoder, shared: &Shared) {
+        let outcome = decoder.encode(&shared.roster, &self).map(|(request, drafts)| {
+            // The request enters the log after this, so it is never durable without its state.
+            shared.events.submit(drafts, None);
+            request
+        });
+        // The client may have left.
+        let _ = self.reply.send(outcome);
+    }
+}
+
+/// The running decode stage.
+pub struct Decode {
+    encoder: Encoder,
+    running: Sender<()>,
+    stages: Vec<Stage>,
+}
+
+impl Decode {
+    pub fn start(
+        roster: Arc<Roster>,
+        journal: Log,
+        events: Submitter,
+        resumed: Progress,
+        workers: usize,
+    ) -> Self {
+        let floors = Mutex::new(vec![resumed.floor; workers]);
+        let side_lanes_halted = RwLock::new(false);
+        let shared = Arc::new(Shared {
+            roster,
+            journal,
+            events,
+            resumed,
+            floors,
+            workers,
+            side_lanes_halted,
+        });
+        let (mut queues, mut stages) = (Vec::new(), Vec::new());
+        for index in 0..workers {
+            let (queue, jobs) = crossbeam_channel::bounded(QUEUED_ROUNDS);
+            let worker = Worker::new(shared.clone(), index);
+            queues.push(queue);
+            stages.push(Stage::spawn("decode", move || {
+                worker.run(&jobs);
+                Ok(())
+            }));
+        }
+        let encoder = Encoder { shared, queues };
+        let (running, stop) = crossbeam_channel::bounded(0);
+        let Encoder { shared, queues } = encoder.clone();
+        stages.push(Stage::spawn("dispatch", move || Ok(dispatch(&shared, &queues, &stop)?)));
+        Self { encoder, running, stages }
+    }
+
+    pub fn encoder(&self) -> Encoder {
+        self.encoder.clone()
+    }
+
+    /// Waits until the whole journal is decoded, or until `deadline`. Says which.
+    pub fn catch_up(&self, deadline: Instant) -> bool {
+        let shared = &self.encoder.shared;
+        let is_done = || shared.floors.lock().iter().all(|floor| *floor >= shared.journal.end());
+        while !is_done() && Instant::now() < deadline {
+            thread::sleep(PACE);
+        }
+        is_done()
+    }
+
+    /// Returns once all that was decoded is durable. The rest waits in the journal.
+    pub fn stop(self) {
+        let shared = &self.encoder.shared;
+        // A slow plugin may be long in returning, and the others go on meanwhile.
+        *shared.side_lanes_halted.write() = true;
+        drop(self.running);
+        self.stages.into_iter().for_each(Stage::join);
+        shared.events.flush();
+    }
+}
+
+/// Runs plugins' `encode`.
+#[derive(Clone)]
+pub struct Encoder {
+    shared: Arc<Shared>,
+    queues: Vec<Sender<Job>>,
+}
+
+impl Encoder {
+    /// May block while the worker's queue is full. The reply is dropped if the lane is overrun
+    /// or stops first.
+    pub fn encode(
+        &self,
+        imei: Imei,
+        json: String,
+    ) -> oneshot::Receiver<Result<MtRequest, Problem>> {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.queues[self.shared.worker_of(Some(imei))].send(Job::Encode(Command {
+            imei,
+            json,
+            reply,
+        }));
+        outcome
+    }
+}
+
+fn dispatch(
+    shared: &Shared,
+    queues: &[Sender<Job>],
+    stop: &Receiver<()>,
+) -> Result<(), log::Error> {
+    let grown = shared.journal.subscribe();
+    let mut reader = shared.journal.reader(shared.resumed.floor);
+    loop {
+        let (started, limit) = (Instant::now(), shared.journal.end());
+        let mut shares = vec![Vec::new(); queues.len()];
+        for _ in 0..ROUND_ENTRIES {
+            let Some(entry) = journal::read_before(&mut reader, limit)? else { break };
+            if !shared.was_decoded(&entry) {
+                shares[shared.worker_of(entry.header.imei())].push(entry);
+            }
+        }
+        let end = reader.position();
+        // A worker outlives its queue, so sending cannot fail.
+        queues
+            .iter()
+            .zip(shares)
+            .for_each(|(queue, entries)| _ = queue.send(Job::Decode { entries, end }));
+
+        if end >= limit {
+            thread::sleep(PACE.saturating_sub(started.elapsed()));
+            select! {
+                recv(grown) -> _ => {}
+                recv(stop) -> _ => {}
+            }
+        }
+        if stop.try_recv().is_err_and(|error| error.is_disconnected()) {
+            queues.iter().for_each(|queue| _ = queue.send(Job::Stop));
+            return Ok(());
+        }
+    }
+}

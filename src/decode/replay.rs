@@ -1,0 +1,214 @@
+//! Decoding stored messages again with today's plugins.
+//!
+//! A replay starts from empty state of its own and drops every MT request, so it changes nothing
+//! but the event log and the sinks. A message stays with the customer recorded on its event; only
+//! one that had no customer goes to whoever claims its device now.
+
+use std::sync::Arc;
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::Roster;
+use super::decoder::{Decoder, Outcome};
+use crate::event::{Id, Kind};
+use crate::event_log::{Draft, Entry, Envelope, Stored, Submitter};
+use crate::index::Index;
+use crate::journal;
+use crate::log::{Log, Reader};
+use crate::plugin::Mode;
+use crate::time::Time;
+
+const INSTANCES: usize = 256;
+const SUBMIT_BYTES: usize = 256 << 10;
+
+/// How many records may be passed over before the caller is asked whether to go on.
+const PROGRESS_EVERY: u64 = 4096;
+
+/// Which messages to replay. What is absent does not narrow the choice.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Selection {
+    pub customer: Option<String>,
+    pub imei: Option<Imei>,
+    /// On `received_at`: from `since`, and before `until`.
+    pub since: Option<Time>,
+    pub until: Option<Time>,
+    /// Delivers to these sinks alone.
+    pub sinks: Vec<String>,
+    /// Stores and delivers nothing, and reports each difference.
+    pub dry_run: bool,
+}
+
+/// What a replay reports as it goes.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Replayed {
+    /// `changes` holds `before` and `after` for each key of the event that differs.
+    Difference {
+        id: Id,
+        imei: Option<Imei>,
+        received_at: Time,
+        changes: Map<String, Value>,
+    },
+    Progress(Totals),
+    Done(Totals),
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Totals {
+    pub replayed: u64,
+    pub changed: u64,
+    /// Whose new event has an `error`.
+    pub failed: u64,
+    /// That have no customer today.
+    pub skipped: u64,
+}
+
+pub struct Replay {
+    pub roster: Arc<Roster>,
+    pub journal: Log,
+    pub index: Index,
+    pub events: Submitter,
+    pub selection: Selection,
+}
+
+impl Replay {
+    /// Runs until done or until `report` says false. Only one may run at a time, or two would give
+    /// out the same revision.
+    pub fn run(self, mut report: impl FnMut(Replayed) -> bool) -> anyhow::Result<()> {
+        self.events.flush();
+        self.index.catch_up()?;
+        let log = self.index.log();
+        let (end, mut reader) = (log.end(), log.reader(crate::log::Position::START));
+        let mut run = Run {
+            decoder: Decoder::new(Mode::Replay, INSTANCES),
+            frames: self.journal.reader(self.journal.end()),
+            revisions: log.reader(end),
+            drafts: Vec::new(),
+            draft_bytes: 0,
+            totals: Totals::default(),
+        };
+        let mut goes_on = true;
+        for count in 1.. {
+            let Some(record) = reader.read_before(end)?.filter(|_| goes_on) else { break };
+            if let Some(difference) = self.visit(&mut run, Stored::parse(&record, log)?)? {
+                goes_on = report(difference);
+            }
+            if run.draft_bytes >= SUBMIT_BYTES || count % PROGRESS_EVERY == 0 {
+                self.submit(&mut run);
+                goes_on &= report(Replayed::Progress(run.totals));
+            }
+        }
+        self.submit(&mut run);
+        report(Replayed::Done(run.totals));
+        Ok(())
+    }
+
+    fn visit(&self, run: &mut Run, stored: Stored<'_>) -> anyhow::Result<Option<Replayed>> {
+        let Selection { customer, imei, since, until, dry_run, .. } = &self.selection;
+        let Entry::Event(
+            first @ Envelope {
+                kind: Kind::Mo,
+                revision: 0,
+                journal: Some(frame),
+                imei: Some(device),
+                ..
+            },
+        ) = &stored.entry
+        else {
+            return Ok(None);
+        };
+        if imei.is_some_and(|imei| imei != *device)
+            || since.is_some_and(|since| first.received_at < since)
+            || until.is_some_and(|until| first.received_at >= until)
+        {
+            return Ok(None);
+        }
+        let revised =
+            self.index.latest_revision(*frame)?.map(|at| run.revisions.read_at(at)).transpose()?;
+        let revised =
+            revised.as_ref().map(|record| Stored::parse(record, self.index.log())).transpose()?;
+        let latest = revised.as_ref().unwrap_or(&stored);
+        let Entry::Event(before) = &latest.entry else {
+            anyhow::bail!("the index names a revision that is no event")
+        };
+
+        let name = before.customer.or_else(|| self.roster.config.owner(*device));
+        if customer.is_some() && customer.as_deref() != name {
+            return Ok(None);
+        }
+        let Some(owner) = name.and_then(|name| self.roster.find(name)) else {
+            run.totals.skipped += 1;
+            return Ok(None);
+        };
+
+        let entry = journal::Entry::parse(run.frames.read_at(*frame)?, &self.journal)?;
+        let Outcome { mut event, routes, .. } =
+            run.decoder.decode(&self.roster, Some(owner), &entry);
+        event.revision = before.revision;
+        let changes = differences(latest.json, &event.to_json())?;
+        run.totals.replayed += 1;
+        run.totals.changed += u64::from(!changes.is_empty());
+        run.totals.failed += u64::from(event.error.is_some());
+        if *dry_run {
+            let (id, imei, received_at) = (event.id, event.imei, event.received_at);
+            return Ok((!changes.is_empty()).then_some(Replayed::Difference {
+                id,
+                imei,
+                received_at,
+                changes,
+            }));
+        }
+
+        event.revision += 1;
+        let routes = self.narrow(&routes);
+        let envelope = Envelope { journal: Some(*frame), ..Envelope::of(&event, &routes) };
+        let draft = Draft::new(&Entry::Event(envelope), event.to_json());
+        run.draft_bytes += draft.size();
+        run.drafts.push(draft);
+        Ok(None)
+    }
+
+    /// The routes that a replayed event takes.
+    fn narrow(&self, routes: &str) -> String {
+        let named = &self.selection.sinks;
+        let takes = |sink: &&str| match named.is_empty() {
+            true => self.roster.config.sinks.get(*sink).is_some_and(|sink| sink.shows_revisions()),
+            false => named.iter().any(|name| name == sink),
+        };
+        routes.split_terminator(',').filter(takes).collect::<Vec<_>>().join(",")
+    }
+
+    /// Waits for the sync, so that live events never queue behind more than one batch.
+    fn submit(&self, run: &mut Run) {
+        if !run.drafts.is_empty() {
+            run.draft_bytes = 0;
+            self.events.submit(std::mem::take(&mut run.drafts), None);
+            self.events.flush();
+        }
+    }
+}
+
+struct Run {
+    decoder: Decoder,
+    frames: Reader,
+    revisions: Reader,
+    drafts: Vec<Draft>,
+    draft_bytes: usize,
+    totals: Totals,
+}
+
+fn differences(before: &[u8], after: &[u8]) -> serde_json::Result<Map<String, Value>> {
+    if before == after {
+        return Ok(Map::new());
+    }
+    let mut before: Map<String, Value> = serde_json::from_slice(before)?;
+    let after: Map<String, Value> = serde_json::from_slice(after)?;
+    let changes = after.into_iter().filter_map(|(key, after)| {
+        let before = before.remove(&key).unwrap_or_default();
+        (before != after).then(|| (key, json!({ "before": before, "after": after })))
+    });
+    Ok(changes.collect())
+}

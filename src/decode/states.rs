@@ -1,0 +1,57 @@
+//! What plugins remember about devices. The event log holds every change; this is the present.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use burstline_directip::Imei;
+use parking_lot::Mutex;
+
+use crate::time::Time;
+
+/// Expired state is kept this long, for a lane that is behind the one that sweeps.
+const SWEEP_MARGIN: Duration = Duration::from_secs(86_400);
+
+/// A table for each customer and plugin, so that no other can be handed a device's state.
+#[derive(Default)]
+pub struct States(HashMap<(String, String), Arc<Table>>);
+
+impl States {
+    pub fn table(&mut self, customer: &str, plugin: &str) -> Arc<Table> {
+        self.0.entry((customer.to_owned(), plugin.to_owned())).or_default().clone()
+    }
+}
+
+#[derive(Default)]
+pub struct Table(Mutex<Devices>);
+
+#[derive(Default)]
+struct Devices {
+    states: foldhash::HashMap<Imei, (Arc<[u8]>, Time)>,
+    sweep_at: usize,
+}
+
+impl Table {
+    /// Expiry goes by the message's time and not the clock, so a backlog decodes as it would have.
+    pub fn get(&self, imei: Imei, at: Time) -> Option<Arc<[u8]>> {
+        self.0
+            .lock()
+            .states
+            .get(&imei)
+            .filter(|(_, expires)| at < *expires)
+            .map(|(value, _)| value.clone())
+    }
+
+    /// Sets a value with its expiry, or clears it.
+    pub fn set(&self, imei: Imei, value: Option<(&[u8], Time)>, at: Time) {
+        let devices = &mut *self.0.lock();
+        match value {
+            Some((value, expires)) => devices.states.insert(imei, (value.into(), expires)),
+            None => devices.states.remove(&imei),
+        };
+        if devices.states.len() > devices.sweep_at {
+            devices.states.retain(|_, (_, expires)| at < *expires + SWEEP_MARGIN);
+            devices.sweep_at = 2 * devices.states.len();
+        }
+    }
+}

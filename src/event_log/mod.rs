@@ -1,0 +1,122 @@
+//! The records of the event log, and the one thread that appends them.
+//!
+//! An event carries beside its JSON all that followers filter on, and all that has to commit with
+//! it. Records are `postcard`, which numbers variants and fields by their order. Add variants at
+//! the end only.
+
+mod committer;
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Event, Id, Kind, MtRequest};
+use crate::log::{self, Log, Position, Record};
+use crate::time::Time;
+pub use committer::{Committer, Draft, Submitter};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Entry<'a> {
+    /// An event. Its JSON follows the entry in the same record.
+    Event(#[serde(borrow)] Envelope<'a>),
+    /// Every journal entry before this position has its event earlier in the log.
+    Decoded(Position),
+    /// A change of state that a plugin's `encode` made.
+    State { customer: &'a str, imei: Imei, change: StateChange<'a> },
+    /// The latest version of an MT message. Its JSON follows the entry in the same record.
+    Mt(#[serde(borrow)] MtEnvelope<'a>),
+    /// The MT outbox has acted on every event before this position.
+    MtHandled(Position),
+    /// The MTMSN after which the device's next one is chosen.
+    MtCounter { imei: Imei, last: u16 },
+    /// The operator has paused or resumed dispatch, for one customer or for all.
+    MtPaused { customer: Option<&'a str>, paused: bool },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelope<'a> {
+    pub id: Id,
+    pub revision: u32,
+    pub kind: Kind,
+    pub received_at: Time,
+    pub customer: Option<&'a str>,
+    pub imei: Option<Imei>,
+    /// The names of the sinks that get the event, with commas between.
+    pub routes: &'a str,
+    /// The journal entry that the event was made from.
+    pub journal: Option<Position>,
+    #[serde(borrow)]
+    pub state: Option<StateChange<'a>>,
+    /// For a live session, and not for a replay of it.
+    pub contact: Option<Contact>,
+    /// What the plugin asked to have sent.
+    pub requests: Vec<(Imei, MtRequest)>,
+}
+
+/// A session that has just taken place.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Contact {
+    pub status: u8,
+    pub momsn: u16,
+    pub mtmsn: u16,
+    pub time: Time,
+}
+
+impl<'a> Envelope<'a> {
+    pub fn of(event: &Event<'a>, routes: &'a str) -> Self {
+        Self {
+            id: event.id,
+            revision: event.revision,
+            kind: event.kind,
+            received_at: event.received_at,
+            customer: event.customer,
+            imei: event.imei,
+            routes,
+            journal: None,
+            state: None,
+            contact: None,
+            requests: Vec::new(),
+        }
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.routes.split_terminator(',')
+    }
+}
+
+/// A device's new state under one plugin.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct StateChange<'a> {
+    pub plugin: &'a str,
+    /// The value and when it expires. None clears it.
+    pub value: Option<(&'a [u8], Time)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MtEnvelope<'a> {
+    pub id: Id,
+    pub customer: Option<&'a str>,
+    pub imei: Imei,
+    pub state: &'a str,
+    /// Whether the outbox still holds the message, and so loads it at start-up.
+    pub held: bool,
+    /// Hashes of the idempotency key and of the request that came with it.
+    pub idempotency: Option<(Id, Id)>,
+}
+
+/// One record of the event log.
+#[derive(Debug)]
+pub struct Stored<'a> {
+    /// For an event of a device: where that device's previous event lies.
+    pub previous: Option<Position>,
+    pub entry: Entry<'a>,
+    /// Empty unless the entry says that JSON follows it.
+    pub json: &'a [u8],
+}
+
+impl<'a> Stored<'a> {
+    pub fn parse(record: &'a Record, log: &Log) -> Result<Self, log::Error> {
+        let ((previous, entry), json) =
+            postcard::take_from_bytes(&record.body).map_err(|_| log.unreadable(record.position))?;
+        Ok(Self { previous, entry, json })
+    }
+}

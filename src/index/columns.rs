@@ -1,0 +1,54 @@
+//! How our types are stored in columns.
+
+use burstline_directip::Imei;
+use rusqlite::ToSql;
+use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
+
+use crate::log::Position;
+use crate::time::Time;
+
+/// An IMEI as a column. Rejected frames count as one device, -1.
+pub struct Device(pub Option<Imei>);
+
+impl Device {
+    pub fn imei(self) -> rusqlite::Result<Imei> {
+        self.0.ok_or(rusqlite::Error::InvalidQuery)
+    }
+}
+
+impl ToSql for Device {
+    fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
+        self.0.map_or(-1, |imei| imei.to_u64() as i64).to_sql(column)
+    }
+}
+
+impl FromSql for Device {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        Ok(Self(Imei::from_u64(value.as_i64()? as u64)))
+    }
+}
+
+impl ToSql for Position {
+    fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
+        self.to_i64().to_sql(column)
+    }
+}
+
+impl FromSql for Position {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        value.as_i64().map(Self::from_i64)
+    }
+}
+
+impl ToSql for Time {
+    fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
+        self.millis().to_sql(column)
+    }
+}
+
+impl FromSql for Time {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        let millis = value.as_i64()?;
+        Self::from_millis(millis).ok_or(FromSqlError::OutOfRange(millis))
+    }
+}

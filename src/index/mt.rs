@@ -1,0 +1,100 @@
+//! Finding MT messages. A row only points at the message's latest version in the event log.
+
+use burstline_directip::Imei;
+use rusqlite::{Params, ToSql};
+
+use super::Index;
+use super::columns::Device;
+use crate::event::Id;
+use crate::log::{Position, Record};
+
+/// What is absent does not narrow the choice.
+#[derive(Debug, Default)]
+pub struct MtFilter {
+    pub customer: Option<String>,
+    pub imei: Option<Imei>,
+    pub state: Option<String>,
+    /// Only messages older than the one that this came with.
+    pub before: Option<Position>,
+}
+
+impl Index {
+    pub fn mt_by_id(&self, id: Id) -> anyhow::Result<Option<Record>> {
+        Ok(self.mt_where("id = ?", [id.0])?.pop().map(|(_, record)| record))
+    }
+
+    pub fn mt_by_idempotency_key(&self, key: Id) -> anyhow::Result<Option<Record>> {
+        Ok(self.mt_where("idempotency_key = ?", [key.0])?.pop().map(|(_, record)| record))
+    }
+
+    /// Newest first, each with the value that [`MtFilter::before`] takes.
+    pub fn mt_page(
+        &self,
+        filter: &MtFilter,
+        limit: usize,
+    ) -> anyhow::Result<Vec<(Position, Record)>> {
+        let device = filter.imei.map(|imei| Device(Some(imei)));
+        let terms: [(&str, Option<&dyn ToSql>); 4] = [
+            ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
+            ("imei = ?", device.as_ref().map(|value| value as _)),
+            ("state = ?", filter.state.as_ref().map(|value| value as _)),
+            ("first < ?", filter.before.as_ref().map(|value| value as _)),
+        ];
+        let (mut clauses, values): (Vec<_>, Vec<_>) =
+            terms.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
+        clauses.push("true");
+        self.mt_where(
+            &format!("{} ORDER BY first DESC LIMIT {limit}", clauses.join(" AND ")),
+            &values[..],
+        )
+    }
+
+    /// Visits the messages that the outbox holds, oldest first.
+    pub fn mt_held(
+        &self,
+        mut visit: impl FnMut(Record) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let mut after = Position::START;
+        loop {
+            let page = self.mt_where("held AND first > ? ORDER BY first LIMIT 1000", [after])?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            after = *last;
+            page.into_iter().try_for_each(|(_, record)| visit(record))?;
+        }
+    }
+
+    /// Where the outbox goes on reading the event log.
+    pub fn mt_handled(&self) -> anyhow::Result<Position> {
+        Ok(self.current()?.mt_handled)
+    }
+
+    pub fn mt_counters(&self) -> anyhow::Result<Vec<(Imei, u16)>> {
+        let view = self.current()?;
+        let mut query = view.sql.prepare("SELECT imei, last FROM mt_counters")?;
+        Ok(query
+            .query_map([], |row| Ok((row.get::<_, Device>(0)?.imei()?, row.get(1)?)))?
+            .collect::<Result<_, _>>()?)
+    }
+
+    /// The customers whose dispatch is paused. `None` stands for all.
+    pub fn mt_pauses(&self) -> anyhow::Result<Vec<Option<String>>> {
+        let view = self.current()?;
+        let mut query = view.sql.prepare("SELECT nullif(customer, '') FROM mt_pauses")?;
+        Ok(query.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?)
+    }
+
+    fn mt_where(
+        &self,
+        clause: &str,
+        params: impl Params,
+    ) -> anyhow::Result<Vec<(Position, Record)>> {
+        let rows: Vec<(Position, Position)> = {
+            let view = self.current()?;
+            let mut query =
+                view.sql.prepare_cached(&format!("SELECT first, latest FROM mt WHERE {clause}"))?;
+            query.query_map(params, |row| row.try_into())?.collect::<Result<_, _>>()?
+        };
+        let mut reader = self.log.reader(Position::START);
+        rows.into_iter().map(|(first, latest)| Ok((first, reader.read_at(latest)?))).collect()
+    }
+}
