@@ -1,0 +1,140 @@
+//! The router: reads the event log once, and tells each sink where its events lie.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, select};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::bookmarks::{Bookmark, Bookmarks};
+use super::feed::Feed;
+use crate::event_log::{Entry, Stored};
+use crate::log::{Log, Position};
+
+const INBOX_SIZE: usize = 8192;
+const ROUND_RECORDS: usize = 1024;
+
+/// After a crash a sink goes back this far at most, beside what it had not synced.
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Post {
+    pub log: Log,
+    pub table: Mutex<Table>,
+    file: Mutex<Bookmarks>,
+}
+
+pub struct Table {
+    /// Every event before this has been put in its inboxes.
+    pub routed: Position,
+    pub inboxes: HashMap<String, Inbox>,
+    /// Of stopped sinks too, so that one that returns goes on where it was.
+    pub bookmarks: BTreeMap<String, Bookmark>,
+}
+
+pub struct Inbox {
+    /// The sink's events from `from` up to [`Table::routed`] that it has not taken.
+    pub queue: VecDeque<Position>,
+    pub from: Position,
+    /// The sink has nothing to take and nothing unsafe, so its bookmark moves with the router.
+    pub settled: bool,
+    pub wake: Arc<Notify>,
+}
+
+impl Inbox {
+    fn push(&mut self, position: Position) {
+        if self.queue.len() == INBOX_SIZE {
+            self.queue.clear();
+            self.from = position;
+        }
+        if self.queue.is_empty() {
+            self.wake.notify_one();
+        }
+        self.queue.push_back(position);
+        self.settled = false;
+    }
+}
+
+impl Post {
+    pub fn new(log: Log, file: Bookmarks) -> Self {
+        let table = Table {
+            routed: log.end(),
+            inboxes: HashMap::default(),
+            bookmarks: file.saved().clone(),
+        };
+        Self { log, table: Mutex::new(table), file: Mutex::new(file) }
+    }
+
+    pub fn open(self: &Arc<Self>, name: &str) -> Feed {
+        let table = &mut *self.table.lock();
+        table
+            .bookmarks
+            .entry(name.to_owned())
+            .or_insert(Bookmark { cursor: table.routed, file: None });
+        let wake = Arc::new(Notify::new());
+        let inbox = Inbox {
+            queue: VecDeque::new(),
+            from: table.routed,
+            settled: false,
+            wake: wake.clone(),
+        };
+        table.inboxes.insert(name.to_owned(), inbox);
+        Feed::new(self.clone(), name, wake)
+    }
+
+    pub fn close(&self, name: &str) {
+        self.table.lock().inboxes.remove(name);
+    }
+
+    /// Makes every bookmark durable.
+    pub fn save(&self) -> anyhow::Result<()> {
+        // Taken first, so that an older snapshot cannot overwrite a newer one.
+        let mut file = self.file.lock();
+        let snapshot = {
+            let Table { routed, inboxes, bookmarks } = &mut *self.table.lock();
+            for (name, bookmark) in bookmarks.iter_mut() {
+                if inboxes.get(name).is_some_and(|inbox| inbox.settled) {
+                    bookmark.cursor = *routed;
+                }
+            }
+            bookmarks.clone()
+        };
+        file.save(snapshot)
+    }
+
+    /// Runs until `stop` closes.
+    pub fn route(&self, stop: &Receiver<()>) -> anyhow::Result<()> {
+        let grown = self.log.subscribe();
+        let mut reader = self.log.reader(self.table.lock().routed);
+        let mut save_at = Instant::now() + SAVE_INTERVAL;
+        loop {
+            let records = std::iter::from_fn(|| reader.read().transpose()).take(ROUND_RECORDS);
+            let records = records.collect::<Result<Vec<_>, _>>()?;
+            let mut table = self.table.lock();
+            for record in &records {
+                let Entry::Event(event) = Stored::parse(record, &self.log)?.entry else { continue };
+                for route in event.routes() {
+                    if let Some(inbox) = table.inboxes.get_mut(route) {
+                        inbox.push(record.position);
+                    }
+                }
+            }
+            table.routed = reader.position();
+            drop(table);
+
+            if Instant::now() >= save_at {
+                self.save()?;
+                save_at = Instant::now() + SAVE_INTERVAL;
+            }
+            if records.len() < ROUND_RECORDS {
+                select! {
+                    recv(grown) -> _ => {}
+                    recv(stop) -> _ => return Ok(()),
+                    default(save_at.saturating_duration_since(Instant::now())) => {}
+                }
+            }
+        }
+    }
+}
