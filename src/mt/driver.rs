@@ -1,0 +1,220 @@
+//! Gives the outbox its clock, its connections and its log, on one thread.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use burstline_directip::{Imei, MtConfirmation};
+use burstline_loadtest::net::{self, Client, Connection, Expect};
+use tokio::net::lookup_host;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_local;
+use tokio::time::{sleep, timeout};
+
+use super::message::Message;
+use super::order::{Order, Refusal};
+use super::outbox::Outbox;
+use super::queue::Answer;
+use super::records;
+use super::sessions::News;
+use crate::config::{self, Config};
+use crate::event::Id;
+use crate::event_log::{Draft, Entry, Submitter};
+use crate::rate::Rate;
+use crate::time::Time;
+
+const INPUTS_A_TURN: usize = 256;
+
+/// Timers are on the wall clock, which may be set while we sleep.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+
+pub enum Input {
+    Send(Box<Order>, oneshot::Sender<Result<Message, Refusal>>),
+    Cancel(Imei, Id, oneshot::Sender<Option<Message>>),
+    Pause {
+        customer: Option<String>,
+        paused: bool,
+        done: oneshot::Sender<()>,
+    },
+    Reconfigure(Arc<Config>, oneshot::Sender<()>),
+    Session(News),
+    Connected(Imei, oneshot::Sender<Option<Vec<u8>>>),
+    Unreachable(Imei, String),
+    Answered(Imei, Answer),
+    /// Starts no more attempts, and waits this long for those that are open.
+    Stop(Instant),
+}
+
+pub struct Driver {
+    outbox: Outbox,
+    events: Submitter,
+    inputs: mpsc::Sender<Input>,
+    drafts: Vec<Draft>,
+    /// Everything that may happen only once the drafts are durable.
+    replies: Vec<Box<dyn FnOnce() + Send>>,
+    open_attempts: usize,
+    stop_by: Option<Instant>,
+    log_lines: Rate,
+}
+
+impl Driver {
+    pub fn new(outbox: Outbox, events: Submitter, inputs: mpsc::Sender<Input>) -> Self {
+        let log_lines = Rate::new(1, Duration::from_secs(60));
+        Self {
+            outbox,
+            events,
+            inputs,
+            drafts: Vec::new(),
+            replies: Vec::new(),
+            open_attempts: 0,
+            stop_by: None,
+            log_lines,
+        }
+    }
+
+    pub async fn run(mut self, mut inputs: mpsc::Receiver<Input>, io: net::Driver) {
+        let mut turn = Vec::new();
+        loop {
+            let now = Time::now();
+            turn.drain(..).for_each(|input| self.handle(input, now));
+            self.outbox.tick(now);
+            while self.stop_by.is_none()
+                && let Some(imei) = self.outbox.next_connection(now)
+            {
+                spawn_local(exchange(
+                    imei,
+                    self.outbox.config().mt.clone(),
+                    io,
+                    self.inputs.clone(),
+                ));
+            }
+            self.submit(now);
+
+            let wait = match self.stop_by.map(|at| at.saturating_duration_since(Instant::now())) {
+                Some(left) if left.is_zero() || self.open_attempts == 0 => {
+                    return self.events.flush();
+                }
+                Some(left) => left,
+                None => self
+                    .outbox
+                    .due(now)
+                    .map_or(LONGEST_SLEEP, |at| at.since(now).min(LONGEST_SLEEP)),
+            };
+            tokio::select! {
+                _ = inputs.recv_many(&mut turn, INPUTS_A_TURN) => {}
+                () = sleep(wait) => {}
+            }
+        }
+    }
+
+    fn handle(&mut self, input: Input, now: Time) {
+        match input {
+            Input::Send(order, reply) => {
+                let outcome = self.outbox.accept(*order, now);
+                self.reply_when_durable(reply, outcome);
+            }
+            Input::Cancel(imei, id, reply) => {
+                let outcome = self.outbox.cancel(imei, id, now);
+                self.reply_when_durable(reply, outcome);
+            }
+            Input::Pause { customer, paused, done } => {
+                self.outbox.pause(customer, paused, now);
+                self.reply_when_durable(done, ());
+            }
+            Input::Reconfigure(config, done) => {
+                self.outbox.reconfigure(config, now);
+                self.reply_when_durable(done, ());
+            }
+            Input::Session(News { contact, orders, handled }) => {
+                contact.inspect(|(imei, contact)| self.outbox.contact(*imei, *contact, now));
+                // A refusal is on the message, which is kept.
+                orders.into_iter().for_each(|order| _ = self.outbox.accept(order, now));
+                self.drafts.push(Draft::new(&Entry::MtHandled(handled), Vec::new()));
+            }
+            Input::Connected(..) if self.stop_by.is_some() => {}
+            Input::Connected(imei, reply) => {
+                let frame = self.outbox.connected(imei, now);
+                self.open_attempts += usize::from(frame.is_some());
+                self.reply_when_durable(reply, frame);
+            }
+            Input::Unreachable(imei, why) => {
+                if self.log_lines.allows(Instant::now()) {
+                    tracing::warn!("{why}; MT messages wait, and it is tried again");
+                }
+                self.outbox.unreachable(imei, why, now);
+            }
+            Input::Answered(imei, answer) => {
+                self.open_attempts -= 1;
+                self.outbox.finish(imei, answer, now);
+            }
+            Input::Stop(deadline) => self.stop_by = Some(deadline),
+        }
+    }
+
+    fn reply_when_durable<T: Send + 'static>(&mut self, reply: oneshot::Sender<T>, value: T) {
+        self.replies.push(Box::new(|| _ = reply.send(value)));
+    }
+
+    fn submit(&mut self, now: Time) {
+        for change in self.outbox.take_changes() {
+            records::draft(change, self.outbox.config(), now, &mut self.drafts);
+        }
+        let (drafts, replies) =
+            (std::mem::take(&mut self.drafts), std::mem::take(&mut self.replies));
+        if !replies.is_empty() {
+            self.events.submit_then(drafts, || replies.into_iter().for_each(|reply| reply()));
+        } else if !drafts.is_empty() {
+            self.events.submit(drafts, None);
+        }
+    }
+}
+
+/// One connection. The attempt is recorded after connecting, so that a crash during an outage
+/// leaves nothing in doubt, and before the first byte, so that a crash later does.
+async fn exchange(
+    imei: Imei,
+    config: config::Mt,
+    io: net::Driver,
+    outbox: mpsc::Sender<Input>,
+) -> Option<()> {
+    let mut connection = match connect(&config, io).await {
+        Ok(connection) => connection,
+        Err(why) => return outbox.send(Input::Unreachable(imei, why)).await.ok(),
+    };
+    let (reply, recorded) = oneshot::channel();
+    outbox.send(Input::Connected(imei, reply)).await.ok()?;
+    let frame = recorded.await.ok()??;
+
+    let reply = async {
+        connection.write(&frame).await?;
+        connection.finish(Expect::Frame).await
+    };
+    let answer = match reply.await.map(|bytes| MtConfirmation::parse(&bytes)) {
+        Ok(Ok(confirmation)) => Answer::Confirmed(confirmation),
+        Ok(Err(why)) => Answer::Unconfirmed(format!("the reply is no confirmation: {why}")),
+        Err(why) => Answer::Unconfirmed(why.to_string()),
+    };
+    outbox.send(Input::Answered(imei, answer)).await.ok()
+}
+
+async fn connect(config: &config::Mt, driver: net::Driver) -> Result<Connection, String> {
+    let gateway = config.gateway.as_ref().ok_or("no gateway is set")?;
+    let failed =
+        |why: &dyn ToString| format!("cannot reach the gateway at {gateway}: {}", why.to_string());
+    let found = timeout(config.connect_timeout, lookup_host(gateway.as_str()))
+        .await
+        .map_err(|why| failed(&why))?;
+    let mut outcome = Err(failed(&"the name has no address"));
+    for target in found.map_err(|why| failed(&why))? {
+        let client = Client {
+            target,
+            driver,
+            connect_timeout: config.connect_timeout,
+            timeout: config.reply_timeout,
+        };
+        outcome = client.connect().await.map_err(|why| failed(&why));
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome
+}

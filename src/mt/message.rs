@@ -1,0 +1,177 @@
+//! An MT message and all that has happened to it. Its JSON is what the API shows and the event
+//! log stores, so a new field needs a default.
+
+use burstline_directip::{Coordinates, Imei, MtFlags, MtLocation, MtMessage, Priority};
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Id, LocationUpdate, Problem};
+use crate::time::Time;
+
+/// Older attempts are dropped from the list, and still counted.
+const ATTEMPTS_KEPT: usize = 20;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Message {
+    pub id: Id,
+    pub state: State,
+    pub imei: Imei,
+    pub customer: Option<String>,
+    pub origin: Origin,
+    pub created_at: Time,
+    pub expires_at: Time,
+    #[serde(with = "hex::serde")]
+    pub payload: Vec<u8>,
+    pub priority: Option<u8>,
+    pub flush: bool,
+    pub ring: bool,
+    pub location: Option<LocationUpdate>,
+    pub assign_mtmsn: bool,
+    pub at_most_once: bool,
+    pub mtmsn: Option<u16>,
+    /// The first attempt that the gateway did not refuse. From then on it may hold the message.
+    pub sent_at: Option<Time>,
+    /// Both from the gateway's confirmation.
+    pub queue_position: Option<u16>,
+    pub auto_id: Option<u32>,
+    /// Though `unconfirmed`, it will be sent again.
+    pub retrying: bool,
+    pub possible_duplicate: bool,
+    /// The gateway says that the device's modem cannot take it.
+    pub too_large: bool,
+    pub warnings: Vec<Problem>,
+    /// Why it is in its state, if that is not the wished-for one.
+    pub error: Option<Problem>,
+    pub attempt_count: u32,
+    pub attempts: Vec<Attempt>,
+    pub history: Vec<Step>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Pending,
+    Queued,
+    Delivered,
+    Done,
+    Failed,
+    Unconfirmed,
+    Flushed,
+    Cancelled,
+    Expired,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::Queued => "queued",
+            Self::Delivered => "delivered",
+            Self::Done => "done",
+            Self::Failed => "failed",
+            Self::Unconfirmed => "unconfirmed",
+            Self::Flushed => "flushed",
+            Self::Cancelled => "cancelled",
+            Self::Expired => "expired",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Origin {
+    Api,
+    Plugin,
+    RockBlock,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Attempt {
+    pub time: Time,
+    /// The gateway's, if a confirmation was read.
+    pub status: Option<i16>,
+    /// In words. `None` while the attempt is open.
+    pub outcome: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    pub time: Time,
+    pub state: State,
+}
+
+impl Message {
+    pub fn is_in_flight(&self) -> bool {
+        self.attempts.last().is_some_and(|attempt| attempt.outcome.is_none())
+    }
+
+    /// Whether it waits for an attempt.
+    pub fn is_waiting(&self) -> bool {
+        (self.state == State::Pending || self.retrying) && !self.is_in_flight()
+    }
+
+    /// Whether a session could still show that the device got it.
+    pub fn awaits_proof(&self) -> bool {
+        self.mtmsn.is_some() && self.sent_at.is_some() && self.state != State::Delivered
+    }
+
+    /// When it entered its present state.
+    pub fn since(&self) -> Time {
+        self.history.last().map_or(self.created_at, |step| step.time)
+    }
+
+    /// Its place in a queue: lower goes first. The gateway treats no priority as the lowest.
+    pub fn rank(&self) -> u8 {
+        self.priority.unwrap_or(Priority::LOWEST.level())
+    }
+
+    pub fn enter(&mut self, state: State, error: Option<Problem>, now: Time) {
+        self.error = error;
+        self.retrying = false;
+        if state != self.state {
+            self.state = state;
+            self.history.push(Step { time: now, state });
+        }
+    }
+
+    pub fn add_attempt(&mut self, outcome: Option<String>, now: Time) {
+        if self.attempts.len() == ATTEMPTS_KEPT {
+            self.attempts.remove(0);
+        }
+        self.attempt_count += 1;
+        self.attempts.push(Attempt { time: now, status: None, outcome });
+    }
+
+    /// The message in the codec's terms. An MTMSN that is not chosen yet stands as 1.
+    pub fn to_wire(&self) -> MtMessage<'_> {
+        let mut flags = MtFlags::NONE;
+        for (wanted, flag) in [
+            (self.flush, MtFlags::FLUSH),
+            (self.ring, MtFlags::RING),
+            (self.location.is_some(), MtFlags::UPDATE_LOCATION),
+            (self.priority.is_some(), MtFlags::HIGH_PRIORITY),
+            (self.assign_mtmsn, MtFlags::ASSIGN_MTMSN),
+        ] {
+            if wanted {
+                flags |= flag;
+            }
+        }
+        let [a, b, c, d, ..] = self.id.0;
+        MtMessage {
+            client_message_id: if self.assign_mtmsn {
+                self.mtmsn.unwrap_or(1).into()
+            } else {
+                u32::from_be_bytes([a, b, c, d])
+            },
+            imei: self.imei,
+            flags,
+            payload: Some(&self.payload[..]).filter(|payload| !payload.is_empty()),
+            priority: self.priority.and_then(Priority::new),
+            location: self.location.and_then(|update| match update {
+                LocationUpdate::Position(at) => {
+                    Coordinates::from_degrees(at.latitude, at.longitude).map(MtLocation::Position)
+                }
+                LocationUpdate::Cell { lac, cell_id } => Some(MtLocation::Cell { lac, cell_id }),
+            }),
+        }
+    }
+}

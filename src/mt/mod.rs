@@ -1,0 +1,114 @@
+//! Sends messages to devices, and follows each one until the device has it.
+//!
+//! Every MT costs money and may move a real machine. A request is in the event log before it is
+//! acknowledged, and an attempt before its bytes leave; so after a crash a message is either known
+//! to be unsent or is `unconfirmed`. [`queue`] and [`outbox`] hold the rules, on virtual time.
+//! [`driver`] does the I/O.
+
+mod driver;
+mod message;
+mod order;
+mod outbox;
+mod queue;
+mod records;
+mod sessions;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use burstline_directip::Imei;
+use burstline_loadtest::net;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::config::{Config, Io};
+use crate::event::Id;
+use crate::event_log::Submitter;
+use crate::index::Index;
+use crate::stage::Stage;
+use crate::time::Time;
+use driver::{Driver, Input};
+pub use message::{Message, Origin, State};
+pub use order::{Order, Refusal};
+pub use records::parse as parse_record;
+
+const QUEUED_INPUTS: usize = 1024;
+
+/// The running dispatcher.
+pub struct Dispatcher {
+    handle: Handle,
+    following: crossbeam_channel::Sender<()>,
+    follower: Stage,
+    driver: Stage,
+}
+
+impl Dispatcher {
+    pub fn start(config: Arc<Config>, index: &Index, events: Submitter) -> anyhow::Result<Self> {
+        let io = if config.mo.io == Io::Poll { net::Io::Poll } else { net::Io::Auto };
+        let (outbox, from) = (records::restore(index, config, Time::now())?, index.mt_handled()?);
+        let (inputs, queue) = mpsc::channel(QUEUED_INPUTS);
+        let driver = Driver::new(outbox, events, inputs.clone());
+        let driver = Stage::spawn("mt", move || {
+            let runtime = net::Runtime::new(io)?;
+            let io = runtime.driver();
+            runtime.block_on(driver.run(queue, io));
+            Ok(())
+        });
+        let (following, stop) = crossbeam_channel::bounded(0);
+        let (log, handle) = (index.log().clone(), Handle(inputs.clone()));
+        let follower =
+            Stage::spawn("mt-sessions", move || Ok(sessions::follow(&log, from, &inputs, &stop)?));
+        Ok(Self { handle, following, follower, driver })
+    }
+
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    /// Returns once the outbox goes by the new config, and what followed from it is durable.
+    pub fn reconfigure(&self, config: Arc<Config>) {
+        let (done, wait) = oneshot::channel();
+        if self.handle.0.blocking_send(Input::Reconfigure(config, done)).is_ok() {
+            let _ = wait.blocking_recv();
+        }
+    }
+
+    /// An attempt that is still open at `deadline` is `unconfirmed` at the next start.
+    pub fn stop(self, deadline: Instant) {
+        drop(self.following);
+        self.follower.join();
+        let _ = self.handle.0.blocking_send(Input::Stop(deadline));
+        self.driver.join();
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the server is stopping")]
+pub struct Stopping;
+
+/// The way to the outbox. Each call returns once its effect is durable.
+#[derive(Clone)]
+pub struct Handle(mpsc::Sender<Input>);
+
+impl Handle {
+    pub async fn send(&self, order: Order) -> Result<Result<Message, Refusal>, Stopping> {
+        self.ask(|reply| Input::Send(Box::new(order), reply)).await
+    }
+
+    /// `None` if the message is past cancelling.
+    pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
+        self.ask(|reply| Input::Cancel(imei, id, reply)).await
+    }
+
+    /// With no customer, for all.
+    pub async fn pause(&self, customer: Option<String>, paused: bool) -> Result<(), Stopping> {
+        self.ask(|done| Input::Pause { customer, paused, done }).await
+    }
+
+    async fn ask<T>(&self, input: impl FnOnce(oneshot::Sender<T>) -> Input) -> Result<T, Stopping> {
+        let (reply, outcome) = oneshot::channel();
+        self.0.send(input(reply)).await.map_err(|_| Stopping)?;
+        outcome.await.map_err(|_| Stopping)
+    }
+}

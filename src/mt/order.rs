@@ -1,0 +1,123 @@
+//! From a request to a message, refusing all that the gateway would.
+
+use std::time::Duration;
+
+use burstline_directip::{Imei, Priority};
+
+use super::message::{Message, Origin, State, Step};
+use crate::config::Config;
+use crate::event::{Id, LocationUpdate, MtRequest, Problem};
+use crate::time::Time;
+
+/// A request, and who makes it for which device.
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub id: Id,
+    pub imei: Imei,
+    /// The device's customer, as the sender knew it.
+    pub customer: Option<String>,
+    pub origin: Origin,
+    /// From when `expires_in` counts.
+    pub asked_at: Time,
+    pub request: MtRequest,
+    /// Hashes of the idempotency key and of the request that came with it.
+    pub idempotency: Option<(Id, Id)>,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("no gateway is set, so nothing can be sent; set `mt.gateway` in the server's config")]
+    NoGateway,
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the payload has {0} bytes, and the limit is {1} (`mt.max_payload` of the customer)")]
+    TooLarge(usize, usize),
+    #[error(
+        "{0} messages are pending already; wait, cancel some, or raise the customer's `mt.{1}`"
+    )]
+    TooManyPending(usize, &'static str),
+    #[error(
+        "the plugin has sent this device {0} messages in an hour; the customer's `mt.plugin_per_hour` raises this"
+    )]
+    TooOften(usize),
+    #[error("the device belongs to another customer now")]
+    OwnerChanged,
+}
+
+impl Refusal {
+    pub fn problem(&self) -> Problem {
+        let code = match self {
+            Self::NoGateway => "no_gateway",
+            Self::Invalid(_) => "invalid_message",
+            Self::TooLarge(..) => "payload_too_large",
+            Self::TooManyPending(..) => "too_many_pending",
+            Self::TooOften(_) => "rate_limited",
+            Self::OwnerChanged => "owner_changed",
+        };
+        Problem::new(code, self)
+    }
+}
+
+impl Order {
+    /// A pending message, with the customer's defaults filled in.
+    pub fn into_message(self, config: &Config, now: Time) -> Message {
+        let (policy, request) = (config.mt_policy(self.customer.as_deref()), self.request);
+        let lifetime = request
+            .expires_in
+            .map_or(policy.expires_in, |seconds| Duration::from_secs(seconds.into()));
+        let by_position = matches!(request.location, Some(LocationUpdate::Position(_)));
+        let unsupported = "the specification calls a location update by position not yet supported";
+        Message {
+            id: self.id,
+            state: State::Pending,
+            imei: self.imei,
+            customer: self.customer,
+            origin: self.origin,
+            created_at: now,
+            expires_at: self.asked_at + lifetime,
+            assign_mtmsn: request.assign_mtmsn.unwrap_or(policy.assign_mtmsn)
+                && !request.payload.is_empty(),
+            at_most_once: request.at_most_once.unwrap_or(policy.at_most_once),
+            payload: request.payload,
+            priority: request.priority,
+            flush: request.flush,
+            ring: request.ring,
+            location: request.location,
+            mtmsn: None,
+            sent_at: None,
+            queue_position: None,
+            auto_id: None,
+            retrying: false,
+            possible_duplicate: false,
+            too_large: false,
+            warnings: by_position
+                .then(|| Problem::new("position_unsupported", unsupported))
+                .into_iter()
+                .collect(),
+            error: None,
+            attempt_count: 0,
+            attempts: Vec::new(),
+            history: vec![Step { time: now, state: State::Pending }],
+        }
+    }
+}
+
+pub fn check(message: &Message, config: &Config) -> Result<(), Refusal> {
+    let invalid = |why: &dyn ToString| Refusal::Invalid(why.to_string());
+    let limit = config.mt_policy(message.customer.as_deref()).max_payload;
+    if message.payload.len() > limit {
+        return Err(Refusal::TooLarge(message.payload.len(), limit));
+    }
+    message.priority.map(Priority::try_from).transpose().map_err(|why| invalid(&why))?;
+    if matches!(message.location, Some(LocationUpdate::Position(at)) if !at.is_on_earth()) {
+        return Err(invalid(&"a latitude is -90 to 90 and a longitude -180 to 180"));
+    }
+    message.to_wire().check().map_err(|why| invalid(&why))?;
+    if config.mt.gateway.is_none() {
+        return Err(Refusal::NoGateway);
+    }
+    if config.owner(message.imei) != message.customer.as_deref() {
+        return Err(Refusal::OwnerChanged);
+    }
+    Ok(())
+}

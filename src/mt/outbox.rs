@@ -1,0 +1,338 @@
+//! The scheduler: which device gets a connection next. It has no socket and no clock.
+//!
+//! Each call leaves [`Change`]s to be taken. No frame may be sent, and no client answered, before
+//! the changes so far are durable.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use burstline_directip::Imei;
+use foldhash::{HashMap, HashSet};
+
+use super::message::{Message, Origin, State};
+use super::order::{self, Order, Refusal};
+use super::queue::{Answer, Held, Queue, back_off};
+use crate::config::Config;
+use crate::event::Id;
+use crate::event_log::Contact;
+use crate::time::Time;
+
+const HOUR: Duration = Duration::from_secs(3600);
+const LONGEST_RECONNECT: Duration = Duration::from_secs(30);
+
+/// The gateway numbers a device's messages from 1. Ours start half the range away from its own.
+const FAR: u16 = 1 << 15;
+
+/// A fact for the event log.
+#[derive(Debug)]
+pub enum Change {
+    Message { message: Box<Message>, idempotency: Option<(Id, Id)>, held: bool, announce: bool },
+    Counter { imei: Imei, last: u16 },
+    Paused { customer: Option<String>, paused: bool },
+}
+
+#[derive(Default)]
+struct Device {
+    queue: Queue,
+    /// It is in `ready`, or has a connection.
+    scheduled: bool,
+    wake_at: Option<Time>,
+    /// When its plugin's messages of the last hour were taken.
+    from_plugin: VecDeque<Time>,
+}
+
+pub struct Outbox {
+    config: Arc<Config>,
+    devices: HashMap<Imei, Device>,
+    counters: HashMap<Imei, u16>,
+    /// By customer.
+    pending: HashMap<Option<String>, usize>,
+    /// `None` stands for all customers.
+    pauses: HashSet<Option<String>>,
+    ready: VecDeque<Imei>,
+    timers: BTreeSet<(Time, Imei)>,
+    connections: usize,
+    /// While the gateway cannot be reached, one connection at a time tries it: when, and how many failed.
+    outage: Option<(Time, u32)>,
+    changes: Vec<Change>,
+}
+
+impl Outbox {
+    pub fn new(
+        config: Arc<Config>,
+        counters: Vec<(Imei, u16)>,
+        pauses: Vec<Option<String>>,
+    ) -> Self {
+        Self {
+            config,
+            devices: HashMap::default(),
+            counters: counters.into_iter().collect(),
+            pending: HashMap::default(),
+            pauses: pauses.into_iter().collect(),
+            ready: VecDeque::new(),
+            timers: BTreeSet::new(),
+            connections: 0,
+            outage: None,
+            changes: Vec::new(),
+        }
+    }
+
+    pub fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
+    /// Takes back a message from the log, oldest first. [`Outbox::resume`] follows the last.
+    pub fn restore(&mut self, message: Message, idempotency: Option<(Id, Id)>) {
+        if message.state == State::Pending {
+            *self.pending.entry(message.customer.clone()).or_default() += 1;
+        }
+        let device = self.devices.entry(message.imei).or_default();
+        if message.origin == Origin::Plugin {
+            device.from_plugin.push_back(message.created_at);
+        }
+        let announced = Some((message.state, message.too_large));
+        device.queue.add(Held { changed: false, announced, ..Held::new(message, idempotency) });
+    }
+
+    /// An attempt that was open when the server stopped counts as sent without a confirmation.
+    pub fn resume(&mut self, now: Time) {
+        let why = "the server stopped before it read a confirmation";
+        self.update_all(now, |device| device.queue.finish(Answer::Unconfirmed(why.into()), now));
+    }
+
+    pub fn reconfigure(&mut self, config: Arc<Config>, now: Time) {
+        if config.mt.gateway != self.config.mt.gateway {
+            self.outage = None;
+        }
+        self.config = config;
+        self.update_all(now, |_| {});
+    }
+
+    /// Takes an order. A plugin has nobody to tell of a refusal, so its message is kept as failed.
+    pub fn accept(&mut self, order: Order, now: Time) -> Result<Message, Refusal> {
+        let (imei, idempotency) = (order.imei, order.idempotency);
+        let mut message = order.into_message(&self.config, now);
+        let verdict =
+            order::check(&message, &self.config).and_then(|()| self.check_cost(&message, now));
+        match &verdict {
+            Ok(()) => {}
+            Err(refusal) if message.origin == Origin::Plugin => {
+                message.payload.truncate(burstline_directip::MAX_MT_PAYLOAD);
+                message.location =
+                    message.location.filter(|_| !matches!(refusal, Refusal::Invalid(_)));
+                message.enter(State::Failed, Some(refusal.problem()), now);
+            }
+            Err(refusal) => return Err(refusal.clone()),
+        }
+        self.update(imei, now, |device| {
+            if verdict.is_ok() && message.origin == Origin::Plugin {
+                device.from_plugin.push_back(now);
+            }
+            device.queue.add(Held::new(message.clone(), idempotency));
+        });
+        verdict.map(|()| message)
+    }
+
+    /// The cancelled message, or `None` if it is too late.
+    pub fn cancel(&mut self, imei: Imei, id: Id, now: Time) -> Option<Message> {
+        self.update(imei, now, |device| device.queue.cancel(id, now))
+    }
+
+    pub fn pause(&mut self, customer: Option<String>, paused: bool, now: Time) {
+        let changed = if paused {
+            self.pauses.insert(customer.clone())
+        } else {
+            self.pauses.remove(&customer)
+        };
+        if changed {
+            self.changes.push(Change::Paused { customer, paused });
+            self.update_all(now, |_| {});
+        }
+    }
+
+    pub fn contact(&mut self, imei: Imei, contact: Contact, now: Time) {
+        let config = self.config.clone();
+        let is_ours =
+            self.update(imei, now, |device| device.queue.contact(contact, &config.mt, now));
+        if !is_ours && contact.mtmsn != 0 && !self.counters.contains_key(&imei) {
+            self.set_counter(imei, contact.mtmsn.wrapping_add(FAR));
+        }
+    }
+
+    /// A device to open a connection for. The driver then calls [`Outbox::connected`] or
+    /// [`Outbox::unreachable`].
+    pub fn next_connection(&mut self, now: Time) -> Option<Imei> {
+        let cap = match self.outage {
+            None => self.config.mt.max_connections,
+            Some((retry_at, _)) => usize::from(retry_at <= now),
+        };
+        while self.connections < cap {
+            let imei = self.ready.pop_front()?;
+            if self.turn(imei, now).is_some() {
+                self.connections += 1;
+                return Some(imei);
+            }
+            self.update(imei, now, |device| device.scheduled = false);
+        }
+        None
+    }
+
+    /// Opens an attempt and returns its frame, after which the driver calls [`Outbox::finish`].
+    /// The message is chosen only now, so one that is cancelled or paused meanwhile stays unsent.
+    pub fn connected(&mut self, imei: Imei, now: Time) -> Option<Vec<u8>> {
+        self.outage = None;
+        self.update(imei, now, |_| {});
+        let Some(index) = self.turn(imei, now) else {
+            self.hang_up(imei, now, |_| {});
+            return None;
+        };
+        let before = self.counters.get(&imei).copied().unwrap_or(FAR);
+        let (mut counter, mut frame) = (before, Vec::new());
+        self.update(imei, now, |device| {
+            let message = device.queue.begin(index, &mut counter, now);
+            message.to_wire().encode(&mut frame).expect("its size was checked");
+        });
+        if counter != before {
+            self.set_counter(imei, counter);
+        }
+        Some(frame)
+    }
+
+    pub fn unreachable(&mut self, imei: Imei, why: String, now: Time) {
+        if self.outage.is_none_or(|(retry_at, _)| retry_at <= now) {
+            let failures = self.outage.map_or(0, |(_, failures)| failures);
+            self.outage = Some((now + back_off(failures, LONGEST_RECONNECT), failures + 1));
+        }
+        self.hang_up(imei, now, |queue| {
+            if let Some(index) = queue.next(now) {
+                queue.miss(index, why, now);
+            }
+        });
+    }
+
+    pub fn finish(&mut self, imei: Imei, answer: Answer, now: Time) {
+        self.hang_up(imei, now, |queue| queue.finish(answer, now));
+    }
+
+    /// Does what has come due.
+    pub fn tick(&mut self, now: Time) {
+        while let Some(&(at, imei)) = self.timers.first()
+            && at <= now
+        {
+            self.update(imei, now, |_| {});
+        }
+    }
+
+    /// When to call [`Outbox::tick`] and [`Outbox::next_connection`], if nothing happens before.
+    pub fn due(&self, now: Time) -> Option<Time> {
+        let reconnect = self.outage.map(|(retry_at, _)| retry_at).filter(|at| now < *at);
+        self.timers.first().map(|(at, _)| *at).into_iter().chain(reconnect).min()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    fn check_cost(&self, message: &Message, now: Time) -> Result<(), Refusal> {
+        let policy = self.config.mt_policy(message.customer.as_deref());
+        let device = self.devices.get(&message.imei);
+        let waiting = device
+            .map_or(0, |device| device.queue.messages().filter(|other| other.is_waiting()).count());
+        let recent = device
+            .map_or(0, |device| device.from_plugin.iter().filter(|at| now < **at + HOUR).count());
+        let pending = self.pending.get(&message.customer).copied().unwrap_or(0);
+        if message.origin == Origin::Plugin && recent >= policy.plugin_per_hour {
+            Err(Refusal::TooOften(recent))
+        } else if message.flush && waiting > 0 {
+            // It takes the place of those.
+            Ok(())
+        } else if waiting >= policy.max_pending_per_device {
+            Err(Refusal::TooManyPending(waiting, "max_pending_per_device"))
+        } else if pending >= policy.max_pending {
+            Err(Refusal::TooManyPending(pending, "max_pending"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Which of the device's messages may be sent now.
+    fn turn(&self, imei: Imei, now: Time) -> Option<usize> {
+        self.turn_in(&self.devices.get(&imei)?.queue, now)
+    }
+
+    fn turn_in(&self, queue: &Queue, now: Time) -> Option<usize> {
+        let is_paused = |index: &usize| {
+            self.pauses.contains(&None)
+                || self.pauses.contains(&queue.held[*index].message.customer)
+        };
+        queue.next(now).filter(|index| self.config.mt.gateway.is_some() && !is_paused(index))
+    }
+
+    fn hang_up(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Queue)) {
+        self.connections -= 1;
+        self.update(imei, now, |device| {
+            device.scheduled = false;
+            change(&mut device.queue);
+        });
+    }
+
+    fn set_counter(&mut self, imei: Imei, last: u16) {
+        self.counters.insert(imei, last);
+        self.changes.push(Change::Counter { imei, last });
+    }
+
+    fn update_all(&mut self, now: Time, change: impl Fn(&mut Device)) {
+        let mut all: Vec<Imei> = self.devices.keys().copied().collect();
+        all.sort_unstable();
+        all.into_iter().for_each(|imei| self.update(imei, now, &change));
+    }
+
+    /// Every change to a device goes through here, and all that follows from it is done.
+    fn update<T>(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Device) -> T) -> T {
+        let mut device = self.devices.remove(&imei).unwrap_or_default();
+        let result = change(&mut device);
+        device.queue.settle(self.config.owner(imei), &self.config.mt, now);
+        device.queue.held.iter_mut().filter(|held| held.changed).for_each(|held| self.record(held));
+        device.queue.held.retain(|held| !held.released);
+        device.from_plugin.retain(|at| now < *at + HOUR);
+
+        let forget_rate_at = device.from_plugin.back().map(|at| *at + HOUR);
+        let wake_at =
+            device.queue.due(&self.config.mt, now).into_iter().chain(forget_rate_at).min();
+        if let Some(at) = std::mem::replace(&mut device.wake_at, wake_at) {
+            self.timers.remove(&(at, imei));
+        }
+        self.timers.extend(wake_at.map(|at| (at, imei)));
+
+        if !device.scheduled && self.turn_in(&device.queue, now).is_some() {
+            device.scheduled = true;
+            self.ready.push_back(imei);
+        }
+        if device.scheduled || wake_at.is_some() || !device.queue.held.is_empty() {
+            self.devices.insert(imei, device);
+        }
+        result
+    }
+
+    fn record(&mut self, held: &mut Held) {
+        let message = &held.message;
+        let news = Some((message.state, message.too_large));
+        let before = std::mem::replace(&mut held.announced, news);
+        let is_pending = |news: Option<(State, bool)>| {
+            usize::from(news.is_some_and(|(state, _)| state == State::Pending))
+        };
+        if is_pending(before) != is_pending(news) {
+            let pending = self.pending.entry(message.customer.clone()).or_default();
+            *pending = *pending + is_pending(news) - is_pending(before);
+        }
+        held.changed = false;
+        let (message, idempotency) = (Box::new(message.clone()), held.idempotency);
+        self.changes.push(Change::Message {
+            message,
+            idempotency,
+            held: !held.released,
+            announce: before != news,
+        });
+    }
+}

@@ -1,0 +1,70 @@
+//! The outbox in the event log: writing its changes, and reading it back at start-up.
+
+use std::sync::Arc;
+
+use anyhow::bail;
+
+use super::message::Message;
+use super::outbox::{Change, Outbox};
+use crate::config::Config;
+use crate::event::{Event, Id, Kind, Source};
+use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
+use crate::index::Index;
+use crate::log::{Log, Record};
+use crate::time::Time;
+
+pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>) {
+    let bare = |entry| Draft::new(&entry, Vec::new());
+    let (message, idempotency, held, announce) = match change {
+        Change::Message { message, idempotency, held, announce } => {
+            (message, idempotency, held, announce)
+        }
+        Change::Counter { imei, last } => {
+            return drafts.push(bare(Entry::MtCounter { imei, last }));
+        }
+        Change::Paused { customer, paused } => {
+            return drafts.push(Draft::new(
+                &Entry::MtPaused { customer: customer.as_deref(), paused },
+                Vec::new(),
+            ));
+        }
+    };
+    let json = serde_json::value::to_raw_value(&message)
+        .expect("a message holds nothing that JSON cannot");
+    let (id, imei, customer) = (message.id, message.imei, message.customer.as_deref());
+    let envelope =
+        MtEnvelope { id, customer, imei, state: message.state.name(), held, idempotency };
+    drafts.push(Draft::new(&Entry::Mt(envelope), json.get().into()));
+    if announce {
+        let event = Event {
+            customer,
+            imei: Some(imei),
+            payload: &message.payload,
+            mt: Some(&json),
+            ..Event::new(Id::random(), Kind::Mt, Source::DirectIp, now)
+        };
+        let routes = customer
+            .and_then(|name| config.customers.get(name))
+            .map(|customer| customer.sinks.join(","));
+        let routes = routes.unwrap_or_default();
+        drafts.push(Draft::new(&Entry::Event(Envelope::of(&event, &routes)), event.to_json()));
+    }
+}
+
+/// A record that the index named as an MT message: the message, and its idempotency hashes.
+pub fn parse(record: &Record, log: &Log) -> anyhow::Result<(Message, Option<(Id, Id)>)> {
+    let Stored { entry: Entry::Mt(envelope), json, .. } = Stored::parse(record, log)? else {
+        bail!("the index names an MT message that is none; delete index.db and it is rebuilt");
+    };
+    Ok((serde_json::from_slice(json)?, envelope.idempotency))
+}
+
+pub fn restore(index: &Index, config: Arc<Config>, now: Time) -> anyhow::Result<Outbox> {
+    let mut outbox = Outbox::new(config, index.mt_counters()?, index.mt_pauses()?);
+    index.mt_held(|record| {
+        parse(&record, index.log())
+            .map(|(message, idempotency)| outbox.restore(message, idempotency))
+    })?;
+    outbox.resume(now);
+    Ok(outbox)
+}

@@ -1,0 +1,78 @@
+//! Follows the event log for sessions that concern the outbox: proofs, and plugins' requests.
+
+use burstline_directip::{Imei, SessionStatus};
+use crossbeam_channel::{Receiver, select};
+use tokio::sync::mpsc;
+
+use super::driver::Input;
+use super::message::Origin;
+use super::order::Order;
+use crate::event::Id;
+use crate::event_log::{Contact, Entry, Envelope, Stored};
+use crate::log::{self, Log, Position};
+
+/// What the outbox has to do for the events before `handled`. It records `handled` together with
+/// what it did, so that no plugin's request is taken twice.
+pub struct News {
+    pub contact: Option<(Imei, Contact)>,
+    pub orders: Vec<Order>,
+    pub handled: Position,
+}
+
+/// Runs until `stop` closes and the log is read to its end.
+pub fn follow(
+    log: &Log,
+    from: Position,
+    outbox: &mpsc::Sender<Input>,
+    stop: &Receiver<()>,
+) -> Result<(), log::Error> {
+    let (grown, mut reader) = (log.subscribe(), log.reader(from));
+    let (mut told, mut stopping) = (from, false);
+    loop {
+        let end = log.end();
+        while let Some(record) = reader.read_before(end)? {
+            let handled = reader.position();
+            let news = match Stored::parse(&record, log)?.entry {
+                Entry::Event(event) => news_of(event, handled),
+                _ => None,
+            };
+            // Once a segment, so that a start never has far to read.
+            let nothing = (handled.segment() > told.segment()).then(|| News {
+                contact: None,
+                orders: Vec::new(),
+                handled,
+            });
+            if let Some(news) = news.or(nothing) {
+                told = handled;
+                let _ = outbox.blocking_send(Input::Session(news));
+            }
+        }
+        if stopping {
+            return Ok(());
+        }
+        select! {
+            recv(grown) -> _ => {}
+            recv(stop) -> _ => stopping = true,
+        }
+    }
+}
+
+fn news_of(event: Envelope<'_>, handled: Position) -> Option<News> {
+    let contact = event.contact.filter(|contact| {
+        contact.mtmsn != 0 || SessionStatus::from(contact.status) == SessionStatus::MT_TOO_LARGE
+    });
+    if contact.is_none() && event.requests.is_empty() {
+        return None;
+    }
+    let orders = event.requests.into_iter().map(|(imei, request)| Order {
+        id: Id::random(),
+        imei,
+        customer: event.customer.map(str::to_owned),
+        origin: Origin::Plugin,
+        // A reply that waited in a backlog is as stale as the message it answers.
+        asked_at: event.received_at,
+        request,
+        idempotency: None,
+    });
+    Some(News { contact: event.imei.zip(contact), orders: orders.collect(), handled })
+}
