@@ -1,0 +1,166 @@
+//! Finding the running server, and talking to it.
+
+use std::fs;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use reqwest::{Method, RequestBuilder, Response, Url};
+use serde_json::Value;
+use tokio::runtime::Runtime;
+
+use super::CONFIG_FILE;
+use crate::config::{Config, Http};
+use crate::data_dir;
+use crate::text;
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reaching the server")]
+pub struct Target {
+    /// The server's config, from which its address and token are found
+    #[arg(short, long, global = true, value_name = "FILE", env = "BURSTLINE_CONFIG")]
+    config: Option<PathBuf>,
+    /// Its API, such as http://127.0.0.1:8080
+    #[arg(long, global = true, env = "BURSTLINE_URL")]
+    url: Option<String>,
+    /// Prefer the variable: other users can see a command's arguments
+    #[arg(long, global = true, env = "BURSTLINE_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: String,
+    runtime: Runtime,
+}
+
+impl Target {
+    pub fn connect(self) -> anyhow::Result<Client> {
+        let beside = Path::new(CONFIG_FILE).exists().then(|| CONFIG_FILE.into());
+        let config = match self.config.or(beside) {
+            Some(file) if self.url.is_none() || self.token.is_none() => {
+                Config::load_for_client(&file)?
+            }
+            _ => Config::default(),
+        };
+        let left = |name| {
+            fs::read_to_string(config.data_dir.join(name)).map(|text| text.trim().to_owned())
+        };
+
+        let url = self.url.unwrap_or_else(|| {
+            let running =
+                left(data_dir::HTTP_ADDRESS).ok().and_then(|address| address.parse().ok());
+            dialable(
+                running
+                    .or(config.http.listen.map(|listen| listen.0))
+                    .unwrap_or(Http::USUAL_ADDRESS),
+            )
+            .to_string()
+        });
+        let url = if url.contains("://") { url } else { format!("http://{url}") };
+        let base =
+            Url::parse(&format!("{}/", url.trim_end_matches('/'))).context("--url is no URL")?;
+
+        let token = match self.token.or(config.http.token.as_ref().map(|token| token.expose().to_owned())) {
+            Some(token) => token,
+            None => left(data_dir::TOKEN).map_err(|cause| {
+                let path = config.data_dir.join(data_dir::TOKEN);
+                anyhow!("no token for the server: cannot read {}: {cause}; give its --config, or set BURSTLINE_TOKEN", path.display())
+            })?,
+        };
+
+        let mut http = reqwest::Client::builder()
+            .connect_timeout(TIMEOUT)
+            .read_timeout(TIMEOUT)
+            .redirect(reqwest::redirect::Policy::none());
+        if base.scheme() == "http" {
+            // A proxy would see the token, and no system certificates are needed.
+            http = http.no_proxy().tls_certs_only([]);
+        }
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(Client { http: http.build()?, base, token, runtime })
+    }
+}
+
+fn dialable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    address
+}
+
+impl Client {
+    /// `path` has no leading slash.
+    pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{path}", self.base)).bearer_auth(&self.token)
+    }
+
+    /// The answer's JSON, or null if it has none.
+    pub fn call(&self, request: RequestBuilder) -> anyhow::Result<Value> {
+        self.runtime.block_on(async {
+            let body = self.send(request).await?.bytes().await?;
+            if body.is_empty() {
+                Ok(Value::Null)
+            } else {
+                serde_json::from_slice(&body).context("the answer is not from burstline")
+            }
+        })
+    }
+
+    /// Visits each line of the answer as it comes.
+    pub fn stream(
+        &self,
+        request: RequestBuilder,
+        mut visit: impl FnMut(&[u8]) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.runtime.block_on(async {
+            let (mut response, mut pending) = (self.send(request).await?, Vec::new());
+            while let Some(chunk) =
+                response.chunk().await.context("the connection to the server broke")?
+            {
+                pending.extend_from_slice(&chunk);
+                let whole =
+                    pending.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+                pending[..whole]
+                    .split_inclusive(|byte| *byte == b'\n')
+                    .try_for_each(|line| visit(line.trim_ascii_end()))?;
+                pending.drain(..whole);
+            }
+            Ok(())
+        })
+    }
+
+    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let origin = self.base.origin().ascii_serialization();
+        let response = request.send().await.map_err(|error| {
+            let hint =
+                if error.is_connect() { "; start it, or give its --config or --url" } else { "" };
+            anyhow!(
+                "no answer from the server at {origin}: {}{hint}",
+                anyhow::Error::new(error).root_cause()
+            )
+        })?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        match response
+            .json::<Value>()
+            .await
+            .ok()
+            .as_ref()
+            .and_then(|problem| problem["detail"].as_str())
+        {
+            Some(detail) => bail!("{}", text::one_line(detail)),
+            None => bail!("{origin} answered {status}; is that burstline's API?"),
+        }
+    }
+}

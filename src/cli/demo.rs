@@ -1,0 +1,134 @@
+//! `burstline demo`: the real server between a simulated gateway and a terminal.
+
+use std::fs;
+use std::io::{self, Write};
+use std::thread;
+use std::time::Duration;
+
+use burstline_directip::Imei;
+use burstline_loadtest::Share;
+use burstline_loadtest::fleet::{FleetConfig, Payloads};
+use burstline_loadtest::gateway::{NetworkConfig, Simulator, SimulatorConfig, Speed};
+use crossbeam_channel::{after, never, select};
+use serde_json::Value;
+
+use super::{CONFIG_FILE, describe};
+use crate::config::Config;
+use crate::event::{Id, MtRequest};
+use crate::event_log::{Entry, Stored};
+use crate::mt::{Order, Origin};
+use crate::server::{Server, Signal, Signals};
+use crate::time::Time;
+
+/// One report in so many is answered.
+const ANSWER_EVERY: usize = 8;
+
+/// An OpenMetBuoy command: take a fix every second quarter of an hour.
+const ANSWER: &[u8] = b"$GFQ02;";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many buoys drift about
+    #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    devices: u32,
+    /// How much faster than real time they live; each reports every 10 to 60 minutes
+    #[arg(long, default_value = "300")]
+    speed: Speed,
+    /// Stop after this long, such as 30s [default: at Ctrl-C]
+    #[arg(long, value_name = "TIME")]
+    duration: Option<humantime::Duration>,
+    /// Print the events as JSON lines
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let runtime = super::server_runtime()?;
+    let signals = Signal::listen(runtime.handle())?;
+    let folder = tempfile::Builder::new().prefix("burstline-demo-").tempdir()?;
+    let gateway = Simulator::start(simulation(args)?)?;
+
+    let file = folder.path().join(CONFIG_FILE);
+    fs::write(&file, include_str!("demo.toml").replace("GATEWAY", &gateway.address().to_string()))?;
+    let server = Server::start(Config::load(&file)?, runtime.handle())?;
+    gateway.deliver_to(server.mo_address())?;
+
+    let first = gateway.fleet()[0];
+    eprintln!(
+        "\n{} simulated buoys report through a simulated gateway; -> is from a buoy and <- to one.\n\
+         Their events are in {}, until Ctrl-C ends the demo.\n\
+         From another terminal, try:\n  burstline send {first} --text hello --wait --config {}\n",
+        args.devices,
+        folder.path().join("events.jsonl").display(),
+        file.display(),
+    );
+    let shown = show_traffic(&server, args, &signals, runtime.handle());
+    drop(gateway);
+    server.stop()?;
+    shown
+}
+
+fn simulation(args: &Args) -> anyhow::Result<SimulatorConfig> {
+    let fleet = FleetConfig {
+        devices: args.devices,
+        payloads: Payloads::OpenMetBuoyMix,
+        mailbox_checks: "3%".parse::<Share>()?,
+        failed_sessions: "4%".parse::<Share>()?,
+        ..FleetConfig::default()
+    };
+    let network = NetworkConfig { fleet: Some(fleet), ..NetworkConfig::default() };
+    Ok(SimulatorConfig { network, speed: args.speed, ..SimulatorConfig::default() })
+}
+
+fn show_traffic(
+    server: &Server,
+    args: &Args,
+    signals: &Signals,
+    runtime: &tokio::runtime::Handle,
+) -> anyhow::Result<()> {
+    let log = server.event_log();
+    let (grown, mut reader) = (log.subscribe(), log.reader(crate::log::Position::START));
+    let end = args.duration.map_or_else(never, |duration| after(duration.into()));
+    let mut reports = 0;
+    loop {
+        let limit = log.end();
+        while let Some(record) = reader.read_before(limit)? {
+            let Stored { entry: Entry::Event(envelope), json, .. } = Stored::parse(&record, log)?
+            else {
+                continue;
+            };
+            let event: Value = serde_json::from_slice(json)?;
+            let line = if args.json {
+                String::from_utf8_lossy(json).into()
+            } else {
+                describe::event(&event)
+            };
+            writeln!(io::stdout(), "{line}")?;
+            if let Some(imei) = envelope.imei.filter(|_| event["records"][0].is_object()) {
+                reports += 1;
+                if reports % ANSWER_EVERY == 2 {
+                    // A buoy that has too many waiting can do without.
+                    let _ =
+                        runtime.block_on(server.outbox().send(answer(imei, envelope.customer)))?;
+                }
+            }
+        }
+        select! {
+            recv(grown) -> _ => thread::sleep(Duration::from_millis(10)),
+            recv(end) -> _ => return Ok(()),
+            recv(signals) -> _ => return Ok(()),
+        }
+    }
+}
+
+fn answer(imei: Imei, customer: Option<&str>) -> Order {
+    Order {
+        id: Id::random(),
+        imei,
+        customer: customer.map(str::to_owned),
+        origin: Origin::Api,
+        asked_at: Time::now(),
+        request: MtRequest { payload: ANSWER.to_vec(), ..MtRequest::default() },
+        idempotency: None,
+    }
+}

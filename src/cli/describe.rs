@@ -1,0 +1,131 @@
+//! Events in words, for a terminal. Whatever a device or a plugin wrote stays text.
+
+use burstline_directip::SessionStatus;
+use serde_json::Value;
+
+use crate::text::{one_line, shorten};
+
+/// One line for a whole event.
+pub fn event(event: &Value) -> String {
+    let time = text(&event["received_at"]).get(11..19).unwrap_or_default();
+    let status = SessionStatus::from(event["session"]["status"].as_u64().unwrap_or(0) as u8);
+    let (arrow, what) = match text(&event["type"]) {
+        "mt" => ("<-", mt(&event["mt"])),
+        "rejected" => ("!!", format!("rejected: {}", problem(&event["error"]))),
+        _ if !status.is_success() => ("->", format!("failed session: {status}")),
+        _ if !event["error"].is_null() => {
+            ("->", format!("{}, not decoded: {}", payload(event), problem(&event["error"])))
+        }
+        _ => match items(&event["records"]) {
+            [] if event["payload"] == "" => ("->", "mailbox check".to_owned()),
+            [] => ("->", payload(event)),
+            [first] => ("->", record(first, 60)),
+            [first, rest @ ..] => ("->", format!("{} and {} more", record(first, 40), rest.len())),
+        },
+    };
+    one_line(&format!("{time}  {:<15} {arrow} {what}", text(&event["imei"])))
+}
+
+/// The state of an MT message.
+pub fn mt(message: &Value) -> String {
+    let what = match message {
+        _ if message["payload"] != "" => payload(message),
+        _ if message["ring"] == true => "ring alert".to_owned(),
+        _ if message["flush"] == true => "flush".to_owned(),
+        _ => "location update".to_owned(),
+    };
+    let detail = match (&message["error"], message["queue_position"].as_u64()) {
+        (Value::Null, _) if message["too_large"] == true => {
+            ", but too large for the device".to_owned()
+        }
+        (Value::Null, Some(position)) if message["state"] == "queued" => {
+            format!(" at position {position}")
+        }
+        (Value::Null, _) => String::new(),
+        (error, _) => format!(": {}", text(&error["message"])),
+    };
+    one_line(&format!("{what} is {}{detail}", text(&message["state"])))
+}
+
+/// A line for each record and warning, and the lines of the error.
+pub fn findings(outcome: &Value) -> Vec<String> {
+    let records = items(&outcome["records"])
+        .iter()
+        .map(|item| format!("record   {}", record(item, usize::MAX)));
+    let warnings =
+        items(&outcome["warnings"]).iter().map(|item| format!("warning  {}", problem(item)));
+    let mut lines: Vec<_> = records.chain(warnings).collect();
+    if let error @ Value::Object(_) = &outcome["error"] {
+        let whole = format!(
+            "error    {}: {}",
+            text(&error["code"]),
+            text(&error["message"]).replace('\n', "\n         ")
+        );
+        lines.extend(whole.lines().map(str::to_owned));
+    }
+    lines.iter().map(|line| one_line(line)).collect()
+}
+
+/// The bytes in quotes, if they are readable text.
+pub fn as_text(bytes: &[u8]) -> Option<String> {
+    let is_readable = |text: &&str| {
+        !text.is_empty() && text.chars().all(|c| !c.is_control() || c.is_ascii_whitespace())
+    };
+    str::from_utf8(bytes).ok().filter(is_readable).map(|text| format!("{text:?}"))
+}
+
+fn record(record: &Value, room: usize) -> String {
+    let mut words = vec![text(&record["kind"]).to_owned()];
+    words.extend(record["time"].as_str().map(str::to_owned));
+    if let (Some(north), Some(east)) =
+        (record["position"]["latitude"].as_f64(), record["position"]["longitude"].as_f64())
+    {
+        let (ns, ew) = (if north < 0.0 { 'S' } else { 'N' }, if east < 0.0 { 'W' } else { 'E' });
+        words.push(format!("{:.5}°{ns} {:.5}°{ew}", north.abs(), east.abs()));
+    }
+    match &record["data"] {
+        Value::Object(fields) if fields.is_empty() => {}
+        Value::Object(fields) if room < usize::MAX => {
+            // Single values say most in little room.
+            let mut fields: Vec<_> = fields.iter().collect();
+            fields.sort_by_key(|(_, value)| value.is_array() || value.is_object());
+            let pairs: Vec<_> =
+                fields.iter().map(|(key, value)| format!("{key}={}", rounded(value))).collect();
+            words.push(shorten(&pairs.join(" "), room));
+        }
+        data => words.push(shorten(&data.to_string(), room)),
+    }
+    words.join(" ")
+}
+
+fn rounded(value: &Value) -> String {
+    value
+        .as_f64()
+        .filter(|_| value.is_f64())
+        .map_or_else(|| value.to_string(), |number| format!("{number:.2}"))
+}
+
+fn payload(holder: &Value) -> String {
+    let hex = text(&holder["payload"]);
+    let readable = hex::decode(hex).ok().and_then(|bytes| as_text(&bytes));
+    readable.map_or_else(
+        || format!("{} bytes {}", hex.len() / 2, shorten(hex, 32)),
+        |text| shorten(&text, 60),
+    )
+}
+
+fn problem(problem: &Value) -> String {
+    format!(
+        "{}: {}",
+        text(&problem["code"]),
+        text(&problem["message"]).lines().next().unwrap_or_default()
+    )
+}
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}

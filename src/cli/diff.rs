@@ -1,0 +1,84 @@
+//! Where two JSON values differ, path by path.
+
+use std::collections::BTreeSet;
+
+use serde_json::Value;
+
+use crate::text::{one_line, shorten};
+
+/// Numbers this close, relative to their size, count as equal in an expectation.
+const TOLERANCE: f64 = 1e-9;
+
+#[derive(Debug, PartialEq)]
+pub struct Difference {
+    pub path: String,
+    pub left: String,
+    pub right: String,
+}
+
+/// Every difference.
+pub fn whole(path: &str, left: &Value, right: &Value) -> Vec<Difference> {
+    walk(path, Some(left), Some(right), false)
+}
+
+/// The differences in what `expected` speaks of: a key that it leaves out may have any value.
+pub fn against_expectation(path: &str, expected: &Value, actual: &Value) -> Vec<Difference> {
+    walk(path, Some(expected), Some(actual), true)
+}
+
+fn walk(path: &str, left: Option<&Value>, right: Option<&Value>, lenient: bool) -> Vec<Difference> {
+    match (left, right) {
+        (Some(Value::Object(left)), Some(Value::Object(right))) => {
+            let keys: BTreeSet<_> = left.keys().chain(right.keys().filter(|_| !lenient)).collect();
+            keys.into_iter()
+                .flat_map(|key| {
+                    walk(&format!("{path}.{key}"), left.get(key), right.get(key), lenient)
+                })
+                .collect()
+        }
+        (Some(Value::Array(left)), Some(Value::Array(right))) => (0..left.len().max(right.len()))
+            .flat_map(|index| {
+                walk(&format!("{path}[{index}]"), left.get(index), right.get(index), lenient)
+            })
+            .collect(),
+        (Some(Value::Number(left)), Some(Value::Number(right)))
+            if lenient
+                && (left.is_f64() || right.is_f64())
+                && left
+                    .as_f64()
+                    .zip(right.as_f64())
+                    .is_some_and(|(a, b)| (a - b).abs() <= TOLERANCE * a.abs().max(b.abs())) =>
+        {
+            Vec::new()
+        }
+        _ if left == right => Vec::new(),
+        _ => {
+            let show = |value: Option<&Value>| {
+                value.map_or("nothing".to_owned(), |value| {
+                    one_line(&shorten(&value.to_string(), 300))
+                })
+            };
+            vec![Difference { path: one_line(path), left: show(left), right: show(right) }]
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_expectation_may_leave_out_keys_and_not_items() {
+        let actual = json!([{ "a": 0.1 + 0.2, "b": 2.0, "c": 3 }, 4]);
+        let paths =
+            |found: Vec<Difference>| found.into_iter().map(|one| one.path).collect::<Vec<_>>();
+        let expected = json!([{ "a": 0.3, "b": 2, "d": 1 }]);
+        assert_eq!(paths(against_expectation("r", &expected, &actual)), ["r[0].d", "r[1]"]);
+        assert_eq!(
+            paths(whole("r", &expected, &actual)),
+            ["r[0].a", "r[0].b", "r[0].c", "r[0].d", "r[1]"]
+        );
+    }
+}

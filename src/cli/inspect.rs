@@ -1,0 +1,224 @@
+//! `burstline inspect`
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use burstline_directip::{
+    Element, Elements, Frame, MoFrame, MoMessage, MtConfirmation, MtLocation, MtMessage,
+    PREAMBLE_LEN, frame_len,
+};
+use bytesize::ByteSize;
+use serde_json::{Value, json};
+
+use super::describe;
+use super::workbench::{self, Workbench};
+use crate::config::Limits;
+use crate::event::{Event, Id, Source};
+use crate::text;
+use crate::time::Time;
+
+/// The longest frame there can be, written out as generously as `0x00, ` for each byte.
+const MAX_INPUT: ByteSize = ByteSize::mib(1);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file of bytes or of hex, `-` for standard input, or the hex itself
+    #[arg(value_name = "FILE|HEX", required = true)]
+    input: Vec<String>,
+    /// Decode the payload with this bundled plugin or .wasm file
+    #[arg(long)]
+    plugin: Option<String>,
+    /// The plugin's settings
+    #[arg(long, value_name = "JSON", default_value = "{}", requires = "plugin", value_parser = workbench::settings)]
+    settings: String,
+    /// Print the event, or for other frames than MO their fields
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let bytes = read(&args.input.join(" "))?;
+    let load = |plugin: &String| {
+        Workbench::new(&plugin.clone().into(), args.settings.clone(), Limits::default())
+    };
+    let mut plugin = args.plugin.as_ref().map(load).transpose()?;
+    let name = plugin.as_ref().map(|plugin| plugin.name().to_owned());
+
+    let mut out = io::stdout().lock();
+    let frame = Frame::parse(&bytes);
+    if !args.json {
+        explain(&mut out, &bytes, frame.as_ref().ok())?;
+    }
+    match frame.context("this is no DirectIP frame")? {
+        Frame::Mo(frame) => {
+            let mut event = Event { plugin: name.as_deref(), ..event_of(&frame) };
+            plugin.as_mut().map(|plugin| plugin.decode(&mut event));
+            if args.json {
+                out.write_all(&event.to_json())?;
+                writeln!(out)?;
+            } else {
+                writeln!(out, "event id {}", event.id)?;
+                describe::findings(&json!(event))
+                    .iter()
+                    .try_for_each(|line| writeln!(out, "{line}"))?;
+            }
+        }
+        other if args.json => writeln!(out, "{}", fields(&other))?,
+        Frame::Mt(message) => {
+            message.check().or_else(|why| writeln!(out, "the gateway would refuse it: {why}"))?
+        }
+        Frame::MoConfirmation(_) | Frame::MtConfirmation(_) => {}
+    }
+    Ok(())
+}
+
+fn read(input: &str) -> anyhow::Result<Vec<u8>> {
+    let bytes = match input {
+        "-" => text::read_all(io::stdin(), MAX_INPUT).context("cannot read standard input")?,
+        path if Path::new(path).exists() => text::read_limited(path.as_ref(), MAX_INPUT)
+            .with_context(|| format!("cannot read {path}"))?,
+        hex => {
+            let shown = text::one_line(&text::shorten(hex, 60));
+            text::parse_hex(hex).with_context(|| format!("`{shown}` is neither a file nor hex"))?
+        }
+    };
+    let (as_text, _) = text::decode(&bytes);
+    match text::parse_hex(&as_text) {
+        _ if bytes.is_empty() => bail!("the input is empty"),
+        Ok(parsed) if !parsed.is_empty() && (input == "-" || Path::new(input).exists()) => {
+            Ok(parsed)
+        }
+        Err(why @ text::HexError::Odd(_)) => Err(why.into()),
+        _ => Ok(bytes),
+    }
+}
+
+fn event_of<'a>(frame: &MoFrame<'a>) -> Event<'a> {
+    Event::of_frame(Id::of_message(&frame.message()), Source::File, Time::now(), frame)
+}
+
+/// Lists the elements, as far as they can be told apart also in a frame that does not parse.
+fn explain(out: &mut impl Write, bytes: &[u8], frame: Option<&Frame<'_>>) -> io::Result<()> {
+    let (Ok(elements), Some(len)) = (Elements::parse(bytes), frame_len(bytes)) else {
+        return Ok(());
+    };
+    writeln!(out, "{:>5}  revision {}, {} bytes follow", 0, bytes[0], len - PREAMBLE_LEN)?;
+    for element in elements.map_while(Result::ok) {
+        let name = element.name().unwrap_or("unknown element");
+        writeln!(
+            out,
+            "{:>5}  {name} ({:#04x}), {} bytes",
+            element.offset,
+            element.id,
+            element.body.len()
+        )?;
+        let rows = frame
+            .and_then(|frame| rows(frame, element.id))
+            .unwrap_or_else(|| bytes_rows(element.body));
+        rows.iter().try_for_each(|(label, value)| writeln!(out, "         {label:<15} {value}"))?;
+    }
+    match bytes.len() - len {
+        0 => Ok(()),
+        more => writeln!(out, "{len:>5}  {more} bytes after the frame, which a server ignores"),
+    }
+}
+
+type Rows = Vec<(&'static str, String)>;
+
+fn rows(frame: &Frame<'_>, element: u8) -> Option<Rows> {
+    match (frame, element) {
+        (Frame::Mo(frame), _) => mo_rows(&frame.message(), element),
+        (Frame::Mt(message), _) => mt_rows(message, element),
+        (Frame::MoConfirmation(confirmation), Element::MO_CONFIRMATION) => {
+            Some(vec![("status", format!("{confirmation:?}").to_lowercase())])
+        }
+        (
+            Frame::MtConfirmation(MtConfirmation { client_message_id, imei, auto_id, status }),
+            Element::MT_CONFIRMATION,
+        ) => Some(vec![
+            ("message id", client_message_id.to_string()),
+            ("IMEI", imei.to_string()),
+            ("auto id", auto_id.to_string()),
+            ("status", format!("{}: {status}", i16::from(*status))),
+        ]),
+        _ => None,
+    }
+}
+
+fn mo_rows(MoMessage { header, location, .. }: &MoMessage<'_>, element: u8) -> Option<Rows> {
+    match element {
+        Element::MO_HEADER => Some(vec![
+            ("CDR", header.cdr.to_string()),
+            ("IMEI", header.imei.to_string()),
+            ("session status", format!("{}: {}", u8::from(header.status), header.status)),
+            ("MOMSN", header.momsn.to_string()),
+            ("MTMSN", header.mtmsn.to_string()),
+            ("session time", Time::from_seconds(header.time).timestamp().to_string()),
+        ]),
+        Element::MO_LOCATION => location.map(|location| {
+            let at = location.coordinates;
+            vec![
+                ("latitude", format!("{:.6}", at.latitude())),
+                ("longitude", format!("{:.6}", at.longitude())),
+                ("CEP radius", format!("{} km", location.cep_km)),
+            ]
+        }),
+        _ => None,
+    }
+}
+
+fn mt_rows(message: &MtMessage<'_>, element: u8) -> Option<Rows> {
+    match (element, message.location) {
+        (Element::MT_HEADER, _) => Some(vec![
+            ("message id", message.client_message_id.to_string()),
+            ("IMEI", message.imei.to_string()),
+            ("flags", format!("{:#06x}: {}", message.flags.bits(), message.flags)),
+        ]),
+        (Element::MT_PRIORITY, _) => Some(vec![("priority", message.priority?.to_string())]),
+        (Element::MT_POSITION, Some(MtLocation::Position(at))) => {
+            Some(vec![("position", at.to_string())])
+        }
+        (Element::MT_CELL, Some(MtLocation::Cell { lac, cell_id })) => {
+            Some(vec![("LAC", lac.to_string()), ("cell", cell_id.to_string())])
+        }
+        _ => None,
+    }
+}
+
+fn bytes_rows(bytes: &[u8]) -> Rows {
+    let mut rows: Rows = bytes.chunks(32).map(|line| ("", hex::encode(line))).collect();
+    if let Some((label, _)) = rows.first_mut() {
+        *label = "hex";
+    }
+    rows.extend(describe::as_text(bytes).map(|text| ("text", text)));
+    rows
+}
+
+fn fields(frame: &Frame<'_>) -> Value {
+    match frame {
+        Frame::Mo(frame) => json!(event_of(frame)),
+        Frame::MoConfirmation(confirmation) => {
+            json!({ "type": "mo-confirmation", "success": *confirmation == burstline_directip::MoConfirmation::Success })
+        }
+        Frame::Mt(message) => json!({
+            "type": "mt-message",
+            "client_message_id": message.client_message_id,
+            "imei": message.imei,
+            "flags": message.flags.bits(),
+            "priority": message.priority.map(u8::from),
+            "location": message.location.map(|location| match location {
+                MtLocation::Position(at) => json!({ "position": { "latitude": at.latitude(), "longitude": at.longitude() } }),
+                MtLocation::Cell { lac, cell_id } => json!({ "cell": { "lac": lac, "cell_id": cell_id } }),
+            }),
+            "payload": hex::encode(message.payload.unwrap_or_default()),
+        }),
+        Frame::MtConfirmation(confirmation) => json!({
+            "type": "mt-confirmation",
+            "client_message_id": confirmation.client_message_id,
+            "imei": confirmation.imei.to_string(),
+            "auto_id": confirmation.auto_id,
+            "status": i16::from(confirmation.status),
+        }),
+    }
+}

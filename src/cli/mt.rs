@@ -1,0 +1,99 @@
+//! `burstline mt`
+
+use std::io::{self, Write};
+
+use burstline_directip::Imei;
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::client::Target;
+use super::describe;
+use crate::event::Id;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List messages, newest first
+    List(Filter),
+    /// Show one message with its attempts and history
+    Show { id: Id },
+    /// Cancel a message that the gateway cannot have yet
+    Cancel { id: Id },
+    /// Send nothing more until resumed; requests are still taken
+    Pause(Whom),
+    /// Lift a pause
+    Resume(Whom),
+}
+
+#[derive(clap::Args, serde::Serialize)]
+struct Filter {
+    #[arg(long)]
+    imei: Option<Imei>,
+    #[arg(long)]
+    customer: Option<String>,
+    /// Such as pending, queued or unconfirmed
+    #[arg(long)]
+    state: Option<String>,
+    #[arg(long, default_value_t = 20)]
+    limit: usize,
+}
+
+#[derive(clap::Args)]
+struct Whom {
+    /// For this customer alone
+    #[arg(long)]
+    customer: Option<String>,
+}
+
+/// The id, the device and the state of a message.
+pub fn line(message: &Value) -> String {
+    let [id, imei] = ["id", "imei"].map(|key| message[key].as_str().unwrap_or_default());
+    format!("{id}  {imei}  {}", describe::mt(message))
+}
+
+pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
+    let client = target.connect()?;
+    let mut out = io::stdout().lock();
+    let mut print = |message: &Value| {
+        writeln!(out, "{}", if json { message.to_string() } else { line(message) })
+    };
+    let switch = |path: &str, whom: Whom| {
+        client
+            .call(client.request(Method::POST, path).json(&json!({ "customer": whom.customer })))?;
+        let status = client.call(client.request(Method::GET, "v1/status"))?;
+        let text = match (&status["mt"]["paused"], &status["mt"]["paused_customers"]) {
+            _ if json => status["mt"].to_string(),
+            (Value::Bool(true), _) => "Dispatch is paused for all customers.".to_owned(),
+            (_, Value::Array(names)) if names.is_empty() => {
+                "Dispatch runs for all customers.".to_owned()
+            }
+            (_, names) => format!("Dispatch is paused for {names}."),
+        };
+        Ok(writeln!(io::stdout(), "{text}")?)
+    };
+    match action {
+        Action::List(filter) => {
+            let page = client.call(client.request(Method::GET, "v1/mt").query(&filter))?;
+            Ok(page["items"].as_array().into_iter().flatten().try_for_each(print)?)
+        }
+        Action::Show { id } => {
+            let message = client.call(client.request(Method::GET, &format!("v1/mt/{id}")))?;
+            Ok(if json { print(&message) } else { writeln!(io::stdout(), "{message:#}") }?)
+        }
+        Action::Cancel { id } => {
+            Ok(print(&client.call(client.request(Method::DELETE, &format!("v1/mt/{id}")))?)?)
+        }
+        Action::Pause(whom) => switch("v1/mt/pause", whom),
+        Action::Resume(whom) => switch("v1/mt/resume", whom),
+    }
+}

@@ -1,0 +1,36 @@
+//! `burstline plugin`: the author's loop. None of it needs a server.
+
+mod build;
+mod new;
+mod project;
+mod run;
+mod test;
+
+use std::io::{self, Write};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Start a plugin project that builds and passes its examples
+    New(new::Args),
+    /// Build the project into NAME.wasm
+    Build(build::Args),
+    /// Decode payloads in turn, with state carried from one to the next
+    Run(run::Args),
+    /// Check a plugin against a file of examples
+    Test(test::Args),
+    /// Name the bundled plugins
+    List,
+}
+
+pub fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::New(args) => new::run(&args),
+        Command::Build(args) => build::run(&args),
+        Command::Run(args) => run::run(args),
+        Command::Test(args) => test::run(&args),
+        Command::List => {
+            Ok(crate::plugin::bundled_names()
+                .try_for_each(|name| writeln!(io::stdout(), "{name}"))?)
+        }
+    }
+}

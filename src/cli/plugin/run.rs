@@ -1,0 +1,88 @@
+//! `burstline plugin run`
+
+use std::io::{self, Write};
+
+use anyhow::ensure;
+use burstline_directip::Imei;
+use serde_json::Value;
+
+use crate::cli::describe;
+use crate::cli::workbench::{self, Workbench};
+use crate::config::Limits;
+use crate::text;
+use crate::time::Time;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A bundled plugin or a .wasm file
+    plugin: String,
+    /// Each is hex, or @FILE for the bytes of a file; "" is a mailbox check
+    #[arg(value_name = "HEX", required_unless_present = "command")]
+    payloads: Vec<String>,
+    /// Take each payload as text
+    #[arg(long)]
+    text: bool,
+    /// After the payloads, encode this command; may be repeated
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Value>(text))]
+    command: Vec<Value>,
+    /// The plugin's settings
+    #[arg(long, value_name = "JSON", default_value = "{}", value_parser = workbench::settings)]
+    settings: String,
+    /// The device that the payloads seem to come from
+    #[arg(long, default_value = workbench::IMEI)]
+    imei: Imei,
+    /// Fuel for each call
+    #[arg(long, default_value_t = Limits::default().fuel)]
+    fuel: usize,
+    /// Print one JSON object for each call
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let read = |payload: &String| {
+        if args.text { Ok(payload.clone().into_bytes()) } else { workbench::payload(payload) }
+    };
+    let payloads = args.payloads.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
+    let mut plugin = Workbench::new(
+        &args.plugin.into(),
+        args.settings,
+        Limits { fuel: args.fuel, ..Limits::default() },
+    )?;
+
+    let mut failures = 0;
+    let mut report = |title: String, outcome: Value| {
+        failures += usize::from(!outcome["error"].is_null());
+        let text = if args.json { outcome.to_string() } else { explain(&title, &outcome) };
+        writeln!(io::stdout(), "{text}")
+    };
+    for (number, payload) in (1..).zip(&payloads) {
+        report(
+            format!("payload {number}: {} bytes", payload.len()),
+            plugin.decode_payload(args.imei, payload, Time::now()),
+        )?;
+    }
+    for (number, command) in (1..).zip(&args.command) {
+        report(format!("command {number}"), plugin.encode(args.imei, command, Time::now()))?;
+    }
+    ensure!(
+        failures == 0,
+        "{failures} of {} calls gave an error",
+        payloads.len() + args.command.len()
+    );
+    Ok(())
+}
+
+fn explain(title: &str, outcome: &Value) -> String {
+    let mut lines = describe::findings(outcome);
+    for (key, value) in outcome.as_object().into_iter().flatten() {
+        let is_empty = value.is_null() || (key == "mt" && value[0].is_null());
+        if !is_empty && !["records", "warnings", "error", "fuel"].contains(&key.as_str()) {
+            let value = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            lines.push(format!("{key:<8} {}", text::one_line(&text::shorten(&value, 4000))));
+        }
+    }
+    lines
+        .iter()
+        .fold(format!("{title}, {} fuel", outcome["fuel"]), |text, line| text + "\n  " + line)
+}

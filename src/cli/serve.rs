@@ -1,0 +1,41 @@
+//! `burstline serve`
+
+use std::path::{Path, PathBuf};
+
+use super::CONFIG_FILE;
+use crate::config::{Config, Listen};
+use crate::server::{self, Server, Signal};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Without one: loopback, ./data, every device, events to data/events.jsonl
+    #[arg(short, long, value_name = "FILE", env = "BURSTLINE_CONFIG")]
+    config: Option<PathBuf>,
+    /// With no config: decode with this bundled plugin or .wasm file
+    #[arg(long, conflicts_with = "config")]
+    plugin: Option<String>,
+    /// With no config: the loopback address for MO messages [default: 127.0.0.1:10800]
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "config")]
+    listen: Option<Listen>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let runtime = super::server_runtime()?;
+    let signals = Signal::listen(runtime.handle())?;
+    let config = match &args.config {
+        Some(file) => Config::load(file)?,
+        None => {
+            if Path::new(CONFIG_FILE).exists() {
+                tracing::warn!(
+                    "{CONFIG_FILE} is not used; add `--config {CONFIG_FILE}` if it should be"
+                );
+            }
+            Config::standalone(Path::new("data"), args.listen, args.plugin.map(Into::into))?
+        }
+    };
+    config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
+    let outcome = Server::start(config, runtime.handle())
+        .and_then(|server| server::supervise(server, args.config.as_deref(), &signals));
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,153 @@
+//! The routes under `/v1/mt`.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::header::LOCATION;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use burstline_directip::Imei;
+use serde::Deserialize;
+
+use super::auth::Caller;
+use super::extract::{Body, Path, Query};
+use super::page::{Cursor, Limit, Page};
+use super::replay::check_name;
+use super::sending::{self, Wish};
+use super::{Api, Problem};
+use crate::event::Id;
+use crate::index::MtFilter;
+use crate::mt::{self, Message, Origin};
+
+const MAX_KEY: usize = 255;
+
+pub async fn send(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    headers: HeaderMap,
+    Body(wish): Body<Wish>,
+) -> Result<impl IntoResponse, Problem> {
+    let key = headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
+    if key.as_ref().is_some_and(|key| key.is_empty() || key.len() > MAX_KEY) {
+        return Err(Problem::bad_request(format!("an Idempotency-Key has 1 to {MAX_KEY} bytes")));
+    }
+    let message = sending::send(api, caller, wish, Origin::Api, key).await?;
+    Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/mt/{}", message.id))], Json(message)))
+}
+
+pub async fn show(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Path(id): Path<Id>,
+) -> Result<Json<Message>, Problem> {
+    find(&api, &caller, id).await.map(Json)
+}
+
+pub async fn cancel(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Path(id): Path<Id>,
+) -> Result<Json<Message>, Problem> {
+    let imei = find(&api, &caller, id).await?.imei;
+    if let Some(cancelled) = api.stages.outbox.cancel(imei, id).await? {
+        return Ok(Json(cancelled));
+    }
+    let message = find(&api, &caller, id).await?;
+    let detail = match message.state {
+        mt::State::Cancelled => return Ok(Json(message)),
+        mt::State::Pending => "it is being sent right now".to_owned(),
+        state @ (mt::State::Queued | mt::State::Unconfirmed) => {
+            format!("it is {}; only a flush takes a message back from the gateway", state.name())
+        }
+        state => format!("it is {} already", state.name()),
+    };
+    Err(Problem::new(
+        StatusCode::CONFLICT,
+        "too_late",
+        format!("the message cannot be cancelled: {detail}"),
+    ))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listing {
+    imei: Option<Imei>,
+    customer: Option<String>,
+    state: Option<mt::State>,
+    #[serde(default)]
+    limit: Limit,
+    cursor: Option<Cursor>,
+}
+
+/// Newest first.
+pub async fn list(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Query(listing): Query<Listing>,
+) -> Result<Json<Page<Message>>, Problem> {
+    let Listing { imei, customer, state, limit, cursor } = listing;
+    let state = state.map(|state| state.name().to_owned());
+    let filter = MtFilter {
+        customer: caller.narrow(customer)?,
+        imei,
+        state,
+        before: cursor.map(Cursor::position),
+    };
+    let found = api.query(move |index| {
+        let rows = index.mt_page(&filter, limit.get() + 1)?.into_iter();
+        rows.map(|(first, record)| Ok((first.into(), mt::parse_record(&record, index.log())?.0)))
+            .collect()
+    });
+    Ok(Json(Page::of(found.await?, limit)))
+}
+
+/// With no customer, for all.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Whom {
+    customer: Option<String>,
+}
+
+pub async fn pause(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Body(whom): Body<Whom>,
+) -> Result<StatusCode, Problem> {
+    caller.require_operator()?;
+    if let Some(name) = &whom.customer {
+        check_name("customer", name, api.current().roster.config.customers.keys())?;
+    }
+    api.stages.outbox.pause(whom.customer, true).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn resume(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Body(whom): Body<Whom>,
+) -> Result<StatusCode, Problem> {
+    caller.require_operator()?;
+    // A customer that has left the config can still have its pause lifted.
+    if let Some(name) = &whom.customer
+        && !api.query(|index| index.mt_pauses()).await?.contains(&whom.customer)
+    {
+        check_name("customer", name, api.current().roster.config.customers.keys())?;
+    }
+    api.stages.outbox.pause(whom.customer, false).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Another customer's message is as good as absent.
+async fn find(api: &Api, caller: &Caller, id: Id) -> Result<Message, Problem> {
+    let found = api.query(move |index| {
+        index.mt_by_id(id)?.map(|record| mt::parse_record(&record, index.log())).transpose()
+    });
+    let message = found
+        .await?
+        .map(|(message, _)| message)
+        .filter(|message| caller.reaches(message.customer.as_deref()));
+    message.ok_or_else(|| {
+        Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no MT message with this id")
+    })
+}

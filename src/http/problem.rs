@@ -1,0 +1,78 @@
+//! Errors, as the problem documents of RFC 9457.
+
+use std::borrow::Cow;
+
+use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+
+use crate::mt::{Refusal, Stopping};
+
+#[derive(Debug)]
+pub struct Problem {
+    pub status: StatusCode,
+    /// For programs.
+    pub code: Cow<'static, str>,
+    pub detail: String,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, code: &'static str, detail: impl ToString) -> Self {
+        Self { status, code: code.into(), detail: detail.to_string() }
+    }
+
+    pub fn bad_request(detail: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", detail)
+    }
+
+    pub fn forbidden(detail: impl ToString) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "forbidden", detail)
+    }
+
+    pub fn of(status: StatusCode, problem: crate::event::Problem) -> Self {
+        Self { status, code: problem.code, detail: problem.message }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let Self { status, code, detail } = self;
+        let title = status.canonical_reason();
+        let body = json!({ "type": "about:blank", "title": title, "status": status.as_u16(), "code": code, "detail": detail });
+        let mut response = (status, [(CONTENT_TYPE, "application/problem+json")], body.to_string())
+            .into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+impl From<anyhow::Error> for Problem {
+    fn from(error: anyhow::Error) -> Self {
+        tracing::error!("an API request failed: {error:#}");
+        Self::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "internal",
+            "the server failed; its log says why",
+        )
+    }
+}
+
+impl From<Stopping> for Problem {
+    fn from(stopping: Stopping) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "stopping", stopping)
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let status = match refusal {
+            Refusal::Invalid(_) | Refusal::TooLarge(..) => StatusCode::UNPROCESSABLE_ENTITY,
+            Refusal::TooManyPending(..) | Refusal::TooOften(_) => StatusCode::TOO_MANY_REQUESTS,
+            Refusal::NoGateway | Refusal::OwnerChanged => StatusCode::CONFLICT,
+        };
+        Self::of(status, refusal.problem())
+    }
+}

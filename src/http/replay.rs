@@ -1,0 +1,83 @@
+//! `POST /v1/replay`. The answer is JSON lines that come as the replay goes; hanging up ends it.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use futures_util::stream;
+use tokio::sync::mpsc;
+
+use super::auth::Caller;
+use super::extract::Body;
+use super::{Api, Problem, Stages};
+use crate::config::Config;
+use crate::decode::{Replay, Selection};
+use crate::stage::Stage;
+use crate::text;
+
+const QUEUED_LINES: usize = 64;
+
+pub async fn run(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Body(selection): Body<Selection>,
+) -> Result<impl IntoResponse, Problem> {
+    caller.require_operator()?;
+    let roster = api.current().roster.clone();
+    check_names(&selection, &roster.config)?;
+    let turn = api.replaying.clone().try_lock_owned().map_err(|_| {
+        Problem::new(
+            StatusCode::CONFLICT,
+            "replay_running",
+            "another replay is running; wait for it, or interrupt it",
+        )
+    })?;
+
+    let Stages { journal, index, events, .. } = &api.stages;
+    let replay = Replay {
+        roster,
+        journal: journal.clone(),
+        index: index.clone(),
+        events: events.clone(),
+        selection,
+    };
+    let (lines, mut queued) = mpsc::channel(QUEUED_LINES);
+    Stage::spawn("replay", move || {
+        let outcome = replay.run(|report| {
+            serde_json::to_string(&report)
+                .is_ok_and(|line| lines.blocking_send(line + "\n").is_ok())
+        });
+        // Before the answer ends, so that a replay that follows at once is not turned away.
+        drop(turn);
+        outcome.unwrap_or_else(|error| tracing::error!("a replay failed: {error:#}"));
+        Ok(())
+    });
+    let body = stream::poll_fn(move |context| {
+        queued.poll_recv(context).map(|line| line.map(Ok::<_, Infallible>))
+    });
+    Ok(([(CONTENT_TYPE, "application/x-ndjson")], axum::body::Body::from_stream(body)))
+}
+
+fn check_names(selection: &Selection, config: &Config) -> Result<(), Problem> {
+    if let Some(name) = &selection.customer {
+        check_name("customer", name, config.customers.keys())?;
+    }
+    selection.sinks.iter().try_for_each(|name| check_name("sink", name, config.sinks.keys()))
+}
+
+pub fn check_name<'a>(
+    what: &str,
+    name: &str,
+    known: impl Iterator<Item = &'a String> + Clone,
+) -> Result<(), Problem> {
+    if known.clone().any(|known| known == name) {
+        return Ok(());
+    }
+    let name = text::shorten(name, 64);
+    let detail =
+        format!("there is no {what} `{name}`; {}", text::suggest(&name, known.map(String::as_str)));
+    Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "unknown_name", detail))
+}

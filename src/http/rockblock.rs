@@ -1,0 +1,93 @@
+//! `POST /rockblock/MT`, for clients that were written for the RockBLOCK web service.
+//!
+//! The username is the customer and the password its token. As there, a failure has status 200.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::extract::rejection::BytesRejection;
+use axum::http::Uri;
+use bytes::Bytes;
+
+use super::Api;
+use super::sending::{self, Wish};
+use crate::mt::Origin;
+use crate::text;
+
+type Failure = (u8, String);
+
+#[derive(Default)]
+struct Fields {
+    imei: String,
+    username: String,
+    password: String,
+    data: String,
+    flush: String,
+}
+
+pub async fn send(
+    State(api): State<Arc<Api>>,
+    uri: Uri,
+    body: Result<Bytes, BytesRejection>,
+) -> String {
+    match try_send(api, &uri, body).await {
+        Ok(reply) => reply,
+        Err((code, why)) => format!("FAILED,{code},{}", text::one_line(&why).replace(',', ";")),
+    }
+}
+
+async fn try_send(
+    api: Arc<Api>,
+    uri: &Uri,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<String, Failure> {
+    let body = body.map_err(|_| (15, "Data too long".to_owned()))?;
+    let fields = read_fields(uri.query().unwrap_or_default(), &body);
+
+    let current = api.current();
+    let caller = current
+        .tokens
+        .caller(&fields.password)
+        .filter(|caller| caller.customer.as_ref() == Some(&fields.username));
+    let caller = caller.cloned().ok_or((10, "Invalid login credentials".to_owned()))?;
+    let imei = fields
+        .imei
+        .trim()
+        .parse()
+        .ok()
+        .filter(|imei| caller.reaches(current.roster.config.owner(*imei)));
+    let imei = imei.ok_or((11, "No device with this IMEI is on the account".to_owned()))?;
+    let flush = fields.flush.eq_ignore_ascii_case("yes");
+    match text::parse_hex(&fields.data) {
+        Err(why) => return Err((14, format!("Could not decode hex data: {why}"))),
+        Ok(data) if data.is_empty() && !flush => return Err((16, "No data".to_owned())),
+        Ok(_) => {}
+    }
+
+    let wish = Wish { payload: Some(fields.data), flush: Some(flush), ..Wish::new(imei) };
+    match sending::send(api, caller, wish, Origin::RockBlock, None).await {
+        Ok(message) => Ok(format!("OK,{}", message.id)),
+        Err(problem) => {
+            Err((if problem.code == "payload_too_large" { 15 } else { 99 }, problem.detail))
+        }
+    }
+}
+
+/// From the query and the form together. The form wins.
+fn read_fields(query: &str, form: &[u8]) -> Fields {
+    let mut fields = Fields::default();
+    for (name, value) in
+        form_urlencoded::parse(query.as_bytes()).chain(form_urlencoded::parse(form))
+    {
+        let field = match &*name {
+            "imei" => &mut fields.imei,
+            "username" => &mut fields.username,
+            "password" => &mut fields.password,
+            "data" => &mut fields.data,
+            "flush" => &mut fields.flush,
+            _ => continue,
+        };
+        *field = value.into_owned();
+    }
+    fields
+}

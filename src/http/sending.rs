@@ -1,0 +1,186 @@
+//! From what a client asks for to an order for the outbox, once for each idempotency key.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::auth::Caller;
+use super::{Api, Problem};
+use crate::event::{Id, LocationUpdate, MtRequest};
+use crate::mt::{self, Message, Order, Origin};
+use crate::text;
+use crate::time::Time;
+
+/// A reload drops the commands that it finds waiting, and is over by the last of these tries.
+const ENCODE_TRIES: u32 = 20;
+const ENCODE_PAUSE: Duration = Duration::from_millis(100);
+
+/// The body of `POST /v1/mt`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Wish {
+    pub imei: Imei,
+    /// Hex. At most one of these three.
+    pub payload: Option<String>,
+    pub text: Option<String>,
+    pub command: Option<Value>,
+    /// Each of the rest overrides what the plugin chose for a `command`, and the customer's default.
+    pub priority: Option<u8>,
+    pub flush: Option<bool>,
+    pub ring: Option<bool>,
+    pub location: Option<LocationUpdate>,
+    pub assign_mtmsn: Option<bool>,
+    pub at_most_once: Option<bool>,
+    pub expires_in: Option<u32>,
+}
+
+impl Wish {
+    /// For nothing yet.
+    pub fn new(imei: Imei) -> Self {
+        Self {
+            imei,
+            payload: None,
+            text: None,
+            command: None,
+            priority: None,
+            flush: None,
+            ring: None,
+            location: None,
+            assign_mtmsn: None,
+            at_most_once: None,
+            expires_in: None,
+        }
+    }
+}
+
+/// Two requests with one key take turns, so that the second finds the first in the index.
+pub struct KeyLocks([Mutex<()>; 256]);
+
+impl Default for KeyLocks {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Mutex::new(())))
+    }
+}
+
+/// Returns once the message is durable.
+pub async fn send(
+    api: Arc<Api>,
+    caller: Caller,
+    wish: Wish,
+    origin: Origin,
+    key: Option<Vec<u8>>,
+) -> Result<Message, Problem> {
+    // A task of its own, or a client that hangs up would free its key while the order is under way.
+    let task = tokio::spawn(async move {
+        let Some(key) = key else { return place(&api, &caller, wish, origin, None).await };
+        let scope = caller.customer.as_deref().unwrap_or_default();
+        let (key, request) = (Id::hash(&[scope.as_bytes(), b"\n", &key]), fingerprint(&wish));
+        let _turn = api.keys_in_use.0[usize::from(key.0[0])].lock().await;
+        let earlier = api.query(move |index| {
+            index
+                .mt_by_idempotency_key(key)?
+                .map(|record| mt::parse_record(&record, index.log()))
+                .transpose()
+        });
+        match earlier.await? {
+            None => place(&api, &caller, wish, origin, Some((key, request))).await,
+            Some((message, hashes)) if hashes == Some((key, request)) => Ok(message),
+            Some(_) => {
+                let detail = "this Idempotency-Key came with another request; use a new key for a new message";
+                Err(Problem::new(
+                    StatusCode::UNPROCESSABLE_ENTITY,
+                    "idempotency_key_reused",
+                    detail,
+                ))
+            }
+        }
+    });
+    task.await.map_err(anyhow::Error::from)?
+}
+
+/// The same however the request was spelt, and after a later release has added options.
+fn fingerprint(wish: &Wish) -> Id {
+    let mut fields = serde_json::json!(wish);
+    if let Value::Object(fields) = &mut fields {
+        fields.retain(|_, value| !value.is_null());
+    }
+    Id::hash(&[fields.to_string().as_bytes()])
+}
+
+async fn place(
+    api: &Api,
+    caller: &Caller,
+    wish: Wish,
+    origin: Origin,
+    idempotency: Option<(Id, Id)>,
+) -> Result<Message, Problem> {
+    let imei = wish.imei;
+    let config = api.current().roster.config.clone();
+    let customer = config.owner(imei);
+    if !caller.reaches(customer) {
+        return Err(Problem::forbidden("the device is not one of this customer's"));
+    }
+    if wish.expires_in == Some(0) {
+        return Err(Problem::bad_request("`expires_in` is at least 1 second"));
+    }
+    let with = |payload| MtRequest { payload, ..MtRequest::default() };
+    let base = match (wish.payload, wish.text, wish.command) {
+        (None, None, None) => MtRequest::default(),
+        (Some(hex), None, None) => with(
+            text::parse_hex(&hex).map_err(|why| Problem::bad_request(format!("payload: {why}")))?,
+        ),
+        (None, Some(text), None) => with(text.into_bytes()),
+        // Encoding may change the device's state, which a message that cannot go must not.
+        (None, None, Some(_)) if config.mt.gateway.is_none() => {
+            return Err(mt::Refusal::NoGateway.into());
+        }
+        (None, None, Some(command)) => encode(api, imei, &command).await?,
+        _ => return Err(Problem::bad_request("give only one of `payload`, `text` and `command`")),
+    };
+    let request = MtRequest {
+        payload: base.payload,
+        priority: wish.priority.or(base.priority),
+        flush: wish.flush.unwrap_or(base.flush),
+        ring: wish.ring.unwrap_or(base.ring),
+        location: wish.location.or(base.location),
+        assign_mtmsn: wish.assign_mtmsn.or(base.assign_mtmsn),
+        at_most_once: wish.at_most_once.or(base.at_most_once),
+        expires_in: wish.expires_in.or(base.expires_in),
+    };
+    let customer = customer.map(str::to_owned);
+    let order = Order {
+        id: Id::random(),
+        imei,
+        customer,
+        origin,
+        asked_at: Time::now(),
+        request,
+        idempotency,
+    };
+    Ok(api.stages.outbox.send(order).await??)
+}
+
+async fn encode(api: &Api, imei: Imei, command: &Value) -> Result<MtRequest, Problem> {
+    for _ in 0..ENCODE_TRIES {
+        let (encoder, json) = (api.current().encoder.clone(), command.to_string());
+        let queued = spawn_blocking(move || encoder.encode(imei, json))
+            .await
+            .map_err(anyhow::Error::from)?;
+        if let Ok(outcome) = queued.await {
+            return outcome
+                .map_err(|problem| Problem::of(StatusCode::UNPROCESSABLE_ENTITY, problem));
+        }
+        tokio::time::sleep(ENCODE_PAUSE).await;
+    }
+    Err(Problem::new(
+        StatusCode::TOO_MANY_REQUESTS,
+        "plugin_busy",
+        "the customer's plugin has too much to do; try again",
+    ))
+}

@@ -1,0 +1,37 @@
+//! A durable, decoding DirectIP server for Iridium Short Burst Data.
+//!
+//! This package is a program, and promises no Rust API. `ARCHITECTURE.md` is the map.
+
+// Every module is private, so `pub` within one already means the crate at most.
+#![allow(unreachable_pub)]
+
+#[doc(hidden)]
+pub mod cli;
+mod config;
+mod data_dir;
+mod decode;
+mod event;
+mod event_log;
+mod http;
+mod index;
+mod ingest;
+mod journal;
+mod log;
+mod mt;
+mod plugin;
+mod rate;
+mod server;
+mod sink;
+mod stage;
+mod text;
+mod time;
+
+/// What the benchmarks measure.
+#[doc(hidden)]
+pub mod measured {
+    pub use crate::config::{Customer, PluginSource};
+    pub use crate::event::{Event, Id, Source};
+    pub use crate::log::{Directory, Log, Position};
+    pub use crate::plugin::{Instance, Mode, Runtime};
+    pub use crate::time::Time;
+}

@@ -1,0 +1,91 @@
+//! Starting and stopping the API, and leaving its address and token where commands find them.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+
+use crate::config::{Http, Secret};
+use crate::data_dir::{self, DataDir};
+use crate::http::{self, Api, Current, Stages};
+use crate::{ingest, stage};
+
+/// How long open requests get at a stop.
+const GRACE: Duration = Duration::from_secs(1);
+
+pub fn bind(config: &Http) -> anyhow::Result<TcpListener> {
+    match config.listen {
+        Some(listen) => ingest::bind(listen.0, "http.listen"),
+        // Nobody asked for this port, so another program's having it must not keep messages out.
+        None => Ok(TcpListener::bind(Http::USUAL_ADDRESS)
+            .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?),
+    }
+}
+
+pub fn operator_token(config: &Http, data_dir: &DataDir) -> anyhow::Result<Secret> {
+    if let Some(token) = &config.token {
+        return Ok(token.clone());
+    }
+    let path = data_dir.join(data_dir::TOKEN);
+    match fs::read_to_string(&path) {
+        Ok(text) if !text.trim().is_empty() => return Ok(Secret::new(text.trim().to_owned())),
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            return Err(error).context(format!("cannot read {}", path.display()));
+        }
+        _ => {}
+    }
+    let token = hex::encode(rand::random::<[u8; 32]>());
+    data_dir::replace(&path, format!("{token}\n").as_bytes())?;
+    tracing::info!("wrote a token for the API to {}", path.display());
+    Ok(Secret::new(token))
+}
+
+pub struct ApiServer {
+    pub address: SocketAddr,
+    api: Arc<Api>,
+    address_file: PathBuf,
+    runtime: Handle,
+    serving: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+impl ApiServer {
+    pub fn start(
+        listener: TcpListener,
+        current: Current,
+        stages: Stages,
+        data_dir: &DataDir,
+        runtime: &Handle,
+    ) -> anyhow::Result<Self> {
+        let (address, address_file) =
+            (listener.local_addr()?, data_dir.join(data_dir::HTTP_ADDRESS));
+        data_dir::replace(&address_file, format!("{address}\n").as_bytes())?;
+        let api = Api::new(current, stages);
+        let (serving, stop) = oneshot::channel();
+        let serve = http::serve(api.clone(), listener, async { _ = stop.await });
+        let task = runtime.spawn(async {
+            serve.await.unwrap_or_else(|error| {
+                stage::fail(&anyhow::Error::new(error).context("the API failed"))
+            });
+        });
+        Ok(Self { address, api, address_file, runtime: runtime.clone(), serving, task })
+    }
+
+    pub fn replace(&self, current: Current) {
+        self.api.replace(current);
+    }
+
+    pub fn stop(self) {
+        // Another program may have the port next, and must not be sent our token.
+        let _ = fs::remove_file(&self.address_file);
+        drop(self.serving);
+        let _ = self.runtime.block_on(async { tokio::time::timeout(GRACE, self.task).await });
+    }
+}

@@ -1,0 +1,47 @@
+//! Opening what is on disk.
+//!
+//! Each follower's saved position is opened before the log that it follows, because it tells a
+//! damaged end from a torn one.
+
+use crate::config::Config;
+use crate::data_dir::{self, DataDir};
+use crate::decode::States;
+use crate::index::{Database, Index, Progress};
+use crate::journal;
+use crate::log::Writer;
+use crate::sink::Bookmarks;
+use crate::time::Time;
+
+pub struct Store {
+    pub journal: Writer,
+    pub event_log: Writer,
+    pub index: Index,
+    pub bookmarks: Bookmarks,
+    pub progress: Progress,
+}
+
+impl Store {
+    /// Also fills `states` with what plugins had stored.
+    pub fn open(data_dir: &DataDir, config: &Config, states: &mut States) -> anyhow::Result<Self> {
+        let segment_size = config.storage.segment_size;
+        let bookmarks = Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?;
+        let database = Database::open(&data_dir.join(data_dir::INDEX))?;
+        let event_log = data_dir.log(
+            data_dir::EVENT_LOG,
+            segment_size,
+            database.position().max(bookmarks.furthest()),
+        )?;
+        let index = database.attach(event_log.log().clone());
+        let progress = index.progress()?;
+        let journal = data_dir.log(data_dir::JOURNAL, segment_size, progress.furthest())?;
+
+        // State that has expired by the clock may still be due to a message that waits here.
+        let waiting =
+            journal::read_before(&mut journal.log().reader(progress.floor), journal.log().end())?;
+        let now = waiting.map_or_else(Time::now, |entry| entry.header.received_at);
+        index.states(now, |customer, imei, change| {
+            states.table(customer, change.plugin).set(imei, change.value, now)
+        })?;
+        Ok(Self { journal, event_log, index, bookmarks, progress })
+    }
+}

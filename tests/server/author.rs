@@ -1,0 +1,132 @@
+//! `burstline plugin`, as a plugin's author uses it.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::rig::*;
+
+#[test]
+fn run_carries_state_along_and_shows_the_fuel() {
+    let site = Site::empty();
+    let output = site
+        .run(&[
+            "plugin",
+            "run",
+            PROBE,
+            "--json",
+            "--text",
+            "count",
+            "count",
+            "--command",
+            "{\"text\":\"go\"}",
+        ])
+        .ok();
+    let calls: Vec<Value> =
+        output.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(
+        (&calls[1]["records"][0]["data"]["count"], &calls[2]["payload"]),
+        (&2.into(), &"676f".into())
+    );
+    assert!(calls[0]["fuel"].as_u64().unwrap() > 100);
+
+    let output = site.run(&["plugin", "run", PROBE, &hex::encode("panic")]);
+    output.fails("1 of 1 calls");
+    assert!(
+        output.stdout.contains("probe panicked") && output.stdout.contains("explode"),
+        "{}",
+        output.stdout
+    );
+}
+
+#[test]
+fn test_shows_where_an_example_differs() {
+    let site = Site::empty();
+    let examples = |count| {
+        format!(
+            "plugin = '{PROBE}'\n[[example]]\ntext = 'count'\n[[example]]\nname = 'again'\ntext = 'count'\n\
+             expect.records = [{{ data.count = {count} }}]\n[[example]]\ntext = 'error'\nexpect.error = 'probe_error'"
+        )
+    };
+    site.write("examples.toml", examples(2));
+    assert!(site.run(&["plugin", "test"]).ok().ends_with("All 3 examples pass.\n"));
+    site.write("examples.toml", examples(5));
+    let output = site.run(&["plugin", "test"]);
+    output.fails("1 of 3 examples failed");
+    let words = output.stdout.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(words.contains("FAILED again records[0].data.count expected 5 got 2"), "{words}");
+    site.write("examples.toml", examples(2).replace("expect.error", "expect.eror"));
+    site.run(&["plugin", "test"]).fails("line 10: example[2].expect.eror: unknown key");
+}
+
+#[test]
+fn a_missing_toolchain_is_named_with_its_install_command() {
+    let site = Site::empty();
+    for (language, expected) in
+        [("rust", "rustup"), ("python", "pip install componentize-py"), ("js", "npm install")]
+    {
+        site.run(&["plugin", "new", language, "--lang", language]).ok();
+        Output::of(site.command(&["plugin", "build", language]).env("PATH", "")).fails(expected);
+    }
+    site.run(&["plugin", "new", "rust"]).fails("exists");
+    site.run(&["plugin", "test", "rust"]).fails("burstline plugin build");
+}
+
+/// From nothing to a plugin in the server. `checks` run in the project; `sabotage` makes the
+/// plugin print `chatter` and then fail with `oops`.
+fn template_works(language: &str, checks: &str, source: &str, sabotage: (&str, &str)) {
+    let site = Site::new(&format!("{ONE_CUSTOMER}plugin = 'thermo/thermo.wasm'"));
+    site.run(&["plugin", "new", "thermo", "--lang", language]).ok();
+    Output::of(Command::new("sh").args(["-ec", checks]).current_dir(site.path("thermo"))).ok();
+    let text = std::fs::read_to_string(site.path(source)).unwrap();
+    assert!(text.contains(sabotage.0));
+    site.write(source, text.replacen(sabotage.0, &format!("{}{}", sabotage.0, sabotage.1), 1));
+    site.run(&["plugin", "build", "thermo"]).ok();
+    site.run(&["plugin", "test", "thermo"]).ok();
+
+    let mut server = site.serve();
+    server.send(1, [0xff]);
+    server.send(1, hex::decode("6955b9002ea400a0093d1cc0ff83").unwrap());
+    let events = site.events(2);
+    assert!(events[0]["error"]["message"].as_str().unwrap().contains("oops"), "{}", events[0]);
+    assert_eq!(events[1]["records"][0]["data"]["celsius"], -12.5, "{}", events[1]);
+    server.await_log("all/thermo: chatter");
+}
+
+#[test]
+#[ignore = "needs a Rust toolchain for WebAssembly"]
+fn the_rust_template_works() {
+    let fail = r#"
+        if message.payload == [0xff] {
+            burstline_plugin::log(burstline_plugin::Level::Info, "chatter");
+            panic!("oops");
+        }"#;
+    template_works(
+        "rust",
+        "true",
+        "thermo/src/lib.rs",
+        ("let mut decoded = Decoded::default();", fail),
+    );
+}
+
+#[test]
+#[ignore = "needs componentize-py, ruff and mypy"]
+fn the_python_template_works() {
+    let checks = "ruff check app.py; ruff format --check app.py
+                  componentize-py -d wit -w plugin bindings bindings; MYPYPATH=bindings mypy --strict app.py; rm -r bindings";
+    let fail = "\n        if message.payload == b'\\xff':\n            print('chatter')\n            raise ValueError('oops')";
+    template_works("python", checks, "thermo/app.py", ("one session.\"\"\"", fail));
+}
+
+#[test]
+#[ignore = "needs Node.js"]
+fn the_js_template_works() {
+    let fail = "if (payload[0] === 0xff) { console.log('chatter'); throw new Error('oops'); }";
+    let checks = "npm install --no-audit --no-fund; npm run check";
+    template_works(
+        "js",
+        checks,
+        "thermo/plugin.js",
+        ("function decode({ payload, state }) {", fail),
+    );
+}

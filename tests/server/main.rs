@@ -1,0 +1,15 @@
+//! The real binary, on real sockets and a real disk.
+
+#![allow(unreachable_pub)]
+
+mod author;
+mod commands;
+mod durability;
+mod file_sink;
+mod ingest;
+mod mt;
+mod plugins;
+mod reference;
+mod reload;
+mod replay;
+mod rig;

@@ -1,0 +1,83 @@
+//! Changing customers, sinks and plugins while the server runs.
+
+use std::fs;
+
+use crate::rig::*;
+
+#[test]
+fn a_reload_under_load_loses_and_reorders_nothing() {
+    let config = |round: usize| {
+        let work = ["echo", "spin 100000"][round % 2];
+        format!(
+            "decode.workers = {}\n{}",
+            1 + round % 3,
+            with_probe(&format!("settings = {{ tag = '{round}', always = '{work}' }}"))
+        )
+    };
+    let site = Site::new(&config(0));
+    let server = site.serve();
+    let load = server.load(|load| load.rate = Some(2000.0));
+    for round in 1..=10 {
+        let before = load.progress().confirmed;
+        eventually("more load", || (load.progress().confirmed > before + 200).then_some(()));
+        site.configure(&config(round));
+        assert!(server.reload().ends_with("INFO reloaded"));
+    }
+    load.stop();
+    let outcome = load.wait();
+    let audit = outcome.ledger.audit_file(&site.path("events.jsonl"), PATIENCE).unwrap();
+    assert!(audit.is_clean() && outcome.report.failed == 0, "{audit:?}");
+}
+
+#[test]
+fn a_bad_config_or_plugin_is_refused_and_the_old_one_goes_on() {
+    let site = Site::new(&with_probe("settings.tag = 'old'"));
+    let server = site.serve();
+    for (config, expected) in [
+        (with_probe("setings = {}"), "did you mean `settings`?"),
+        (with_probe("settings.reject = 'no good'"), "customers.all.plugin"),
+        (format!("{ONE_CUSTOMER}plugin = 'gone.wasm'"), "cannot read"),
+    ] {
+        site.configure(&config);
+        let line = server.reload();
+        assert!(line.contains("not reloaded") && line.contains(expected), "{line}");
+    }
+    server.send(1, "echo");
+    assert_eq!(site.events(1)[0]["records"][0]["data"]["tag"], "old");
+}
+
+#[test]
+fn a_plugin_file_is_loaded_when_it_changes() {
+    let site = Site::new(&format!("{ONE_CUSTOMER}plugin = 'mine.wasm'"));
+    let probe = fs::read(PROBE).unwrap();
+    site.write("mine.wasm", &probe);
+    let server = site.serve();
+    assert!(
+        server.await_reload(|| site.write("mine.wasm", &probe[..1000])).contains("not reloaded")
+    );
+    server.send(1, "echo");
+    assert_eq!(site.events(1)[0]["records"][0]["kind"], "echo");
+
+    let other =
+        fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/plugins/dist/openmetbuoy.wasm")).unwrap();
+    assert!(server.await_reload(|| site.write("mine.wasm", other)).ends_with("INFO reloaded"));
+    server.send(1, "echo");
+    assert!(site.events(2)[1]["error"].is_object());
+}
+
+#[test]
+fn a_new_sink_starts_at_the_present_and_a_removed_one_gets_what_was_its_own() {
+    let site = Site::new(&customer("a", 10, ""));
+    let server = site.serve();
+    server.send(10, "before");
+    site.await_lines("a.jsonl", 1);
+    site.configure(&format!("mo.confirm = false\n{}", customer("b", 10, "")));
+    server.reload();
+    server.send(10, "after");
+    assert!(server.log().contains("`[mo]` takes effect at the next start"));
+    server.stop();
+    assert_eq!(
+        ["a.jsonl", "b.jsonl"].map(|name| text_of(&site.await_lines(name, 1)[0])),
+        ["before", "after"]
+    );
+}
