@@ -1,0 +1,98 @@
+// Finds tracks and numeric fields in a device's events.
+
+/** @typedef {{time: number, value: number}} Reading */
+/** @typedef {Place & {time: number}} Fix */
+
+/** A plugin can emit any JSON, and a menu cannot hold any number of fields. */
+const MAX_FIELDS = 1000;
+const POOR_LOCATION = 2;
+
+/**
+ * One event for each message, as last decoded, and newest first.
+ * @param {SbdEvent[]} events
+ */
+export function latestRevisions(events) {
+  /** @type {Map<string, SbdEvent>} */
+  const latest = new Map();
+  for (const event of events) {
+    if (event.revision > (latest.get(event.id)?.revision ?? -1)) latest.set(event.id, event);
+  }
+  return [...latest.values()].sort((a, b) => Date.parse(b.received_at) - Date.parse(a.received_at));
+}
+
+/**
+ * Oldest first. The gateway's estimates are kilometres off, so they are used only if no payload
+ * has a position.
+ * @param {SbdEvent[]} events Newest first.
+ * @returns {{fixes: Fix[], source: string}}
+ */
+export function trackOf(events) {
+  const inOrder = events.toReversed();
+  const decoded = inOrder.flatMap((event) =>
+    event.records.flatMap((record) =>
+      record.position ? [{ ...record.position, time: timeOf(event, record) }] : [],
+    ),
+  );
+  if (decoded.length) return { fixes: decoded.sort(byTime), source: "payloads" };
+  const estimated = inOrder.flatMap((event) =>
+    event.location && event.session?.status !== POOR_LOCATION
+      ? [{ ...event.location, time: timeOf(event) }]
+      : [],
+  );
+  return { fixes: estimated.sort(byTime), source: "gateway" };
+}
+
+/**
+ * The readings of each field, oldest first, under names such as `fix.battery.volts`. The records'
+ * data comes first, then positions and what the session says, and last the elements of arrays.
+ * @param {SbdEvent[]} events Newest first.
+ */
+export function numericFields(events) {
+  /** @type {Map<string, Reading[]>} */
+  const fields = new Map();
+  /** @type {(name: string, value: unknown, time: number, inArrays?: boolean) => void} */
+  const add = (name, value, time, inArrays = false) => {
+    for (const [path, number] of numbersIn(value, name)) {
+      if (path.includes("[") !== inArrays) continue;
+      if (!fields.has(path) && fields.size < MAX_FIELDS) fields.set(path, []);
+      fields.get(path)?.push({ time, value: number });
+    }
+  };
+  const inOrder = events.toReversed();
+  const records = inOrder.flatMap((event) =>
+    event.records.map((record) => ({ ...record, at: timeOf(event, record) })),
+  );
+  for (const { kind, data, at } of records) add(kind, data, at);
+  for (const { kind, position, at } of records) add(`${kind}.position`, position, at);
+  for (const event of inOrder) {
+    const { payload, session, location } = event;
+    add(
+      "session",
+      { payload_bytes: payload.length / 2, momsn: session?.momsn, location },
+      timeOf(event),
+    );
+  }
+  for (const { kind, data, at } of records) add(kind, data, at, true);
+  for (const readings of fields.values()) readings.sort(byTime);
+  return fields;
+}
+
+/**
+ * @param {unknown} value
+ * @param {string} path
+ * @returns {Generator<[string, number]>}
+ */
+function* numbersIn(value, path) {
+  if (typeof value === "number" && Number.isFinite(value)) yield [path, value];
+  if (typeof value !== "object" || value === null) return;
+  for (const [key, inner] of Object.entries(value)) {
+    yield* numbersIn(inner, Array.isArray(value) ? `${path}[${key}]` : `${path}.${key}`);
+  }
+}
+
+/** @type {(event: SbdEvent, record?: DecodedRecord) => number} */
+const timeOf = (event, record) =>
+  Date.parse(record?.time ?? event.session?.time ?? event.received_at);
+
+/** @type {(a: {time: number}, b: {time: number}) => number} */
+const byTime = (a, b) => a.time - b.time;
