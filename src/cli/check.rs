@@ -4,10 +4,15 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures_util::{StreamExt, stream};
+
 use super::{CONFIG_FILE, workbench};
-use crate::config::{Config, Sink};
+use crate::config::Config;
 use crate::decode::{Roster, States};
 use crate::sink;
+
+/// How many sinks are tried at once.
+const PROBES: usize = 32;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,15 +20,18 @@ pub struct Args {
     config: PathBuf,
     /// The same as --config
     file: Option<PathBuf>,
+    /// Also connect to every sink; no event is sent
+    #[arg(long)]
+    connect: bool,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let path = args.file.as_ref().unwrap_or(&args.config);
     let config = Arc::new(Config::load(path)?);
     Roster::load(config.clone(), &mut workbench::runtime(), &mut States::default(), None)?;
-    for (name, Sink::File(file)) in &config.sinks {
-        sink::check_file(&file.path).map_err(|why| {
-            config.origin.error(&format!("sinks.{name}.path"), format!("{why:#}"))
+    for (name, sink) in &config.sinks {
+        sink::check_files(&sink.target).map_err(|(key, why)| {
+            config.origin.error(&format!("sinks.{name}.{key}"), format!("{why:#}"))
         })?;
     }
     config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
@@ -41,5 +49,28 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             customer.sinks.join(", ")
         )?;
     }
+    if args.connect {
+        let runtime = super::server_runtime()?;
+        let outcome = runtime.block_on(connect(&config, &mut out));
+        // A look-up of a name may outlast its timeout.
+        runtime.shutdown_background();
+        outcome?;
+    }
     Ok(writeln!(out, "{} is valid", path.display())?)
+}
+
+async fn connect(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
+    let mut probes = stream::iter(&config.sinks)
+        .map(async |(name, sink)| (name, sink::probe(&sink.target).await))
+        .buffered(PROBES);
+    let mut failed = Vec::new();
+    while let Some((name, outcome)) = probes.next().await {
+        match outcome {
+            Ok(finding) => writeln!(out, "sink {name}: {finding}")?,
+            Err(why) => failed.push(config.origin.error(&format!("sinks.{name}"), why)),
+        }
+    }
+    let Some(last) = failed.pop() else { return Ok(()) };
+    failed.iter().for_each(|error| eprintln!("error: {error}"));
+    Err(last.into())
 }

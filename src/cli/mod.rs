@@ -5,6 +5,7 @@
 
 mod check;
 mod client;
+mod dead_letters;
 mod demo;
 mod describe;
 mod diff;
@@ -65,6 +66,8 @@ enum Command {
     Mt(mt::Args),
     /// Decode stored messages again with today's plugins
     Replay(replay::Args),
+    /// List the events that sinks have refused, or send them again
+    DeadLetters(dead_letters::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -80,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Send(args) => send::run(args),
         Command::Mt(args) => mt::run(args),
         Command::Replay(args) => replay::run(args),
+        Command::DeadLetters(args) => dead_letters::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

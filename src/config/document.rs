@@ -225,9 +225,11 @@ fn look_up(name: &str, folder: &Path) -> Result<String, String> {
 pub fn fold_choices(root: &mut DeTable<'_>, keys: &[&str]) -> Result<(), Error> {
     walk(root, "", &mut |key, _, value| {
         let name = key.rsplit('.').next().unwrap_or(key);
+        let name = name.split('[').next().unwrap_or(name);
         if let DeValue::String(text) = value.get_mut()
             && keys.contains(&name)
             && !key.contains(".settings.")
+            && !key.contains(".headers.")
         {
             *text = text.trim().to_lowercase().into();
         }
@@ -235,10 +237,16 @@ pub fn fold_choices(root: &mut DeTable<'_>, keys: &[&str]) -> Result<(), Error> 
     })
 }
 
-/// Turns `{ type = "file", path = … }` into `{ file = { path = … } }` for each table in `section`.
+/// Turns `{ type = "file", path = … }` into `{ type.file = { path = … } }` for each table in
+/// `section`. The `shared` keys stay outside, and so do their misspellings, to be told the fix.
 ///
 /// serde could read the tag in place, but would forget the line of every other key in doing so.
-pub fn nest_by_type(root: &mut DeTable<'_>, section: &str, origin: &Origin) -> Result<(), Error> {
+pub fn nest_by_type<'i>(
+    root: &mut DeTable<'i>,
+    section: &str,
+    shared: &[&str],
+    origin: &Origin,
+) -> Result<(), Error> {
     let Some(DeValue::Table(tables)) = root.get_mut(section).map(Spanned::get_mut) else {
         return Ok(());
     };
@@ -254,8 +262,14 @@ pub fn nest_by_type(root: &mut DeTable<'_>, section: &str, origin: &Origin) -> R
                 "add a type, such as type = \"file\"",
             )
         })?;
-        let rest = Spanned::new(span, DeValue::Table(mem::take(table)));
-        table.insert(tag, rest);
+        let (outer, inner): (Vec<_>, Vec<_>) =
+            mem::take(table).into_iter().partition(|(key, _)| {
+                shared.iter().any(|name| strsim::damerau_levenshtein(name, key.get_ref()) <= 2)
+            });
+        let nest = |inner: DeTable<'i>| Spanned::new(span.clone(), DeValue::Table(inner));
+        table.extend(outer);
+        let key = Spanned::new(tag.span(), "type".into());
+        table.insert(key, nest(DeTable::from_iter([(tag, nest(DeTable::from_iter(inner)))])));
     }
     Ok(())
 }

@@ -27,7 +27,10 @@ pub use claims::{Claims, Pattern};
 pub use customer::{Customer, Limits, PluginSource};
 pub use document::{Document, Error, Origin};
 pub use mt::{Mt, MtPolicy};
-pub use sink::{FileSink, Sink};
+pub use sink::{
+    FileSink, MqttSink, NatsSink, PostgresSink, Sink, StdoutSink, Target, WebhookFormat,
+    WebhookSink,
+};
 pub use values::{Listen, Network, Secret, json_object, to_json};
 
 /// What `burstline init` writes.
@@ -83,7 +86,7 @@ impl Config {
         listen: Option<Listen>,
         plugin: Option<PluginSource>,
     ) -> Result<Self, Error> {
-        let sink = Sink::File(FileSink { path: data_dir.join("events.jsonl") });
+        let sink = Sink::file(data_dir.join("events.jsonl"));
         let devices = vec![Pattern::ALL];
         let customer =
             Customer { devices, plugin, sinks: vec!["events".into()], ..Customer::default() };
@@ -100,8 +103,8 @@ impl Config {
     pub fn from_document(document: &Document) -> Result<Self, Error> {
         let (config, origin) = document.deserialize::<Self>(|root, origin| {
             document::substitute(root, origin)?;
-            document::fold_choices(root, &["io", "type"])?;
-            document::nest_by_type(root, "sinks", origin)
+            document::fold_choices(root, &["io", "type", "types", "format"])?;
+            document::nest_by_type(root, "sinks", sink::SHARED_KEYS, origin)
         })?;
         validate::finish(Self { origin, ..config })
     }

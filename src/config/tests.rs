@@ -8,7 +8,7 @@ fn parse(text: &str) -> Result<Config, Error> {
 fn the_template_loads_with_paths_that_start_at_its_folder() {
     let config = parse(TEMPLATE).unwrap();
     assert_eq!(config.data_dir, Path::new("etc/data"));
-    assert_eq!(config.sinks["archive"], Sink::File(FileSink { path: "etc/events.jsonl".into() }));
+    assert_eq!(config.sinks["archive"], Sink::file("etc/events.jsonl".into()));
     assert_eq!(config.mo, Mo::default());
     assert!(config.doubts().is_empty());
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::{self, PathBuf};
 
-use super::{Claims, Config, Error, Secret, Sink, devices_file};
+use super::{Claims, Config, Error, Secret, Target, devices_file};
 use crate::text;
 
 const MAX_NAME: usize = 64;
@@ -64,7 +64,10 @@ fn check_names(config: &Config) -> Result<(), Error> {
 
 fn check_sinks(config: &Config) -> Result<(), Error> {
     let mut files: HashMap<PathBuf, &str> = HashMap::new();
-    for (name, Sink::File(file)) in &config.sinks {
+    for (name, sink) in &config.sinks {
+        let mistake = |(key, why)| config.origin.error(&format!("sinks.{name}.{key}"), why);
+        sink.check().map_err(mistake)?;
+        let Target::File(file) = &sink.target else { continue };
         let path = path::absolute(&file.path).unwrap_or_else(|_| file.path.clone());
         if let Some(other) = files.insert(path, name) {
             let message =

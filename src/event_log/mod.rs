@@ -30,6 +30,10 @@ pub enum Entry<'a> {
     MtCounter { imei: Imei, last: u16 },
     /// The operator has paused or resumed dispatch, for one customer or for all.
     MtPaused { customer: Option<&'a str>, paused: bool },
+    /// A sink has refused an event for good. The event's JSON follows the entry in the same record.
+    DeadLetter(#[serde(borrow)] Letter<'a>),
+    /// A dead letter is one no more, and is due to its sink again. The event's JSON follows too.
+    Resent(#[serde(borrow)] Letter<'a>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -101,6 +105,22 @@ pub struct MtEnvelope<'a> {
     pub held: bool,
     /// Hashes of the idempotency key and of the request that came with it.
     pub idempotency: Option<(Id, Id)>,
+}
+
+/// One event for one sink, apart from the record that first held it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Letter<'a> {
+    /// The same whenever this sink refuses this revision of the event.
+    pub id: Id,
+    pub sink: &'a str,
+    /// When it was refused, or sent again.
+    pub time: Time,
+    pub reason: &'a str,
+    pub event: Id,
+    pub revision: u32,
+    pub kind: Kind,
+    pub customer: &'a str,
+    pub imei: Imei,
 }
 
 /// One record of the event log.

@@ -2,6 +2,7 @@
 //! nothing that a confirmation waits for.
 
 mod auth;
+mod dead_letters;
 mod extract;
 mod listener;
 mod mt;
@@ -53,6 +54,7 @@ pub struct Stages {
     pub index: Index,
     pub events: Submitter,
     pub outbox: crate::mt::Handle,
+    pub sinks: crate::sink::Monitor,
     pub counters: Arc<Counters>,
 }
 
@@ -61,6 +63,7 @@ pub struct Api {
     current: RwLock<Arc<Current>>,
     stages: Stages,
     replaying: Arc<tokio::sync::Mutex<()>>,
+    resending: tokio::sync::Mutex<()>,
     keys_in_use: sending::KeyLocks,
 }
 
@@ -71,6 +74,7 @@ impl Api {
             current,
             stages,
             replaying: Arc::default(),
+            resending: tokio::sync::Mutex::default(),
             keys_in_use: sending::KeyLocks::default(),
         })
     }
@@ -105,6 +109,8 @@ pub async fn serve(
         .route("/healthz", get(async || "ok\n"))
         .route("/v1/status", get(status::show))
         .route("/v1/replay", post(replay::run))
+        .route("/v1/dead-letters", get(dead_letters::list))
+        .route("/v1/dead-letters/resend", post(dead_letters::resend))
         .route("/v1/mt", get(mt::list).post(mt::send))
         .route("/v1/mt/pause", post(mt::pause))
         .route("/v1/mt/resume", post(mt::resume))

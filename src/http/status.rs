@@ -15,6 +15,7 @@ pub async fn show(State(api): State<Arc<Api>>, caller: Caller) -> Result<Json<Va
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "mo": *api.stages.counters,
+        "sinks": api.stages.sinks.status(),
         "mt": {
             "paused": pauses.contains(&None),
             "paused_customers": pauses.iter().flatten().collect::<Vec<_>>(),

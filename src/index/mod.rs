@@ -4,6 +4,7 @@
 //! same transaction, and is rebuilt if it is missing, damaged or of another version.
 
 mod columns;
+mod dead_letters;
 mod mt;
 mod view;
 
@@ -25,6 +26,7 @@ use crate::log::{Log, Position};
 use crate::stage::Stage;
 use crate::time::Time;
 use columns::Device;
+pub use dead_letters::LetterFilter;
 pub use mt::MtFilter;
 use view::View;
 

@@ -42,6 +42,16 @@ CREATE INDEX mt_by_customer ON mt (customer);
 CREATE INDEX mt_held ON mt (first) WHERE held;
 CREATE INDEX mt_by_key ON mt (idempotency_key) WHERE idempotency_key IS NOT NULL;
 
+CREATE TABLE dead_letters (
+    first INTEGER PRIMARY KEY,      -- its first copy, which orders letters by age
+    latest INTEGER NOT NULL,
+    id BLOB NOT NULL UNIQUE,
+    sink TEXT NOT NULL,
+    customer TEXT NOT NULL
+);
+CREATE INDEX dead_letters_by_sink ON dead_letters (sink);
+CREATE INDEX dead_letters_by_customer ON dead_letters (customer);
+
 CREATE TABLE mt_counters (imei INTEGER PRIMARY KEY, last INTEGER NOT NULL);
 
 -- The empty name stands for all customers.

@@ -79,6 +79,14 @@ impl View {
                     mt.idempotency.map(|(key, _)| key.0)
                 ],
             )?,
+            Entry::DeadLetter(letter) => self.run(
+                "INSERT INTO dead_letters VALUES (?1, ?1, ?2, ?3, ?4)
+                 ON CONFLICT (id) DO UPDATE SET latest = ?1",
+                params![position, letter.id.0, letter.sink, letter.customer],
+            )?,
+            Entry::Resent(letter) => {
+                self.run("DELETE FROM dead_letters WHERE id = ?", [letter.id.0])?;
+            }
             Entry::MtHandled(handled) => self.mt_handled = handled,
             Entry::MtCounter { imei, last } => self
                 .run("REPLACE INTO mt_counters VALUES (?, ?)", params![Device(Some(imei)), last])?,

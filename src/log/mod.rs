@@ -155,6 +155,13 @@ impl Log {
         self.0.tail.lock().end
     }
 
+    /// About how much of the log lies after `position`. Each segment counts at today's size.
+    pub fn bytes_after(&self, position: Position) -> u64 {
+        let size = self.segments().size() as u64;
+        let place = |at: Position| u64::from(at.segment()) * size + at.offset() as u64;
+        place(self.end()).saturating_sub(place(position))
+    }
+
     /// A reader whose next record is the first at or after `from`, which must have come from
     /// this log.
     pub fn reader(&self, from: Position) -> Reader {

@@ -27,6 +27,11 @@ impl Segments {
         Self { disk, size: size.next_multiple_of(BLOCK) }
     }
 
+    /// Of a new segment.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
     /// The numbers of the segments on disk. They have no gap.
     pub fn numbers(&self) -> Result<Option<RangeInclusive<u32>>, Error> {
         let names = self.disk.list().map_err(self.failed("list", ""))?;

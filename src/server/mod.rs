@@ -64,10 +64,11 @@ impl Server {
         let Store { journal: writer, event_log, index, bookmarks, progress } =
             Store::open(&data_dir, &config, &mut states)?;
         let journal = writer.log().clone();
-        let mut sinks = Sinks::start(index.log().clone(), bookmarks, runtime.clone());
-        sinks.add(&config.sinks)?;
         let committer = Committer::start(event_log, index.latest_events()?);
         let events = committer.submitter();
+        let mut sinks =
+            Sinks::start(index.log().clone(), events.clone(), bookmarks, runtime.clone());
+        sinks.add(&config.sinks)?;
         let outbox = Dispatcher::start(config.clone(), &index, events.clone())?;
         let decode = Decode::start(
             roster.clone(),
@@ -85,6 +86,7 @@ impl Server {
             index: index.clone(),
             events: events.clone(),
             outbox: outbox.handle(),
+            sinks: sinks.monitor(),
             counters: counters.clone(),
         };
         let current = Current::new(roster.clone(), decode.encoder(), &token);
@@ -172,8 +174,8 @@ impl Server {
         }
         self.decode.stop();
         self.outbox.stop(Instant::now() + GRACE);
-        self.committer.stop();
         self.sinks.stop(Instant::now() + GRACE)?;
+        self.committer.stop();
         self.indexer.stop();
 
         let Counters { stored, duplicates, rejected, .. } = &*self.counters;

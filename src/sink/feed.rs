@@ -1,14 +1,21 @@
 //! One sink's events, in order: from its inbox, or from disk when it is behind.
 
 use std::sync::Arc;
+use std::time::Instant;
 
-use bytes::Bytes;
+use burstline_directip::Imei;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
+use tokio::time::sleep_until;
 
+use super::blocking;
 use super::bookmarks::Bookmark;
-use super::post::Post;
-use crate::event_log::{Entry, Stored};
+use super::monitor::Health;
+use super::post::{self, Inbox, Post};
+use crate::event::{Id, Kind};
+use crate::event_log::{Entry, Envelope, Letter, Stored};
 use crate::log::{self, Position, Reader, Record};
+use crate::time::Time;
 
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_EVENTS: usize = 2048;
@@ -16,22 +23,74 @@ const BATCH_EVENTS: usize = 2048;
 /// How much of the log one batch searches, so that a sink with few events still stops promptly.
 const SEARCH_RECORDS: usize = 16_384;
 
+/// An event on its way to one sink.
 pub struct Outgoing {
     pub position: Position,
-    pub json: Bytes,
+    pub id: Id,
+    pub revision: u32,
+    pub kind: Kind,
+    pub customer: String,
+    pub imei: Imei,
+    /// Since when the sink should have had it.
+    pub due: Time,
+    /// A copy, or a few events would hold on to all that was read to find them.
+    pub json: Box<[u8]>,
+}
+
+impl Outgoing {
+    /// What a receiver tells a repeat by.
+    pub fn key(&self) -> String {
+        format!("{}-{}", self.id, self.revision)
+    }
+}
+
+/// The events as JSON lines.
+pub fn lines(events: &[Outgoing]) -> Vec<u8> {
+    let mut lines = Vec::with_capacity(events.iter().map(|event| event.json.len() + 1).sum());
+    for event in events {
+        lines.extend_from_slice(&event.json);
+        lines.push(b'\n');
+    }
+    lines
 }
 
 pub struct Feed {
     post: Arc<Post>,
     pub name: String,
-    pub wake: Arc<Notify>,
+    types: Vec<Kind>,
+    wake: Arc<Notify>,
+    health: Arc<Mutex<Health>>,
     /// Everything before its position has been handed out.
     reader: Reader,
 }
 
 impl Feed {
-    pub(super) fn new(post: Arc<Post>, name: &str, wake: Arc<Notify>) -> Self {
-        Self { reader: post.log.reader(Position::START), post, name: name.to_owned(), wake }
+    pub(super) fn new(post: Arc<Post>, name: &str, types: &[Kind], inbox: &Inbox) -> Self {
+        Self {
+            reader: post.log.reader(Position::START),
+            post,
+            name: name.to_owned(),
+            types: types.to_vec(),
+            wake: inbox.wake.clone(),
+            health: inbox.health.clone(),
+        }
+    }
+
+    pub fn health(&self) -> MutexGuard<'_, Health> {
+        self.health.lock()
+    }
+
+    /// Ready when a feed that had caught up may have more, and not before `earliest`.
+    pub async fn news(&self, earliest: Option<Instant>) {
+        if let Some(time) = earliest.filter(|time| *time > Instant::now()) {
+            sleep_until(time.into()).await;
+        }
+        self.wake.notified().await;
+    }
+
+    /// Lets go of the buffer and the file, before a long wait.
+    pub fn rest(&mut self) {
+        self.reader.rest();
     }
 
     /// Goes back to the bookmark, and returns it.
@@ -57,8 +116,8 @@ impl Feed {
     }
 
     /// The next events, which may be none although the feed has moved; `None` if it has caught up
-    /// with the router. May read the disk.
-    pub fn take(&mut self) -> Result<Option<Vec<Outgoing>>, log::Error> {
+    /// with the router.
+    pub async fn next(&mut self) -> Result<Option<Vec<Outgoing>>, log::Error> {
         let (positions, end) = {
             let table = &mut *self.post.table.lock();
             let Some(inbox) = table.inboxes.get_mut(&self.name) else { return Ok(None) };
@@ -71,13 +130,16 @@ impl Feed {
             }
         };
         let events = match positions {
-            None => self.search(end)?,
+            None => blocking::READS.run(|| self.search(end)).await?,
             Some(positions) if positions.is_empty() => {
                 self.reader.seek(end);
                 self.reader.rest();
                 return Ok(None);
             }
-            Some(positions) => self.fetch(&positions, end)?,
+            Some(positions) if self.post.log.is_recent(positions[0]) => {
+                self.fetch(&positions, end)?
+            }
+            Some(positions) => blocking::READS.run(|| self.fetch(&positions, end)).await?,
         };
         if let Some(inbox) = self.post.table.lock().inboxes.get_mut(&self.name) {
             let taken = inbox.queue.partition_point(|position| *position < self.reader.position());
@@ -89,7 +151,10 @@ impl Feed {
     /// Notes that all before `bookmark.cursor` is safe with the sink. The router saves it soon.
     pub fn mark(&self, bookmark: Bookmark) {
         let table = &mut *self.post.table.lock();
-        table.bookmarks.insert(self.name.clone(), bookmark);
+        if let Some(saved) = table.bookmarks.get_mut(&self.name) {
+            // While the sink was settled, its bookmark may have moved on without its feed.
+            *saved = Bookmark { cursor: bookmark.cursor.max(saved.cursor), ..bookmark };
+        }
         if let Some(inbox) = table.inboxes.get_mut(&self.name) {
             inbox.settled = bookmark.cursor == self.cursor()
                 && bookmark.cursor >= inbox.from
@@ -110,7 +175,13 @@ impl Feed {
     ) -> Result<Vec<Outgoing>, log::Error> {
         let (mut events, mut bytes) = (Vec::new(), 0);
         for position in positions {
-            let record = self.reader.read_at(*position)?;
+            self.reader.seek(*position);
+            let Some(record) = self.reader.read_before(end)? else { return Ok(events) };
+            // The log no longer reaches back this far, and the feed goes on from where it starts.
+            if record.position != *position {
+                self.reader.seek(record.position);
+                return Ok(events);
+            }
             bytes += record.body.len();
             events.extend(self.outgoing(&record)?);
             if bytes >= BATCH_BYTES {
@@ -127,8 +198,7 @@ impl Feed {
             let Some(record) = self.reader.read_before(end)? else { break };
             let Some(event) = self.outgoing(&record)? else { continue };
             bytes += event.json.len();
-            // A copy, or a few events would hold on to all that was read to find them.
-            events.push(Outgoing { json: Bytes::copy_from_slice(&event.json), ..event });
+            events.push(event);
             if bytes >= BATCH_BYTES || events.len() == BATCH_EVENTS {
                 break;
             }
@@ -137,11 +207,34 @@ impl Feed {
     }
 
     fn outgoing(&self, record: &Record) -> Result<Option<Outgoing>, log::Error> {
-        let stored = Stored::parse(record, &self.post.log)?;
-        let is_ours = matches!(&stored.entry, Entry::Event(event) if event.routes().any(|route| route == self.name));
-        Ok(is_ours.then(|| Outgoing {
+        let Stored { entry, json, .. } = Stored::parse(record, &self.post.log)?;
+        if !post::routes(&entry).any(|route| route == self.name) {
+            return Ok(None);
+        }
+        let (id, revision, kind, customer, imei, due) = match entry {
+            Entry::Event(
+                event @ Envelope {
+                    customer: Some(customer), imei: Some(imei), id, revision, ..
+                },
+            ) => {
+                // A replay does not say when it was made, and its message may be years old.
+                let due = if revision == 0 { event.received_at } else { Time::now() };
+                (id, revision, event.kind, customer, imei, due)
+            }
+            Entry::Resent(Letter { event, revision, kind, customer, imei, time, .. }) => {
+                (event, revision, kind, customer, imei, time)
+            }
+            _ => return Ok(None),
+        };
+        Ok(self.types.contains(&kind).then(|| Outgoing {
             position: record.position,
-            json: record.body.slice_ref(stored.json),
+            id,
+            revision,
+            kind,
+            customer: customer.to_owned(),
+            imei,
+            due,
+            json: json.into(),
         }))
     }
 }

@@ -4,18 +4,24 @@
 //! that length were written after the bookmark, so on opening they are skipped as they come again,
 //! and a torn last line is cut off. If the file has been rotated meanwhile, they are looked for
 //! under its new name. Before the first write to another file, the bookmark is saved for it.
+//!
+//! A file acknowledges nothing before it is synced, so it is no endpoint and has a loop of its own.
 
 use std::collections::HashSet;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use rustix::fs::Access;
 
+use super::blocking::{SYNCS, WRITES};
 use super::bookmarks::{Bookmark, FileMark};
-use super::feed::{Feed, Outgoing};
+use super::feed::{self, Feed, Outgoing};
+use super::runner::{PACE, Task, alarm};
+use crate::config;
 use crate::data_dir::{folder_of, sync_folder_of};
 use crate::event::Id;
 use crate::log::Position;
@@ -25,7 +31,59 @@ const LINE_START: &[u8] = b"{\"id\":\"";
 /// Longer than any event.
 const MAX_LINE: u64 = 16 << 20;
 
-pub struct FileSink {
+/// The event log holds what is not synced, so these bound only the work after a crash.
+const SYNC_INTERVAL: Duration = Duration::from_secs(5);
+const SYNC_EVENTS: usize = 50_000;
+
+/// Opens the file at its bookmark and feeds it, until it fails or the task is finished.
+pub async fn run(task: &mut Task, config: &config::FileSink) -> anyhow::Result<()> {
+    let Task { feed, deadline, backoff, .. } = task;
+    let bookmark = feed.rewind();
+    // Before the file is opened, so that a sink that cannot open it knows how far it lags.
+    let mut next = take(feed).await?;
+    let mut sink = SYNCS.run(|| FileSink::open(&config.path, bookmark)).await?;
+    let (mut sync_at, mut unsynced) = (Some(Instant::now()), 0);
+    loop {
+        let caught_up = next.is_none();
+        if let Some(events) = next {
+            if !events.is_empty() {
+                WRITES.run(|| sink.write(&events, feed)).await?;
+            }
+            feed.health().delivered += events.len() as u64;
+            unsynced += events.len();
+            // Jittered, so that many files do not queue for the disk at once.
+            sync_at.get_or_insert_with(|| {
+                Instant::now() + SYNC_INTERVAL.mul_f64(rand::random_range(0.5..1.0))
+            });
+        }
+        let finished = deadline.has_passed() || (deadline.get().is_some() && feed.is_at_end());
+        if finished || unsynced >= SYNC_EVENTS || sync_at.is_some_and(|at| Instant::now() >= at) {
+            SYNCS.run(|| sink.sync(feed, caught_up)).await?;
+            (sync_at, unsynced) = (None, 0);
+            backoff.reset();
+            feed.health().recover();
+        }
+        if finished {
+            return Ok(());
+        }
+        if caught_up {
+            tokio::select! {
+                () = feed.news(Some(Instant::now() + PACE)) => {}
+                () = alarm(sync_at) => {}
+                () = deadline.nears() => {}
+            }
+        }
+        next = take(feed).await?;
+    }
+}
+
+async fn take(feed: &mut Feed) -> anyhow::Result<Option<Vec<Outgoing>>> {
+    let events = feed.next().await?;
+    feed.health().oldest = events.iter().flatten().next().map(|event| (event.position, event.due));
+    Ok(events)
+}
+
+struct FileSink {
     path: PathBuf,
     file: File,
     mark: FileMark,
@@ -36,7 +94,7 @@ pub struct FileSink {
 }
 
 impl FileSink {
-    pub fn open(path: &Path, bookmark: Bookmark) -> anyhow::Result<Self> {
+    fn open(path: &Path, bookmark: Bookmark) -> anyhow::Result<Self> {
         let open = || -> io::Result<Self> {
             let written = bookmark.file.map(|mark| recover(path, mark)).transpose()?.flatten();
             let (file, mark) = open_for_append(path)?;
@@ -53,7 +111,7 @@ impl FileSink {
         open().with_context(|| format!("cannot open {}", path.display()))
     }
 
-    pub fn write(&mut self, events: &[Outgoing], feed: &Feed) -> anyhow::Result<()> {
+    fn write(&mut self, events: &[Outgoing], feed: &Feed) -> anyhow::Result<()> {
         let is_new = |event: &Outgoing| {
             self.written.is_empty() || !self.written.remove(&Id::hash(&[&event.json]))
         };
@@ -64,7 +122,7 @@ impl FileSink {
     }
 
     /// Makes all that was written durable, and moves the bookmark.
-    pub fn sync(&mut self, feed: &Feed, caught_up: bool) -> anyhow::Result<()> {
+    fn sync(&mut self, feed: &Feed, caught_up: bool) -> anyhow::Result<()> {
         // A mark past lines whose events are still to come would let those be written again.
         if caught_up || self.written.is_empty() {
             self.file
@@ -86,11 +144,7 @@ impl FileSink {
             feed.mark_now(self.bookmark(events[0].position))?;
             self.unmarked = false;
         }
-        let mut lines = Vec::with_capacity(events.iter().map(|event| event.json.len() + 1).sum());
-        for event in events {
-            lines.extend_from_slice(&event.json);
-            lines.push(b'\n');
-        }
+        let lines = feed::lines(events);
         self.file.write_all(&lines)?;
         self.mark.len += lines.len() as u64;
         Ok(())

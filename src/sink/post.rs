@@ -11,6 +11,8 @@ use tokio::sync::Notify;
 
 use super::bookmarks::{Bookmark, Bookmarks};
 use super::feed::Feed;
+use super::monitor::Health;
+use crate::config;
 use crate::event_log::{Entry, Stored};
 use crate::log::{Log, Position};
 
@@ -41,6 +43,7 @@ pub struct Inbox {
     /// The sink has nothing to take and nothing unsafe, so its bookmark moves with the router.
     pub settled: bool,
     pub wake: Arc<Notify>,
+    pub health: Arc<Mutex<Health>>,
 }
 
 impl Inbox {
@@ -57,6 +60,16 @@ impl Inbox {
     }
 }
 
+/// The names of the sinks that an entry is due to.
+pub fn routes<'a>(entry: &Entry<'a>) -> impl Iterator<Item = &'a str> + use<'a> {
+    let (routed, resent) = match entry {
+        Entry::Event(event) => (Some(event.routes()), None),
+        Entry::Resent(letter) => (None, Some(letter.sink)),
+        _ => (None, None),
+    };
+    routed.into_iter().flatten().chain(resent)
+}
+
 impl Post {
     pub fn new(log: Log, file: Bookmarks) -> Self {
         let table = Table {
@@ -67,25 +80,33 @@ impl Post {
         Self { log, table: Mutex::new(table), file: Mutex::new(file) }
     }
 
-    pub fn open(self: &Arc<Self>, name: &str) -> Feed {
+    pub fn open(self: &Arc<Self>, name: &str, config: &config::Sink) -> Feed {
         let table = &mut *self.table.lock();
         table
             .bookmarks
             .entry(name.to_owned())
             .or_insert(Bookmark { cursor: table.routed, file: None });
-        let wake = Arc::new(Notify::new());
         let inbox = Inbox {
             queue: VecDeque::new(),
             from: table.routed,
             settled: false,
-            wake: wake.clone(),
+            wake: Arc::default(),
+            health: Arc::new(Mutex::new(Health::new(name, config.target.name()))),
         };
+        let feed = Feed::new(self.clone(), name, config.types(), &inbox);
         table.inboxes.insert(name.to_owned(), inbox);
-        Feed::new(self.clone(), name, wake)
+        feed
     }
 
     pub fn close(&self, name: &str) {
         self.table.lock().inboxes.remove(name);
+    }
+
+    /// Those of the running sinks that are durable.
+    pub fn saved_cursors(&self) -> BTreeMap<String, Position> {
+        let (file, table) = (self.file.lock(), self.table.lock());
+        let running = file.saved().iter().filter(|(name, _)| table.inboxes.contains_key(*name));
+        running.map(|(name, bookmark)| (name.clone(), bookmark.cursor)).collect()
     }
 
     /// Makes every bookmark durable.
@@ -114,8 +135,7 @@ impl Post {
             let records = records.collect::<Result<Vec<_>, _>>()?;
             let mut table = self.table.lock();
             for record in &records {
-                let Entry::Event(event) = Stored::parse(record, &self.log)?.entry else { continue };
-                for route in event.routes() {
+                for route in routes(&Stored::parse(record, &self.log)?.entry) {
                     if let Some(inbox) = table.inboxes.get_mut(route) {
                         inbox.push(record.position);
                     }

@@ -1,35 +1,32 @@
-//! Drives one sink: takes its events, delivers them, moves its bookmark, and retries without end.
+//! The task of one sink: starts it from its bookmark, again after any failure, until told to finish.
 
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::task::{JoinHandle, block_in_place};
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, sleep_until};
 
+use super::backoff::Backoff;
+use super::endpoint::{Mqtt, Nats, Postgres, Stdout, Webhook};
 use super::feed::Feed;
-use super::file::FileSink;
-use crate::config;
-
-const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+use super::{courier, file};
+use crate::config::Target;
+use crate::event_log::Submitter;
 
 /// A sink that has caught up lets this much gather, which makes its writes few and large.
-const PACE: Duration = Duration::from_millis(10);
-
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LONGEST_RETRY: Duration = Duration::from_secs(30);
+pub const PACE: Duration = Duration::from_millis(10);
 
 pub struct Runner {
-    /// When to stop, if the sink has not caught up before.
     deadline: watch::Sender<Option<Instant>>,
     task: JoinHandle<()>,
 }
 
 impl Runner {
-    pub fn start(runtime: &Handle, config: config::Sink, feed: Feed) -> Self {
+    pub fn start(runtime: &Handle, target: Target, feed: Feed, events: Submitter) -> Self {
         let (deadline, watched) = watch::channel(None);
-        let task = runtime.spawn(Task { config, feed, deadline: watched, failures: 0 }.run());
-        Self { deadline, task }
+        let task = Task { feed, events, deadline: Deadline(watched), backoff: Backoff::default() };
+        Self { deadline, task: runtime.spawn(task.run(target)) }
     }
 
     pub fn finish_by(&self, deadline: Instant) {
@@ -41,68 +38,70 @@ impl Runner {
     }
 }
 
-struct Task {
-    config: config::Sink,
-    feed: Feed,
-    deadline: watch::Receiver<Option<Instant>>,
-    failures: u32,
+/// When to stop, if the sink has not caught up before.
+pub struct Deadline(watch::Receiver<Option<Instant>>);
+
+impl Deadline {
+    pub fn get(&self) -> Option<Instant> {
+        *self.0.borrow()
+    }
+
+    pub fn has_passed(&self) -> bool {
+        self.get().is_some_and(|deadline| Instant::now() >= deadline)
+    }
+
+    /// Ready when one is set, and from then on every so often: no event tells a sink that the
+    /// router has reached the end of the log.
+    pub async fn nears(&mut self) {
+        if self.get().is_some() && !self.0.has_changed().unwrap_or_default() {
+            sleep(PACE).await;
+        } else if self.0.changed().await.is_err() {
+            // The server failed to start, and the process is on its way out.
+            std::future::pending().await
+        }
+    }
+}
+
+/// What every type of sink works with.
+pub struct Task {
+    pub feed: Feed,
+    pub events: Submitter,
+    pub deadline: Deadline,
+    /// Of the sink as a whole.
+    pub backoff: Backoff,
 }
 
 impl Task {
-    async fn run(mut self) {
-        while let Err(error) = self.deliver().await {
-            let wait =
-                FIRST_RETRY.saturating_mul(2_u32.saturating_pow(self.failures)).min(LONGEST_RETRY);
-            self.failures += 1;
-            tracing::warn!(
-                "sink {}: {error:#}; its events are kept, and it is tried again",
-                self.feed.name
-            );
+    async fn run(mut self, target: Target) {
+        while let Err(error) = self.deliver(&target).await {
+            self.feed.rest();
+            self.feed.health().fail(&error);
             tokio::select! {
-                () = sleep(wait.mul_f64(rand::random_range(0.5..1.0))) => {}
-                _ = self.deadline.wait_for(Option::is_some) => return,
+                () = sleep(self.backoff.fail()) => {}
+                () = self.deadline.nears() => {}
+            }
+            if self.deadline.get().is_some() {
+                return;
             }
         }
     }
 
-    /// Builds the sink from its bookmark and feeds it, until it fails or is finished.
-    async fn deliver(&mut self) -> anyhow::Result<()> {
-        let config::Sink::File(config) = &self.config;
-        let bookmark = self.feed.rewind();
-        let mut sink = block_in_place(|| FileSink::open(&config.path, bookmark))?;
-        let mut sync_at = Some(Instant::now());
-        loop {
-            let caught_up = block_in_place(|| {
-                while let Some(events) = self.feed.take()? {
-                    sink.write(&events, &self.feed)?;
-                    let due = *sync_at.get_or_insert_with(|| Instant::now() + SYNC_INTERVAL);
-                    if Instant::now()
-                        >= self.deadline.borrow().map_or(due, |deadline| deadline.min(due))
-                    {
-                        return anyhow::Ok(false);
-                    }
-                }
-                Ok(true)
-            })?;
-            let deadline = *self.deadline.borrow_and_update();
-            let finished = deadline
-                .is_some_and(|deadline| self.feed.is_at_end() || Instant::now() >= deadline);
-            if finished || sync_at.is_some_and(|at| Instant::now() >= at) {
-                block_in_place(|| sink.sync(&self.feed, caught_up))?;
-                sync_at = None;
-                self.failures = 0;
-            }
-            if finished {
-                return Ok(());
-            }
-            if caught_up {
-                sleep(PACE).await;
-                tokio::select! {
-                    () = self.feed.wake.notified() => {}
-                    () = sleep_until(sync_at.unwrap_or_else(Instant::now).into()), if sync_at.is_some() || deadline.is_some() => {}
-                    _ = self.deadline.changed() => {}
-                }
-            }
+    async fn deliver(&mut self, target: &Target) -> anyhow::Result<()> {
+        match target {
+            Target::File(config) => file::run(self, config).await,
+            Target::Stdout(config) => courier::run::<Stdout>(self, config).await,
+            Target::Webhook(config) => courier::run::<Webhook>(self, config).await,
+            Target::Mqtt(config) => courier::run::<Mqtt>(self, config).await,
+            Target::Nats(config) => courier::run::<Nats>(self, config).await,
+            Target::Postgres(config) => courier::run::<Postgres>(self, config).await,
         }
+    }
+}
+
+/// Ready at `time`, or never.
+pub async fn alarm(time: Option<Instant>) {
+    match time {
+        Some(time) => sleep_until(time.into()).await,
+        None => std::future::pending().await,
     }
 }

@@ -1,0 +1,99 @@
+//! `burstline dead-letters`
+
+use std::io::{self, Write};
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::client::Target;
+use crate::event::Id;
+use crate::text;
+
+/// The most that the API gives at once.
+const PAGE: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List them with their reasons, newest first
+    List {
+        /// Those of this sink
+        #[arg(long, value_name = "NAME")]
+        sink: Option<String>,
+        #[arg(long, default_value_t = 20)]
+        limit: usize,
+    },
+    /// Send them to their sinks again, oldest first
+    #[command(group = clap::ArgGroup::new("which").args(["id", "sink", "all"]).required(true))]
+    Resend {
+        /// This dead letter
+        id: Option<Id>,
+        /// Those of this sink
+        #[arg(long, value_name = "NAME")]
+        sink: Option<String>,
+        /// Those of every sink
+        #[arg(long)]
+        all: bool,
+    },
+}
+
+pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
+    let client = target.connect()?;
+    let mut out = io::stdout().lock();
+    match action {
+        Action::List { sink, limit } => {
+            let (mut listed, mut cursor) = (0, Value::Null);
+            while listed < limit {
+                let request = client
+                    .request(Method::GET, "v1/dead-letters")
+                    .query(&[("sink", sink.as_deref()), ("cursor", cursor.as_str())])
+                    .query(&[("limit", PAGE.min(limit - listed))]);
+                let mut page = client.call(request)?;
+                for letter in page["items"].as_array().into_iter().flatten() {
+                    writeln!(out, "{}", if json { letter.to_string() } else { line(letter) })?;
+                    listed += 1;
+                }
+                cursor = page["next"].take();
+                if cursor.is_null() {
+                    break;
+                }
+            }
+            match (listed, cursor) {
+                (_, Value::String(_)) => eprintln!("There are more; raise --limit."),
+                (0, _) if limit > 0 => eprintln!("There are no dead letters."),
+                _ => {}
+            }
+        }
+        Action::Resend { id, sink, all: _ } => {
+            let request = client.request(Method::POST, "v1/dead-letters/resend");
+            let answer = client.call(request.json(&json!({ "sink": sink, "id": id })))?;
+            if json {
+                writeln!(out, "{answer}")?;
+            } else {
+                writeln!(out, "Queued {} for delivery.", answer["resent"])?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn line(letter: &Value) -> String {
+    let fields = [
+        &letter["id"],
+        &letter["time"],
+        &letter["sink"],
+        &letter["event"]["imei"],
+        &letter["reason"],
+    ];
+    text::one_line(&fields.map(|field| field.as_str().unwrap_or_default()).join("  "))
+}

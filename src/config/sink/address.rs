@@ -1,0 +1,71 @@
+//! A sink's `url`. Its login, path and query may be secret, so only the rest is ever shown.
+
+use std::fmt;
+
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use url::Url;
+
+use crate::config::Secret;
+
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address(Url);
+
+impl Address {
+    pub fn expose(&self) -> &Url {
+        &self.0
+    }
+
+    pub fn scheme(&self) -> &str {
+        self.0.scheme()
+    }
+
+    /// An IPv6 address has its brackets.
+    pub fn host(&self) -> &str {
+        self.0.host_str().unwrap_or_default()
+    }
+
+    /// Whether it has a host, and one of `schemes`.
+    pub(super) fn is_for(&self, schemes: &[&str]) -> bool {
+        schemes.contains(&self.scheme()) && !self.host().is_empty()
+    }
+
+    /// The user name and the password: each the one given, or else the URL's, or else empty.
+    pub fn login(&self, username: Option<&str>, password: Option<&Secret>) -> (String, Secret) {
+        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let own_password = || Secret::new(decode(self.0.password().unwrap_or_default()));
+        (
+            username.map_or_else(|| decode(self.0.username()), str::to_owned),
+            password.cloned().unwrap_or_else(own_password),
+        )
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        const FIX: &str = "write it as scheme://host:port/path, and percent-encode \
+                           any of `/?#@` in a password";
+        let url = Url::parse(text.trim()).map_err(|why| format!("it is no URL: {why}; {FIX}"))?;
+        // What a bare `#` in a password leaves as the host and the port is part of the login.
+        if url.fragment().is_some() {
+            return Err(format!("it holds a `#`; {FIX}"));
+        }
+        Ok(Self(url))
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.scheme(), self.host())?;
+        self.0.port().map_or(Ok(()), |port| write!(f, ":{port}"))
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

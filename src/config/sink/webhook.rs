@@ -1,0 +1,93 @@
+//! `type = "webhook"`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::address::Address;
+use super::{Mistake, require, usual_timeout};
+use crate::config::{Secret, values};
+
+/// Headers that describe or sign the body.
+const OWN_HEADERS: [&str; 5] =
+    ["content-length", "transfer-encoding", "webhook-id", "webhook-timestamp", "webhook-signature"];
+
+/// A POST for each event, or for each batch.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct WebhookSink {
+    pub url: Address,
+    #[serde(default)]
+    pub format: WebhookFormat,
+    /// Without one, requests are not signed.
+    pub secret: Option<Secret>,
+    #[serde(default, deserialize_with = "headers")]
+    pub headers: HeaderMap,
+    /// Trusted in place of the system's authorities.
+    pub ca_file: Option<PathBuf>,
+    /// For one request. Set too low, it makes a slow receiver get the same event again and again.
+    #[serde(default = "usual_timeout", deserialize_with = "values::duration")]
+    pub timeout: Duration,
+    /// Requests in flight, each on a connection of its own.
+    #[serde(default = "count::<32>", deserialize_with = "values::count::<_, 1, 512>")]
+    pub concurrency: usize,
+    /// The most events in one request. Above 1, every body is an array.
+    #[serde(default = "count::<1>", deserialize_with = "values::count::<_, 1, 1000>")]
+    pub batch: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WebhookFormat {
+    #[default]
+    Json,
+    RockBlock,
+    CloudConnect,
+}
+
+impl WebhookSink {
+    pub(super) fn check(&self) -> Result<(), Mistake> {
+        require(self.url.is_for(&["http", "https"]), "url", "start it with http:// or https://")?;
+        require(
+            self.ca_file.is_none() || self.url.scheme() == "https",
+            "ca_file",
+            "it has no effect unless `url` starts with https://",
+        )?;
+        require(
+            self.secret.as_ref().is_none_or(|secret| !["", "whsec_"].contains(&secret.expose())),
+            "secret",
+            "it is empty; give one, or remove the key to send unsigned",
+        )?;
+        require(
+            self.batch == 1 || self.format == WebhookFormat::Json,
+            "batch",
+            "this `format` carries one message a request; use `json` for batches",
+        )
+    }
+}
+
+fn count<const N: usize>() -> usize {
+    N
+}
+
+/// By way of a plain value, because serde's own errors would show what may be a token.
+fn headers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HeaderMap, D::Error> {
+    let toml::Value::Table(table) = toml::Value::deserialize(deserializer)? else {
+        return Err(D::Error::custom("expected a table such as { X-Api-Key = \"${KEY}\" }"));
+    };
+    let header = |(name, value): (String, toml::Value)| {
+        let name = HeaderName::try_from(name)
+            .map_err(|_| "a header's name has only letters, digits and `-`".to_owned())?;
+        if OWN_HEADERS.contains(&name.as_str()) {
+            return Err(format!("`{name}` is set for each request; remove it"));
+        }
+        let value = value.as_str().and_then(|text| HeaderValue::from_str(text).ok());
+        let mut value = value.ok_or(format!("`{name}` takes one line of text in quotes"))?;
+        value.set_sensitive(true);
+        Ok((name, value))
+    };
+    table.into_iter().map(header).collect::<Result<_, _>>().map_err(D::Error::custom)
+}

@@ -1,0 +1,60 @@
+//! Finding dead letters. A row only points at the letter's latest copy in the event log.
+
+use std::collections::BTreeMap;
+
+use rusqlite::ToSql;
+
+use super::Index;
+use crate::event::Id;
+use crate::log::{Position, Record};
+
+/// What is absent does not narrow the choice. The bounds are values that a page gave.
+#[derive(Clone, Debug, Default)]
+pub struct LetterFilter {
+    pub sink: Option<String>,
+    pub customer: Option<String>,
+    pub id: Option<Id>,
+    pub after: Option<Position>,
+    pub before: Option<Position>,
+    pub oldest_first: bool,
+}
+
+impl Index {
+    /// Each with its place in the order of age.
+    pub fn dead_letters(
+        &self,
+        filter: &LetterFilter,
+        limit: usize,
+    ) -> anyhow::Result<Vec<(Position, Record)>> {
+        let terms: [(&str, Option<&dyn ToSql>); 5] = [
+            ("sink = ?", filter.sink.as_ref().map(|value| value as _)),
+            ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
+            ("id = ?", filter.id.as_ref().map(|id| &id.0 as _)),
+            ("first > ?", filter.after.as_ref().map(|value| value as _)),
+            ("first < ?", filter.before.as_ref().map(|value| value as _)),
+        ];
+        let (mut clauses, values): (Vec<_>, Vec<_>) =
+            terms.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
+        clauses.push("true");
+        let sql = format!(
+            "SELECT first, latest FROM dead_letters WHERE {} ORDER BY first {} LIMIT {limit}",
+            clauses.join(" AND "),
+            if filter.oldest_first { "ASC" } else { "DESC" },
+        );
+        let rows: Vec<(Position, Position)> = {
+            let view = self.current()?;
+            let mut query = view.sql.prepare_cached(&sql)?;
+            query.query_map(&values[..], |row| row.try_into())?.collect::<Result<_, _>>()?
+        };
+        let mut reader = self.log.reader(Position::START);
+        rows.into_iter().map(|(first, latest)| Ok((first, reader.read_at(latest)?))).collect()
+    }
+
+    /// By sink, for those that have any.
+    pub fn dead_letter_counts(&self) -> anyhow::Result<BTreeMap<String, i64>> {
+        let view = self.current()?;
+        let mut query =
+            view.sql.prepare_cached("SELECT sink, count(*) FROM dead_letters GROUP BY sink")?;
+        Ok(query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
+    }
+}

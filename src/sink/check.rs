@@ -1,0 +1,30 @@
+//! Finding what is wrong with a sink without running it. Nothing here makes or delivers anything.
+
+use super::endpoint::{self, Mqtt, Nats, Postgres, Stdout, Webhook, tls};
+use super::file;
+use super::monitor::describe;
+use crate::config::Target;
+
+/// Tries the files that a sink names. An error comes with the key at fault.
+pub fn check_files(target: &Target) -> Result<(), (&'static str, anyhow::Error)> {
+    match (target, target.ca_file()) {
+        (Target::File(sink), _) => file::check(&sink.path).map_err(|why| ("path", why)),
+        (_, Some(path)) => tls::authorities(path).map(drop).map_err(|why| ("ca_file", why)),
+        (_, None) => Ok(()),
+    }
+}
+
+/// Connects, and says on one line what it found or what is wrong.
+pub async fn probe(target: &Target) -> Result<String, String> {
+    let outcome = match target {
+        Target::File(sink) => {
+            file::check(&sink.path).map(|()| format!("{} can be written", sink.path.display()))
+        }
+        Target::Stdout(config) => endpoint::probe::<Stdout>(config).await,
+        Target::Webhook(config) => endpoint::probe::<Webhook>(config).await,
+        Target::Mqtt(config) => endpoint::probe::<Mqtt>(config).await,
+        Target::Nats(config) => endpoint::probe::<Nats>(config).await,
+        Target::Postgres(config) => endpoint::probe::<Postgres>(config).await,
+    };
+    outcome.map_err(|error| describe(&error))
+}

@@ -1,0 +1,70 @@
+//! Events that an endpoint has refused for good.
+//!
+//! A dead letter is a record of the event log with its own copy of the event. Sending it again adds
+//! a second such record, which takes it off the list and which its sink's feed hands out like any
+//! event. If that is refused too, it is a dead letter again, under the same id.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tokio::sync::oneshot;
+
+use super::blocking;
+use super::feed::Outgoing;
+use crate::event::Id;
+use crate::event_log::{Draft, Entry, Letter, Stored, Submitter};
+use crate::log::{self, Log, Record};
+use crate::mt::Stopping;
+use crate::time::Time;
+
+/// As the API shows it.
+#[derive(Debug, Serialize)]
+pub struct DeadLetter {
+    pub id: Id,
+    pub sink: String,
+    pub time: Time,
+    pub reason: String,
+    pub event: Box<RawValue>,
+}
+
+impl DeadLetter {
+    pub fn parse(record: &Record, log: &Log) -> anyhow::Result<Self> {
+        let (Letter { id, sink, time, reason, .. }, json) = letter_in(record, log)?;
+        let event = serde_json::from_slice(json)?;
+        Ok(Self { id, sink: sink.to_owned(), time, reason: reason.to_owned(), event })
+    }
+}
+
+pub(super) fn draft(sink: &str, event: &Outgoing, reason: &str) -> Draft {
+    let letter = Letter {
+        id: Id::hash(&[&event.id.0, &event.revision.to_be_bytes(), sink.as_bytes()]),
+        sink,
+        time: Time::now(),
+        reason,
+        event: event.id,
+        revision: event.revision,
+        kind: event.kind,
+        customer: &event.customer,
+        imei: event.imei,
+    };
+    Draft::new(&Entry::DeadLetter(letter), event.json.to_vec())
+}
+
+/// What sends the dead letter in `record` again.
+pub fn resend(record: &Record, log: &Log) -> Result<Draft, log::Error> {
+    let (letter, json) = letter_in(record, log)?;
+    Ok(Draft::new(&Entry::Resent(Letter { time: Time::now(), ..letter }), json.to_vec()))
+}
+
+/// Returns once `drafts` are durable.
+pub async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(), Stopping> {
+    let (synced, wait) = oneshot::channel();
+    blocking::WRITES.run(|| events.submit_then(drafts, move || _ = synced.send(()))).await;
+    wait.await.map_err(|_| Stopping)
+}
+
+fn letter_in<'a>(record: &'a Record, log: &Log) -> Result<(Letter<'a>, &'a [u8]), log::Error> {
+    match Stored::parse(record, log)? {
+        Stored { entry: Entry::DeadLetter(letter), json, .. } => Ok((letter, json)),
+        _ => Err(log.unreadable(record.position)),
+    }
+}

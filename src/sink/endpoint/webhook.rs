@@ -1,0 +1,180 @@
+//! HTTP POSTs, signed as the Standard Webhooks specification says.
+
+use std::cmp::Reverse;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{anyhow, bail};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
+use reqwest::{Client, Method, Response, StatusCode, redirect};
+use ring::hmac;
+
+use super::{Endpoint, Failure, Limits, formats, tls};
+use crate::config::WebhookSink;
+use crate::event::Id;
+use crate::sink::feed::Outgoing;
+use crate::time::Time;
+
+/// An answer is read this far, so that its connection can be used again.
+const MAX_ANSWER: usize = 64 << 10;
+
+/// Shorter texts are no secrets, and would be found in every answer.
+const MIN_SECRET: usize = 4;
+
+pub struct Webhook {
+    config: WebhookSink,
+    client: Client,
+    key: Option<hmac::Key>,
+}
+
+impl Endpoint for Webhook {
+    type Config = WebhookSink;
+
+    fn limits(config: &WebhookSink) -> Limits {
+        Limits { concurrency: config.concurrency, batch: config.batch, timeout: config.timeout }
+    }
+
+    async fn connect(config: &WebhookSink) -> anyhow::Result<Self> {
+        let content_type = HeaderValue::from_static(formats::content_type(config.format));
+        let client = Client::builder()
+            .user_agent(concat!("burstline/", env!("CARGO_PKG_VERSION")))
+            .default_headers(HeaderMap::from_iter([(CONTENT_TYPE, content_type)]))
+            .default_headers(config.headers.clone())
+            .redirect(redirect::Policy::none())
+            .no_proxy()
+            .tls_backend_preconfigured(tls::client(config.ca_file.as_deref())?)
+            .build()?;
+        let key = config.secret.as_ref().map(|secret| key(secret.expose()));
+        Ok(Self { config: config.clone(), client, key })
+    }
+
+    async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
+        let body =
+            formats::body(&self.config, events).map_err(|why| Failure::Refused(why.into()))?;
+        let response =
+            self.send(Method::POST, &message_id(events), body).await.map_err(|error| {
+                match (error.is_connect(), self.no_answer(error)) {
+                    (true, cause) => Failure::Down(cause),
+                    (false, cause) => Failure::Later { cause, pause: None },
+                }
+            })?;
+        let (status, pause) = (response.status(), retry_after(&response));
+        let answer = read(response).await;
+        match status.as_u16() {
+            200..=299 => Ok(()),
+            400 | 413 | 422 => Err(Failure::Refused(match self.redact(&answer).trim() {
+                "" => anyhow!("{}", self.answered(status)),
+                text => anyhow!("{}: {text}", self.answered(status)),
+            })),
+            _ => Err(Failure::Later { cause: anyhow!("{}", self.answered(status)), pause }),
+        }
+    }
+
+    /// Sends a signed HEAD, since a POST would pass for an event.
+    async fn probe(config: &WebhookSink) -> anyhow::Result<String> {
+        let webhook = Self::connect(config).await?;
+        let response = webhook.send(Method::HEAD, &Id::random().to_string(), Vec::new()).await;
+        let status = response.map_err(|error| webhook.no_answer(error))?.status();
+        match status.as_u16() {
+            300..=399 | 401 | 403 | 500 | 502.. => bail!("{}", webhook.answered(status)),
+            404 => Ok(format!(
+                "{} answered HEAD with {status}: the path is wrong, or takes only POST",
+                config.url
+            )),
+            _ => Ok(format!("{} answered HEAD with {status}", config.url)),
+        }
+    }
+}
+
+impl Webhook {
+    async fn send(&self, method: Method, id: &str, body: Vec<u8>) -> reqwest::Result<Response> {
+        let timestamp = Time::now().timestamp().as_second();
+        let mut request = self
+            .client
+            .request(method, self.config.url.expose().clone())
+            .header("webhook-id", id)
+            .header("webhook-timestamp", timestamp);
+        if let Some(key) = &self.key {
+            let mut signer = hmac::Context::with_key(key);
+            signer.update(format!("{id}.{timestamp}.").as_bytes());
+            signer.update(&body);
+            let signature = format!("v1,{}", STANDARD.encode(signer.sign()));
+            request = request.header("webhook-signature", signature);
+        }
+        request.body(body).send().await
+    }
+
+    fn no_answer(&self, error: reqwest::Error) -> anyhow::Error {
+        let error = anyhow::Error::new(error.without_url());
+        anyhow!("no answer from {}: {}", self.config.url, error.root_cause())
+    }
+
+    fn answered(&self, status: StatusCode) -> String {
+        let fix = match status.as_u16() {
+            300..=399 => "; redirects are not followed, so put the final address in `url`",
+            401 | 403 => "; check `secret` and `headers`",
+            404 => "; check the path in `url`",
+            _ => "",
+        };
+        format!("{} answered {status}{fix}", self.config.url)
+    }
+
+    /// A receiver may quote the request in its answer.
+    fn redact(&self, answer: &[u8]) -> String {
+        let WebhookSink { url, secret, headers, .. } = &self.config;
+        let (username, password) = url.login(None, None);
+        let basic = STANDARD.encode(format!("{username}:{}", password.expose()));
+        let in_url = [url.expose().path(), url.expose().query().unwrap_or_default()];
+        let in_headers = headers.values().filter_map(|value| value.to_str().ok());
+        let mut secrets: Vec<_> = in_url
+            .into_iter()
+            .chain(in_headers)
+            // The token alone too, as it follows `Bearer`, `key=` or a path's last slash.
+            .flat_map(|text| {
+                let ends = text.split('&').filter_map(|part| part.rsplit([' ', '/']).next());
+                let values = text.split('&').filter_map(|pair| Some(pair.split_once('=')?.1));
+                ends.chain(values).chain([text])
+            })
+            .chain([password.expose(), &basic])
+            .chain(secret.as_ref().map(|secret| secret.expose()))
+            .filter(|text| text.len() >= MIN_SECRET)
+            .collect();
+        secrets.sort_unstable_by_key(|text| Reverse(text.len()));
+        let answer = String::from_utf8_lossy(answer).into_owned();
+        secrets.into_iter().fold(answer, |answer, secret| answer.replace(secret, "***"))
+    }
+}
+
+fn key(secret: &str) -> hmac::Key {
+    let encoded = secret.strip_prefix("whsec_").map(|text| text.trim_end_matches('='));
+    let decoded = encoded.and_then(|text| STANDARD_NO_PAD.decode(text).ok());
+    hmac::Key::new(hmac::HMAC_SHA256, decoded.as_deref().unwrap_or(secret.as_bytes()))
+}
+
+/// The same whenever the same events go together.
+fn message_id(events: &[Outgoing]) -> String {
+    match events {
+        [event] => event.key(),
+        _ => {
+            Id::hash(&[events.iter().map(Outgoing::key).collect::<String>().as_bytes()]).to_string()
+        }
+    }
+}
+
+fn retry_after(response: &Response) -> Option<Duration> {
+    let text = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    let until_date =
+        || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until_date)
+}
+
+async fn read(mut response: Response) -> Vec<u8> {
+    let mut answer = Vec::new();
+    while answer.len() < MAX_ANSWER
+        && let Ok(Some(chunk)) = response.chunk().await
+    {
+        answer.extend_from_slice(&chunk);
+    }
+    answer
+}

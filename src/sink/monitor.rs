@@ -1,0 +1,152 @@
+//! How each sink is doing: what it reports, and what the operator sees.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::feed::Outgoing;
+use super::post::Post;
+use crate::log::Position;
+use crate::text;
+use crate::time::Time;
+
+/// A sink logs one failure and one dead letter in this time at most.
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// A view of the running sinks. Clones share it.
+#[derive(Clone)]
+pub struct Monitor(Arc<Post>);
+
+#[derive(Debug, Serialize)]
+pub struct Status {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: &'static str,
+    /// Events, since the sink was started.
+    pub delivered: u64,
+    /// How much of the event log lies after its oldest undelivered event.
+    pub lag_bytes: u64,
+    /// The age of that event.
+    pub lag_seconds: f64,
+    /// It stays when the sink has recovered.
+    pub last_error: Option<LastError>,
+    /// Whether something has failed and is still to be tried again.
+    pub failing: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct LastError {
+    pub time: Time,
+    pub message: String,
+}
+
+impl Monitor {
+    pub(super) fn new(post: Arc<Post>) -> Self {
+        Self(post)
+    }
+
+    /// By name.
+    pub fn status(&self) -> Vec<Status> {
+        let now = Time::now();
+        let healths: Vec<_> =
+            self.0.table.lock().inboxes.values().map(|inbox| inbox.health.clone()).collect();
+        let status = |health: &Health| Status {
+            name: health.name.clone(),
+            kind: health.kind,
+            delivered: health.delivered,
+            lag_bytes: health.oldest.map_or(0, |(position, _)| self.0.log.bytes_after(position)),
+            lag_seconds: health.oldest.map_or(0.0, |(_, due)| now.since(due).as_secs_f64()),
+            last_error: health.last_error.clone(),
+            failing: health.failing,
+        };
+        let mut all: Vec<_> = healths.iter().map(|health| status(&health.lock())).collect();
+        all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        all
+    }
+
+    /// Where each would go on after a crash. Waits for a save that is under way.
+    #[expect(dead_code, reason = "retention is its caller")]
+    pub fn cursors(&self) -> BTreeMap<String, Position> {
+        self.0.saved_cursors()
+    }
+}
+
+/// What one sink has reported.
+pub struct Health {
+    name: String,
+    kind: &'static str,
+    pub delivered: u64,
+    /// The position of its oldest undelivered event, and since when that is due.
+    pub oldest: Option<(Position, Time)>,
+    last_error: Option<LastError>,
+    failing: bool,
+    /// The log's last word on this sink is that it fails.
+    owes_good_news: bool,
+    failure_logged: Option<Instant>,
+    letter_logged: Option<Instant>,
+}
+
+impl Health {
+    pub fn new(name: &str, kind: &'static str) -> Self {
+        Self {
+            name: name.to_owned(),
+            kind,
+            delivered: 0,
+            oldest: None,
+            last_error: None,
+            failing: false,
+            owes_good_news: false,
+            failure_logged: None,
+            letter_logged: None,
+        }
+    }
+
+    pub fn fail(&mut self, error: &anyhow::Error) {
+        let message = describe(error);
+        if is_due(&mut self.failure_logged) {
+            tracing::warn!(
+                "sink {}: {message}; its events are kept, and it is tried again",
+                self.name
+            );
+            self.owes_good_news = true;
+        }
+        self.failing = true;
+        self.last_error = Some(LastError { time: Time::now(), message });
+    }
+
+    pub fn recover(&mut self) {
+        self.failing = false;
+        if std::mem::take(&mut self.owes_good_news) {
+            tracing::info!("sink {} works again", self.name);
+        }
+    }
+
+    pub fn refuse(&mut self, event: &Outgoing, reason: &str) {
+        let message = format!("event {} is a dead letter: {reason}", event.id);
+        if is_due(&mut self.letter_logged) {
+            tracing::warn!("sink {}: {message}; see `burstline dead-letters list`", self.name);
+        }
+        self.last_error = Some(LastError { time: Time::now(), message });
+    }
+}
+
+fn is_due(logged: &mut Option<Instant>) -> bool {
+    let is_due = logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL);
+    if is_due {
+        *logged = Some(Instant::now());
+    }
+    is_due
+}
+
+/// An error and its causes on one line, each once: some libraries repeat their cause's words.
+pub fn describe(error: &anyhow::Error) -> String {
+    let mut line = error.to_string();
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    text::one_line(&text::shorten(&line, 500))
+}
