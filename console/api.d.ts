@@ -95,8 +95,8 @@ type Device = {
   imei: string;
   name: string | null;
   customer: string | null;
-  first_seen: string;
-  last_seen: string;
+  first_seen: string | null;
+  last_seen: string | null;
   last_momsn: number | null;
   position: (Place & { time: string; source: "plugin" | "gateway"; cep_km: number | null }) | null;
   sessions: number;

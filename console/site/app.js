@@ -51,7 +51,7 @@ function signOut(reason) {
   me = null;
   document.title = "Sign in · Burstline";
   document.body.replaceChildren(signInPage(signIn, reason));
-  document.querySelector("input")?.focus();
+  /** @type {HTMLElement | null} */ (document.querySelector("[type=password]"))?.focus();
 }
 
 /** @returns {Promise<void>} */

@@ -110,12 +110,7 @@ function hexDump(hex) {
 function recordBlock({ kind, time, position, data }) {
   const isObject = typeof data === "object" && !Array.isArray(data);
   const fields = Object.entries(isObject ? (data ?? {}) : { data }).map(([name, value]) =>
-    h(
-      "div",
-      { class: typeof value === "object" && value && "long" },
-      h("dt", {}, name),
-      h("dd", {}, valueOf(value)),
-    ),
+    h("div", {}, h("dt", {}, name), h("dd", {}, valueOf(value))),
   );
   return h(
     "div",

@@ -57,11 +57,11 @@ export function utc(time) {
 
 /** @type {(degrees: number, digits: number) => string} */
 export const latitude = (degrees, digits) =>
-  `${Math.abs(degrees).toFixed(digits)}°${degrees < 0 ? "S" : "N"}`;
+  `${Math.abs(degrees).toFixed(digits)}°${degrees < 0 ? "S" : degrees ? "N" : ""}`;
 
 /** @type {(degrees: number, digits: number) => string} */
 export const longitude = (degrees, digits) =>
-  `${Math.abs(degrees).toFixed(digits)}°${degrees < 0 ? "W" : "E"}`;
+  `${Math.abs(degrees).toFixed(digits)}°${degrees % 180 === 0 ? "" : degrees < 0 ? "W" : "E"}`;
 
 /** @param {Place} at */
 export const place = (at) => `${latitude(at.latitude, 4)} ${longitude(at.longitude, 4)}`;

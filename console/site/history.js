@@ -7,7 +7,7 @@ import { loadPage } from "./list.js";
 import { trackLayer } from "./map-layers.js";
 import { WorldMap } from "./map.js";
 import { poll } from "./poll.js";
-import { latestRevisions, numericFields, trackOf } from "./series.js";
+import { latestRevisions, likeliestField, numericFields, trackOf } from "./series.js";
 import { card, errorSlot, muted, select } from "./widgets.js";
 
 const DEPTHS = [50, 200, 1000];
@@ -57,7 +57,7 @@ export function historyCards(imei, signal) {
       field,
       [...fields.keys()].map((name) => h("option", { value: name }, name)),
     );
-    if (fields.has(chosen)) field.value = chosen;
+    field.value = fields.has(chosen) ? chosen : likeliestField(fields);
     field.hidden = fields.size === 0;
     plot();
   }

@@ -69,7 +69,7 @@ export function pagedList({ signal, path, query, size, every, layout, nothing })
   const next = button("Next", () => page.next !== null && turnTo([...trail, page.next]));
   const pager = h("footer", { class: "pager", hidden: true }, number, previous, next);
   const element = h("div", { class: "list" }, error.element, content, pager);
-  const pause = button("Pause", () => setPaused(!paused));
+  const pause = button("Pause updates", () => setPaused(!paused));
 
   const refresh = poll({
     signal,
@@ -95,7 +95,7 @@ export function pagedList({ signal, path, query, size, every, layout, nothing })
   /** @param {boolean} wanted */
   function setPaused(wanted) {
     paused = wanted;
-    fill(pause, paused ? "Resume" : "Pause");
+    fill(pause, paused ? "Resume updates" : "Pause updates");
     return refresh();
   }
 

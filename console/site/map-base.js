@@ -73,8 +73,8 @@ export function graticule(view) {
   }));
 
   const lines = [...parallels, ...meridians];
-  /** @type {Point[]} */
-  const taken = [];
+  // Labels keep clear of each other, and of the credit in the corner.
+  const taken = [20, 70, 120].map((inset) => ({ x: view.width - inset, y: view.height }));
   const labels = lines.flatMap(({ text, points }) => {
     const at = points.find((point) => view.contains(point));
     if (!at || taken.some(({ x, y }) => Math.abs(x - at.x) < 50 && Math.abs(y - at.y) < 16))

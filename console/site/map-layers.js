@@ -24,8 +24,8 @@ export function clusterLayer(cells, zoomIn) {
     /** @type {(Cell & Point)[]} */
     const clusters = [];
     for (const cell of largestFirst) {
+      if (!view.shows(cell)) continue;
       const at = view.locate(cell);
-      if (!view.covers(cell) || !view.contains(at)) continue;
       const near = clusters.find(
         ({ x, y, count }) => Math.hypot(x - at.x, y - at.y) < CLUSTER_SPACING / (count > 1 ? 1 : 3),
       );

@@ -82,6 +82,11 @@ export class WorldMap {
     return this.#view.bounds();
   }
 
+  /** @param {Place} place */
+  shows(place) {
+    return this.#view.shows(place);
+  }
+
   /** @param {Layer} layer */
   show(layer) {
     this.#layer = layer;

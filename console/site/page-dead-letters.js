@@ -57,6 +57,7 @@ export function deadLettersPage({ me, filters, signal }) {
     path: "dead-letters",
     query: () => ({ sink }),
     size: 20,
+    every: 5000,
     layout: blocks(block),
     nothing: () =>
       empty(

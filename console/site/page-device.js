@@ -90,7 +90,7 @@ function titleOf({ imei, name, customer, overdue }) {
 
 /** @param {Device} device */
 function tilesOf(device) {
-  const { position } = device;
+  const { position, first_seen, last_seen } = device;
   const source =
     position?.source === "plugin"
       ? "from the payload"
@@ -98,7 +98,9 @@ function tilesOf(device) {
   return h(
     "dl",
     { class: "tiles" },
-    tile("Last seen", age(device.last_seen), `first ${utc(device.first_seen)}`),
+    first_seen && last_seen
+      ? tile("Last seen", age(last_seen), `since ${utc(first_seen).slice(0, 10)}`)
+      : tile("Last seen", "Never", "listed in the config"),
     position
       ? tile("Position", h("span", { class: "place" }, place(position)), source)
       : tile("Position", "–", "none reported"),
@@ -119,7 +121,7 @@ function sending({ me, signal }, imei) {
     signal,
     path: "mt",
     query: () => ({ imei }),
-    size: 3,
+    size: 2,
     every: 2000,
     layout: blocks((/** @type {Mt} */ mt) =>
       mtBlock(mt, { cancelled: maySend ? sent.refresh : undefined }),

@@ -45,13 +45,8 @@ function fleetMap({ signal }) {
     /** @param {{cells: Cell[]}} answer */
     show({ cells }) {
       map.show(clusterLayer(cells, (at) => map.zoomInOn(at)));
-      fill(
-        inView,
-        `${plural(
-          cells.reduce((sum, cell) => sum + cell.count, 0),
-          "device",
-        )} in this area`,
-      );
+      const shown = cells.reduce((sum, cell) => sum + (map.shows(cell) ? cell.count : 0), 0);
+      fill(inView, `${plural(shown, "device")} in this area`);
     },
     report: error.report,
   });
@@ -73,11 +68,7 @@ function fleetList({ me, filters, signal }) {
     },
   });
   const overdue = h("input", { type: "checkbox", checked: filters.has("overdue"), change: filter });
-  // An IMEI is often written in groups.
-  const wanted = () =>
-    /^\s*\d[\d\s-]{14,}$/.test(search.value)
-      ? search.value.replace(/\D/g, "")
-      : search.value.trim();
+  const wanted = () => search.value.trim();
   const query = () => ({ q: wanted(), overdue: overdue.checked ? "true" : null });
 
   function filter() {
@@ -126,7 +117,11 @@ const COLUMNS = [
   { title: "Customer", cell: ({ customer }) => customerName(customer) },
   {
     title: "Last seen",
-    cell: (device) => [age(device.last_seen), " ", device.overdue && badge("warn", "Overdue")],
+    cell: (device) => [
+      device.last_seen ? age(device.last_seen) : muted("Never"),
+      " ",
+      device.overdue && badge("warn", "Overdue"),
+    ],
   },
   { title: "Position", cell: ({ position }) => (position ? place(position) : muted("Unknown")) },
   { title: "Messages", kind: "number", cell: ({ messages }) => count(messages) },

@@ -33,6 +33,7 @@ const LONGEST_CHART_MS = 300_000;
 const RATE_POLLS = 5;
 /** A sink that is further behind than this is marked. */
 const BEHIND_SECONDS = 60;
+const MOST_ALARMS = 6;
 
 /** @type {{time: number, stored: number}[]} Outlives the page, so that the chart does too. */
 let samples = [];
@@ -44,7 +45,8 @@ export function overviewPage({ signal }) {
   const alarms = h("div", { class: "slot", role: "status" });
   const tiles = h("dl", { class: "tiles" });
   const chart = timeChart("Messages a second", "Measuring…");
-  const [connections, sinks, plugins, outbox] = [h("div"), h("div"), h("div"), h("div")];
+  const [connections, outbox] = [h("div"), h("div")];
+  const [sinks, plugins] = [h("div", { class: "scroll" }), h("div", { class: "scroll" })];
   const cards = [
     h(
       "div",
@@ -69,8 +71,24 @@ export function overviewPage({ signal }) {
     fill(alarms, alarmsOf(status));
     fill(tiles, tilesOf(status));
     fill(connections, connectionsOf(status));
-    fill(sinks, status.sinks.length ? filledTable(SINKS, status.sinks) : noSinks());
-    fill(plugins, status.plugins.length ? filledTable(PLUGINS, status.plugins) : noPlugins());
+    fill(
+      sinks,
+      status.sinks.length
+        ? filledTable(
+            SINKS,
+            worstFirst(status.sinks, (sink) => sink.failing),
+          )
+        : noSinks(),
+    );
+    fill(
+      plugins,
+      status.plugins.length
+        ? filledTable(
+            PLUGINS,
+            worstFirst(status.plugins, (plugin) => plugin.benched),
+          )
+        : noPlugins(),
+    );
     fill(outbox, outboxOf(status));
     if (!tiles.isConnected) body.replaceChildren(tiles, ...cards);
     const points = samples
@@ -108,9 +126,19 @@ function record(time, stored) {
 const rate = (from, to) =>
   Math.round((1e5 * (to.stored - from.stored)) / (to.time - from.time)) / 100;
 
+/**
+ * @template {{last_error: unknown}} T
+ * @param {T[]} items
+ * @param {(item: T) => boolean} isDown
+ */
+function worstFirst(items, isDown) {
+  const rank = (/** @type {T} */ item) => (isDown(item) ? 0 : item.last_error ? 1 : 2);
+  return items.toSorted((a, b) => rank(a) - rank(b));
+}
+
 /** @param {Status} status */
 function alarmsOf({ ready, sinks, plugins, gaps, mt }) {
-  return [
+  const all = [
     !ready &&
       notice(
         "bad",
@@ -143,7 +171,9 @@ function alarmsOf({ ready, sinks, plugins, gaps, mt }) {
     ...mt.paused_customers.map((name) =>
       notice("warn", "Sending to the devices of ", code(name), " is paused."),
     ),
-  ];
+  ].filter(Boolean);
+  const more = all.length - MOST_ALARMS;
+  return [...all.slice(0, MOST_ALARMS), more > 0 && muted(`And ${count(more)} more.`)];
 }
 
 /** @param {Status} status */

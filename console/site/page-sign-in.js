@@ -16,6 +16,8 @@ export function signInPage(signIn, reason) {
     brand(),
     h("h1", {}, "Sign in"),
     reason && h("div", { role: "alert" }, notice("bad", reason)),
+    // A password manager files the token under this name.
+    h("input", { hidden: true, autocomplete: "username", value: "burstline" }),
     h("label", { class: "field" }, "API token", token),
     h("button", { class: "primary" }, "Sign in"),
     aside(

@@ -14,6 +14,8 @@
  */
 
 const RADIANS = Math.PI / 180;
+/** Pixels of room beyond the Earth, so that a marker on a pole shows whole. */
+const MARGIN = 18;
 /** In pixels to a degree: about a metre to the pixel. */
 const LARGEST_SCALE = 100_000;
 /** A lone position is shown with this many degrees around it; a short track with a hundredth. */
@@ -79,8 +81,8 @@ export class Viewport {
   centre = { x: 0, y: 0 };
   /** Pixels to a unit of the plane. */
   scale = 0;
-  width = 1;
-  height = 1;
+  width = 360;
+  height = 180;
 
   /**
    * Goes as near to the wish as keeps the Earth in view.
@@ -89,10 +91,9 @@ export class Viewport {
    */
   moveTo({ x, y }, scale) {
     const { pole } = this.projection;
-    const smallest = Math.min(this.width / (pole ? 180 : 360), this.height / 180);
+    const smallest = Math.min(this.width / (pole ? 180 : 360), (this.height - 2 * MARGIN) / 180);
     this.scale = clamp(scale, smallest, LARGEST_SCALE);
-    // A little slack, so that a marker on the pole can be brought clear of the edge.
-    const edge = this.scale > smallest ? 90 + 30 / this.scale : 90;
+    const edge = 90 + MARGIN / this.scale;
     const reach = (/** @type {number} */ pixels) => Math.max(0, edge - pixels / 2 / this.scale);
     this.centre = {
       x: pole ? clamp(x, -reach(this.width), reach(this.width)) : wrap(x),
@@ -174,6 +175,11 @@ export class Viewport {
   locate(place) {
     const point = this.projection.project(place);
     return this.toScreen({ x: point.x + this.shiftFor(point), y: point.y });
+  }
+
+  /** @param {Place} place */
+  shows(place) {
+    return this.covers(place) && this.contains(this.locate(place));
   }
 
   /** @param {Point} point Of the screen. */

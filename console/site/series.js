@@ -78,6 +78,16 @@ export function numericFields(events) {
 }
 
 /**
+ * The field to plot first. One with fractions is a measurement, where the rest may be counters.
+ * @param {Map<string, Reading[]>} fields
+ */
+export function likeliestField(fields) {
+  const isMeasured = (/** @type {[string, Reading[]]} */ [name, readings]) =>
+    !/(lat|long)itude$/.test(name) && readings.some(({ value }) => !Number.isInteger(value));
+  return ([...fields].find(isMeasured) ?? [...fields][0])?.[0] ?? "";
+}
+
+/**
  * @param {unknown} value
  * @param {string} path
  * @returns {Generator<[string, number]>}
