@@ -117,3 +117,48 @@ fn an_ipv4_peer_matches_in_either_form() {
     assert!(!allows("::/0", "::ffff:192.0.2.9"));
     assert!(!Mo::default().allows("192.0.2.9".parse().unwrap()));
 }
+
+#[test]
+fn a_mistake_in_a_sink_is_named_and_its_secrets_are_not() {
+    let hook = "type = 'webhook'\nurl = 'http://127.0.0.1/'";
+    let service = |kind: &str, key: &str| format!("type = '{kind}'\nurl = '{kind}://h'\n{key}");
+    for (keys, expected) in [
+        (
+            format!("{hook}\nmax_baclog = 1"),
+            "line 4: sinks.a.max_baclog: unknown key `max_baclog`; did you mean `max_backlog`?",
+        ),
+        (format!("{hook}\nmax_backlog = 1"), "line 4: sinks.a.max_backlog: the size must be"),
+        (format!("{hook}\ntypes = ['rejected']"), "line 4: sinks.a.types: `rejected` events have"),
+        (format!("{hook}\ntypes = ['MT']\nformat = 'rockblock'"), "carries only `mo`"),
+        (
+            format!("{hook}\nbatch = 2\nformat = 'rockblock'"),
+            "line 4: sinks.a.batch: this `format`",
+        ),
+        (format!("{hook}\nca_file = 'x'"), "sinks.a.ca_file: it has no effect"),
+        (format!("{hook}\nsecret = ''"), "sinks.a.secret: it is empty"),
+        (
+            format!("{hook}\nheaders = 'X-Key: hunter2'"),
+            "line 4: sinks.a.headers: expected a table",
+        ),
+        (format!("{hook}\nheaders.x = \"hunter2\\n\""), "`x` takes one line"),
+        (
+            "type = 'webhook'\nurl = 'http://me:hunter2/@h'".into(),
+            "line 3: sinks.a.url: it is no URL",
+        ),
+        (
+            "type = 'mqtt'\nurl = 'http://me:hunter2@h'".into(),
+            "line 3: sinks.a.url: start it with mqtt",
+        ),
+        ("type = 'postgres'\nurl = 'postgres://h?hunter2=1'".into(), "sinks.a.url: a parameter"),
+        (
+            service("mqtt", "topic = 'a/{imie}'"),
+            "line 4: sinks.a.topic: unknown placeholder `imie`; did you mean `imei`?",
+        ),
+        (service("mqtt", "topic = 'a/#'"), "sinks.a.topic: `#` and `+` are"),
+        (service("nats", "subject = 'a.>'"), "sinks.a.subject: write words"),
+        (service("postgres", "table = 'a\"; --'"), "sinks.a.table: write `name`"),
+    ] {
+        let message = parse(&format!("[sinks.a]\n{keys}")).unwrap_err().to_string();
+        assert!(message.contains(expected) && !message.contains("hunter2"), "{message}");
+    }
+}

@@ -13,3 +13,4 @@ mod reference;
 mod reload;
 mod replay;
 mod rig;
+mod sinks;
