@@ -70,7 +70,7 @@ export function deadLettersPage({ me, filters, signal }) {
   resendAll.classList.add("needs-items");
   const tools = [
     sink && h("a", { href: "#/dead-letters" }, "Show every sink"),
-    button("Refresh", list.restart),
+    list.pause,
     mayResend && resendAll,
   ];
   return [

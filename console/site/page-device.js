@@ -32,8 +32,8 @@ export function devicePage(visit, imei) {
     nothing: () => empty("No messages", "None has arrived, or retention has deleted them."),
   });
 
-  /** @type {number | undefined} The rest of the page is loaded again only when this changes. */
-  let sessions;
+  /** The track, the plot and the messages are loaded again only when this count changes. */
+  let sessions = NaN;
   poll({
     signal,
     every: 3000,
@@ -44,7 +44,7 @@ export function devicePage(visit, imei) {
         summary,
         device ? tilesOf(device) : notice("info", "Nothing has been heard from this device."),
       );
-      if (sessions !== undefined && sessions !== (device?.sessions ?? 0)) {
+      if (sessions !== (device?.sessions ?? 0)) {
         history.refresh();
         messages.refresh();
       }

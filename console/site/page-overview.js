@@ -265,7 +265,7 @@ const SINKS = [
     title: "Lag",
     kind: "number",
     cell: (sink) =>
-      sink.lag_bytes ? `${duration(sink.lag_seconds)} · ${bytes(sink.lag_bytes)}` : muted("None"),
+      sink.lag_bytes ? [duration(sink.lag_seconds), aside(bytes(sink.lag_bytes))] : muted("None"),
   },
   {
     title: "Dead letters",

@@ -53,11 +53,10 @@ before(async () => {
 });
 after(() => server.stop());
 
-test("the overview shows traffic, sinks, and a plugin's errors", async (t) => {
+test("the overview shows traffic and a plugin's errors", async (t) => {
   const page = await open(t, server.url);
   await sees(page, "47 since start-up");
   await sees(page, /^Receiving$/);
-  await sees(card(page, "Sinks").getByRole("row", { name: "archive" }), "Healthy");
   await sees(card(page, "Plugins"), /probe_error|bad_argument/);
   assert.equal(await card(page, "Plugins").locator("[data-title=Errors]").textContent(), "2");
   await sees(card(page, "Traffic"), /^0 at .* UTC$/);
@@ -189,7 +188,7 @@ test("markup from a device, a name or a rejected frame stays text", async (t) =>
 
 test("an MT is cancelled while pending, or followed to delivered", async (t) => {
   const path = `devices/${imei(WEATHER)}`;
-  const page = await open(t, server.url, { path, failures: /status of 400/ });
+  const page = await open(t, server.url, { path, failures: /status of 400|net::ERR_/ });
   const [form, sent] = [card(page, "Send a message"), card(page, "Messages to the device")];
   /** @type {(format: string, text: string) => Promise<void>} */
   const send = async (format, text) => {
@@ -204,7 +203,12 @@ test("an MT is cancelled while pending, or followed to delivered", async (t) => 
   await send("Command", "{");
   await sees(form, "A command is JSON");
 
+  await page.route("**/v1/mt", (route) => route.fetch().then(() => route.abort()));
   await send("Hex", "00 ff");
+  await sees(form, "The server does not answer");
+  await page.unrouteAll({ behavior: "wait" });
+  await press(form, "Send");
+  await sees(form, "Accepted for sending");
   await press(sent, "Cancel");
   await sees(sent, "Cancelled");
 
@@ -212,7 +216,11 @@ test("an MT is cancelled while pending, or followed to delivered", async (t) => 
   await send("Command", JSON.stringify({ text: MARKUP }));
   await sees(sent.locator(".badge"), "Delivered");
   await sees(sent, MARKUP);
-  assert.equal((await server.get("mt")).items.length, 2, "a double click sends once");
+  assert.equal(
+    (await server.get("mt")).items.length,
+    2,
+    "neither a retry nor a double click sends twice",
+  );
 
   await page.getByRole("link", { name: "Outbox" }).click();
   await sees(page, "00 ff");
@@ -250,7 +258,7 @@ test("a token is offered only what its scopes allow", async (t) => {
 test("every page fits a phone", async (t) => {
   const page = await open(t, server.url, PHONE);
   for (const [path, text] of [
-    ["overview", "Healthy"],
+    ["overview", "Running"],
     ["devices", MARKUP],
     [`devices/${imei(HOSTILE)}`, "not a fit number"],
     ["messages", imei(STRANGER)],

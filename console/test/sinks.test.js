@@ -17,7 +17,8 @@ test("a dead letter shows its reason and is resent; a failing sink shows its err
   t.after(() => endpoint.close());
   const server = await serve(`
     sinks.app = { type = "webhook", url = "http://127.0.0.1:${await listen(endpoint)}/" }
-    customers.all = { devices = ["*"], sinks = ["app"] }`);
+    sinks.archive = { type = "file", path = "events.jsonl" }
+    customers.all = { devices = ["*"], sinks = ["app", "archive"] }`);
   try {
     await server.send(1, "hello");
     await eventually("a dead letter", async () => (await server.get("dead-letters")).items.length);
@@ -40,6 +41,7 @@ test("a dead letter shows its reason and is resent; a failing sink shows its err
     await page.getByRole("link", { name: "Overview" }).click();
     await sees(page, "is failing");
     await sees(card(page, "Sinks"), "503");
+    await sees(page.getByRole("row", { name: "archive" }), "Healthy");
     await page.goto("about:blank");
   } finally {
     await server.stop();
