@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
+use std::mem::ManuallyDrop;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use crate::log::{Directory, Log, Position, Writer};
 pub const JOURNAL: &str = "journal";
 pub const EVENT_LOG: &str = "event-log";
 pub const INDEX: &str = "index.db";
+pub const CHECKPOINT: &str = "event-log/checkpoint";
 pub const BOOKMARKS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
 pub const TOKEN: &str = "token";
@@ -24,10 +26,10 @@ pub const HTTP_ADDRESS: &str = "http-address";
 /// The descriptors of a killed server outlive it for a moment, and with them its lock and port.
 pub const PREDECESSOR_GRACE: Duration = Duration::from_secs(1);
 
-/// Held by one server at a time.
+/// Held by one server at a time, until its process ends: after a failed start its stages still run.
 pub struct DataDir {
     path: PathBuf,
-    _lock: File,
+    _lock: ManuallyDrop<File>,
 }
 
 impl DataDir {
@@ -48,7 +50,9 @@ impl DataDir {
         let give_up = Instant::now() + PREDECESSOR_GRACE;
         loop {
             match lock.try_lock() {
-                Ok(()) => return Ok(Self { path: path.to_owned(), _lock: lock }),
+                Ok(()) => {
+                    return Ok(Self { path: path.to_owned(), _lock: ManuallyDrop::new(lock) });
+                }
                 Err(TryLockError::WouldBlock) if Instant::now() < give_up => {
                     thread::sleep(Duration::from_millis(20));
                 }

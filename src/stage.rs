@@ -3,6 +3,9 @@
 
 use std::process;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
 
 /// Room for the deepest plugin stack that a config may allow, and for the host around it.
 pub const STACK_SIZE: usize = 16 << 20;
@@ -30,6 +33,11 @@ impl Stage {
 pub fn fail(error: &anyhow::Error) -> ! {
     tracing::error!("stopping: {error:#}");
     process::exit(1)
+}
+
+/// The processor time of the calling thread. Reading it costs a system call.
+pub fn thread_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
 /// Lets the calling thread run only when nothing more urgent wants its core.

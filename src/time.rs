@@ -9,11 +9,13 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use utoipa::ToSchema;
 
 /// A moment in the years 0 to 9999, which is what RFC 3339 can write.
 ///
 /// In JSON it is text with three decimals. In a log record it is a number.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
+#[schema(value_type = String, format = DateTime, description = "A time, as RFC 3339 writes it.")]
 pub struct Time(i64);
 
 impl Time {

@@ -50,11 +50,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         )?;
     }
     if args.connect {
-        let runtime = super::server_runtime()?;
-        let outcome = runtime.block_on(connect(&config, &mut out));
-        // A look-up of a name may outlast its timeout.
-        runtime.shutdown_background();
-        outcome?;
+        super::server_runtime()?.block_on(connect(&config, &mut out))?;
     }
     Ok(writeln!(out, "{} is valid", path.display())?)
 }

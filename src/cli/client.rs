@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use reqwest::{Method, RequestBuilder, Response, Url};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
@@ -17,7 +18,7 @@ use crate::text;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reaching the server")]
 pub struct Target {
     /// The server's config, from which its address and token are found
@@ -86,6 +87,15 @@ impl Target {
     }
 }
 
+/// The server did not answer, or stopped answering.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Unreachable(String);
+
+pub fn is_connection_error(error: &anyhow::Error) -> bool {
+    error.is::<Unreachable>()
+}
+
 fn dialable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
@@ -105,13 +115,14 @@ impl Client {
 
     /// The answer's JSON, or null if it has none.
     pub fn call(&self, request: RequestBuilder) -> anyhow::Result<Value> {
+        self.call_for(request)
+    }
+
+    pub fn call_for<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
         self.runtime.block_on(async {
             let body = self.send(request).await?.bytes().await?;
-            if body.is_empty() {
-                Ok(Value::Null)
-            } else {
-                serde_json::from_slice(&body).context("the answer is not from burstline")
-            }
+            serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
+                .context("the answer is not from burstline")
         })
     }
 
@@ -123,8 +134,10 @@ impl Client {
     ) -> anyhow::Result<()> {
         self.runtime.block_on(async {
             let (mut response, mut pending) = (self.send(request).await?, Vec::new());
-            while let Some(chunk) =
-                response.chunk().await.context("the connection to the server broke")?
+            while let Some(chunk) = response
+                .chunk()
+                .await
+                .map_err(|_| Unreachable("the connection to the server broke".into()))?
             {
                 pending.extend_from_slice(&chunk);
                 let whole =
@@ -143,10 +156,10 @@ impl Client {
         let response = request.send().await.map_err(|error| {
             let hint =
                 if error.is_connect() { "; start it, or give its --config or --url" } else { "" };
-            anyhow!(
+            Unreachable(format!(
                 "no answer from the server at {origin}: {}{hint}",
                 anyhow::Error::new(error).root_cause()
-            )
+            ))
         })?;
         let status = response.status();
         if status.is_success() {

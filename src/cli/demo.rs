@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::thread;
 use std::time::Duration;
 
@@ -44,27 +45,34 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let runtime = super::server_runtime()?;
-    let signals = Signal::listen(runtime.handle())?;
+    let signals = Signal::listen(runtime)?;
     let folder = tempfile::Builder::new().prefix("burstline-demo-").tempdir()?;
     let gateway = Simulator::start(simulation(args)?)?;
 
     let file = folder.path().join(CONFIG_FILE);
-    fs::write(&file, include_str!("demo.toml").replace("GATEWAY", &gateway.address().to_string()))?;
-    let server = Server::start(Config::load(&file)?, runtime.handle())?;
+    let token = Id::random().to_string();
+    let config = include_str!("demo.toml")
+        .replace("GATEWAY", &gateway.address().to_string())
+        .replace("TOKEN", &token);
+    fs::write(&file, config)?;
+    fs::set_permissions(&file, fs::Permissions::from_mode(0o600))?;
+    let server = Server::start(Config::load(&file)?, runtime)?;
     gateway.deliver_to(server.mo_address())?;
 
     let first = gateway.fleet()[0];
     eprintln!(
         "\n{} simulated buoys report through a simulated gateway; -> is from a buoy and <- to one.\n\
          Their events are in {}, until Ctrl-C ends the demo.\n\
+         Open the console:\n  http://{}/#token={token}\n\
          From another terminal, try:\n  burstline send {first} --text hello --wait --config {}\n",
         args.devices,
         folder.path().join("events.jsonl").display(),
+        server.http_address(),
         file.display(),
     );
-    let shown = show_traffic(&server, args, &signals, runtime.handle());
+    let shown = show_traffic(&server, args, &signals, runtime);
     drop(gateway);
-    server.stop()?;
+    server.stop();
     shown
 }
 

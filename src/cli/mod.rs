@@ -9,20 +9,25 @@ mod dead_letters;
 mod demo;
 mod describe;
 mod diff;
+mod export;
 mod init;
 mod inspect;
+mod logging;
 mod mt;
 mod plugin;
 mod replay;
 mod send;
 mod serve;
+mod status;
+mod tail;
 mod workbench;
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::process::{self, ExitCode};
 
 use clap::{Parser, Subcommand};
-use tracing::Level;
+
+use crate::stage::STACK_SIZE;
 
 /// Where `init` writes, and where other commands look when they are given no config.
 const CONFIG_FILE: &str = "burstline.toml";
@@ -33,16 +38,8 @@ const CONFIG_FILE: &str = "burstline.toml";
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// How much to log: error, warn, info or debug
-    #[arg(
-        long,
-        global = true,
-        env = "BURSTLINE_LOG",
-        value_name = "LEVEL",
-        default_value = "info",
-        display_order = 100
-    )]
-    log_level: Level,
+    #[command(flatten)]
+    logging: logging::Args,
 }
 
 #[derive(Subcommand)]
@@ -60,6 +57,12 @@ enum Command {
     /// Make, build, try and test a plugin
     #[command(subcommand)]
     Plugin(plugin::Command),
+    /// Show how the running server is doing
+    Status(status::Args),
+    /// Show events as they come
+    Tail(tail::Args),
+    /// Write stored events or usage to a file
+    Export(export::Args),
     /// Send a message to a device
     Send(send::Args),
     /// Look at messages for devices, cancel one, or pause their dispatch
@@ -71,21 +74,18 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Cli { command, log_level } = Cli::parse();
-    set_up_process(log_level);
-    let outcome = match command {
-        Command::Demo(args) => demo::run(&args),
-        Command::Serve(args) => serve::run(args),
-        Command::Init(args) => init::run(&args),
-        Command::Check(args) => check::run(&args),
-        Command::Inspect(args) => inspect::run(&args),
-        Command::Plugin(command) => plugin::run(command),
-        Command::Send(args) => send::run(args),
-        Command::Mt(args) => mt::run(args),
-        Command::Replay(args) => replay::run(args),
-        Command::DeadLetters(args) => dead_letters::run(args),
-    };
-    match outcome {
+    let Cli { command, logging } = Cli::parse();
+    logging.install();
+    set_up_process();
+    // Loading a plugin runs it, and the main thread's stack may be too small for that.
+    let thread = std::thread::Builder::new()
+        .name("command".into())
+        .stack_size(STACK_SIZE)
+        .spawn(|| run(command));
+    match thread
+        .map_err(anyhow::Error::from)
+        .and_then(|thread| thread.join().expect("a panic ends the process"))
+    {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read our output has all they wanted.
         Err(error)
@@ -96,34 +96,39 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            eprintln!("error: {error:#}");
+            logging.fail(&error);
             ExitCode::FAILURE
         }
     }
 }
 
-fn set_up_process(level: Level) {
-    use tracing_subscriber::filter::Targets;
-    use tracing_subscriber::prelude::*;
+fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(&args),
+        Command::Serve(args) => serve::run(args),
+        Command::Init(args) => init::run(&args),
+        Command::Check(args) => check::run(&args),
+        Command::Inspect(args) => inspect::run(&args),
+        Command::Plugin(command) => plugin::run(command),
+        Command::Status(args) => status::run(args),
+        Command::Tail(args) => tail::run(args),
+        Command::Export(args) => export::run(args),
+        Command::Send(args) => send::run(args),
+        Command::Mt(args) => mt::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::DeadLetters(args) => dead_letters::run(args),
+    }
+}
 
-    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    // A log that nobody reads any more must not stop the server.
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .with_ansi(colour)
-        .log_internal_errors(false);
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(Targets::new().with_target("burstline", level))
-        .init();
-
+fn set_up_process() {
     // A panic on any thread ends the process, also in a build that unwinds.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         process::abort();
     }));
+    // Huge pages would more than double the memory in use.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     // It fails only if there is one already.
     #[expect(
         deprecated,
@@ -132,12 +137,14 @@ fn set_up_process(level: Level) {
     let _ = rustls::crypto::ring::default_provider().install_default();
 }
 
-/// The runtime of the API and the sinks.
-fn server_runtime() -> io::Result<tokio::runtime::Runtime> {
+/// The runtime of the API and the sinks. It lasts as long as the process, because after a failed
+/// start the sinks are still running on it.
+fn server_runtime() -> io::Result<&'static tokio::runtime::Handle> {
     let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get()).clamp(2, 8);
-    tokio::runtime::Builder::new_multi_thread()
+    let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_name("runtime")
         .enable_all()
-        .build()
+        .build()?;
+    Ok(Box::leak(Box::new(runtime)).handle())
 }

@@ -93,7 +93,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         "{verb} {replayed} messages: {changed} differ from before, {failed} have an error."
     )?;
     if skipped > 0 {
-        writeln!(out, "Skipped {skipped} that have no customer.")?;
+        writeln!(
+            out,
+            "Skipped {skipped} that have no customer, or whose frame is past retention."
+        )?;
     }
     Ok(())
 }

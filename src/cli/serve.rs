@@ -21,7 +21,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let runtime = super::server_runtime()?;
-    let signals = Signal::listen(runtime.handle())?;
+    let signals = Signal::listen(runtime)?;
     let config = match &args.config {
         Some(file) => Config::load(file)?,
         None => {
@@ -34,8 +34,5 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
-    let outcome = Server::start(config, runtime.handle())
-        .and_then(|server| server::supervise(server, args.config.as_deref(), &signals));
-    runtime.shutdown_background();
-    outcome
+    server::supervise(Server::start(config, runtime)?, args.config.as_deref(), &signals)
 }

@@ -22,6 +22,11 @@ pub struct Pattern {
 impl Pattern {
     pub const ALL: Self = Self { digits: 0, prefix: 0 };
 
+    /// The device, if this is no prefix.
+    pub fn single(self) -> Option<Imei> {
+        Imei::from_u64(self.prefix).filter(|_| self.digits == DIGITS)
+    }
+
     fn of(imei: Imei, digits: u32) -> Self {
         Self { digits, prefix: imei.to_u64() / 10_u64.pow(DIGITS - digits) }
     }

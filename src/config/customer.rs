@@ -27,6 +27,9 @@ pub struct Customer {
     pub sinks: Vec<String>,
     /// Gives API access to this customer alone.
     pub token: Option<Secret>,
+    /// A device that has had no session for longer counts as overdue.
+    #[serde(deserialize_with = "values::some_duration")]
+    pub expect_every: Option<Duration>,
     pub limits: Limits,
     pub mt: MtPolicy,
 }
@@ -40,6 +43,7 @@ impl Default for Customer {
             settings: "{}".to_owned(),
             sinks: Vec::new(),
             token: None,
+            expect_every: None,
             limits: Limits::default(),
             mt: MtPolicy::default(),
         }
@@ -114,7 +118,7 @@ pub struct Limits {
     /// Lines a second. Further lines are dropped and counted.
     #[serde(deserialize_with = "values::count::<_, 0, 100_000>")]
     pub log_rate: usize,
-    /// A backstop for work that fuel does not measure. Set low, it fails good calls on a busy host.
+    /// Processor time of one call, to the nearest 100 ms: a backstop for what fuel does not measure.
     #[serde(deserialize_with = "values::duration")]
     pub timeout: Duration,
 }

@@ -2,7 +2,8 @@
 //!
 //! The IMEI column is the one whose heading says so, or else the first to hold an IMEI. Rows above
 //! the first device are titles and headings. From there on every IMEI has to be sound, since a
-//! device that is skipped in silence would lose its customer.
+//! device that is skipped in silence would lose its customer. The name is in the column whose
+//! heading says so; with no headings, it is the first cell that has a letter.
 
 use std::path::Path;
 
@@ -14,8 +15,16 @@ use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(256);
 
-/// The devices in the file at `path`, each with its line.
-pub fn read(path: &Path) -> Result<Vec<(Pattern, usize)>, Error> {
+const MAX_NAME: usize = 200;
+
+#[derive(Debug)]
+pub struct Listed {
+    pub pattern: Pattern,
+    pub name: Option<Box<str>>,
+    pub line: usize,
+}
+
+pub fn read(path: &Path) -> Result<Vec<Listed>, Error> {
     let error = |line, message| Error { path: path.to_owned(), line, message };
     let bytes = text::read_limited(path, MAX_FILE)
         .map_err(|cause| error(None, format!("cannot read it: {cause}")))?;
@@ -25,13 +34,14 @@ pub fn read(path: &Path) -> Result<Vec<(Pattern, usize)>, Error> {
     parse(&text::decode(&bytes).0).map_err(|(line, message)| error(line, message))
 }
 
-fn parse(text: &str) -> Result<Vec<(Pattern, usize)>, (Option<usize>, String)> {
+fn parse(text: &str) -> Result<Vec<Listed>, (Option<usize>, String)> {
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .delimiter(separator(text))
         .from_reader(text.as_bytes());
     let mut column = None;
+    let mut headings = None;
     let mut devices = Vec::new();
     let mut unexplained_rows = 0;
     for row in reader.records() {
@@ -47,6 +57,7 @@ fn parse(text: &str) -> Result<Vec<(Pattern, usize)>, (Option<usize>, String)> {
         if is_heading && let Some(found) = imei_heading(&cells) {
             if devices.is_empty() && !(is_comment && column.is_some()) {
                 column = Some(found);
+                headings = Some(name_heading(&cells));
             }
             continue;
         }
@@ -64,7 +75,17 @@ fn parse(text: &str) -> Result<Vec<(Pattern, usize)>, (Option<usize>, String)> {
         }
         let cell = column.and_then(|at| cells.get(at)).copied().unwrap_or_default();
         match cell.parse() {
-            Ok(pattern) => devices.push((pattern, line)),
+            Ok(pattern) => {
+                let has_letter = |at: &usize| cells[*at].contains(char::is_alphabetic);
+                let at = headings.unwrap_or_else(|| (0..cells.len()).find(has_letter));
+                let name =
+                    at.and_then(|at| row.get(at)).map(str::trim).filter(|name| !name.is_empty());
+                devices.push(Listed {
+                    pattern,
+                    name: name.map(|name| text::shorten(name, MAX_NAME).into()),
+                    line,
+                });
+            }
             Err(_) if cell.is_empty() => {
                 return Err((
                     Some(line),
@@ -106,6 +127,14 @@ fn imei_heading(cells: &[&str]) -> Option<usize> {
     exact.or_else(|| headings.iter().position(|heading| heading.contains("imei")))
 }
 
+fn name_heading(cells: &[&str]) -> Option<usize> {
+    let headings: Vec<String> = cells.iter().map(|cell| cell.to_lowercase()).collect();
+    let exact = headings.iter().position(|heading| heading == "name");
+    exact.or_else(|| {
+        headings.iter().position(|heading| heading.contains("name") || heading.contains("label"))
+    })
+}
+
 /// Whether a cell was meant as an IMEI, rightly typed or not.
 fn resembles_imei(cell: &str) -> bool {
     use super::claims::PatternError::{Character, Length, Rounded};
@@ -127,7 +156,7 @@ mod tests {
     use super::*;
 
     fn imeis(text: &str) -> Vec<String> {
-        parse(text).unwrap().iter().map(|(pattern, _)| pattern.to_string()).collect()
+        parse(text).unwrap().iter().map(|device| device.pattern.to_string()).collect()
     }
 
     #[test]
@@ -143,6 +172,17 @@ mod tests {
             assert_eq!(imeis(text), ["300234010000010", "300234010000020"], "{text}");
         }
         assert!(imeis("imei,name\n").is_empty());
+    }
+
+    #[test]
+    fn a_name_is_optional() {
+        let name = |text| parse(text).unwrap().remove(0).name;
+        assert_eq!(
+            name("Site;Device name;IMEI\nBay;'Tis 1.0;300234010000010").as_deref(),
+            Some("'Tis 1.0")
+        );
+        assert_eq!(name("7,300234010000010, Alpha").as_deref(), Some("Alpha"));
+        assert_eq!(name("imei,site\n300234010000010,Bay"), None);
     }
 
     #[test]

@@ -224,8 +224,7 @@ fn look_up(name: &str, folder: &Path) -> Result<String, String> {
 /// Lets the values of keys that name a choice, such as `type`, be written in any case.
 pub fn fold_choices(root: &mut DeTable<'_>, keys: &[&str]) -> Result<(), Error> {
     walk(root, "", &mut |key, _, value| {
-        let name = key.rsplit('.').next().unwrap_or(key);
-        let name = name.split('[').next().unwrap_or(name);
+        let name = key.rsplit('.').next().and_then(|name| name.split('[').next()).unwrap_or(key);
         if let DeValue::String(text) = value.get_mut()
             && keys.contains(&name)
             && !key.contains(".settings.")

@@ -3,6 +3,7 @@
 //! A [`Config`] that has loaded is consistent and its paths are resolved. Whether its plugins
 //! work is for `plugin` to say.
 
+mod access;
 mod claims;
 mod customer;
 mod devices_file;
@@ -23,6 +24,7 @@ use std::time::Duration;
 use burstline_directip::Imei;
 use serde::Deserialize;
 
+pub use access::{Scope, Token};
 pub use claims::{Claims, Pattern};
 pub use customer::{Customer, Limits, PluginSource};
 pub use document::{Document, Error, Origin};
@@ -32,6 +34,9 @@ pub use sink::{
     WebhookSink,
 };
 pub use values::{Listen, Network, Secret, json_object, to_json};
+
+/// The devices that customers list one by one, each with its name if it has one.
+pub type Names = foldhash::HashMap<Imei, Option<Box<str>>>;
 
 /// What `burstline init` writes.
 pub const TEMPLATE: &str = include_str!("template.toml");
@@ -45,7 +50,9 @@ pub struct Config {
     pub mt: Mt,
     pub http: Http,
     pub storage: Storage,
+    pub retention: Retention,
     pub decode: Decode,
+    pub tokens: BTreeMap<String, Token>,
     pub sinks: BTreeMap<String, Sink>,
     pub customers: BTreeMap<String, Customer>,
     #[serde(skip)]
@@ -53,6 +60,8 @@ pub struct Config {
     /// The customers' names, by the indexes that `claims` gives.
     #[serde(skip)]
     names: Vec<String>,
+    #[serde(skip)]
+    pub listed: Names,
     #[serde(skip)]
     pub origin: Origin,
 }
@@ -65,11 +74,14 @@ impl Default for Config {
             mt: Mt::default(),
             http: Http::default(),
             storage: Storage::default(),
+            retention: Retention::default(),
             decode: Decode::default(),
+            tokens: BTreeMap::new(),
             sinks: BTreeMap::new(),
             customers: BTreeMap::new(),
             claims: Claims::default(),
             names: Vec::new(),
+            listed: Names::default(),
             origin: Origin::default(),
         }
     }
@@ -103,7 +115,7 @@ impl Config {
     pub fn from_document(document: &Document) -> Result<Self, Error> {
         let (config, origin) = document.deserialize::<Self>(|root, origin| {
             document::substitute(root, origin)?;
-            document::fold_choices(root, &["io", "type", "types", "format"])?;
+            document::fold_choices(root, &["io", "type", "types", "format", "scopes"])?;
             document::nest_by_type(root, "sinks", sink::SHARED_KEYS, origin)
         })?;
         validate::finish(Self { origin, ..config })
@@ -146,6 +158,11 @@ pub struct Mo {
     pub listen: Listen,
     /// Who may connect: the only authentication that DirectIP has. Loopback if absent.
     pub allow: Option<Vec<Network>>,
+    /// Peers that send a PROXY header, which `allow` then applies to. A proxy accepts on our
+    /// behalf, so a device without confirmations can lose messages behind one.
+    pub proxy_from: Vec<Network>,
+    /// Takes the socket from systemd in place of `listen`. The same hazard applies.
+    pub socket_activation: bool,
     pub io: Io,
     /// If false, the gateway's queue stalls on any device that is provisioned for confirmations.
     pub confirm: bool,
@@ -174,6 +191,8 @@ impl Default for Mo {
         Self {
             listen: Listen((Ipv4Addr::LOCALHOST, 10800).into()),
             allow: None,
+            proxy_from: Vec::new(),
+            socket_activation: false,
             io: Io::Auto,
             confirm: true,
             read_timeout: Duration::from_secs(10),
@@ -215,11 +234,38 @@ pub struct Storage {
     /// Of each log file. Start-up reads the last two of each log, so larger ones slow it.
     #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 1 << 30 }>")]
     pub segment_size: usize,
+    /// With less free on the disk, the MO port is closed. Never less than four segments and 8 MiB.
+    #[serde(deserialize_with = "values::size::<_, 0, { 1 << 60 }>")]
+    min_free: usize,
+}
+
+impl Storage {
+    pub fn min_free(&self) -> u64 {
+        self.min_free.max(4 * self.segment_size + (8 << 20)) as u64
+    }
+}
+
+/// `[retention]`: whole segments go, oldest first, once either limit is passed.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Retention {
+    /// What is deleted cannot be queried, exported or replayed.
+    #[serde(deserialize_with = "values::duration")]
+    pub max_age: Duration,
+    /// Of both logs together. Undelivered events may keep them above it.
+    #[serde(deserialize_with = "values::size::<_, { 256 << 10 }, { 1 << 60 }>")]
+    pub max_size: usize,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self { max_age: Duration::from_secs(400 * 86_400), max_size: 1 << 60 }
+    }
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { segment_size: 16 << 20 }
+        Self { segment_size: 16 << 20, min_free: 0 }
     }
 }
 

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::path::{self, PathBuf};
 
-use super::{Claims, Config, Error, Secret, Target, devices_file};
+use super::devices_file::Listed;
+use super::{Claims, Config, Error, Names, Pattern, Secret, Target, devices_file};
 use crate::text;
 
 const MAX_NAME: usize = 64;
@@ -16,7 +17,7 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
     check_sinks(&config)?;
     check_tokens(&config)?;
     config.names = config.customers.keys().cloned().collect();
-    config.claims = claims(&config)?;
+    (config.claims, config.listed) = claims(&config)?;
     Ok(config)
 }
 
@@ -95,11 +96,18 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
     let customers = config
         .customers
         .iter()
-        .map(|(name, customer)| (format!("customers.{name}.token"), &customer.token));
+        .map(|(name, customer)| (format!("customers.{name}.token"), customer.token.as_ref()));
+    let named = config
+        .tokens
+        .iter()
+        .map(|(name, named)| (format!("tokens.{name}.token"), Some(&named.token)));
     let mut seen = HashMap::new();
-    for (key, token) in [("http.token".to_owned(), &config.http.token)].into_iter().chain(customers)
+    for (key, token) in [("http.token".to_owned(), config.http.token.as_ref())]
+        .into_iter()
+        .chain(customers)
+        .chain(named)
     {
-        let Some(token) = token.as_ref().map(Secret::expose) else { continue };
+        let Some(token) = token.map(Secret::expose) else { continue };
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(config
                 .origin
@@ -111,13 +119,34 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
                 .error(&key, format!("{other} is the same; give each its own")));
         }
     }
+    for (name, token) in &config.tokens {
+        if token.scopes.is_empty() {
+            return Err(config.origin.error(
+                &format!("tokens.{name}.scopes"),
+                "name at least one of `read`, `send` and `admin`",
+            ));
+        }
+        if let Some(customer) =
+            token.customer.as_ref().filter(|customer| !config.customers.contains_key(*customer))
+        {
+            let fix = text::suggest(customer, config.customers.keys().map(String::as_str));
+            return Err(config.origin.error(
+                &format!("tokens.{name}.customer"),
+                format!("no [customers.{customer}] is defined; {fix}"),
+            ));
+        }
+    }
     Ok(())
 }
 
-fn claims(config: &Config) -> Result<Claims, Error> {
-    let mut claims = Claims::default();
+fn claims(config: &Config) -> Result<(Claims, Names), Error> {
+    let (mut claims, mut listed) = (Claims::default(), Names::default());
     for (id, (name, customer)) in config.customers.iter().enumerate() {
-        let mut claim = |pattern| {
+        let mut claim = |pattern: Pattern, device_name: Option<Box<str>>| {
+            if let Some(imei) = pattern.single() {
+                let known = listed.entry(imei).or_default();
+                *known = known.take().or(device_name);
+            }
             claims.insert(pattern, id).map_err(|other| {
                 format!(
                     "customers `{}` and `{name}` both claim {pattern}; remove it from one",
@@ -126,20 +155,20 @@ fn claims(config: &Config) -> Result<Claims, Error> {
             })
         };
         for (index, pattern) in customer.devices.iter().enumerate() {
-            claim(*pattern).map_err(|message| {
+            claim(*pattern, None).map_err(|message| {
                 config.origin.error(&format!("customers.{name}.devices[{index}]"), message)
             })?;
         }
         let Some(path) = &customer.devices_file else { continue };
-        for (pattern, line) in devices_file::read(path)? {
-            claim(pattern).map_err(|message| Error {
+        for Listed { pattern, name, line } in devices_file::read(path)? {
+            claim(pattern, name).map_err(|message| Error {
                 path: path.clone(),
                 line: Some(line),
                 message,
             })?;
         }
     }
-    Ok(claims)
+    Ok((claims, listed))
 }
 
 pub fn doubts(config: &Config) -> Vec<Error> {

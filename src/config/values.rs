@@ -50,6 +50,12 @@ pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, 
     Ok(duration)
 }
 
+pub fn some_duration<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
+}
+
 /// A number of bytes from `MIN` to `MAX`.
 pub fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(
     deserializer: D,

@@ -8,6 +8,7 @@ use burstline_directip::{Imei, MoFrame};
 use foldhash::HashMap;
 
 use super::Command;
+use super::health::PluginError;
 use super::roster::{Codec, Customer, Roster};
 use super::states::Table;
 use crate::event::{Event, Kind, MtRequest, Problem};
@@ -67,18 +68,10 @@ impl Decoder {
     /// Decodes a live entry for its device's owner.
     pub fn draft(&mut self, roster: &Roster, owner: Option<usize>, entry: &Entry) -> Draft {
         let Outcome { event, routes, state, requests } = self.decode(roster, owner, entry);
-        let contact = event.session.and_then(|session| {
-            Some(Contact {
-                status: session.status?,
-                momsn: session.momsn?,
-                mtmsn: session.mtmsn?,
-                time: session.time?,
-            })
-        });
         let envelope = Envelope {
             journal: Some(entry.position),
             state: event.plugin.and_then(|plugin| recorded(&state, plugin, event.received_at)),
-            contact,
+            contact: Contact::of(&event),
             requests,
             ..Envelope::of(&event, &routes)
         };
@@ -105,7 +98,7 @@ impl Decoder {
         let scratch = (mode != Mode::Live).then(|| self.scratch.entry(owner).or_default().clone());
         let states = scratch.as_ref().unwrap_or(&codec.states);
         let state = states.get(imei, at);
-        match self.call(owner, customer, codec, |plugin| {
+        match self.call(owner, imei, customer, codec, |plugin| {
             plugin.decode(&outcome.event, mode, state.as_deref())
         }) {
             Ok(decoded) => outcome.accept(decoded, roster, owner, imei),
@@ -132,9 +125,15 @@ impl Decoder {
         };
         let owner = roster.owner(imei).ok_or_else(no_plugin)?;
         let customer = roster.customer(owner);
+        if command.customer.as_ref() != Some(&customer.name) {
+            return Err(Problem::new(
+                "owner_changed",
+                "the device belongs to another customer now",
+            ));
+        }
         let codec = customer.codec.as_ref().ok_or_else(no_plugin)?;
         let state = codec.states.get(imei, now);
-        let encoded = self.call(owner, customer, codec, |plugin| {
+        let encoded = self.call(owner, imei, customer, codec, |plugin| {
             plugin.encode(imei, &command.json, state.as_deref())
         })?;
         let draft = recorded(&encoded.state, &codec.plugin.name, now).map(|change| {
@@ -147,9 +146,15 @@ impl Decoder {
         Ok((encoded.mt, draft.into_iter().collect()))
     }
 
+    /// Lets go of a customer's instance.
+    pub fn forget(&mut self, owner: usize) {
+        self.instances.remove(&owner);
+    }
+
     fn call<T>(
         &mut self,
         owner: usize,
+        imei: Imei,
         customer: &Customer,
         codec: &Codec,
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
@@ -164,17 +169,28 @@ impl Decoder {
         let outcome = call(
             self.instances.entry(owner).or_insert_with(|| Instance::new(codec.plugin.clone())),
         );
-        match &outcome {
-            _ if !is_live => {}
-            Err(Fault::Limit(_, limit)) => {
-                let benched = codec.health.lock().strike(limit, Instant::now()).cloned();
-                if let Some(why) = benched {
-                    tracing::warn!("{}: {}", customer.name, why.message);
-                }
-            }
-            _ => codec.health.lock().pass(),
+        if !is_live {
+            return outcome.map_err(Fault::into_problem);
         }
-        outcome.map_err(Fault::into_problem)
+
+        let mut health = codec.health.lock();
+        let benched = match &outcome {
+            Err(Fault::Limit(_, limit)) => health.strike(limit, Instant::now()).cloned(),
+            _ => {
+                health.pass();
+                None
+            }
+        };
+        let outcome = outcome.map_err(Fault::into_problem);
+        health.tally.calls += 1;
+        if let Err(problem) = &outcome {
+            health.tally.errors += 1;
+            health.tally.last_error =
+                Some(PluginError { time: Time::now(), imei, problem: problem.clone() });
+        }
+        drop(health);
+        benched.inspect(|why| tracing::warn!("{}: {}", customer.name, why.message));
+        outcome
     }
 }
 

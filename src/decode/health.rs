@@ -1,25 +1,63 @@
-//! Benching a plugin that keeps hitting its limits.
+//! How a customer's plugin has been behaving: whether it is slow, and whether it is benched.
 //!
-//! Errors and panics never count: they are cheap, and usually one device's doing.
+//! Errors and panics never count against it: they are cheap, and usually one device's doing.
 
 use std::time::{Duration, Instant};
 
-use crate::event::Problem;
+use burstline_directip::Imei;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::event::{ImeiText, Problem};
+use crate::time::Time;
 
 const STRIKES: u32 = 5;
 const FIRST_BENCH: Duration = Duration::from_secs(10);
 const LONGEST_BENCH: Duration = Duration::from_secs(600);
+
+/// The processor time that a customer may take of a shared worker for each message, on average.
+pub const ALLOWANCE: Duration = Duration::from_micros(200);
+const HIGH_DEBT: Duration = Duration::from_millis(10);
+const MAX_DEBT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Health {
     /// Calls in a row that hit a limit.
     strikes: u32,
     bench: Option<(Instant, Problem)>,
+    /// Processor time taken beyond the allowance.
+    debt: Duration,
+    /// From when the debt is high until it is paid off.
+    slow: bool,
+    pub tally: Tally,
+}
+
+/// Since the plugin was loaded.
+#[derive(Clone, Default, Serialize, ToSchema)]
+pub struct Tally {
+    pub calls: u64,
+    pub errors: u64,
+    pub last_error: Option<PluginError>,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+pub struct PluginError {
+    pub time: Time,
+    #[schema(value_type = ImeiText)]
+    pub imei: Imei,
+    #[serde(flatten)]
+    pub problem: Problem,
 }
 
 impl Health {
-    pub fn is_clean(&self) -> bool {
-        self.strikes == 0
+    /// Whether the plugin has to keep out of other customers' way.
+    pub fn is_suspect(&self) -> bool {
+        self.slow || self.strikes > 0
+    }
+
+    pub fn charge(&mut self, cost: Duration) {
+        self.debt = (self.debt + cost).saturating_sub(ALLOWANCE).min(MAX_DEBT);
+        self.slow = self.debt > if self.slow { Duration::ZERO } else { HIGH_DEBT };
     }
 
     /// Why the plugin is not to be called now, if so.
@@ -28,7 +66,7 @@ impl Health {
     }
 
     pub fn pass(&mut self) {
-        *self = Self::default();
+        (self.strikes, self.bench) = (0, None);
     }
 
     /// Notes a limit that was hit. Returns why the plugin is now benched, if it is.
@@ -61,5 +99,14 @@ mod tests {
         }
         health.pass();
         assert!(health.strike("fuel", now).is_none());
+    }
+
+    #[test]
+    fn a_slow_call_is_paid_off_in_full() {
+        let mut health = Health::default();
+        health.charge(Duration::from_secs(1));
+        let quick_calls =
+            std::iter::from_fn(|| health.is_suspect().then(|| health.charge(Duration::ZERO)));
+        assert_eq!(quick_calls.count(), 4999);
     }
 }

@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
 use crossbeam_channel::{Receiver, Sender, select};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::event::{MtRequest, Problem};
@@ -31,21 +31,24 @@ use crate::event_log::Submitter;
 use crate::index::Progress;
 use crate::journal::{self, Entry};
 use crate::log::{self, Log, Position};
+use crate::metrics::Metrics;
 use crate::stage::Stage;
 use decoder::Decoder;
 pub use replay::{Replay, Replayed, Selection, Totals};
-pub use roster::Roster;
+pub use roster::{PluginStatus, Roster};
 pub use states::States;
 use worker::{Job, Worker};
 
 /// IMEIs hash to this many partitions, whatever the number of workers.
 const PARTITIONS: u64 = 256;
 
-const ROUND_ENTRIES: usize = 512;
+const ROUND_ENTRIES: usize = 1024;
 const QUEUED_ROUNDS: usize = 8;
 
-/// Under load, rounds are this far apart, so that the cost of waking each later stage is shared.
-const PACE: Duration = Duration::from_millis(4);
+/// After a round the dispatcher rests this long for each entry in it, up to a limit. So under load
+/// rounds grow, and share the cost of waking each later stage; a trickle is not held up.
+const REST_PER_ENTRY: Duration = Duration::from_millis(1);
+const LONGEST_REST: Duration = Duration::from_millis(20);
 
 /// What all lanes of one run share.
 struct Shared {
@@ -56,8 +59,8 @@ struct Shared {
     /// For each worker, the position before which all its entries are submitted.
     floors: Mutex<Vec<Position>>,
     workers: usize,
-    /// A side lane holds this while it works. Once it is true, they work no more.
-    side_lanes_halted: RwLock<bool>,
+    side_lanes: side_lane::Pool,
+    metrics: Arc<Metrics>,
 }
 
 impl Shared {
@@ -76,6 +79,8 @@ impl Shared {
 /// A command for a device, on its way to the lane that owns the device's state.
 struct Command {
     imei: Imei,
+    /// The device's customer, as the sender knew it.
+    customer: Option<String>,
     json: String,
     reply: oneshot::Sender<Result<MtRequest, Problem>>,
 }
@@ -105,10 +110,11 @@ impl Decode {
         journal: Log,
         events: Submitter,
         resumed: Progress,
-        workers: usize,
+        metrics: Arc<Metrics>,
     ) -> Self {
-        let floors = Mutex::new(vec![resumed.floor; workers]);
-        let side_lanes_halted = RwLock::new(false);
+        let workers = roster.config.decode.workers;
+        let (floors, side_lanes) =
+            (Mutex::new(vec![resumed.floor; workers]), side_lane::Pool::default());
         let shared = Arc::new(Shared {
             roster,
             journal,
@@ -116,7 +122,8 @@ impl Decode {
             resumed,
             floors,
             workers,
-            side_lanes_halted,
+            side_lanes,
+            metrics,
         });
         let (mut queues, mut stages) = (Vec::new(), Vec::new());
         for index in 0..workers {
@@ -144,7 +151,7 @@ impl Decode {
         let shared = &self.encoder.shared;
         let is_done = || shared.floors.lock().iter().all(|floor| *floor >= shared.journal.end());
         while !is_done() && Instant::now() < deadline {
-            thread::sleep(PACE);
+            thread::sleep(LONGEST_REST);
         }
         is_done()
     }
@@ -153,7 +160,7 @@ impl Decode {
     pub fn stop(self) {
         let shared = &self.encoder.shared;
         // A slow plugin may be long in returning, and the others go on meanwhile.
-        *shared.side_lanes_halted.write() = true;
+        shared.side_lanes.halt();
         drop(self.running);
         self.stages.into_iter().for_each(Stage::join);
         shared.events.flush();
@@ -173,11 +180,13 @@ impl Encoder {
     pub fn encode(
         &self,
         imei: Imei,
+        customer: Option<String>,
         json: String,
     ) -> oneshot::Receiver<Result<MtRequest, Problem>> {
         let (reply, outcome) = oneshot::channel();
         let _ = self.queues[self.shared.worker_of(Some(imei))].send(Job::Encode(Command {
             imei,
+            customer,
             json,
             reply,
         }));
@@ -202,6 +211,8 @@ fn dispatch(
             }
         }
         let end = reader.position();
+        let rest =
+            LONGEST_REST.min(REST_PER_ENTRY * shares.iter().map(Vec::len).sum::<usize>() as u32);
         // A worker outlives its queue, so sending cannot fail.
         queues
             .iter()
@@ -209,7 +220,7 @@ fn dispatch(
             .for_each(|(queue, entries)| _ = queue.send(Job::Decode { entries, end }));
 
         if end >= limit {
-            thread::sleep(PACE.saturating_sub(started.elapsed()));
+            thread::sleep(rest.saturating_sub(started.elapsed()));
             select! {
                 recv(grown) -> _ => {}
                 recv(stop) -> _ => {}

@@ -5,14 +5,16 @@
 //! one that had no customer goes to whoever claims its device now.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
+use utoipa::ToSchema;
 
 use super::Roster;
 use super::decoder::{Decoder, Outcome};
-use crate::event::{Id, Kind};
+use crate::event::{Id, ImeiText, Kind};
 use crate::event_log::{Draft, Entry, Envelope, Stored, Submitter};
 use crate::index::Index;
 use crate::journal;
@@ -23,14 +25,14 @@ use crate::time::Time;
 const INSTANCES: usize = 256;
 const SUBMIT_BYTES: usize = 256 << 10;
 
-/// How many records may be passed over before the caller is asked whether to go on.
-const PROGRESS_EVERY: u64 = 4096;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Which messages to replay. What is absent does not narrow the choice.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Selection {
     pub customer: Option<String>,
+    #[schema(value_type = Option<ImeiText>)]
     pub imei: Option<Imei>,
     /// On `received_at`: from `since`, and before `until`.
     pub since: Option<Time>,
@@ -62,7 +64,7 @@ pub struct Totals {
     pub changed: u64,
     /// Whose new event has an `error`.
     pub failed: u64,
-    /// That have no customer today.
+    /// That have no customer today, or whose frame retention has deleted.
     pub skipped: u64,
 }
 
@@ -79,9 +81,8 @@ impl Replay {
     /// out the same revision.
     pub fn run(self, mut report: impl FnMut(Replayed) -> bool) -> anyhow::Result<()> {
         self.events.flush();
-        self.index.catch_up()?;
         let log = self.index.log();
-        let (end, mut reader) = (log.end(), log.reader(crate::log::Position::START));
+        let (end, mut reader) = (log.end(), log.reader(log.start()));
         let mut run = Run {
             decoder: Decoder::new(Mode::Replay, INSTANCES),
             frames: self.journal.reader(self.journal.end()),
@@ -90,13 +91,13 @@ impl Replay {
             draft_bytes: 0,
             totals: Totals::default(),
         };
-        let mut goes_on = true;
-        for count in 1.. {
-            let Some(record) = reader.read_before(end)?.filter(|_| goes_on) else { break };
+        let (mut goes_on, mut reported) = (true, Instant::now());
+        while goes_on && let Some(record) = reader.read_before(end)? {
             if let Some(difference) = self.visit(&mut run, Stored::parse(&record, log)?)? {
                 goes_on = report(difference);
             }
-            if run.draft_bytes >= SUBMIT_BYTES || count % PROGRESS_EVERY == 0 {
+            if run.draft_bytes >= SUBMIT_BYTES || reported.elapsed() >= PROGRESS_INTERVAL {
+                reported = Instant::now();
                 self.submit(&mut run);
                 goes_on &= report(Replayed::Progress(run.totals));
             }
@@ -126,8 +127,12 @@ impl Replay {
         {
             return Ok(None);
         }
-        let revised =
-            self.index.latest_revision(*frame)?.map(|at| run.revisions.read_at(at)).transpose()?;
+        let revised = self
+            .index
+            .latest_revision(*frame)?
+            .map(|at| run.revisions.find(at))
+            .transpose()?
+            .flatten();
         let revised =
             revised.as_ref().map(|record| Stored::parse(record, self.index.log())).transpose()?;
         let latest = revised.as_ref().unwrap_or(&stored);
@@ -139,12 +144,14 @@ impl Replay {
         if customer.is_some() && customer.as_deref() != name {
             return Ok(None);
         }
-        let Some(owner) = name.and_then(|name| self.roster.find(name)) else {
+        let (Some(owner), Some(record)) =
+            (name.and_then(|name| self.roster.find(name)), run.frames.find(*frame)?)
+        else {
             run.totals.skipped += 1;
             return Ok(None);
         };
 
-        let entry = journal::Entry::parse(run.frames.read_at(*frame)?, &self.journal)?;
+        let entry = journal::Entry::parse(record, &self.journal)?;
         let Outcome { mut event, routes, .. } =
             run.decoder.decode(&self.roster, Some(owner), &entry);
         event.revision = before.revision;

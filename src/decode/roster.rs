@@ -1,11 +1,14 @@
 //! The customers of one config, with their plugins loaded.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
 use parking_lot::Mutex;
+use serde::Serialize;
+use utoipa::ToSchema;
 
-use super::health::Health;
+use super::health::{Health, Tally};
 use super::states::{States, Table};
 use crate::config::{self, Config};
 use crate::plugin::{Plugin, Runtime};
@@ -31,8 +34,20 @@ pub struct Codec {
     pub states: Arc<Table>,
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct PluginStatus {
+    pub customer: String,
+    pub plugin: String,
+    pub benched: bool,
+    #[serde(flatten)]
+    pub tally: Tally,
+}
+
 impl Roster {
-    /// Loads every plugin. One that is unchanged from `previous` stays benched if it was.
+    /// Loads every plugin. One that is unchanged from `previous` keeps its health.
+    ///
+    /// Where only a plugin's file has gone bad, its customer keeps what was loaded before, or one
+    /// customer's broken upload would block every reload for all.
     pub fn load(
         config: Arc<Config>,
         runtime: &mut Runtime,
@@ -42,34 +57,63 @@ impl Roster {
         let mut loader = runtime.loader();
         let mut customers = Vec::new();
         for (name, customer) in &config.customers {
-            let plugin = customer
-                .plugin
-                .as_ref()
-                .map(|source| loader.load(source, name, customer))
-                .transpose();
-            let plugin = plugin.map_err(|error| {
-                config.origin.error(&format!("customers.{name}.plugin"), format!("{error:#}"))
-            })?;
-            let codec = plugin.map(|plugin| {
-                let before =
-                    previous.and_then(|roster| roster.customer(roster.find(name)?).codec.as_ref());
+            let before = previous.and_then(|roster| {
+                Some((
+                    roster.config.customers.get(name)?,
+                    roster.customer(roster.find(name)?).codec.as_ref()?,
+                ))
+            });
+            let mut load = |source| {
+                let loaded = loader.load(source, name, customer);
+                let loaded = loaded.map_err(|why| {
+                    config.origin.error(&format!("customers.{name}.plugin"), format!("{why:#}"))
+                });
+                let plugin = match (loaded, before) {
+                    (Err(error), Some((old, codec)))
+                        if (&old.plugin, &old.settings, old.limits)
+                            == (&customer.plugin, &customer.settings, customer.limits) =>
+                    {
+                        tracing::error!("keeping the plugin that was loaded before: {error}");
+                        codec.plugin.clone()
+                    }
+                    (loaded, _) => loaded?,
+                };
                 let health = before
-                    .filter(|before| before.plugin.behaves_as(&plugin))
-                    .map(|before| before.health.clone());
-                Codec {
+                    .filter(|(_, codec)| codec.plugin.behaves_as(&plugin))
+                    .map(|(_, codec)| codec.health.clone());
+                Ok(Codec {
                     health: health.unwrap_or_default(),
                     states: states.table(name, &plugin.name),
                     plugin,
-                }
-            });
+                })
+            };
+            let codec = customer.plugin.as_ref().map(&mut load).transpose()?;
             let sinks = customer.sinks.clone();
             customers.push(Customer { name: name.clone(), routes: sinks.join(","), sinks, codec });
         }
         Ok(Self { config, customers })
     }
 
-    pub fn len(&self) -> usize {
-        self.customers.len()
+    pub fn plugin_statuses(&self) -> Vec<PluginStatus> {
+        let statuses = self.customers.iter().filter_map(|customer| {
+            let codec = customer.codec.as_ref()?;
+            let health = codec.health.lock();
+            let (benched, tally) = (health.bench(Instant::now).is_some(), health.tally.clone());
+            Some(PluginStatus {
+                customer: customer.name.clone(),
+                plugin: codec.plugin.name.clone(),
+                benched,
+                tally,
+            })
+        });
+        statuses.collect()
+    }
+
+    /// Notes the processor time of one call of a customer's plugin.
+    pub fn charge(&self, customer: usize, cost: Duration) {
+        if let Some(codec) = &self.customers[customer].codec {
+            codec.health.lock().charge(cost);
+        }
     }
 
     /// The index of the customer that claims the device.

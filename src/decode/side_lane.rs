@@ -1,45 +1,74 @@
-//! A thread of low priority that decodes one slow customer's share of one worker's entries.
+//! One slow customer's share of one worker's entries, decoded by a pool of low-priority threads.
 //!
-//! It reads the journal at its own cursor, so its backlog costs no memory. The worker tells it how
-//! far it may go, and takes the customer back once it has caught up and is quick again.
+//! A lane reads the journal at its own cursor, so its backlog costs no memory. The worker tells it
+//! how far it may go, and takes the customer back once it has caught up and is quick again. Lanes
+//! take turns, one message at a time; with more slow customers than threads they share them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use rustix::time::{ClockId, clock_gettime};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
 use super::{Command, Shared};
 use crate::journal::Entry;
-use crate::log::{self, Position};
+use crate::log::{self, Position, Reader};
 use crate::plugin::Mode;
 use crate::stage::{self, Stage};
 
+const MAX_THREADS: usize = 64;
 const MAX_COMMANDS: usize = 64;
 
-/// The processor time that a customer has taken beyond its allowance for each message.
-#[derive(Clone, Copy, Default)]
-pub struct Debt(Duration);
+/// With more lanes than this, each starts its plugin anew for every message.
+const MAX_KEPT_INSTANCES: usize = 1024;
 
-impl Debt {
-    pub const ALLOWANCE: Duration = Duration::from_micros(200);
-    const HIGH: Duration = Duration::from_millis(10);
+#[derive(Default)]
+pub struct Pool {
+    queue: Mutex<Queue>,
+    runnable: Condvar,
+    /// A thread holds this while it works. Once it is true, none works any more.
+    halted: RwLock<bool>,
+    /// Each lane has a clone.
+    census: Arc<()>,
+}
 
-    pub fn charge(&mut self, cost: Duration) {
-        // Capped, so that a hundred quick messages make up for anything.
-        self.0 = (self.0 + cost).saturating_sub(Self::ALLOWANCE).min(2 * Self::HIGH);
+#[derive(Default)]
+struct Queue {
+    lanes: VecDeque<Arc<SideLane>>,
+    threads: usize,
+    idle_threads: usize,
+    closed: bool,
+}
+
+impl Pool {
+    /// Returns once no plugin runs here, nor will again.
+    pub fn halt(&self) {
+        *self.halted.write() = true;
+        let mut queue = self.queue.lock();
+        queue.closed = true;
+        queue.lanes.clear();
+        self.runnable.notify_all();
     }
 
-    pub fn is_high(self) -> bool {
-        self.0 > Self::HIGH
+    fn next(&self) -> Option<Arc<SideLane>> {
+        let mut queue = self.queue.lock();
+        queue.idle_threads += 1;
+        self.runnable.wait_while(&mut queue, |queue| !queue.closed && queue.lanes.is_empty());
+        queue.idle_threads -= 1;
+        queue.lanes.pop_front()
     }
 }
 
-/// The processor time of the calling thread.
-pub fn thread_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+fn work(shared: &Shared) -> Result<(), log::Error> {
+    stage::yield_to_others();
+    let pool = &shared.side_lanes;
+    while let Some(lane) = pool.next() {
+        let halted = pool.halted.read();
+        if !*halted && lane.step(shared)? {
+            pool.queue.lock().lanes.push_back(lane);
+        }
+    }
+    Ok(())
 }
 
 #[derive(Default)]
@@ -47,41 +76,38 @@ struct Work {
     /// From the cursor to the last entry that the worker has left to the lane, inclusive.
     entries: Option<(Position, Position)>,
     commands: VecDeque<Command>,
-    busy: bool,
-    debt: Debt,
-    dismissed: bool,
+    /// The lane is in the pool's queue, or running.
+    scheduled: bool,
 }
 
-/// Dropping this lets the thread end in its own time, which on a busy host may be long.
 pub struct SideLane {
-    work: Arc<(Mutex<Work>, Condvar)>,
-}
-
-impl Drop for SideLane {
-    fn drop(&mut self) {
-        self.update(|work| work.dismissed = true);
-    }
+    worker: usize,
+    owner: usize,
+    work: Mutex<Work>,
+    tools: Mutex<(Decoder, Reader)>,
+    census: Arc<()>,
 }
 
 impl SideLane {
-    pub fn start(shared: Arc<Shared>, worker: usize, owner: usize, debt: Debt) -> Self {
-        tracing::debug!(
-            "{}: the plugin is slow, and gets a thread of its own",
-            shared.roster.customer(owner).name
-        );
-        let work = Arc::new((Mutex::new(Work { debt, ..Work::default() }), Condvar::new()));
-        let lane = Lane { shared, worker, owner, work: work.clone() };
-        Stage::spawn("decode-slow", move || Ok(lane.run()?));
-        Self { work }
+    pub fn new(shared: &Shared, worker: usize, owner: usize) -> Arc<Self> {
+        let tools =
+            Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Position::START)));
+        Arc::new(Self {
+            worker,
+            owner,
+            work: Mutex::default(),
+            tools,
+            census: shared.side_lanes.census.clone(),
+        })
     }
 
     /// Leaves the entry at `position` to the lane.
-    pub fn extend_to(&self, position: Position) {
-        self.update(|work| work.entries.get_or_insert((position, position)).1 = position);
+    pub fn extend_to(self: &Arc<Self>, shared: &Arc<Shared>, position: Position) {
+        self.add(shared, |work| work.entries.get_or_insert((position, position)).1 = position);
     }
 
-    pub fn encode(&self, command: Command) {
-        self.update(|work| {
+    pub fn encode(self: &Arc<Self>, shared: &Arc<Shared>, command: Command) {
+        self.add(shared, |work| {
             if work.commands.len() < MAX_COMMANDS {
                 work.commands.push_back(command);
             }
@@ -90,80 +116,80 @@ impl SideLane {
 
     /// Where the entries start that the lane has yet to submit.
     pub fn floor(&self) -> Option<Position> {
-        self.work.0.lock().entries.map(|(cursor, _)| cursor)
+        self.work.lock().entries.map(|(cursor, _)| cursor)
     }
 
-    pub fn has_recovered(&self) -> bool {
-        let work = self.work.0.lock();
-        work.entries.is_none() && work.commands.is_empty() && !work.busy && work.debt.0.is_zero()
+    pub fn is_idle(&self) -> bool {
+        !self.work.lock().scheduled
     }
 
-    fn update(&self, change: impl FnOnce(&mut Work)) {
-        change(&mut self.work.0.lock());
-        self.work.1.notify_one();
-    }
-}
-
-struct Lane {
-    shared: Arc<Shared>,
-    worker: usize,
-    owner: usize,
-    work: Arc<(Mutex<Work>, Condvar)>,
-}
-
-impl Lane {
-    fn run(self) -> Result<(), log::Error> {
-        stage::yield_to_others();
-        let (shared, (work, changed)) = (&self.shared, &*self.work);
-        let mut decoder = Decoder::new(Mode::Live, 1);
-        let mut reader = shared.journal.reader(Position::START);
-        loop {
-            let (command, entries) = {
-                let mut work = work.lock();
-                changed.wait_while(&mut work, |work| {
-                    !work.dismissed && work.entries.is_none() && work.commands.is_empty()
-                });
-                if work.dismissed {
-                    return Ok(());
-                }
-                work.busy = true;
-                (work.commands.pop_front(), work.entries)
-            };
-            let halted = shared.side_lanes_halted.read();
-            if *halted {
-                return Ok(());
-            }
-
-            let entry = entries
-                .map(|(cursor, last)| self.next_entry(&mut reader, cursor, last))
-                .transpose()?;
-            let started = thread_time();
-            if let Some(command) = command {
-                command.answer(&mut decoder, shared);
-            }
-            if let Some(entry) = &entry {
-                shared
-                    .events
-                    .submit(vec![decoder.draft(&shared.roster, Some(self.owner), entry)], None);
-            }
-
-            let mut work = work.lock();
-            work.busy = false;
-            work.debt.charge(thread_time() - started);
-            if let (Some(entry), Some((_, last))) = (entry, work.entries) {
-                work.entries = (entry.position < last).then_some((reader.position(), last));
-            }
+    fn add(self: &Arc<Self>, shared: &Arc<Shared>, change: impl FnOnce(&mut Work)) {
+        let mut work = self.work.lock();
+        change(&mut work);
+        if std::mem::replace(&mut work.scheduled, true) {
+            return;
         }
+        drop(work);
+        let mut queue = shared.side_lanes.queue.lock();
+        if queue.closed {
+            return;
+        }
+        queue.lanes.push_back(self.clone());
+        shared.side_lanes.runnable.notify_one();
+        if queue.lanes.len() > queue.idle_threads && queue.threads < MAX_THREADS {
+            queue.threads += 1;
+            let shared = shared.clone();
+            Stage::spawn("decode-slow", move || Ok(self::work(&shared)?));
+        }
+    }
+
+    /// Does a command and an entry. Says whether there is more.
+    fn step(&self, shared: &Shared) -> Result<bool, log::Error> {
+        let (decoder, reader) = &mut *self.tools.lock();
+        let (command, entries) = {
+            let mut work = self.work.lock();
+            (work.commands.pop_front(), work.entries)
+        };
+        let entry = entries
+            .map(|(cursor, last)| self.next_entry(shared, reader, cursor, last))
+            .transpose()?;
+
+        let started = stage::thread_time();
+        if let Some(command) = command {
+            command.answer(decoder, shared);
+        }
+        if let Some(entry) = &entry {
+            shared
+                .events
+                .submit(vec![decoder.draft(&shared.roster, Some(self.owner), entry)], None);
+        }
+        let cost = stage::thread_time() - started;
+        shared.metrics.decode.observe(cost);
+        shared.roster.charge(self.owner, cost);
+        if Arc::strong_count(&self.census) > MAX_KEPT_INSTANCES {
+            decoder.forget(self.owner);
+            reader.rest();
+        }
+
+        let mut work = self.work.lock();
+        if let (Some(entry), Some((_, last))) = (entry, work.entries) {
+            work.entries = (entry.position < last).then_some((reader.position(), last));
+        }
+        work.scheduled = work.entries.is_some() || !work.commands.is_empty();
+        if !work.scheduled {
+            reader.rest();
+        }
+        Ok(work.scheduled)
     }
 
     /// The first of the lane's entries from `cursor` on. The one at `last` is such an entry.
     fn next_entry(
         &self,
-        reader: &mut log::Reader,
+        shared: &Shared,
+        reader: &mut Reader,
         cursor: Position,
         last: Position,
     ) -> Result<Entry, log::Error> {
-        let shared = &self.shared;
         reader.seek(cursor);
         loop {
             let entry = Entry::parse(reader.read_at(reader.position())?, &shared.journal)?;

@@ -8,12 +8,14 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use foldhash::HashMap;
 
 use super::decoder::{Decoder, MAX_INSTANCES};
-use super::side_lane::{Debt, SideLane, thread_time};
+use super::health::ALLOWANCE;
+use super::side_lane::SideLane;
 use super::{Command, Shared};
 use crate::event_log::Draft;
 use crate::journal::Entry;
 use crate::log::Position;
 use crate::plugin::Mode;
+use crate::stage::thread_time;
 
 /// Drafts are handed on once they are this large, also within a round.
 const SUBMIT_BYTES: usize = 256 << 10;
@@ -35,10 +37,9 @@ pub struct Worker {
     shared: Arc<Shared>,
     index: usize,
     decoder: Decoder,
-    /// Both by customer.
-    debts: Vec<Debt>,
-    side_lanes: HashMap<usize, SideLane>,
-    /// The thread's processor time when last read. Reading it costs a system call.
+    /// By customer.
+    side_lanes: HashMap<usize, Arc<SideLane>>,
+    /// The thread's processor time when last read.
     clock: Duration,
     drafts: Vec<Draft>,
     draft_bytes: usize,
@@ -50,7 +51,6 @@ impl Worker {
         Self {
             index,
             decoder: Decoder::new(Mode::Live, MAX_INSTANCES / shared.workers),
-            debts: vec![Debt::default(); shared.roster.len()],
             side_lanes: HashMap::default(),
             clock: Duration::ZERO,
             drafts: Vec::new(),
@@ -86,11 +86,11 @@ impl Worker {
     fn decode(&mut self, entry: &Entry) {
         let owner = entry.header.imei().and_then(|imei| self.shared.roster.owner(imei));
         if let Some(lane) = owner.and_then(|owner| self.side_lane(owner)) {
-            return lane.extend_to(entry.position);
+            return lane.extend_to(&self.shared, entry.position);
         }
         let started = Instant::now();
         let draft = self.decoder.draft(&self.shared.roster, owner, entry);
-        owner.inspect(|owner| self.charge(*owner, started));
+        self.charge(owner, started);
         self.draft_bytes += draft.size();
         self.drafts.push(draft);
         if self.draft_bytes >= SUBMIT_BYTES {
@@ -101,46 +101,45 @@ impl Worker {
     fn encode(&mut self, command: Command) {
         let owner = self.shared.roster.owner(command.imei);
         if let Some(lane) = owner.and_then(|owner| self.side_lane(owner)) {
-            return lane.encode(command);
+            return lane.encode(&self.shared, command);
         }
         let started = Instant::now();
         command.answer(&mut self.decoder, &self.shared);
-        owner.inspect(|owner| self.charge(*owner, started));
+        self.charge(owner, started);
     }
 
     /// The customer's side lane, if it belongs on one now.
-    fn side_lane(&mut self, owner: usize) -> Option<&SideLane> {
-        let health = &self.shared.roster.customer(owner).codec.as_ref()?.health;
-        let is_clean = health.lock().is_clean();
+    fn side_lane(&mut self, owner: usize) -> Option<Arc<SideLane>> {
+        let is_suspect =
+            self.shared.roster.customer(owner).codec.as_ref()?.health.lock().is_suspect();
         match self.side_lanes.get(&owner) {
-            None if is_clean && !self.debts[owner].is_high() => return None,
-            None => {
+            None if is_suspect => {
                 // Its events so far must be in the log ahead of the lane's.
                 self.submit(None);
-                let debt = mem::take(&mut self.debts[owner]);
-                self.side_lanes
-                    .insert(owner, SideLane::start(self.shared.clone(), self.index, owner, debt));
+                self.decoder.forget(owner);
+                self.side_lanes.insert(owner, SideLane::new(&self.shared, self.index, owner));
             }
-            Some(lane) if is_clean && lane.has_recovered() => drop(self.side_lanes.remove(&owner)),
-            Some(_) => {}
+            Some(lane) if !is_suspect && lane.is_idle() => drop(self.side_lanes.remove(&owner)),
+            _ => {}
         }
-        self.side_lanes.get(&owner)
+        self.side_lanes.get(&owner).cloned()
     }
 
-    fn charge(&mut self, owner: usize, started: Instant) {
+    fn charge(&mut self, owner: Option<usize>, started: Instant) {
         let mut cost = started.elapsed();
-        if cost > Debt::ALLOWANCE {
+        if cost > ALLOWANCE {
             // Time in which the thread did not run is not the plugin's doing.
             let before = mem::replace(&mut self.clock, thread_time());
             cost = cost.min(self.clock - before);
         }
-        self.debts[owner].charge(cost);
+        self.shared.metrics.decode.observe(cost);
+        owner.inspect(|owner| self.shared.roster.charge(*owner, cost));
     }
 
     /// Returns this worker's floor.
     fn submit_with_floor(&mut self) -> Position {
         let own =
-            self.side_lanes.values().filter_map(SideLane::floor).fold(self.end, Position::min);
+            self.side_lanes.values().filter_map(|lane| lane.floor()).fold(self.end, Position::min);
         let shared = self.shared.clone();
         // Held across the submission, so that no floor enters the log ahead of its events.
         let mut floors = shared.floors.lock();

@@ -6,9 +6,11 @@ use std::str::FromStr;
 use burstline_directip::MoMessage;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
 
 /// 128 bits; 32 hex digits in JSON.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
+#[schema(value_type = String, pattern = "^[0-9a-fA-F]{32}$")]
 pub struct Id(pub [u8; 16]);
 
 impl Id {

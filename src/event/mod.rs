@@ -9,12 +9,13 @@ use std::borrow::Cow;
 use burstline_directip::{Imei, MoFrame, MoHeader, MoLocation};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use utoipa::ToSchema;
 
 use crate::time::Time;
 pub use id::Id;
 pub use mt_request::{LocationUpdate, MtRequest};
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Event<'a> {
     pub id: Id,
     pub revision: u32,
@@ -22,16 +23,20 @@ pub struct Event<'a> {
     pub kind: Kind,
     pub source: Source,
     pub customer: Option<&'a str>,
+    #[schema(value_type = Option<ImeiText>)]
     pub imei: Option<Imei>,
     pub received_at: Time,
     pub session: Option<Session>,
     pub location: Option<Location>,
     #[serde(serialize_with = "hex::serde::serialize")]
+    #[schema(value_type = String, pattern = "^([0-9a-f]{2})*$")]
     pub payload: &'a [u8],
     pub plugin: Option<&'a str>,
     pub records: Vec<Record>,
     pub warnings: Vec<Problem>,
     pub error: Option<Problem>,
+    /// For the type `mt`: the message, as `GET /v1/mt/{id}` gives it.
+    #[schema(value_type = Option<Object>)]
     pub mt: Option<&'a RawValue>,
 }
 
@@ -78,16 +83,23 @@ impl<'a> Event<'a> {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
+#[schema(as = EventType)]
 pub enum Kind {
     Mo,
     Mt,
     Rejected,
 }
 
+/// The 15 digits that name a modem.
+#[derive(ToSchema)]
+#[schema(as = Imei, pattern = "^[0-9]{15}$", example = "300234010000010")]
+#[expect(dead_code, reason = "it stands for `Imei` in the OpenAPI document")]
+pub struct ImeiText(String);
+
 /// How a message reached the server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Source {
     DirectIp,
@@ -97,7 +109,7 @@ pub enum Source {
 }
 
 /// The gateway's account of a session. Not every source carries every field.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
 pub struct Session {
     pub cdr: Option<u32>,
     pub status: Option<u8>,
@@ -120,7 +132,7 @@ impl From<MoHeader> for Session {
 }
 
 /// The gateway's estimate of where a device was.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, ToSchema)]
 pub struct Location {
     pub latitude: f64,
     pub longitude: f64,
@@ -140,17 +152,18 @@ impl From<MoLocation> for Location {
 }
 
 /// One observation that a plugin found in a message.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Record {
     pub kind: String,
     #[serde(serialize_with = "Time::brief")]
     pub time: Option<Time>,
     pub position: Option<Position>,
+    #[schema(value_type = Value)]
     pub data: Option<Box<RawValue>>,
 }
 
 /// Degrees north and east.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Position {
     pub latitude: f64,
     pub longitude: f64,
@@ -164,8 +177,9 @@ impl Position {
 }
 
 /// An error or a warning: a code for programs and a message for people.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error, ToSchema)]
 #[error("{code}: {message}")]
+#[schema(as = Finding)]
 pub struct Problem {
     pub code: Cow<'static, str>,
     pub message: String,

@@ -1,6 +1,7 @@
 //! A wish to send something to a device, as a client or a plugin states it.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::Position;
 
@@ -19,9 +20,15 @@ pub struct MtRequest {
 }
 
 /// Where the gateway should look for the device when it rings it.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase", deny_unknown_fields)]
 pub enum LocationUpdate {
     Position(Position),
     Cell { lac: u16, cell_id: u16 },
+}
+
+impl LocationUpdate {
+    pub fn is_on_earth(self) -> bool {
+        !matches!(self, Self::Position(at) if !at.is_on_earth())
+    }
 }

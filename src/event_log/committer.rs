@@ -3,8 +3,6 @@
 //! Submissions enter the log in the order in which they were made, and each one whole or not at
 //! all. A full queue makes its senders wait; their backlog is in the journal.
 
-use std::time::{Duration, Instant};
-
 use burstline_directip::Imei;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashMap;
@@ -15,9 +13,6 @@ use crate::stage::Stage;
 
 const QUEUE: usize = 64;
 const MAX_BATCH_BYTES: usize = 1 << 20;
-
-/// Syncs that nobody waits for are this far apart at least, which leaves the disk to the journal.
-const PACE: Duration = Duration::from_millis(4);
 
 /// An entry that is ready for the log.
 pub struct Draft {
@@ -109,24 +104,19 @@ struct Batch {
 
 impl Batch {
     fn run(mut self, queue: &Receiver<Submission>) -> Result<(), log::Error> {
-        let mut next_sync = Instant::now();
         while let Ok(first) = queue.recv() {
-            let mut next = Some(first);
-            while let Some(submission) = next {
+            for submission in std::iter::once(first).chain(queue.try_iter().take(QUEUE)) {
                 let Submission::Drafts { drafts, decoded, on_sync } = submission else {
                     return self.commit();
                 };
                 drafts.iter().for_each(|draft| self.append(draft));
                 self.decoded = decoded.or(self.decoded);
                 self.callbacks.extend(on_sync);
-                next = match self.writer.pending_bytes() {
-                    MAX_BATCH_BYTES.. => None,
-                    _ if self.callbacks.is_empty() => queue.recv_deadline(next_sync).ok(),
-                    _ => queue.try_recv().ok(),
-                };
+                if self.writer.pending_bytes() >= MAX_BATCH_BYTES {
+                    break;
+                }
             }
             if self.writer.pending_bytes() > 0 || !self.callbacks.is_empty() {
-                next_sync = Instant::now() + PACE;
                 self.commit()?;
             }
         }

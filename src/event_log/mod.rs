@@ -6,10 +6,10 @@
 
 mod committer;
 
-use burstline_directip::Imei;
+use burstline_directip::{Imei, SessionStatus};
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Event, Id, Kind, MtRequest};
+use crate::event::{self, Event, Id, Kind, MtRequest};
 use crate::log::{self, Log, Position, Record};
 use crate::time::Time;
 pub use committer::{Committer, Draft, Submitter};
@@ -34,6 +34,8 @@ pub enum Entry<'a> {
     DeadLetter(#[serde(borrow)] Letter<'a>),
     /// A dead letter is one no more, and is due to its sink again. The event's JSON follows too.
     Resent(#[serde(borrow)] Letter<'a>),
+    /// Retention has deleted events that a sink never had.
+    Gap(#[serde(borrow)] Gap<'a>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,6 +56,8 @@ pub struct Envelope<'a> {
     pub contact: Option<Contact>,
     /// What the plugin asked to have sent.
     pub requests: Vec<(Imei, MtRequest)>,
+    /// For billing: the size of an MT payload that has just reached the gateway.
+    pub mt_bytes: u16,
 }
 
 /// A session that has just taken place.
@@ -63,6 +67,60 @@ pub struct Contact {
     pub momsn: u16,
     pub mtmsn: u16,
     pub time: Time,
+    /// Of the payload.
+    pub bytes: u16,
+    pub fix: Option<Fix>,
+}
+
+impl Contact {
+    pub fn of(event: &Event<'_>) -> Option<Self> {
+        let session = event.session?;
+        let (status, time) = (session.status?, session.time?);
+        // A device's clock may be wrong, and a fix from the future would never be replaced.
+        let fixes = event.records.iter().filter_map(|record| {
+            Some(Fix {
+                position: record.position?,
+                time: record.time.map_or(time, |own| own.min(time)),
+                cep_km: None,
+            })
+        });
+        let estimate = event
+            .location
+            .filter(|_| SessionStatus::from(status) != SessionStatus::POOR_LOCATION)
+            .map(|at| Fix {
+                position: event::Position { latitude: at.latitude, longitude: at.longitude },
+                time,
+                cep_km: Some(at.cep_km),
+            });
+        let fix = fixes.max_by_key(|fix| fix.time).or(estimate);
+        Some(Self {
+            status,
+            momsn: session.momsn?,
+            mtmsn: session.mtmsn?,
+            time,
+            bytes: event.payload.len() as u16,
+            fix,
+        })
+    }
+}
+
+/// The best that a session says of where its device is.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fix {
+    pub position: event::Position,
+    pub time: Time,
+    /// Only the gateway's estimate has one.
+    pub cep_km: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Gap<'a> {
+    pub sink: &'a str,
+    pub time: Time,
+    pub events: u32,
+    /// The least and the greatest `received_at` among them.
+    pub earliest: Time,
+    pub latest: Time,
 }
 
 impl<'a> Envelope<'a> {
@@ -79,6 +137,7 @@ impl<'a> Envelope<'a> {
             state: None,
             contact: None,
             requests: Vec::new(),
+            mt_bytes: 0,
         }
     }
 

@@ -2,27 +2,53 @@
 
 use std::sync::Arc;
 
+use axum::Json;
 use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
+use serde::Serialize;
 use subtle::ConstantTimeEq;
+use utoipa::ToSchema;
 
 use super::{Api, Problem};
-use crate::config::{Config, Secret};
+use crate::config::{Config, Scope, Secret};
 use crate::event::Id;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 pub struct Caller {
-    /// The one customer that the token reaches. The operator's has none, and reaches all.
+    /// The one customer that the token reaches. With none it reaches all.
     pub customer: Option<String>,
+    scopes: Vec<Scope>,
+    /// Of the token, so that comparing takes the same time whatever its length.
+    #[serde(skip)]
+    hash: Id,
 }
 
 impl Caller {
-    pub fn require_operator(&self) -> Result<(), Problem> {
+    fn new(token: &Secret, customer: Option<&String>, scopes: &[Scope]) -> Self {
+        let all = [Scope::Read, Scope::Send, Scope::Admin];
+        let scopes = all
+            .into_iter()
+            .filter(|scope| scopes.contains(scope) || scopes.contains(&Scope::Admin));
+        Self { customer: customer.cloned(), scopes: scopes.collect(), hash: hash(token.expose()) }
+    }
+
+    pub fn require(&self, scope: Scope) -> Result<(), Problem> {
+        if self.scopes.contains(&scope) {
+            return Ok(());
+        }
+        Err(Problem::forbidden(format!(
+            "this takes a token with the scope {}",
+            serde_json::json!(scope)
+        )))
+    }
+
+    /// For what concerns the whole server.
+    pub fn require_operator(&self, scope: Scope) -> Result<(), Problem> {
         match self.customer {
-            None => Ok(()),
-            Some(_) => Err(Problem::forbidden("this takes the operator's token")),
+            None => self.require(scope),
+            Some(_) => Err(Problem::forbidden("this takes an operator's token, not a customer's")),
         }
     }
 
@@ -31,8 +57,10 @@ impl Caller {
         self.customer.is_none() || self.customer.as_deref() == customer
     }
 
-    /// The customer that a query is limited to, given the one that it asks for.
-    pub fn narrow(&self, asked: Option<String>) -> Result<Option<String>, Problem> {
+    /// Requires `scope`, and returns the customer that the request is limited to, given the one
+    /// that it asks for.
+    pub fn narrow(&self, scope: Scope, asked: Option<String>) -> Result<Option<String>, Problem> {
+        self.require(scope)?;
         match asked {
             Some(asked) if !self.reaches(Some(&asked)) => {
                 Err(Problem::forbidden("this token is for another customer"))
@@ -42,27 +70,36 @@ impl Caller {
     }
 }
 
-/// Hashes of the tokens, so that comparing them takes the same time whatever their lengths.
-pub struct Tokens(Vec<(Id, Caller)>);
+pub struct Tokens(Vec<Caller>);
 
 impl Tokens {
     pub fn new(config: &Config, operator: &Secret) -> Self {
-        let customers = config
-            .customers
-            .iter()
-            .filter_map(|(name, customer)| Some((customer.token.as_ref()?, Some(name.clone()))));
-        let all = [(operator, None)].into_iter().chain(customers);
-        Self(all.map(|(token, customer)| (hash(token.expose()), Caller { customer })).collect())
+        let customers = config.customers.iter().filter_map(|(name, customer)| {
+            Some(Caller::new(customer.token.as_ref()?, Some(name), &[Scope::Read, Scope::Send]))
+        });
+        let named = config
+            .tokens
+            .values()
+            .map(|named| Caller::new(&named.token, named.customer.as_ref(), &named.scopes));
+        Self(
+            [Caller::new(operator, None, &[Scope::Admin])]
+                .into_iter()
+                .chain(customers)
+                .chain(named)
+                .collect(),
+        )
     }
 
     pub fn caller(&self, token: &str) -> Option<&Caller> {
         let given = hash(token);
-        self.0.iter().fold(
-            None,
-            |found, (known, caller)| {
-                if known.0.ct_eq(&given.0).into() { Some(caller) } else { found }
-            },
-        )
+        self.0.iter().fold(None, |found, known| {
+            if known.hash.0.ct_eq(&given.0).into() { Some(known) } else { found }
+        })
+    }
+
+    /// Whether a caller from before a reload still has the same rights.
+    pub fn contains(&self, caller: &Caller) -> bool {
+        self.0.contains(caller)
     }
 }
 
@@ -84,4 +121,10 @@ impl FromRequestParts<Arc<Api>> for Caller {
         let caller = api.current().tokens.caller(token.trim()).cloned();
         caller.ok_or_else(|| refuse("the token is not known; see `http.token`, or the file `token` in the data directory"))
     }
+}
+
+/// What the token may do.
+#[utoipa::path(get, path = "/v1/me", operation_id = "show_caller", responses((status = OK, body = Caller)))]
+pub async fn show(caller: Caller) -> Json<Caller> {
+    Json(caller)
 }

@@ -6,12 +6,14 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
 use super::extract::{Body, Query};
 use super::page::{Cursor, Limit, Page};
 use super::replay::check_name;
 use super::{Api, Problem};
+use crate::config::Scope;
 use crate::event::Id;
 use crate::index::LetterFilter;
 use crate::sink::dead_letter::{self, DeadLetter};
@@ -19,25 +21,27 @@ use crate::sink::dead_letter::{self, DeadLetter};
 /// How many letters are in memory at a time while they are sent again.
 const RESEND_STEP: usize = 64;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Listing {
     sink: Option<String>,
-    #[serde(default)]
-    limit: Limit,
+    limit: Option<Limit>,
     cursor: Option<Cursor>,
 }
 
-/// Newest first. A customer's token sees those of its own events.
+/// Events that a sink refused for good, newest first.
+#[utoipa::path(get, path = "/v1/dead-letters", operation_id = "list_dead_letters", params(Listing), responses((status = OK, body = Page<DeadLetter>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Query(Listing { sink, limit, cursor }): Query<Listing>,
 ) -> Result<Json<Page<DeadLetter>>, Problem> {
+    let limit = limit.unwrap_or_default();
     let filter = LetterFilter {
         sink,
-        customer: caller.narrow(None)?,
-        before: cursor.map(Cursor::position),
+        customer: caller.narrow(Scope::Read, None)?,
+        before: cursor.as_ref().map(Cursor::position).transpose()?,
         ..LetterFilter::default()
     };
     let found = api.query(move |index| {
@@ -49,25 +53,26 @@ pub async fn list(
 }
 
 /// With neither, all.
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Which {
     sink: Option<String>,
     id: Option<Id>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Resent {
     resent: usize,
 }
 
-/// Oldest first. The letters of a sink that has left the config stay.
+/// Sends dead letters again, oldest first. Those of a sink that has left the config stay.
+#[utoipa::path(post, path = "/v1/dead-letters/resend", operation_id = "resend_dead_letters", request_body = Which, responses((status = OK, body = Resent)))]
 pub async fn resend(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Body(Which { sink, id }): Body<Which>,
 ) -> Result<Json<Resent>, Problem> {
-    caller.require_operator()?;
+    caller.require_operator(Scope::Admin)?;
     let config = api.current().roster.config.clone();
     if let Some(name) = &sink {
         check_name("sink", name, config.sinks.keys())?;

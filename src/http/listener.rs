@@ -1,5 +1,7 @@
-//! A listener whose clients cannot use up the descriptors that ingest needs, or stay for ever.
+//! A listener whose clients can neither use up the descriptors that ingest needs, nor keep one
+//! another out.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
@@ -8,29 +10,46 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::serve::Listener;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep, sleep};
 
+/// At the cap, the connection that has gone longest with nothing sent on it makes room.
 const MAX_CONNECTIONS: usize = 512;
 
 /// A connection is closed once this long has passed with nothing sent on it. That ends one that is
 /// idle, one that dribbles its request, and one that does not read.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The open connections, the least recently served first. Dropping a sender closes its connection.
+#[derive(Default)]
+struct Open {
+    by_turn: BTreeMap<u64, oneshot::Sender<()>>,
+    turn: u64,
+}
+
+impl Open {
+    fn push(&mut self, keeper: oneshot::Sender<()>) -> u64 {
+        self.turn += 1;
+        self.by_turn.insert(self.turn, keeper);
+        if self.by_turn.len() > MAX_CONNECTIONS {
+            self.by_turn.pop_first();
+        }
+        self.turn
+    }
+}
+
 pub struct Limited {
     listener: TcpListener,
-    room: Arc<Semaphore>,
+    open: Arc<Mutex<Open>>,
 }
 
 impl Limited {
     pub fn new(listener: std::net::TcpListener) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        Ok(Self {
-            listener: TcpListener::from_std(listener)?,
-            room: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-        })
+        Ok(Self { listener: TcpListener::from_std(listener)?, open: Arc::default() })
     }
 }
 
@@ -39,11 +58,21 @@ impl Listener for Limited {
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (Connection, SocketAddr) {
-        let place = self.room.clone().acquire_owned().await.expect("the semaphore is never closed");
         let (stream, peer) = Listener::accept(&mut self.listener).await;
         // Only latency depends on it.
         let _ = stream.set_nodelay(true);
-        (Connection { stream, deadline: Box::pin(sleep(PATIENCE)), _place: place }, peer)
+        let (keeper, shed) = oneshot::channel();
+        let turn = self.open.lock().push(keeper);
+        (
+            Connection {
+                stream,
+                deadline: Box::pin(sleep(PATIENCE)),
+                shed,
+                turn,
+                open: self.open.clone(),
+            },
+            peer,
+        )
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
@@ -54,21 +83,36 @@ impl Listener for Limited {
 pub struct Connection {
     stream: TcpStream,
     deadline: Pin<Box<Sleep>>,
-    _place: OwnedSemaphorePermit,
+    shed: oneshot::Receiver<()>,
+    turn: u64,
+    open: Arc<Mutex<Open>>,
 }
 
 impl Connection {
-    fn or_time_out<T>(
+    fn or_give_up<T>(
         &mut self,
         polled: Poll<io::Result<T>>,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<T>> {
-        match polled {
-            Poll::Pending => {
-                self.deadline.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
-            }
-            ready => ready,
+        let is_over = polled.is_pending()
+            && (self.shed.is_terminated()
+                || Pin::new(&mut self.shed).poll(context).is_ready()
+                || self.deadline.as_mut().poll(context).is_ready());
+        if is_over { Poll::Ready(Err(io::ErrorKind::TimedOut.into())) } else { polled }
+    }
+
+    fn note_progress(&mut self) {
+        self.deadline.as_mut().reset(Instant::now() + PATIENCE);
+        let mut open = self.open.lock();
+        if let Some(keeper) = open.by_turn.remove(&self.turn) {
+            self.turn = open.push(keeper);
         }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.open.lock().by_turn.remove(&self.turn);
     }
 }
 
@@ -79,7 +123,7 @@ impl AsyncRead for Connection {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let polled = Pin::new(&mut self.stream).poll_read(context, buffer);
-        self.or_time_out(polled, context)
+        self.or_give_up(polled, context)
     }
 }
 
@@ -91,9 +135,9 @@ impl AsyncWrite for Connection {
     ) -> Poll<io::Result<usize>> {
         let polled = Pin::new(&mut self.stream).poll_write(context, bytes);
         if polled.is_ready() {
-            self.deadline.as_mut().reset(Instant::now() + PATIENCE);
+            self.note_progress();
         }
-        self.or_time_out(polled, context)
+        self.or_give_up(polled, context)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -2,32 +2,35 @@
 //! nothing that a confirmation waits for.
 
 mod auth;
+mod console;
 mod dead_letters;
+mod devices;
+mod events;
 mod extract;
 mod listener;
+mod metrics;
 mod mt;
 mod page;
 mod problem;
 mod replay;
 mod rockblock;
+mod routes;
 mod sending;
 mod status;
+mod usage;
 
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::DefaultBodyLimit;
-use axum::http::StatusCode;
-use axum::routing::{get, post};
 use parking_lot::RwLock;
 
 use crate::config::Secret;
 use crate::decode::{Encoder, Roster};
 use crate::event_log::Submitter;
 use crate::index::Index;
-use crate::ingest::Counters;
 use crate::log::Log;
+use crate::metrics::Metrics;
+use crate::time::Time;
 use auth::Tokens;
 use problem::Problem;
 pub use sending::Wish;
@@ -55,13 +58,15 @@ pub struct Stages {
     pub events: Submitter,
     pub outbox: crate::mt::Handle,
     pub sinks: crate::sink::Monitor,
-    pub counters: Arc<Counters>,
+    pub metrics: Arc<Metrics>,
+    pub driver: &'static str,
 }
 
 /// What every handler has.
 pub struct Api {
     current: RwLock<Arc<Current>>,
     stages: Stages,
+    started_at: Time,
     replaying: Arc<tokio::sync::Mutex<()>>,
     resending: tokio::sync::Mutex<()>,
     keys_in_use: sending::KeyLocks,
@@ -73,6 +78,7 @@ impl Api {
         Arc::new(Self {
             current,
             stages,
+            started_at: Time::now(),
             replaying: Arc::default(),
             resending: tokio::sync::Mutex::default(),
             keys_in_use: sending::KeyLocks::default(),
@@ -105,28 +111,6 @@ pub async fn serve(
     listener: TcpListener,
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> std::io::Result<()> {
-    let router = Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/v1/status", get(status::show))
-        .route("/v1/replay", post(replay::run))
-        .route("/v1/dead-letters", get(dead_letters::list))
-        .route("/v1/dead-letters/resend", post(dead_letters::resend))
-        .route("/v1/mt", get(mt::list).post(mt::send))
-        .route("/v1/mt/pause", post(mt::pause))
-        .route("/v1/mt/resume", post(mt::resume))
-        .route("/v1/mt/{id}", get(mt::show).delete(mt::cancel))
-        .route("/rockblock/MT", post(rockblock::send))
-        .fallback(async || {
-            Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
-        })
-        .method_not_allowed_fallback(async || {
-            Problem::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "wrong_method",
-                "this route takes another method; see the Allow header",
-            )
-        })
-        .layer(DefaultBodyLimit::max(MAX_BODY))
-        .with_state(api);
+    let router = routes::router().with_state(api);
     axum::serve(listener::Limited::new(listener)?, router).with_graceful_shutdown(stop).await
 }

@@ -9,6 +9,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use burstline_directip::Imei;
 use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
 use super::extract::{Body, Path, Query};
@@ -16,18 +17,26 @@ use super::page::{Cursor, Limit, Page};
 use super::replay::check_name;
 use super::sending::{self, Wish};
 use super::{Api, Problem};
-use crate::event::Id;
+use crate::config::Scope;
+use crate::event::{Id, ImeiText};
 use crate::index::MtFilter;
 use crate::mt::{self, Message, Origin};
 
 const MAX_KEY: usize = 255;
 
+/// Sends a message to a device. The answer comes once the request is on disk.
+#[utoipa::path(
+    post, path = "/v1/mt", operation_id = "send_mt", request_body = Wish,
+    params(("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255)),
+    responses((status = ACCEPTED, body = Message)),
+)]
 pub async fn send(
     State(api): State<Arc<Api>>,
     caller: Caller,
     headers: HeaderMap,
     Body(wish): Body<Wish>,
 ) -> Result<impl IntoResponse, Problem> {
+    caller.require(Scope::Send)?;
     let key = headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
     if key.as_ref().is_some_and(|key| key.is_empty() || key.len() > MAX_KEY) {
         return Err(Problem::bad_request(format!("an Idempotency-Key has 1 to {MAX_KEY} bytes")));
@@ -36,6 +45,8 @@ pub async fn send(
     Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/mt/{}", message.id))], Json(message)))
 }
 
+/// One message, with its attempts and history.
+#[utoipa::path(get, path = "/v1/mt/{id}", operation_id = "show_mt", params(("id" = Id, Path)), responses((status = OK, body = Message)))]
 pub async fn show(
     State(api): State<Arc<Api>>,
     caller: Caller,
@@ -44,11 +55,14 @@ pub async fn show(
     find(&api, &caller, id).await.map(Json)
 }
 
+/// Cancels a message that the gateway cannot have yet. After that the answer is 409.
+#[utoipa::path(delete, path = "/v1/mt/{id}", operation_id = "cancel_mt", params(("id" = Id, Path)), responses((status = OK, body = Message)))]
 pub async fn cancel(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Path(id): Path<Id>,
 ) -> Result<Json<Message>, Problem> {
+    caller.require(Scope::Send)?;
     let imei = find(&api, &caller, id).await?.imei;
     if let Some(cancelled) = api.stages.outbox.cancel(imei, id).await? {
         return Ok(Json(cancelled));
@@ -69,30 +83,33 @@ pub async fn cancel(
     ))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Listing {
+    #[param(value_type = Option<ImeiText>)]
     imei: Option<Imei>,
     customer: Option<String>,
     state: Option<mt::State>,
-    #[serde(default)]
-    limit: Limit,
+    limit: Option<Limit>,
     cursor: Option<Cursor>,
 }
 
-/// Newest first.
+/// Messages, newest first.
+#[utoipa::path(get, path = "/v1/mt", operation_id = "list_mt", params(Listing), responses((status = OK, body = Page<Message>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Query(listing): Query<Listing>,
 ) -> Result<Json<Page<Message>>, Problem> {
     let Listing { imei, customer, state, limit, cursor } = listing;
+    let limit = limit.unwrap_or_default();
     let state = state.map(|state| state.name().to_owned());
     let filter = MtFilter {
-        customer: caller.narrow(customer)?,
+        customer: caller.narrow(Scope::Read, customer)?,
         imei,
         state,
-        before: cursor.map(Cursor::position),
+        before: cursor.as_ref().map(Cursor::position).transpose()?,
     };
     let found = api.query(move |index| {
         let rows = index.mt_page(&filter, limit.get() + 1)?.into_iter();
@@ -103,18 +120,20 @@ pub async fn list(
 }
 
 /// With no customer, for all.
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Whom {
     customer: Option<String>,
 }
 
+/// Sends nothing more until resumed. Requests are still taken.
+#[utoipa::path(post, path = "/v1/mt/pause", operation_id = "pause_mt", request_body = Whom, responses((status = NO_CONTENT)))]
 pub async fn pause(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Body(whom): Body<Whom>,
 ) -> Result<StatusCode, Problem> {
-    caller.require_operator()?;
+    caller.require_operator(Scope::Admin)?;
     if let Some(name) = &whom.customer {
         check_name("customer", name, api.current().roster.config.customers.keys())?;
     }
@@ -122,12 +141,14 @@ pub async fn pause(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Lifts a pause.
+#[utoipa::path(post, path = "/v1/mt/resume", operation_id = "resume_mt", request_body = Whom, responses((status = NO_CONTENT)))]
 pub async fn resume(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Body(whom): Body<Whom>,
 ) -> Result<StatusCode, Problem> {
-    caller.require_operator()?;
+    caller.require_operator(Scope::Admin)?;
     // A customer that has left the config can still have its pause lifted.
     if let Some(name) = &whom.customer
         && !api.query(|index| index.mt_pauses()).await?.contains(&whom.customer)

@@ -1,10 +1,16 @@
 //! Lists, a page at a time.
 
-use serde::{Deserialize, Serialize};
+use std::fmt;
 
+use serde::{Deserialize, Serialize};
+use utoipa::openapi::RefOr;
+use utoipa::openapi::schema::{ObjectBuilder, Schema, Type};
+use utoipa::{PartialSchema, ToSchema};
+
+use super::Problem;
 use crate::log::Position;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Page<T> {
     pub items: Vec<T>,
     /// The `cursor` of the next page, if there may be one.
@@ -16,7 +22,7 @@ impl<T> Page<T> {
     pub fn of(mut found: Vec<(Cursor, T)>, limit: Limit) -> Self {
         let has_more = found.len() > limit.0;
         found.truncate(limit.0);
-        let next = found.last().filter(|_| has_more).map(|(cursor, _)| *cursor);
+        let next = found.last().filter(|_| has_more).map(|(cursor, _)| cursor.clone());
         Self { items: found.into_iter().map(|(_, item)| item).collect(), next }
     }
 }
@@ -50,34 +56,48 @@ impl TryFrom<usize> for Limit {
     }
 }
 
-/// A place in a list. Clients treat it as opaque text.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Cursor(i64);
+impl ToSchema for Limit {}
+
+impl PartialSchema for Limit {
+    fn schema() -> RefOr<Schema> {
+        let number = ObjectBuilder::new()
+            .schema_type(Type::Integer)
+            .minimum(Some(1))
+            .maximum(Some(Self::MAX));
+        number.default(Some(Self::default().0.into())).into()
+    }
+}
+
+/// A place in a list. It means nothing to a client.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Cursor(String);
 
 impl Cursor {
-    pub fn position(self) -> Position {
-        Position::from_i64(self.0)
+    pub fn new(text: String) -> Self {
+        Self(text)
+    }
+
+    /// What `parse` makes of it.
+    pub fn read<'a, T>(&'a self, parse: impl FnOnce(&'a str) -> Option<T>) -> Result<T, Problem> {
+        parse(&self.0)
+            .ok_or_else(|| Problem::bad_request("the cursor is not one that this route gave out"))
+    }
+
+    pub fn position(&self) -> Result<Position, Problem> {
+        self.read(|text| {
+            i64::from_str_radix(text, 16).ok().filter(|number| *number >= 0).map(Position::from_i64)
+        })
     }
 }
 
 impl From<Position> for Cursor {
     fn from(position: Position) -> Self {
-        Self(position.to_i64())
+        Self(format!("{:016x}", position.to_i64()))
     }
 }
 
-impl From<Cursor> for String {
-    fn from(cursor: Cursor) -> Self {
-        format!("{:016x}", cursor.0)
-    }
-}
-
-impl TryFrom<String> for Cursor {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let number = i64::from_str_radix(&text, 16).ok().filter(|number| *number >= 0);
-        number.map(Self).ok_or("it is not one that this server gave out")
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
     }
 }

@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use serde::Serialize;
 use serde_json::json;
+use utoipa::ToSchema;
 
 use crate::mt::{Refusal, Stopping};
 
@@ -15,6 +17,19 @@ pub struct Problem {
     /// For programs.
     pub code: Cow<'static, str>,
     pub detail: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Problem)]
+pub struct Document<'a> {
+    #[serde(rename = "type")]
+    kind: &'a str,
+    title: &'a str,
+    status: u16,
+    /// For programs.
+    code: &'a str,
+    /// For people: the cause, and the fix.
+    detail: &'a str,
 }
 
 impl Problem {
@@ -38,8 +53,14 @@ impl Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let Self { status, code, detail } = self;
-        let title = status.canonical_reason();
-        let body = json!({ "type": "about:blank", "title": title, "status": status.as_u16(), "code": code, "detail": detail });
+        let title = status.canonical_reason().unwrap_or_default();
+        let body = json!(Document {
+            kind: "about:blank",
+            title,
+            status: status.as_u16(),
+            code: &code,
+            detail: &detail
+        });
         let mut response = (status, [(CONTENT_TYPE, "application/problem+json")], body.to_string())
             .into_response();
         if status == StatusCode::UNAUTHORIZED {

@@ -13,19 +13,24 @@ use tokio::sync::mpsc;
 use super::auth::Caller;
 use super::extract::Body;
 use super::{Api, Problem, Stages};
-use crate::config::Config;
+use crate::config::{Config, Scope};
 use crate::decode::{Replay, Selection};
 use crate::stage::Stage;
 use crate::text;
 
 const QUEUED_LINES: usize = 64;
 
+/// Decodes stored messages again with today's plugins.
+#[utoipa::path(
+    post, path = "/v1/replay", operation_id = "replay", request_body = Selection,
+    responses((status = OK, content_type = "application/x-ndjson", body = String, description = "Lines of `progress` and `difference`, then `done`")),
+)]
 pub async fn run(
     State(api): State<Arc<Api>>,
     caller: Caller,
     Body(selection): Body<Selection>,
 ) -> Result<impl IntoResponse, Problem> {
-    caller.require_operator()?;
+    caller.require_operator(Scope::Admin)?;
     let roster = api.current().roster.clone();
     check_names(&selection, &roster.config)?;
     let turn = api.replaying.clone().try_lock_owned().map_err(|_| {

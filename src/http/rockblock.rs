@@ -11,6 +11,7 @@ use bytes::Bytes;
 
 use super::Api;
 use super::sending::{self, Wish};
+use crate::config::Scope;
 use crate::mt::Origin;
 use crate::text;
 
@@ -45,10 +46,9 @@ async fn try_send(
     let fields = read_fields(uri.query().unwrap_or_default(), &body);
 
     let current = api.current();
-    let caller = current
-        .tokens
-        .caller(&fields.password)
-        .filter(|caller| caller.customer.as_ref() == Some(&fields.username));
+    let caller = current.tokens.caller(&fields.password).filter(|caller| {
+        caller.customer.as_ref() == Some(&fields.username) && caller.require(Scope::Send).is_ok()
+    });
     let caller = caller.cloned().ok_or((10, "Invalid login credentials".to_owned()))?;
     let imei = fields
         .imei

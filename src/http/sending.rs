@@ -1,18 +1,20 @@
 //! From what a client asks for to an order for the outbox, once for each idempotency key.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::http::StatusCode;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::task::spawn_blocking;
+use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
-use crate::event::{Id, LocationUpdate, MtRequest};
+use crate::event::{Id, ImeiText, LocationUpdate, MtRequest};
 use crate::mt::{self, Message, Order, Origin};
 use crate::text;
 use crate::time::Time;
@@ -22,21 +24,26 @@ const ENCODE_TRIES: u32 = 20;
 const ENCODE_PAUSE: Duration = Duration::from_millis(100);
 
 /// The body of `POST /v1/mt`.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = MtRequest)]
 pub struct Wish {
+    #[schema(value_type = ImeiText)]
     pub imei: Imei,
-    /// Hex. At most one of these three.
+    /// Hex. At most one of `payload`, `text` and `command`.
     pub payload: Option<String>,
     pub text: Option<String>,
+    /// For the customer's plugin to encode. An option that is given overrides the plugin's.
     pub command: Option<Value>,
-    /// Each of the rest overrides what the plugin chose for a `command`, and the customer's default.
+    #[schema(minimum = 1, maximum = 5)]
     pub priority: Option<u8>,
     pub flush: Option<bool>,
     pub ring: Option<bool>,
     pub location: Option<LocationUpdate>,
     pub assign_mtmsn: Option<bool>,
     pub at_most_once: Option<bool>,
+    /// Seconds.
+    #[schema(minimum = 1)]
     pub expires_in: Option<u32>,
 }
 
@@ -60,11 +67,19 @@ impl Wish {
 }
 
 /// Two requests with one key take turns, so that the second finds the first in the index.
-pub struct KeyLocks([Mutex<()>; 256]);
+#[derive(Default)]
+pub struct KeyLocks(parking_lot::Mutex<HashMap<Id, Weak<Mutex<()>>>>);
 
-impl Default for KeyLocks {
-    fn default() -> Self {
-        Self(std::array::from_fn(|_| Mutex::new(())))
+impl KeyLocks {
+    async fn lock(&self, key: Id) -> OwnedMutexGuard<()> {
+        let lock = {
+            let mut locks = self.0.lock();
+            locks.retain(|_, lock| lock.strong_count() > 0);
+            let lock = locks.get(&key).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(key, Arc::downgrade(&lock));
+            lock
+        };
+        lock.lock_owned().await
     }
 }
 
@@ -81,7 +96,7 @@ pub async fn send(
         let Some(key) = key else { return place(&api, &caller, wish, origin, None).await };
         let scope = caller.customer.as_deref().unwrap_or_default();
         let (key, request) = (Id::hash(&[scope.as_bytes(), b"\n", &key]), fingerprint(&wish));
-        let _turn = api.keys_in_use.0[usize::from(key.0[0])].lock().await;
+        let _turn = api.keys_in_use.lock(key).await;
         let earlier = api.query(move |index| {
             index
                 .mt_by_idempotency_key(key)?
@@ -140,7 +155,7 @@ async fn place(
         (None, None, Some(_)) if config.mt.gateway.is_none() => {
             return Err(mt::Refusal::NoGateway.into());
         }
-        (None, None, Some(command)) => encode(api, imei, &command).await?,
+        (None, None, Some(command)) => encode(api, imei, customer, &command).await?,
         _ => return Err(Problem::bad_request("give only one of `payload`, `text` and `command`")),
     };
     let request = MtRequest {
@@ -166,10 +181,16 @@ async fn place(
     Ok(api.stages.outbox.send(order).await??)
 }
 
-async fn encode(api: &Api, imei: Imei, command: &Value) -> Result<MtRequest, Problem> {
+async fn encode(
+    api: &Api,
+    imei: Imei,
+    customer: Option<&str>,
+    command: &Value,
+) -> Result<MtRequest, Problem> {
     for _ in 0..ENCODE_TRIES {
-        let (encoder, json) = (api.current().encoder.clone(), command.to_string());
-        let queued = spawn_blocking(move || encoder.encode(imei, json))
+        let (encoder, customer, json) =
+            (api.current().encoder.clone(), customer.map(str::to_owned), command.to_string());
+        let queued = spawn_blocking(move || encoder.encode(imei, customer, json))
             .await
             .map_err(anyhow::Error::from)?;
         if let Ok(outcome) = queued.await {

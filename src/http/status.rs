@@ -1,24 +1,139 @@
-//! `GET /v1/status`
+//! How the server is doing: `/v1/status`, `/healthz` and `/readyz`.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::Json;
 use axum::extract::State;
-use serde_json::{Value, json};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
+use crate::config::Scope;
+use crate::decode::PluginStatus;
+use crate::index::Gap;
+use crate::metrics::{MoCounters, Percentiles};
+use crate::sink::SinkStatus;
+use crate::time::Time;
 
-pub async fn show(State(api): State<Arc<Api>>, caller: Caller) -> Result<Json<Value>, Problem> {
-    caller.require_operator()?;
-    let pauses = api.query(|index| index.mt_pauses()).await?;
-    Ok(Json(json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "mo": *api.stages.counters,
-        "sinks": api.stages.sinks.status(),
-        "mt": {
-            "paused": pauses.contains(&None),
-            "paused_customers": pauses.iter().flatten().collect::<Vec<_>>(),
-        },
-    })))
+#[derive(Serialize, ToSchema)]
+pub struct Status<'a> {
+    version: &'static str,
+    pub started_at: Time,
+    now: Time,
+    /// Whether the MO port is open.
+    pub ready: bool,
+    /// `uring` or `poll`.
+    driver: &'static str,
+    /// Since the start.
+    pub mo: &'a MoCounters,
+    latency_us: Latencies,
+    pub storage: Storage,
+    /// That have had a session.
+    pub devices: usize,
+    pub plugins: Vec<PluginStatus>,
+    pub sinks: Vec<SinkStatus>,
+    /// Events that retention deleted before a sink had them; the latest hundred times.
+    gaps: Vec<Gap>,
+    pub mt: Dispatch,
+}
+
+/// Of about the last minute.
+#[derive(Serialize, ToSchema)]
+struct Latencies {
+    confirmation: Option<Percentiles>,
+    sync: Option<Percentiles>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Storage {
+    pub journal_bytes: u64,
+    pub event_log_bytes: u64,
+    pub free_bytes: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Dispatch {
+    /// Whether `mt.gateway` is set.
+    gateway: bool,
+    pub paused: bool,
+    paused_customers: Vec<String>,
+    /// The stored messages in each state.
+    pub states: BTreeMap<String, i64>,
+}
+
+impl<'a> Status<'a> {
+    pub async fn of(api: &'a Api) -> Result<Self, Problem> {
+        let (metrics, roster, sinks) =
+            (&api.stages.metrics, api.current().roster.clone(), api.stages.sinks.clone());
+        let (pauses, states, gaps, devices, sinks) = api
+            .query(move |index| {
+                let devices = index.devices(|seen| seen.count())?;
+                Ok((
+                    index.mt_pauses()?,
+                    index.mt_states()?,
+                    index.gaps()?,
+                    devices,
+                    sinks.status(index)?,
+                ))
+            })
+            .await?;
+        Ok(Self {
+            version: env!("CARGO_PKG_VERSION"),
+            started_at: api.started_at,
+            now: Time::now(),
+            ready: metrics.ready.load(Relaxed),
+            driver: api.stages.driver,
+            mo: &metrics.mo,
+            latency_us: Latencies {
+                confirmation: metrics.confirmation.recent(),
+                sync: metrics.sync.recent(),
+            },
+            storage: Storage {
+                journal_bytes: metrics.journal_bytes.get(),
+                event_log_bytes: metrics.event_log_bytes.get(),
+                free_bytes: metrics.free_bytes.get(),
+            },
+            devices,
+            plugins: roster.plugin_statuses(),
+            sinks,
+            gaps,
+            mt: Dispatch {
+                gateway: roster.config.mt.gateway.is_some(),
+                paused: pauses.contains(&None),
+                paused_customers: pauses.into_iter().flatten().collect(),
+                states,
+            },
+        })
+    }
+}
+
+/// Traffic, plugins, sinks, dispatch and disk. Not for a customer's token.
+#[utoipa::path(get, path = "/v1/status", operation_id = "show_status", responses((status = OK, body = Status)))]
+pub async fn show(State(api): State<Arc<Api>>, caller: Caller) -> Result<Response, Problem> {
+    caller.require_operator(Scope::Read)?;
+    Ok(Json(Status::of(&api).await?).into_response())
+}
+
+/// Whether the process answers.
+#[utoipa::path(get, path = "/healthz", responses((status = OK, body = String)))]
+pub async fn healthz() -> &'static str {
+    "ok\n"
+}
+
+/// Whether the server can store messages.
+#[utoipa::path(get, path = "/readyz", responses((status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String)))]
+pub async fn readyz(State(api): State<Arc<Api>>) -> (StatusCode, &'static str) {
+    if api.stages.metrics.ready.load(Relaxed) {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the MO port is closed: the disk is full, or the server is stopping\n",
+        )
+    }
 }

@@ -46,8 +46,7 @@ impl Index {
             let mut query = view.sql.prepare_cached(&sql)?;
             query.query_map(&values[..], |row| row.try_into())?.collect::<Result<_, _>>()?
         };
-        let mut reader = self.log.reader(Position::START);
-        rows.into_iter().map(|(first, latest)| Ok((first, reader.read_at(latest)?))).collect()
+        self.records_at(rows)
     }
 
     /// By sink, for those that have any.

@@ -1,15 +1,19 @@
 //! A view of the event log in SQLite, for queries and a quick start.
 //!
 //! It holds nothing of its own. It is written lazily, with the position that it has reached in the
-//! same transaction, and is rebuilt if it is missing, damaged or of another version.
+//! same transaction. If it is missing or damaged it is rebuilt, from the [`checkpoint`] if
+//! retention has deleted the start of the log.
 
+mod checkpoint;
 mod columns;
+mod database;
 mod dead_letters;
+mod devices;
+mod events;
+mod gaps;
 mod mt;
 mod view;
 
-use std::fs;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,24 +23,25 @@ use burstline_directip::Imei;
 use crossbeam_channel::{RecvTimeoutError, Sender, select};
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::OptionalExtension;
 
 use crate::event_log::StateChange;
-use crate::log::{Log, Position};
+use crate::log::{self, Log, Position, Record};
 use crate::stage::Stage;
 use crate::time::Time;
 use columns::Device;
+pub use database::Database;
 pub use dead_letters::LetterFilter;
+pub use devices::{Summaries, Usage, UsageFilter};
+pub use events::EventFilter;
+pub use gaps::Gap;
 pub use mt::MtFilter;
 use view::View;
 
-const VERSION: i32 = 1;
-const SCHEMA: &str = include_str!("schema.sql");
-
 /// Short enough that the index reads the log from memory.
-const READ_INTERVAL: Duration = Duration::from_millis(50);
+const READ_INTERVAL: Duration = Duration::from_millis(100);
 /// Long enough that a busy device's row is written once for many of its events.
-const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
+const COMMIT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How far decoding has come.
 #[derive(Clone, Debug)]
@@ -54,55 +59,11 @@ impl Progress {
     }
 }
 
-/// The file, before the log that it views has been opened.
-pub struct Database(View);
-
-impl Database {
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let view = connect(path).or_else(|error| {
-            tracing::warn!("rebuilding {} from the event log: {error}", path.display());
-            for suffix in ["", "-wal", "-shm"] {
-                // If one stays, connecting says so.
-                let _ = fs::remove_file(format!("{}{suffix}", path.display()));
-            }
-            connect(path)
-        });
-        view.map(Self).with_context(|| format!("cannot open {}", path.display()))
-    }
-
-    /// How far into the event log it reaches.
-    pub fn position(&self) -> Position {
-        self.0.position
-    }
-
-    pub fn attach(self, log: Log) -> Index {
-        Index { view: Arc::new(Mutex::new(self.0)), log }
-    }
-}
-
-fn connect(path: &Path) -> anyhow::Result<View> {
-    // SQLite would let everyone read the file.
-    fs::OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-    let sql = Connection::open(path)?;
-    sql.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8192",
-    )?;
-    match sql.pragma_query_value(None, "user_version", |row| row.get(0))? {
-        0 => {
-            sql.execute_batch(&format!("BEGIN; {SCHEMA}; PRAGMA user_version = {VERSION}; COMMIT"))?
-        }
-        VERSION => {}
-        other => anyhow::bail!("it has version {other}, not {VERSION}"),
-    }
-    let verdict: String = sql.pragma_query_value(None, "quick_check", |row| row.get(0))?;
-    anyhow::ensure!(verdict == "ok", "it is damaged");
-    Ok(View::new(sql)?)
-}
-
 /// Clones share the view. Every query first reads the log to its end.
 #[derive(Clone)]
 pub struct Index {
     view: Arc<Mutex<View>>,
+    checkpoint: Arc<Path>,
     log: Log,
 }
 
@@ -114,24 +75,33 @@ impl Index {
 
     /// Takes in all that the event log holds, and saves it.
     pub fn catch_up(&self) -> anyhow::Result<()> {
-        Ok(self.current()?.commit()?)
+        self.current()?.commit()
     }
 
     pub fn progress(&self) -> anyhow::Result<Progress> {
-        let view = self.flushed()?;
-        let mut query = view.sql.prepare("SELECT imei, decoded FROM devices WHERE decoded >= ?")?;
-        let ahead =
-            query.query_map([view.floor], |row| Ok((row.get::<_, Device>(0)?.0, row.get(1)?)))?;
-        Ok(Progress { floor: view.floor, ahead: ahead.collect::<Result<_, _>>()? })
+        let view = self.current()?;
+        let decoded =
+            view.devices.rows.iter().filter_map(|(imei, row)| Some((*imei, row.decoded?)));
+        Ok(Progress {
+            floor: view.floor,
+            ahead: decoded.filter(|(_, last)| *last >= view.floor).collect(),
+        })
+    }
+
+    /// A position of the journal before which all is decoded.
+    pub fn decoded(&self) -> Position {
+        self.view.lock().floor
     }
 
     /// Where each device's latest event lies.
     pub fn latest_events(&self) -> anyhow::Result<HashMap<Imei, Position>> {
-        let view = self.flushed()?;
-        let mut query = view.sql.prepare("SELECT imei, latest FROM devices WHERE imei >= 0")?;
-        let rows =
-            query.query_map([], |row| Ok((row.get::<_, Device>(0)?.imei()?, row.get(1)?)))?;
-        Ok(rows.collect::<Result<_, _>>()?)
+        Ok(self
+            .current()?
+            .devices
+            .rows
+            .iter()
+            .filter_map(|(imei, row)| Some(((*imei)?, row.latest)))
+            .collect())
     }
 
     /// Forgets the states that had expired by `now`, and visits the rest with their customers.
@@ -140,8 +110,8 @@ impl Index {
         now: Time,
         mut visit: impl FnMut(&str, Imei, StateChange<'_>),
     ) -> anyhow::Result<()> {
-        let view = self.flushed()?;
-        view.sql.execute("DELETE FROM states WHERE expires <= ?", [now])?;
+        let mut view = self.current()?;
+        view.change(|view| Ok(view.run("DELETE FROM states WHERE expires <= ?", [now])?))?;
         let mut query =
             view.sql.prepare("SELECT customer, plugin, imei, value, expires FROM states")?;
         let mut rows = query.query([])?;
@@ -153,12 +123,34 @@ impl Index {
         Ok(())
     }
 
-    /// Where the latest replay of a journal entry lies, as of the last [`Index::catch_up`].
+    /// Where the latest replay of a journal entry lies.
     pub fn latest_revision(&self, frame: Position) -> anyhow::Result<Option<Position>> {
-        let view = self.view.lock();
+        let view = self.current()?;
         let mut query =
             view.sql.prepare_cached("SELECT position FROM revisions WHERE journal = ?")?;
         Ok(query.query_row([frame], |row| row.get(0)).optional()?)
+    }
+
+    /// Makes all that the log holds now independent of the log.
+    pub fn checkpoint(&self) -> anyhow::Result<()> {
+        let mut view = self.current()?;
+        view.commit()?;
+        view.change(|view| checkpoint::write(&view.sql, view.position, &self.checkpoint))
+    }
+
+    /// Drops the rows that point at segments which are gone.
+    pub fn forget_deleted(&self) -> anyhow::Result<()> {
+        let stale = [
+            "stretches WHERE first < ?",
+            "revisions WHERE position < ?",
+            "mt WHERE first < ?1 AND latest < ?1",
+            "dead_letters WHERE first < ?1 AND latest < ?1",
+        ];
+        self.current()?.change(|view| {
+            Ok(stale.iter().try_for_each(|rows| {
+                view.run(&format!("DELETE FROM {rows}"), [self.log.start()])
+            })?)
+        })
     }
 
     /// Keeps the view near the end of the log, until the result is stopped.
@@ -171,15 +163,15 @@ impl Index {
                     recv(grown) -> _ => {}
                     recv(stop) -> _ => {}
                 }
-                let commit_at = Instant::now() + COMMIT_INTERVAL;
+                let (commit_at, mut outcome) = (Instant::now() + COMMIT_INTERVAL, Ok(()));
                 while Instant::now() < commit_at {
                     if stop.recv_timeout(READ_INTERVAL) == Err(RecvTimeoutError::Disconnected) {
-                        return index.catch_up();
+                        return tolerate(index.catch_up());
                     }
-                    drop(index.current()?);
+                    outcome = outcome.and_then(|()| index.current().map(drop));
                 }
                 let _ = grown.try_recv();
-                index.catch_up()?;
+                tolerate(outcome.and_then(|()| index.catch_up()))?;
             }
         });
         Follower { running, stage }
@@ -187,16 +179,42 @@ impl Index {
 
     fn current(&self) -> anyhow::Result<MutexGuard<'_, View>> {
         let mut view = self.view.lock();
-        view.read(&self.log)
-            .context("cannot update the index; delete index.db and it is rebuilt")?;
+        view.read(&self.log).context("cannot update the index")?;
         Ok(view)
     }
 
-    /// With the rows of `devices` up to date too.
-    fn flushed(&self) -> anyhow::Result<MutexGuard<'_, View>> {
+    /// The record at each row's second position, unless retention has just deleted it.
+    fn records_at(
+        &self,
+        rows: Vec<(Position, Position)>,
+    ) -> anyhow::Result<Vec<(Position, Record)>> {
+        let mut reader = self.log.reader(Position::START);
+        let found = rows
+            .into_iter()
+            .map(|(first, latest)| Ok(reader.find(latest)?.map(|record| (first, record))));
+        found.filter_map(Result::transpose).collect()
+    }
+
+    /// With the newest stretch in its table too.
+    fn searchable(&self) -> anyhow::Result<MutexGuard<'_, View>> {
         let mut view = self.current()?;
-        view.commit()?;
+        view.change(|view| {
+            Ok(view.stretch.as_ref().map_or(Ok(()), |open| open.save(&view.sql))?)
+        })?;
         Ok(view)
+    }
+}
+
+/// Nothing is lost while the index is behind, so only a damaged log stops the server.
+fn tolerate(outcome: anyhow::Result<()>) -> anyhow::Result<()> {
+    match outcome {
+        Err(error) if !error.is::<log::Error>() => {
+            tracing::warn!(
+                "the index is behind: {error:#}; if the disk has room, delete index.db and restart"
+            );
+            Ok(())
+        }
+        outcome => outcome,
     }
 }
 

@@ -1,5 +1,7 @@
 //! Finding MT messages. A row only points at the message's latest version in the event log.
 
+use std::collections::BTreeMap;
+
 use burstline_directip::Imei;
 use rusqlite::{Params, ToSql};
 
@@ -68,6 +70,23 @@ impl Index {
         Ok(self.current()?.mt_handled)
     }
 
+    /// How many stored messages are in each state.
+    pub fn mt_states(&self) -> anyhow::Result<BTreeMap<String, i64>> {
+        let view = self.current()?;
+        let mut query = view.sql.prepare_cached("SELECT * FROM mt_states WHERE count > 0")?;
+        Ok(query.query_map([], |row| <(_, _)>::try_from(row))?.collect::<Result<_, _>>()?)
+    }
+
+    /// How many of a device's messages are pending or queued.
+    pub fn mt_open(&self, imei: Imei, customer: Option<&str>) -> anyhow::Result<u32> {
+        let view = self.current()?;
+        let mut query = view.sql.prepare_cached(
+            "SELECT count(*) FROM mt INDEXED BY mt_by_device WHERE imei = ?1
+             AND (?2 IS NULL OR customer = ?2) AND state IN ('pending', 'queued')",
+        )?;
+        Ok(query.query_row((Device(Some(imei)), customer), |row| row.get(0))?)
+    }
+
     pub fn mt_counters(&self) -> anyhow::Result<Vec<(Imei, u16)>> {
         let view = self.current()?;
         let mut query = view.sql.prepare("SELECT imei, last FROM mt_counters")?;
@@ -94,7 +113,6 @@ impl Index {
                 view.sql.prepare_cached(&format!("SELECT first, latest FROM mt WHERE {clause}"))?;
             query.query_map(params, |row| row.try_into())?.collect::<Result<_, _>>()?
         };
-        let mut reader = self.log.reader(Position::START);
-        rows.into_iter().map(|(first, latest)| Ok((first, reader.read_at(latest)?))).collect()
+        self.records_at(rows)
     }
 }

@@ -9,7 +9,37 @@ CREATE TABLE progress (
 CREATE TABLE devices (
     imei INTEGER PRIMARY KEY,
     latest INTEGER NOT NULL,
-    decoded INTEGER                 -- its last journal entry that has an event
+    decoded INTEGER,                -- its last journal entry that has an event
+    summary BLOB NOT NULL
+);
+
+CREATE TABLE usage (
+    month INTEGER NOT NULL,         -- YYYYMM
+    imei INTEGER NOT NULL,
+    customer TEXT NOT NULL,         -- empty for none
+    sessions INTEGER NOT NULL,
+    mo_messages INTEGER NOT NULL,
+    mo_bytes INTEGER NOT NULL,
+    mt_messages INTEGER NOT NULL,
+    mt_bytes INTEGER NOT NULL,
+    PRIMARY KEY (month, imei, customer)
+) WITHOUT ROWID;
+
+-- Runs of events, with the range of their `received_at` and a mask of their types and customers.
+CREATE TABLE stretches (
+    first INTEGER PRIMARY KEY,
+    last INTEGER NOT NULL,
+    earliest INTEGER NOT NULL,
+    latest INTEGER NOT NULL,
+    tags INTEGER NOT NULL
+);
+
+CREATE TABLE gaps (
+    sink TEXT NOT NULL,
+    time INTEGER NOT NULL,
+    events INTEGER NOT NULL,
+    earliest INTEGER NOT NULL,
+    latest INTEGER NOT NULL
 );
 
 CREATE TABLE states (
@@ -41,6 +71,18 @@ CREATE INDEX mt_by_device ON mt (imei);
 CREATE INDEX mt_by_customer ON mt (customer);
 CREATE INDEX mt_held ON mt (first) WHERE held;
 CREATE INDEX mt_by_key ON mt (idempotency_key) WHERE idempotency_key IS NOT NULL;
+
+CREATE TABLE mt_states (state TEXT PRIMARY KEY, count INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TRIGGER mt_added AFTER INSERT ON mt BEGIN
+    INSERT INTO mt_states VALUES (new.state, 1) ON CONFLICT DO UPDATE SET count = count + 1;
+END;
+CREATE TRIGGER mt_changed AFTER UPDATE ON mt WHEN old.state != new.state BEGIN
+    UPDATE mt_states SET count = count - 1 WHERE state = old.state;
+    INSERT INTO mt_states VALUES (new.state, 1) ON CONFLICT DO UPDATE SET count = count + 1;
+END;
+CREATE TRIGGER mt_removed AFTER DELETE ON mt BEGIN
+    UPDATE mt_states SET count = count - 1 WHERE state = old.state;
+END;
 
 CREATE TABLE dead_letters (
     first INTEGER PRIMARY KEY,      -- its first copy, which orders letters by age

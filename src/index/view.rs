@@ -1,15 +1,16 @@
 //! Folding the event log into the tables.
 
 use burstline_directip::Imei;
-use foldhash::HashMap;
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::columns::Device;
-use crate::event_log::{Entry, Envelope, StateChange, Stored};
+use super::devices::Devices;
+use super::events::Stretch;
+use crate::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
 use crate::log::{Log, Position};
 
 /// Bounds memory and the write-ahead log during a long catch-up.
-const MAX_UNCOMMITTED: usize = 200_000;
+const MAX_UNCOMMITTED: usize = 500_000;
 
 /// The connection is always in a transaction, which [`View::commit`] renews.
 pub struct View {
@@ -17,48 +18,87 @@ pub struct View {
     pub position: Position,
     pub floor: Position,
     pub mt_handled: Position,
-    /// Rows of `devices` that have changed: the latest event, and the last decoded entry.
-    devices: HashMap<Option<Imei>, (Position, Option<Position>)>,
+    pub devices: Devices,
+    pub stretch: Option<Stretch>,
     uncommitted: usize,
+    /// A change failed halfway, as on a full disk. All since the last commit has to be read again.
+    spoilt: bool,
 }
 
 impl View {
-    pub fn new(sql: Connection) -> rusqlite::Result<Self> {
-        let saved = sql.query_row("SELECT * FROM progress", [], |row| row.try_into()).optional()?;
-        let (position, floor, mt_handled) =
-            saved.unwrap_or((Position::START, Position::START, Position::START));
-        sql.execute_batch("BEGIN")?;
-        Ok(Self { sql, position, floor, mt_handled, devices: HashMap::default(), uncommitted: 0 })
+    pub fn new(sql: Connection) -> anyhow::Result<Self> {
+        let start = Position::START;
+        let mut view = Self {
+            sql,
+            position: start,
+            floor: start,
+            mt_handled: start,
+            devices: Devices::default(),
+            stretch: None,
+            uncommitted: 0,
+            spoilt: true,
+        };
+        view.change(|_| Ok(()))?;
+        Ok(view)
     }
 
+    /// Reads the log to its end.
     pub fn read(&mut self, log: &Log) -> anyhow::Result<()> {
-        let (end, mut reader) = (log.end(), log.reader(self.position));
-        while let Some(record) = reader.read_before(end)? {
-            self.apply(record.position, Stored::parse(&record, log)?.entry)?;
-            self.position = reader.position();
-            self.uncommitted += 1;
-            if self.uncommitted == MAX_UNCOMMITTED {
-                self.commit()?;
+        self.change(|view| {
+            let (end, mut reader) = (log.end(), log.reader(view.position));
+            while let Some(record) = reader.read_before(end)? {
+                view.apply(record.position, Stored::parse(&record, log)?.entry)?;
+                view.position = reader.position();
+                view.uncommitted += 1;
+                if view.uncommitted == MAX_UNCOMMITTED {
+                    view.save()?;
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
-    pub fn commit(&mut self) -> rusqlite::Result<()> {
-        if std::mem::take(&mut self.uncommitted) == 0 {
-            return Ok(());
+    pub fn commit(&mut self) -> anyhow::Result<()> {
+        self.change(|view| if view.uncommitted == 0 { Ok(()) } else { view.save() })
+    }
+
+    /// Every write goes through here.
+    pub fn change(
+        &mut self,
+        change: impl FnOnce(&mut Self) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        if self.spoilt {
+            self.sql.execute_batch(if self.sql.is_autocommit() {
+                "BEGIN"
+            } else {
+                "ROLLBACK; BEGIN"
+            })?;
+            let saved = self
+                .sql
+                .query_row("SELECT * FROM progress", [], |row| row.try_into())
+                .optional()?;
+            (self.position, self.floor, self.mt_handled) =
+                saved.unwrap_or([Position::START; 3].into());
+            (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
         }
-        let mut devices: Vec<_> = self.devices.drain().collect();
-        devices.sort_unstable_by_key(|(imei, _)| *imei);
-        let mut upsert = self.sql.prepare_cached(
-            "INSERT INTO devices VALUES (?1, ?2, ?3)
-             ON CONFLICT DO UPDATE SET latest = ?2, decoded = coalesce(?3, decoded)",
+        let outcome = change(self);
+        self.spoilt = outcome.is_err();
+        outcome
+    }
+
+    pub fn run(&self, sql: &str, params: impl Params) -> rusqlite::Result<()> {
+        self.sql.prepare_cached(sql)?.execute(params).map(drop)
+    }
+
+    fn save(&mut self) -> anyhow::Result<()> {
+        self.devices.save(&self.sql)?;
+        self.stretch.as_ref().map(|open| open.save(&self.sql)).transpose()?;
+        self.run(
+            "REPLACE INTO progress (rowid, position, journal_floor, mt_handled) VALUES (1, ?, ?, ?)",
+            [self.position, self.floor, self.mt_handled],
         )?;
-        for (imei, (latest, decoded)) in devices {
-            upsert.execute(params![Device(imei), latest, decoded])?;
-        }
-        self.run("REPLACE INTO progress (rowid, position, journal_floor, mt_handled) VALUES (1, ?, ?, ?)", [self.position, self.floor, self.mt_handled])?;
-        self.sql.execute_batch("COMMIT; BEGIN")
+        self.uncommitted = 0;
+        Ok(self.sql.execute_batch("COMMIT; BEGIN")?)
     }
 
     fn apply(&mut self, position: Position, entry: Entry<'_>) -> rusqlite::Result<()> {
@@ -66,17 +106,17 @@ impl View {
             Entry::Event(event) => self.apply_event(position, &event)?,
             Entry::Decoded(floor) => self.floor = floor,
             Entry::State { customer, imei, change } => self.apply_state(customer, imei, change)?,
-            Entry::Mt(mt) => self.run(
+            Entry::Mt(MtEnvelope { id, customer, imei, state, held, idempotency }) => self.run(
                 "INSERT INTO mt VALUES (?1, ?1, ?2, ?3, ?4, ?5, ?6, ?7)
                  ON CONFLICT (id) DO UPDATE SET latest = ?1, state = ?5, held = ?6",
                 params![
                     position,
-                    mt.id.0,
-                    mt.customer,
-                    Device(Some(mt.imei)),
-                    mt.state,
-                    mt.held,
-                    mt.idempotency.map(|(key, _)| key.0)
+                    id.0,
+                    customer,
+                    Device(Some(imei)),
+                    state,
+                    held,
+                    idempotency.map(|(key, _)| key.0)
                 ],
             )?,
             Entry::DeadLetter(letter) => self.run(
@@ -88,8 +128,12 @@ impl View {
                 self.run("DELETE FROM dead_letters WHERE id = ?", [letter.id.0])?;
             }
             Entry::MtHandled(handled) => self.mt_handled = handled,
-            Entry::MtCounter { imei, last } => self
-                .run("REPLACE INTO mt_counters VALUES (?, ?)", params![Device(Some(imei)), last])?,
+            Entry::MtCounter { imei, last } => {
+                self.run(
+                    "REPLACE INTO mt_counters VALUES (?, ?)",
+                    params![Device(Some(imei)), last],
+                )?;
+            }
             Entry::MtPaused { customer, paused } => {
                 let sql = if paused {
                     "REPLACE INTO mt_pauses VALUES (?)"
@@ -98,17 +142,21 @@ impl View {
                 };
                 self.run(sql, [customer.unwrap_or_default()])?;
             }
+            Entry::Gap(Gap { sink, time, events, earliest, latest }) => {
+                self.run(
+                    "INSERT INTO gaps VALUES (?, ?, ?, ?, ?)",
+                    params![sink, time, events, earliest, latest],
+                )?;
+            }
         }
         Ok(())
     }
 
     fn apply_event(&mut self, position: Position, event: &Envelope<'_>) -> rusqlite::Result<()> {
-        let (latest, decoded) = self.devices.entry(event.imei).or_insert((position, None));
-        *latest = position;
-        match event.journal {
-            Some(frame) if event.revision == 0 => *decoded = Some(frame),
-            Some(frame) => self.run("REPLACE INTO revisions VALUES (?, ?)", [frame, position])?,
-            None => {}
+        self.devices.apply(position, event);
+        Stretch::add(&mut self.stretch, &self.sql, position, event)?;
+        if let Some(frame) = event.journal.filter(|_| event.revision > 0) {
+            self.run("REPLACE INTO revisions VALUES (?, ?)", [frame, position])?;
         }
         match (event.customer, event.imei, event.state) {
             (Some(customer), Some(imei), Some(change)) => self.apply_state(customer, imei, change),
@@ -133,9 +181,5 @@ impl View {
                 params![customer, plugin, device],
             ),
         }
-    }
-
-    fn run(&self, sql: &str, params: impl Params) -> rusqlite::Result<()> {
-        self.sql.prepare_cached(sql)?.execute(params).map(drop)
     }
 }

@@ -54,7 +54,7 @@ impl Duplicates {
     pub fn recall(journal: &Log, size: usize) -> Result<Self, log::Error> {
         let mut seen =
             Self { messages: Window::new(size), malformed: Window::new(MALFORMED_WINDOW) };
-        for segment in (0..=journal.end().segment()).rev() {
+        for segment in (journal.start().segment()..=journal.end().segment()).rev() {
             let mut reader = journal.reader(Position::start_of(segment));
             let mut found = Vec::new();
             while let Some(entry) =

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use burstline_directip::{MoConfirmation, MoFrame};
 
-use super::Counters;
 use super::duplicates::{Duplicates, fingerprint};
 use crate::event::{Id, Source};
 use crate::journal::{self, Header, Kind, Rejection};
 use crate::log::{self, Writer};
+use crate::metrics::Metrics;
 use crate::rate::Rate;
 use crate::time::Time;
 
@@ -38,22 +38,18 @@ pub struct Intake {
     seen: Duplicates,
     fragments: Rate,
     log_lines: Rate,
-    counters: Arc<Counters>,
+    metrics: Arc<Metrics>,
 }
 
 impl Intake {
-    pub fn open(
-        journal: Writer,
-        window: usize,
-        counters: Arc<Counters>,
-    ) -> Result<Self, log::Error> {
+    pub fn open(journal: Writer, window: usize, metrics: Arc<Metrics>) -> Result<Self, log::Error> {
         let minute = Duration::from_secs(60);
         Ok(Self {
             seen: Duplicates::recall(journal.log(), window)?,
             journal,
             fragments: Rate::new(FRAGMENTS_A_MINUTE, minute),
             log_lines: Rate::new(10, minute),
-            counters,
+            metrics,
         })
     }
 
@@ -63,10 +59,10 @@ impl Intake {
             Ok(parsed) => {
                 let id = Id::of_message(&parsed.message());
                 if self.seen.messages.insert(id) {
-                    self.counters.stored.raise();
+                    self.metrics.mo.stored.raise();
                     self.store(Kind::Mo(parsed.message().header.imei), id, peer, frame, now);
                 } else {
-                    self.counters.duplicates.raise();
+                    self.metrics.mo.duplicates.raise();
                 }
                 MoConfirmation::Success
             }
@@ -77,7 +73,7 @@ impl Intake {
             }
             // We have these bytes, and more retries would block the gateway's queue for 12 hours.
             Err(_) => {
-                self.counters.duplicates.raise();
+                self.metrics.mo.duplicates.raise();
                 MoConfirmation::Success
             }
         }
@@ -99,8 +95,15 @@ impl Intake {
         MoConfirmation::Failure
     }
 
-    pub fn commit(&mut self) -> Result<(), log::Error> {
-        self.journal.commit()
+    /// Returns when it was done.
+    pub fn commit(&mut self) -> Result<Instant, log::Error> {
+        let (started, has_news) = (Instant::now(), self.journal.pending_bytes() > 0);
+        self.journal.commit()?;
+        let done = Instant::now();
+        if has_news {
+            self.metrics.sync.observe(done - started);
+        }
+        Ok(done)
     }
 
     fn store(&mut self, kind: Kind, id: Id, peer: SocketAddr, bytes: &[u8], now: Now) {
@@ -110,7 +113,7 @@ impl Intake {
     }
 
     fn note_rejection(&mut self, peer: SocketAddr, why: &dyn std::fmt::Display, now: Now) {
-        self.counters.rejected.raise();
+        self.metrics.mo.rejected.raise();
         if self.log_lines.allows(now.instant) {
             tracing::warn!("rejected a frame from {peer}: {why}");
         }

@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
@@ -47,6 +48,14 @@ fn try_bind(address: SocketAddr) -> io::Result<TcpListener> {
     // The kernel lowers this to `net.core.somaxconn`.
     socket.listen(i32::from(u16::MAX))?;
     Ok(socket.into())
+}
+
+/// The socket that the service manager passed on.
+pub fn inherit() -> anyhow::Result<TcpListener> {
+    let listener = listenfd::ListenFd::from_env()
+        .take_tcp_listener(0)
+        .context("cannot take the service manager's socket")?;
+    listener.context("`mo.socket_activation` is set, and no socket was passed on; start burstline.socket, or remove the key")
 }
 
 /// Raises the descriptor limit as far as allowed, and returns how many of `wanted` fit under it.

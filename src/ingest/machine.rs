@@ -16,11 +16,12 @@ use std::time::{Duration, Instant};
 use burstline_directip::{MoConfirmation, PREAMBLE_LEN, frame_len};
 use slab::Slab;
 
-use super::Counters;
 use super::intake::{Intake, Now};
+use super::proxy;
 use crate::config::Mo;
 use crate::journal::Rejection;
 use crate::log;
+use crate::metrics::Metrics;
 use crate::rate::Rate;
 
 /// The longest frame that is waited for.
@@ -60,6 +61,8 @@ struct Connection<S> {
     deadline: Instant,
     /// What has come of a frame that did not fit one read.
     partial: Vec<u8>,
+    /// The peer is a proxy, and has yet to say for whom.
+    proxied: bool,
     /// The frame is stored, and the peer is the one to close.
     lingering: bool,
     evicted: bool,
@@ -72,16 +75,17 @@ pub struct Machine<S> {
     connections: Slab<Connection<S>>,
     /// The connections that wait for their peer, oldest first.
     idle: BTreeMap<u64, Key>,
-    storing: Vec<(Key, Reply)>,
+    /// Each with the time of its last byte.
+    storing: Vec<(Key, Reply, Instant)>,
     evicted: usize,
     serial: u64,
     stop_by: Option<Instant>,
     log_lines: Rate,
-    counters: Arc<Counters>,
+    metrics: Arc<Metrics>,
 }
 
 impl<S> Machine<S> {
-    pub fn new(config: Mo, intake: Intake, counters: Arc<Counters>) -> Self {
+    pub fn new(config: Mo, intake: Intake, metrics: Arc<Metrics>) -> Self {
         Self {
             config,
             intake,
@@ -92,7 +96,7 @@ impl<S> Machine<S> {
             serial: 0,
             stop_by: None,
             log_lines: Rate::new(10, Duration::from_secs(60)),
-            counters,
+            metrics,
         }
     }
 
@@ -118,11 +122,8 @@ impl<S> Machine<S> {
     pub fn open(&mut self, socket: S, peer: SocketAddr, now: Now) -> Option<Key> {
         assert!(self.room() > 0, "the driver accepted a connection that has no room");
         let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-        if !self.config.allows(peer.ip()) {
-            self.counters.refused.raise();
-            if self.log_lines.allows(now.instant) {
-                tracing::warn!("refused {}; if it is the gateway, add it to `mo.allow`", peer.ip());
-            }
+        let proxied = self.config.proxy_from.iter().any(|proxies| proxies.contains(peer.ip()));
+        if !proxied && !self.admits(peer, now) {
             return None;
         }
         self.serial += 1;
@@ -132,6 +133,7 @@ impl<S> Machine<S> {
             serial: self.serial,
             deadline: now.instant + self.config.read_timeout,
             partial: Vec::new(),
+            proxied,
             lingering: false,
             evicted: false,
         });
@@ -142,13 +144,16 @@ impl<S> Machine<S> {
     /// Takes the result of a read. No bytes mean that the stream has ended or broken.
     pub fn received(&mut self, key: Key, bytes: &[u8], now: Now) -> Action {
         let connection = &mut self.connections[key];
+        if connection.proxied {
+            return self.read_proxy_header(key, bytes, now);
+        }
         let (peer, ended) = (connection.peer, bytes.is_empty());
         if connection.lingering && !ended && !connection.evicted {
             return Action::Read;
         }
         if connection.lingering || (ended && connection.partial.is_empty()) {
             if !connection.lingering {
-                self.counters.empty.raise();
+                self.metrics.mo.empty.raise();
             }
             self.idle.remove(&connection.serial);
             return Action::Close(None);
@@ -175,7 +180,7 @@ impl<S> Machine<S> {
         };
         let may_wait_for_close = all.len() == declared && confirmation == MoConfirmation::Success;
         self.idle.remove(&connection.serial);
-        self.storing.push((key, Reply { confirmation, may_wait_for_close }));
+        self.storing.push((key, Reply { confirmation, may_wait_for_close }, now.instant));
         Action::Wait
     }
 
@@ -185,8 +190,9 @@ impl<S> Machine<S> {
 
     /// Syncs the journal, then adds to `actions` what follows for each connection that waited.
     pub fn commit(&mut self, actions: &mut Vec<(Key, Action)>) -> Result<(), log::Error> {
-        self.intake.commit()?;
-        for (key, reply) in self.storing.drain(..) {
+        let done = self.intake.commit()?;
+        for (key, reply, complete_at) in self.storing.drain(..) {
+            self.metrics.confirmation.observe(done - complete_at);
             let connection = &mut self.connections[key];
             let action = if self.config.confirm {
                 Action::Close(Some(reply))
@@ -225,7 +231,7 @@ impl<S> Machine<S> {
     /// As [`Machine::evict`], whatever the count: for when descriptors have run out.
     pub fn shed(&mut self) -> Option<&S> {
         self.idle.first_key_value()?;
-        self.counters.shed.raise();
+        self.metrics.mo.shed.raise();
         self.evict_oldest()
     }
 
@@ -243,6 +249,55 @@ impl<S> Machine<S> {
     /// Whether the grace that [`Machine::hurry`] gave is over.
     pub fn is_out_of_time(&self, now: Instant) -> bool {
         self.stop_by.is_some_and(|stop_by| stop_by <= now)
+    }
+
+    /// Ends the hurry, for a new spell of listening.
+    pub fn relax(&mut self) {
+        self.stop_by = None;
+    }
+
+    fn admits(&mut self, peer: SocketAddr, now: Now) -> bool {
+        let allowed = self.config.allows(peer.ip());
+        if !allowed {
+            self.refuse(peer, "if it is the gateway, add it to `mo.allow`", now);
+        }
+        allowed
+    }
+
+    fn refuse(&mut self, peer: SocketAddr, fix: &str, now: Now) {
+        self.metrics.mo.refused.raise();
+        if self.log_lines.allows(now.instant) {
+            tracing::warn!("refused {}; {fix}", peer.ip());
+        }
+    }
+
+    fn read_proxy_header(&mut self, key: Key, bytes: &[u8], now: Now) -> Action {
+        let connection = &mut self.connections[key];
+        let (proxy, serial) = (connection.peer, connection.serial);
+        connection.partial.extend_from_slice(bytes);
+        match proxy::parse(&connection.partial) {
+            proxy::Header::Incomplete if !bytes.is_empty() => return Action::Read,
+            proxy::Header::Complete { len, source: Some(source) } => {
+                let source = SocketAddr::new(source.ip().to_canonical(), source.port());
+                let rest = std::mem::take(&mut connection.partial).split_off(len);
+                (connection.peer, connection.proxied) = (source, false);
+                if self.admits(source, now) {
+                    return if rest.is_empty() {
+                        Action::Read
+                    } else {
+                        self.received(key, &rest, now)
+                    };
+                }
+            }
+            proxy::Header::Complete { source: None, .. } | proxy::Header::Incomplete => {
+                self.metrics.mo.empty.raise()
+            }
+            proxy::Header::Invalid => {
+                self.refuse(proxy, "it is in `mo.proxy_from`, and sent no PROXY header", now)
+            }
+        }
+        self.idle.remove(&serial);
+        Action::Close(None)
     }
 
     fn evict_oldest(&mut self) -> Option<&S> {

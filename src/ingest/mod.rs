@@ -6,52 +6,65 @@
 //!
 //! Nothing here knows of customers, plugins or sinks, so none of them can delay a confirmation.
 
-mod counters;
 mod duplicates;
 mod intake;
 mod listener;
 mod machine;
 mod poll;
+mod proxy;
 #[cfg(test)]
 mod tests;
 #[allow(unsafe_code)]
 mod uring;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, anyhow};
+use crossbeam_channel::Sender;
 
 use crate::config::{Io, Mo};
 use crate::log::Writer;
+use crate::metrics::Metrics;
 use crate::stage::Stage;
-pub use counters::Counters;
 use intake::Intake;
 pub use listener::bind;
 use machine::Machine;
 
-/// The running ingest thread.
+/// A spell of listening. It ends when the other end of `stop` closes and all is served.
+struct Shift {
+    listener: TcpListener,
+    stop: UnixStream,
+}
+
+/// The ingest thread, and its port.
 pub struct Ingest {
     pub address: SocketAddr,
     /// `uring` or `poll`.
     pub driver: &'static str,
-    /// The driver watches the other end, and stops when this one closes.
-    running: UnixStream,
+    /// From the service manager, which keeps it open also while we do not listen.
+    inherited: Option<TcpListener>,
+    shifts: Sender<Shift>,
+    /// The other end of the present shift's `stop`.
+    open: Option<UnixStream>,
+    metrics: Arc<Metrics>,
     stage: Stage,
 }
 
 impl Ingest {
-    pub fn start(config: &Mo, journal: Writer, counters: Arc<Counters>) -> anyhow::Result<Self> {
+    /// Makes all ready. The port stays closed until [`Ingest::open`].
+    pub fn start(config: &Mo, journal: Writer, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+        let inherited = config.socket_activation.then(listener::inherit).transpose()?;
+        let address = inherited.as_ref().map_or(Ok(config.listen.0), TcpListener::local_addr)?;
         let max_connections = listener::room_for_connections(config.max_connections);
         let config = Mo { max_connections, ..config.clone() };
-        let intake = Intake::open(journal, config.duplicate_window, counters.clone())?;
-        // From here on the kernel takes messages for us, so all else has to be ready.
-        let listener = bind(config.listen.0, "mo.listen")?;
-        let address = listener.local_addr()?;
-        let (running, stop) = UnixStream::pair()?;
+        let intake = Intake::open(journal, config.duplicate_window, metrics.clone())?;
 
+        let (shifts, queue) = crossbeam_channel::bounded(1);
         let (chosen, choice) = crossbeam_channel::bounded(1);
+        let counted = metrics.clone();
         let stage = Stage::spawn("ingest", move || {
             // A ring belongs to the thread that made it.
             let ring = match choose_ring(config.io) {
@@ -60,19 +73,42 @@ impl Ingest {
             };
             chosen.send(Ok(if ring.is_some() { "uring" } else { "poll" }))?;
             match ring {
-                Some(ring) => {
-                    uring::run(ring, listener, &stop, Machine::new(config, intake, counters))
-                }
-                None => poll::run(listener, &stop, Machine::new(config, intake, counters)),
+                Some(ring) => uring::run(ring, queue, Machine::new(config, intake, counted)),
+                None => poll::run(queue, Machine::new(config, intake, counted)),
             }
             .context("cannot take messages")
         });
-        Ok(Self { address, driver: choice.recv()??, running, stage })
+        Ok(Self { address, driver: choice.recv()??, inherited, shifts, open: None, metrics, stage })
     }
 
-    /// Stops listening, and returns once every connection that the kernel had taken is served.
-    pub fn stop(self) {
-        drop(self.running);
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
+    /// From here on the kernel takes messages for us, so we must be able to store them.
+    pub fn open(&mut self) -> anyhow::Result<()> {
+        let listener = match &self.inherited {
+            Some(inherited) => inherited.try_clone()?,
+            None => bind(self.address, "mo.listen")?,
+        };
+        self.address = listener.local_addr()?;
+        let (open, stop) = UnixStream::pair()?;
+        self.shifts.send(Shift { listener, stop }).map_err(|_| anyhow!("ingest has stopped"))?;
+        self.open = Some(open);
+        self.metrics.ready.store(true, Relaxed);
+        Ok(())
+    }
+
+    /// Stops listening, so that the gateway keeps its messages. What the kernel has taken is served.
+    pub fn close(&mut self) {
+        self.metrics.ready.store(false, Relaxed);
+        self.open = None;
+    }
+
+    /// Closes, and returns once every connection is done.
+    pub fn stop(mut self) {
+        self.close();
+        drop(self.shifts);
         self.stage.join();
     }
 }

@@ -3,14 +3,15 @@
 use std::io::{ErrorKind, Read};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::Receiver;
 use mio::net::{TcpListener, TcpStream};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use rustix::net::{RecvFlags, SendFlags};
 
+use super::Shift;
 use super::intake::Now;
 use super::listener::{ACCEPT_PAUSE, is_exhaustion};
 use super::machine::{Action, Key, Machine, Reply};
@@ -40,25 +41,21 @@ struct Driver {
     buffer: Vec<u8>,
 }
 
-/// Serves until `stop` closes and every connection is done.
-pub fn run(
-    listener: std::net::TcpListener,
-    stop: &UnixStream,
-    machine: Machine<Socket>,
-) -> anyhow::Result<()> {
+/// Serves one shift after the other.
+pub fn run(shifts: Receiver<Shift>, machine: Machine<Socket>) -> anyhow::Result<()> {
+    let (poll, buffer) = (Poll::new()?, vec![0; 64 << 10]);
+    let mut driver =
+        Driver { poll, listener: None, accept_at: None, stopping: false, machine, buffer };
+    shifts.into_iter().try_for_each(|shift| serve(&mut driver, shift))
+}
+
+fn serve(driver: &mut Driver, Shift { listener, stop }: Shift) -> anyhow::Result<()> {
     listener.set_nonblocking(true)?;
     let mut listener = TcpListener::from_std(listener);
-    let poll = Poll::new()?;
-    poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
-    poll.registry().register(&mut SourceFd(&stop.as_raw_fd()), STOP, Interest::READABLE)?;
-    let mut driver = Driver {
-        poll,
-        listener: Some(listener),
-        accept_at: None,
-        stopping: false,
-        machine,
-        buffer: vec![0; 64 << 10],
-    };
+    driver.poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+    driver.poll.registry().register(&mut SourceFd(&stop.as_raw_fd()), STOP, Interest::READABLE)?;
+    (driver.listener, driver.stopping) = (Some(listener), false);
+    driver.machine.relax();
 
     let mut events = Events::with_capacity(1024);
     let mut actions = Vec::new();
@@ -137,7 +134,10 @@ impl Driver {
     /// What the kernel has accepted is served first, unless there is no end to it.
     fn close_listener_if_stopping(&mut self, now: Now, drained: bool) {
         if self.stopping && (drained || self.machine.is_out_of_time(now.instant)) {
-            self.listener = None;
+            if let Some(mut listener) = self.listener.take() {
+                // Closing is not enough where the service manager holds the socket too.
+                let _ = self.poll.registry().deregister(&mut listener);
+            }
             self.accept_at = None;
         }
     }

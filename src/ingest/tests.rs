@@ -22,9 +22,9 @@ struct Rig {
 impl Rig {
     fn new(disk: &Arc<MemoryDisk>, config: Mo) -> Self {
         let writer = Log::open(disk.clone(), 64 << 10, Position::START).unwrap();
-        let (journal, counters) = (writer.log().clone(), Arc::<Counters>::default());
-        let intake = Intake::open(writer, config.duplicate_window, counters.clone()).unwrap();
-        Self { machine: Machine::new(config, intake, counters), journal, now: Now::read() }
+        let (journal, metrics) = (writer.log().clone(), Arc::<Metrics>::default());
+        let intake = Intake::open(writer, config.duplicate_window, metrics.clone()).unwrap();
+        Self { machine: Machine::new(config, intake, metrics), journal, now: Now::read() }
     }
 
     fn open(&mut self, socket: u32) -> Key {

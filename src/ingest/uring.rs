@@ -13,15 +13,16 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd};
-use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use burstline_directip::MoConfirmation;
+use crossbeam_channel::Receiver;
 use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode};
 use rustix::process::{Resource, getrlimit};
 
+use super::Shift;
 use super::intake::Now;
 use super::listener::{ACCEPT_PAUSE, is_exhaustion};
 use super::machine::{Action, Key, Machine, Reply};
@@ -143,16 +144,15 @@ struct Driver {
     stopping: bool,
 }
 
-/// Serves until `stop` closes and every connection is done.
+/// Serves one shift after the other.
 pub fn run(
     ring: IoUring,
-    listener: TcpListener,
-    stop: &UnixStream,
+    shifts: Receiver<Shift>,
     machine: Machine<TcpStream>,
 ) -> anyhow::Result<()> {
     let mut driver = Driver {
         ring,
-        listener: Some(listener),
+        listener: None,
         reads: Slots::leak(machine.capacity(), READ_SIZE),
         addresses: Slots::leak(ACCEPTS, ACCEPT_SIZE),
         discard: Slots::leak(1, DISCARD_SIZE),
@@ -161,6 +161,14 @@ pub fn run(
         accept_at: None,
         stopping: false,
     };
+    shifts.into_iter().try_for_each(|shift| serve(&mut driver, shift))
+}
+
+fn serve(driver: &mut Driver, Shift { listener, stop }: Shift) -> anyhow::Result<()> {
+    // Some kernels would not wait for a connection on a socket that is marked otherwise.
+    listener.set_nonblocking(false)?;
+    (driver.listener, driver.stopping) = (Some(listener), false);
+    driver.machine.relax();
     let watch = opcode::PollAdd::new(Fd(stop.as_raw_fd()), libc::POLLIN as u32).build();
     driver.push(&[watch.user_data(Op::Stop.to_bits())])?;
 

@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
+use std::time::SystemTime;
 
 use super::BLOCK;
 
@@ -19,6 +20,9 @@ pub trait Disk: Send + Sync {
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// A file's size, and when it was last written.
+    fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)>;
     fn sync(&self) -> io::Result<()>;
     /// Runs slow work away from the writer. A simulated disk runs it at once, to stay repeatable.
     fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()>;
@@ -117,6 +121,15 @@ impl Disk for Directory {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         fs::rename(self.path(from), self.path(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path(name))
+    }
+
+    fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)> {
+        let metadata = fs::metadata(self.path(name))?;
+        Ok((metadata.len(), metadata.modified()?))
     }
 
     fn sync(&self) -> io::Result<()> {

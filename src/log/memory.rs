@@ -5,6 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rand::RngExt;
@@ -99,6 +100,14 @@ impl Disk for MemoryDisk {
         let file = names.remove(from).ok_or(io::ErrorKind::NotFound)?;
         names.insert(to.to_owned(), file);
         Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.names.lock().current.remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)> {
+        Ok((self.open(name)?.size()? as u64, SystemTime::UNIX_EPOCH))
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -6,7 +6,8 @@
 //! - A [`Reader`] sees only synced records.
 //! - A batch starts on a fresh block, so a block that holds synced data is not written again.
 //! - After a failed write or sync the writer refuses all work: the kernel may have dropped the
-//!   data and would call a second sync a success.
+//!   data and would call a second sync a success. Only for lack of room does it wait, and then
+//!   it writes the whole batch again.
 //!
 //! [`format`] has the bytes on disk, and [`recovery`] what start-up does with a broken end.
 //! The log knows nothing of what its records mean.
@@ -24,8 +25,10 @@ mod writer;
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, TrySendError};
@@ -69,6 +72,11 @@ impl Position {
     /// A bound that takes in the record at this position. It is no place to read from.
     pub const fn just_after(self) -> Self {
         self.plus(1)
+    }
+
+    /// A bound that leaves out the record at this position. It is no place to read from.
+    pub const fn just_before(self) -> Self {
+        Self(self.0 - 1)
     }
 
     const fn offset(self) -> usize {
@@ -115,6 +123,24 @@ pub enum Error {
     Failed,
 }
 
+impl Error {
+    fn is_for_lack_of_room(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        // After a failed sync nothing is known, whatever the cause.
+        matches!(self, Self::Io { action, cause, .. } if *action != "sync" && matches!(cause.kind(), StorageFull | QuotaExceeded))
+    }
+}
+
+/// A segment on disk.
+#[derive(Clone, Copy, Debug)]
+pub struct SegmentFile {
+    pub number: u32,
+    pub size: u64,
+    pub written_at: SystemTime,
+    /// Whether the writer has moved on from it.
+    pub is_finished: bool,
+}
+
 /// The readers' side of a log. Clones share it.
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
@@ -125,6 +151,7 @@ struct Shared {
 }
 
 struct Tail {
+    start: Position,
     end: Position,
     recent: VecDeque<(Position, Bytes)>,
     recent_bytes: usize,
@@ -138,6 +165,7 @@ impl Log {
     /// synced records, so a log that ends before it is damaged, not torn.
     pub fn open(disk: Arc<dyn Disk>, segment_size: usize, seen: Position) -> Result<Writer, Error> {
         let tail = Tail {
+            start: Position::START,
             end: Position::MAX,
             recent: VecDeque::new(),
             recent_bytes: 0,
@@ -145,9 +173,46 @@ impl Log {
         };
         let segments = Segments::new(disk, segment_size);
         let log = Self(Arc::new(Shared { segments, tail: Mutex::new(tail) }));
-        let end = recovery::recover(&log, seen)?;
+        let Range { start, end } = recovery::recover(&log, seen)?;
+        log.0.tail.lock().start = start;
         log.0.tail.lock().end = end;
         Writer::new(log, end)
+    }
+
+    /// Where the oldest segment starts. A reader that is before this goes on from here.
+    pub fn start(&self) -> Position {
+        self.0.tail.lock().start
+    }
+
+    /// Fails if a follower at `position`, which may skip nothing, would have to.
+    pub fn reaches_back_to(&self, position: Position) -> Result<(), Error> {
+        if position < self.start() {
+            return Err(self
+                .segments()
+                .damaged(Position::new(position.segment(), 0), "the file is missing"));
+        }
+        Ok(())
+    }
+
+    /// Oldest first.
+    pub fn files(&self) -> Result<Vec<SegmentFile>, Error> {
+        let active = self.end().segment();
+        let describe = |number| {
+            let (size, written_at) = self.segments().describe(number)?;
+            Ok(SegmentFile { number, size, written_at, is_finished: number < active })
+        };
+        self.segments().numbers()?.into_iter().flatten().map(describe).collect()
+    }
+
+    /// Deletes the segments before `segment`, apart from the one that is being written.
+    pub fn delete_before(&self, segment: u32) -> Result<(), Error> {
+        let doomed = self.segments().numbers()?.map_or(0, |numbers| *numbers.start())
+            ..segment.min(self.end().segment());
+        doomed.into_iter().try_for_each(|number| {
+            // First, so that a reader that misses the file knows why.
+            self.0.tail.lock().start = Position::start_of(number + 1);
+            self.segments().delete(number)
+        })
     }
 
     /// The position after the last synced record.

@@ -65,10 +65,16 @@ impl Reader {
         self.segment = None;
     }
 
-    /// The record at `position`, which the log has given out before.
+    /// The first record from `position` on, where there is known to be one.
     pub fn read_at(&mut self, position: Position) -> Result<Record, Error> {
         self.seek(position);
         self.read()?.ok_or_else(|| self.damaged("the log ends early"))
+    }
+
+    /// The record at `position`, which the log has given out before, unless it has been deleted.
+    pub fn find(&mut self, position: Position) -> Result<Option<Record>, Error> {
+        self.seek(position);
+        if position < self.log.start() { Ok(None) } else { self.read_before(position.just_after()) }
     }
 
     /// The next synced record.
@@ -78,6 +84,17 @@ impl Reader {
 
     /// The next synced record, if it lies before `limit`.
     pub fn read_before(&mut self, limit: Position) -> Result<Option<Record>, Error> {
+        loop {
+            match self.next_record(limit) {
+                Err(Error::Damaged { .. }) if self.cursor < self.log.start() => {
+                    self.cursor = self.log.start()
+                }
+                read => return read,
+            }
+        }
+    }
+
+    fn next_record(&mut self, limit: Position) -> Result<Option<Record>, Error> {
         loop {
             if self.cursor >= self.end {
                 self.end = self.log.end();

@@ -22,18 +22,18 @@ use super::{BLOCK, Error, Log, Position, format};
 
 const SCAN_STEP: usize = 1 << 20;
 
-/// Mends the end of `log` and returns it.
-pub fn recover(log: &Log, seen: Position) -> Result<Position, Error> {
+/// Mends the end of `log`, and returns its start and its end.
+pub fn recover(log: &Log, seen: Position) -> Result<Range<Position>, Error> {
     let segments = log.segments();
-    let last = match segments.numbers()? {
-        Some(numbers) => *numbers.end(),
-        None if seen == Position::START => segments.create(0)?.number(),
+    let (first, last) = match segments.numbers()? {
+        Some(numbers) => numbers.into_inner(),
+        None if seen == Position::START => (0, segments.create(0)?.number()),
         None => return Err(segments.damaged(Position::new(0, 0), "the file is missing")),
     };
     segments.sync()?;
 
     let (last_batch, obstacle) =
-        read_whole_batches(log, Position::start_of(last.saturating_sub(1)))?;
+        read_whole_batches(log, Position::start_of(last.saturating_sub(1).max(first)))?;
     let end = last_batch.end;
     if end < seen {
         return Err(obstacle);
@@ -55,7 +55,7 @@ pub fn recover(log: &Log, seen: Position) -> Result<Position, Error> {
     if seen <= last_batch.start && !last_batch.is_empty() {
         rewrite(&segments.expect(end.segment())?, last_batch.start.offset()..end.offset())?;
     }
-    Ok(end)
+    Ok(Position::start_of(first)..end)
 }
 
 /// The last whole batch from `start` on, and what stopped the reading after it.

@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use crossbeam_channel::Receiver;
@@ -38,11 +39,12 @@ impl Segments {
         let mut numbers: Vec<u32> =
             names.iter().filter_map(|name| name.strip_suffix(".log")?.parse().ok()).collect();
         numbers.sort_unstable();
-        match (0..).zip(&numbers).find(|(expected, found)| expected != *found) {
+        let first = numbers.first().copied().unwrap_or(0);
+        match (first..).zip(&numbers).find(|(expected, found)| expected != *found) {
             Some((missing, _)) => {
                 Err(self.damaged(Position::new(missing, 0), "the file is missing"))
             }
-            None => Ok(numbers.last().map(|last| 0..=*last)),
+            None => Ok(numbers.last().map(|last| first..=*last)),
         }
     }
 
@@ -82,7 +84,9 @@ impl Segments {
             self.disk.sync()?;
             Ok(file)
         };
-        let file = fill().map_err(self.failed("create", &name(number)))?;
+        let file = fill()
+            .inspect_err(|_| _ = self.disk.remove(UNFINISHED))
+            .map_err(self.failed("create", &name(number)))?;
         Ok(Segment { segments: self.clone(), number, file })
     }
 
@@ -97,6 +101,16 @@ impl Segments {
         };
         self.disk.in_background(Box::new(job)).map_err(self.failed("create", &name(number)))?;
         Ok(receiver)
+    }
+
+    /// One at a time and durably, so that a power cut leaves no hole among those that remain.
+    pub fn delete(&self, number: u32) -> Result<(), Error> {
+        self.disk.remove(&name(number)).map_err(self.failed("delete", &name(number)))?;
+        self.sync()
+    }
+
+    pub fn describe(&self, number: u32) -> Result<(u64, SystemTime), Error> {
+        self.disk.describe(&name(number)).map_err(self.failed("read", &name(number)))
     }
 
     /// Makes the names durable. A process that was killed may have left them otherwise.

@@ -1,5 +1,8 @@
 //! Group commit: records gather in memory, and one write makes them all durable.
 
+use std::thread;
+use std::time::Duration;
+
 use bytes::Bytes;
 use crossbeam_channel::Receiver;
 
@@ -7,6 +10,8 @@ use super::disk::Blocks;
 use super::format::{self, FRAME_HEADER, Header, Tag};
 use super::segments::Segment;
 use super::{BLOCK, Error, Log, Position};
+
+const ROOM_WAIT: Duration = Duration::from_millis(500);
 
 /// The one writer of a log.
 pub struct Writer {
@@ -70,7 +75,18 @@ impl Writer {
         if self.batch.is_empty() {
             return Ok(());
         }
-        self.write_batch().inspect_err(|_| self.failed = true)
+        for attempt in 0_u64.. {
+            match self.write_batch() {
+                Err(error) if error.is_for_lack_of_room() => {
+                    if attempt == 0 {
+                        tracing::error!("{error}; waiting for room");
+                    }
+                    thread::sleep(ROOM_WAIT);
+                }
+                written => return written.inspect_err(|_| self.failed = true),
+            }
+        }
+        Err(Error::Failed)
     }
 
     fn write_batch(&mut self) -> Result<(), Error> {
@@ -116,7 +132,13 @@ impl Writer {
 
     fn rotate(&mut self) -> Result<(), Error> {
         let spare = self.spare.take().map_or_else(|| self.prepare_next(), Ok)?;
-        self.segment = spare.recv().map_err(|_| Error::Failed)??;
+        self.segment = match spare.recv().map_err(|_| Error::Failed)? {
+            // That may have been long ago.
+            Err(error) if error.is_for_lack_of_room() => {
+                self.log.segments().create(self.segment.number() + 1)?
+            }
+            prepared => prepared?,
+        };
         self.segment_size = self.segment.size()?;
         Ok(())
     }

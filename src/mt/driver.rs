@@ -36,6 +36,7 @@ pub enum Input {
         done: oneshot::Sender<()>,
     },
     Reconfigure(Arc<Config>, oneshot::Sender<()>),
+    WriteAgain(oneshot::Sender<()>),
     Session(News),
     Connected(Imei, oneshot::Sender<Option<Vec<u8>>>),
     Unreachable(Imei, String),
@@ -122,6 +123,10 @@ impl Driver {
             }
             Input::Reconfigure(config, done) => {
                 self.outbox.reconfigure(config, now);
+                self.reply_when_durable(done, ());
+            }
+            Input::WriteAgain(done) => {
+                self.outbox.write_again(now);
                 self.reply_when_durable(done, ());
             }
             Input::Session(News { contact, orders, handled }) => {

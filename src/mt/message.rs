@@ -3,23 +3,26 @@
 
 use burstline_directip::{Coordinates, Imei, MtFlags, MtLocation, MtMessage, Priority};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use crate::event::{Id, LocationUpdate, Problem};
+use crate::event::{Id, ImeiText, LocationUpdate, Problem};
 use crate::time::Time;
 
 /// Older attempts are dropped from the list, and still counted.
 const ATTEMPTS_KEPT: usize = 20;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Message {
     pub id: Id,
     pub state: State,
+    #[schema(value_type = ImeiText)]
     pub imei: Imei,
     pub customer: Option<String>,
     pub origin: Origin,
     pub created_at: Time,
     pub expires_at: Time,
     #[serde(with = "hex::serde")]
+    #[schema(value_type = String)]
     pub payload: Vec<u8>,
     pub priority: Option<u8>,
     pub flush: bool,
@@ -46,7 +49,7 @@ pub struct Message {
     pub history: Vec<Step>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
     Pending,
@@ -61,6 +64,18 @@ pub enum State {
 }
 
 impl State {
+    pub const ALL: [Self; 9] = [
+        Self::Pending,
+        Self::Queued,
+        Self::Delivered,
+        Self::Done,
+        Self::Failed,
+        Self::Unconfirmed,
+        Self::Flushed,
+        Self::Cancelled,
+        Self::Expired,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Pending => "pending",
@@ -76,7 +91,7 @@ impl State {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Origin {
     Api,
@@ -84,7 +99,7 @@ pub enum Origin {
     RockBlock,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Attempt {
     pub time: Time,
     /// The gateway's, if a confirmation was read.
@@ -93,7 +108,7 @@ pub struct Attempt {
     pub outcome: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Step {
     pub time: Time,
     pub state: State,
@@ -112,6 +127,13 @@ impl Message {
     /// Whether a session could still show that the device got it.
     pub fn awaits_proof(&self) -> bool {
         self.mtmsn.is_some() && self.sent_at.is_some() && self.state != State::Delivered
+    }
+
+    /// Whether its present state is the first to show that its payload reached the gateway.
+    pub fn has_just_arrived(&self) -> bool {
+        let was_queued = self.history.iter().any(|step| step.state == State::Queued);
+        (self.state == State::Queued && !self.too_large)
+            || (self.state == State::Delivered && !was_queued)
     }
 
     /// When it entered its present state.

@@ -67,11 +67,8 @@ impl Dispatcher {
     }
 
     /// Returns once the outbox goes by the new config, and what followed from it is durable.
-    pub fn reconfigure(&self, config: Arc<Config>) {
-        let (done, wait) = oneshot::channel();
-        if self.handle.0.blocking_send(Input::Reconfigure(config, done)).is_ok() {
-            let _ = wait.blocking_recv();
-        }
+    pub fn reconfigure(&self, config: Arc<Config>) -> Result<(), Stopping> {
+        self.handle.wait_for(|done| Input::Reconfigure(config, done))
     }
 
     /// An attempt that is still open at `deadline` is `unconfirmed` at the next start.
@@ -104,6 +101,17 @@ impl Handle {
     /// With no customer, for all.
     pub async fn pause(&self, customer: Option<String>, paused: bool) -> Result<(), Stopping> {
         self.ask(|done| Input::Pause { customer, paused, done }).await
+    }
+
+    /// Blocks until every message that the outbox holds has a new record at the end of the log.
+    pub fn write_again(&self) -> Result<(), Stopping> {
+        self.wait_for(Input::WriteAgain)
+    }
+
+    fn wait_for(&self, input: impl FnOnce(oneshot::Sender<()>) -> Input) -> Result<(), Stopping> {
+        let (done, wait) = oneshot::channel();
+        self.0.blocking_send(input(done)).map_err(|_| Stopping)?;
+        wait.blocking_recv().map_err(|_| Stopping)
     }
 
     async fn ask<T>(&self, input: impl FnOnce(oneshot::Sender<T>) -> Input) -> Result<T, Stopping> {

@@ -109,7 +109,7 @@ pub fn check(message: &Message, config: &Config) -> Result<(), Refusal> {
         return Err(Refusal::TooLarge(message.payload.len(), limit));
     }
     message.priority.map(Priority::try_from).transpose().map_err(|why| invalid(&why))?;
-    if matches!(message.location, Some(LocationUpdate::Position(at)) if !at.is_on_earth()) {
+    if message.location.is_some_and(|update| !update.is_on_earth()) {
         return Err(invalid(&"a latitude is -90 to 90 and a longitude -180 to 180"));
     }
     message.to_wire().check().map_err(|why| invalid(&why))?;

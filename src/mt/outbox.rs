@@ -53,7 +53,7 @@ pub struct Outbox {
     ready: VecDeque<Imei>,
     timers: BTreeSet<(Time, Imei)>,
     connections: usize,
-    /// While the gateway cannot be reached, one connection at a time tries it: when, and how many failed.
+    /// Until the gateway answers again, one connection at a time tries it: when, and how many failed.
     outage: Option<(Time, u32)>,
     changes: Vec<Change>,
 }
@@ -109,6 +109,13 @@ impl Outbox {
         self.update_all(now, |_| {});
     }
 
+    /// Has every message that is held written again, so that its old records can be deleted.
+    pub fn write_again(&mut self, now: Time) {
+        self.update_all(now, |device| {
+            device.queue.held.iter_mut().for_each(|held| held.changed = true)
+        });
+    }
+
     /// Takes an order. A plugin has nobody to tell of a refusal, so its message is kept as failed.
     pub fn accept(&mut self, order: Order, now: Time) -> Result<Message, Refusal> {
         let (imei, idempotency) = (order.imei, order.idempotency);
@@ -119,8 +126,7 @@ impl Outbox {
             Ok(()) => {}
             Err(refusal) if message.origin == Origin::Plugin => {
                 message.payload.truncate(burstline_directip::MAX_MT_PAYLOAD);
-                message.location =
-                    message.location.filter(|_| !matches!(refusal, Refusal::Invalid(_)));
+                message.location = message.location.filter(|update| update.is_on_earth());
                 message.enter(State::Failed, Some(refusal.problem()), now);
             }
             Err(refusal) => return Err(refusal.clone()),
@@ -181,7 +187,6 @@ impl Outbox {
     /// Opens an attempt and returns its frame, after which the driver calls [`Outbox::finish`].
     /// The message is chosen only now, so one that is cancelled or paused meanwhile stays unsent.
     pub fn connected(&mut self, imei: Imei, now: Time) -> Option<Vec<u8>> {
-        self.outage = None;
         self.update(imei, now, |_| {});
         let Some(index) = self.turn(imei, now) else {
             self.hang_up(imei, now, |_| {});
@@ -200,10 +205,7 @@ impl Outbox {
     }
 
     pub fn unreachable(&mut self, imei: Imei, why: String, now: Time) {
-        if self.outage.is_none_or(|(retry_at, _)| retry_at <= now) {
-            let failures = self.outage.map_or(0, |(_, failures)| failures);
-            self.outage = Some((now + back_off(failures, LONGEST_RECONNECT), failures + 1));
-        }
+        self.note_outage(now);
         self.hang_up(imei, now, |queue| {
             if let Some(index) = queue.next(now) {
                 queue.miss(index, why, now);
@@ -212,6 +214,12 @@ impl Outbox {
     }
 
     pub fn finish(&mut self, imei: Imei, answer: Answer, now: Time) {
+        // A proxy in front of a dead gateway accepts and closes. At full speed that would leave
+        // every waiting message unconfirmed.
+        match answer {
+            Answer::Confirmed(_) => self.outage = None,
+            Answer::Unconfirmed(_) => self.note_outage(now),
+        }
         self.hang_up(imei, now, |queue| queue.finish(answer, now));
     }
 
@@ -275,6 +283,13 @@ impl Outbox {
             device.scheduled = false;
             change(&mut device.queue);
         });
+    }
+
+    fn note_outage(&mut self, now: Time) {
+        if self.outage.is_none_or(|(retry_at, _)| retry_at <= now) {
+            let failures = self.outage.map_or(0, |(_, failures)| failures);
+            self.outage = Some((now + back_off(failures, LONGEST_RECONNECT), failures + 1));
+        }
     }
 
     fn set_counter(&mut self, imei: Imei, last: u16) {

@@ -16,7 +16,7 @@ use crate::time::Time;
 /// Past the gateway's lifetime: a day for its sweep, and one for the session to reach us.
 const PROOF_MARGIN: Duration = Duration::from_secs(2 * 86_400);
 
-/// Messages kept only in case their proof comes late.
+/// Of messages kept only in case their proof comes late, and again of queued ones.
 const MAX_AWAITING_PROOF: usize = 4 * MAX_MT_QUEUE;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -174,14 +174,7 @@ impl Queue {
             );
         }
         if flush {
-            for held in self.others_at_gateway(index, &[State::Queued, State::Unconfirmed]) {
-                held.enter(
-                    State::Flushed,
-                    "flushed",
-                    "a later message flushed the device's queue",
-                    now,
-                );
-            }
+            self.flushed_by(index, now);
         } else if has_priority
             && self.others_at_gateway(index, &[State::Queued]).count() >= MAX_MT_QUEUE
         {
@@ -189,13 +182,31 @@ impl Queue {
                 .others_at_gateway(index, &[State::Queued])
                 .min_by_key(|held| u8::MAX - held.message.rank());
             if let Some(held) = victim {
+                // Without an MTMSN it may as well have been delivered.
+                let state =
+                    if held.message.mtmsn.is_some() { State::Flushed } else { State::Unconfirmed };
                 held.enter(
-                    State::Flushed,
+                    state,
                     "bumped",
-                    "a priority message took its place in the full queue",
+                    "a priority message took its place, if the queue was still full",
                     now,
                 );
             }
+        }
+    }
+
+    /// The message at `index` is known to have reached the gateway, and so to have flushed.
+    fn flushed_by(&mut self, index: usize, now: Time) {
+        let earlier = self.held[..index].iter_mut().filter(|held| !held.message.payload.is_empty());
+        for held in
+            earlier.filter(|held| [State::Queued, State::Unconfirmed].contains(&held.message.state))
+        {
+            held.enter(
+                State::Flushed,
+                "flushed",
+                "a later message flushed the device's queue",
+                now,
+            );
         }
     }
 
@@ -266,6 +277,9 @@ impl Queue {
             SessionStatus::COMPLETED | SessionStatus::POOR_LOCATION => {
                 if let Some(index) = named {
                     self.held[index].edit().enter(State::Delivered, None, now);
+                    if self.held[index].message.flush {
+                        self.flushed_by(index, now);
+                    }
                     // That made room at the gateway.
                     self.retry_at = Time::default();
                 }
@@ -295,7 +309,9 @@ impl Queue {
 
     /// Applies all that follows from the time and from who owns the device now.
     pub fn settle(&mut self, owner: Option<&str>, config: &Mt, now: Time) {
-        let is_open_flush = |held: &Held| held.message.flush && held.message.is_waiting();
+        let is_open_flush = |held: &Held| {
+            held.message.flush && held.message.is_waiting() && now < held.message.expires_at
+        };
         let last_flush = self.held.iter().rposition(is_open_flush).unwrap_or(0);
         for (index, held) in
             self.held.iter_mut().enumerate().filter(|(_, held)| held.message.is_waiting())
@@ -339,28 +355,38 @@ impl Queue {
                 Some(message.expires_at.min(self.retry_at))
             }
             _ if message.is_waiting() => Some(message.expires_at),
-            State::Queued => Some(message.since() + config.gateway_lifetime),
+            State::Queued => Some(swept_by(message, config)),
             _ => proof_deadline(message, config),
         });
         times.min()
     }
 
-    /// The gateway deletes a device's whole queue once one message in it is too old.
+    /// The gateway deletes a device's whole queue at its first sweep after one message is too old.
     fn sweep(&mut self, config: &Mt, now: Time) {
-        let is_old = |message: &Message| {
-            message.state == State::Queued && message.since() + config.gateway_lifetime <= now
-        };
         // Without an MTMSN an old message may have been delivered long ago, and proves nothing.
-        let is_swept = self.messages().any(|message| is_old(message) && message.mtmsn.is_some());
-        for held in self.held.iter_mut().filter(|held| held.message.state == State::Queued) {
-            if held.message.mtmsn.is_none() && (is_swept || is_old(&held.message)) {
-                let why = "the gateway no longer holds it, and with no MTMSN assigned its delivery cannot be told";
-                held.enter(State::Unconfirmed, "no_proof", why, now);
-            } else if is_swept {
+        let stuck = self.messages().filter(|message| {
+            message.state == State::Queued
+                && message.mtmsn.is_some()
+                && swept_by(message, config) <= now
+        });
+        let earliest_sweep = stuck.map(|message| message.since() + config.gateway_lifetime).max();
+        let queued = self.held.iter_mut().rev().filter(|held| held.message.state == State::Queued);
+        for (newer, held) in queued.enumerate() {
+            if held.message.mtmsn.is_some() && Some(held.message.since()) < earliest_sweep {
                 held.enter(
                     State::Expired,
                     "swept",
                     "the device did not fetch its queue before the gateway deleted it",
+                    now,
+                );
+            } else if earliest_sweep.is_some()
+                || swept_by(&held.message, config) <= now
+                || newer >= MAX_AWAITING_PROOF
+            {
+                held.enter(
+                    State::Unconfirmed,
+                    "no_proof",
+                    "the gateway may no longer hold it, and no session has proved its delivery",
                     now,
                 );
             }
@@ -386,6 +412,11 @@ impl Queue {
         self.retry_at = now + back_off(self.failures, LONGEST_RETRY);
         self.failures += 1;
     }
+}
+
+/// The gateway sweeps once a day, which is a fifth of its lifetime.
+fn swept_by(message: &Message, config: &Mt) -> Time {
+    message.since() + config.gateway_lifetime + config.gateway_lifetime / 5
 }
 
 fn is_open(message: &Message) -> bool {

@@ -47,7 +47,9 @@ pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>
             .and_then(|name| config.customers.get(name))
             .map(|customer| customer.sinks.join(","));
         let routes = routes.unwrap_or_default();
-        drafts.push(Draft::new(&Entry::Event(Envelope::of(&event, &routes)), event.to_json()));
+        let mt_bytes = if message.has_just_arrived() { message.payload.len() as u16 } else { 0 };
+        let envelope = Envelope { mt_bytes, ..Envelope::of(&event, &routes) };
+        drafts.push(Draft::new(&Entry::Event(envelope), event.to_json()));
     }
 }
 

@@ -28,6 +28,10 @@ fn text(payload: &str) -> MtRequest {
     MtRequest { payload: payload.into(), ..MtRequest::default() }
 }
 
+fn contact(status: u8, mtmsn: u16, time: Time) -> Contact {
+    Contact { status, momsn: 1, mtmsn, time, bytes: 0, fix: None }
+}
+
 struct Rig {
     outbox: Outbox,
     now: Time,
@@ -92,7 +96,7 @@ impl Rig {
 
     fn session(&mut self, id: Id, status: u8) {
         let mtmsn = self.get(id).mtmsn.unwrap();
-        self.outbox.contact(imei(1), Contact { status, momsn: 1, mtmsn, time: self.now }, self.now);
+        self.outbox.contact(imei(1), contact(status, mtmsn, self.now), self.now);
     }
 
     fn pass(&mut self, seconds: u64) {
@@ -155,11 +159,7 @@ fn proof_counts_only_from_the_first_attempt_and_may_beat_the_confirmation() {
     let (id, long_ago) = (rig.send(text("hi")), rig.now);
     rig.pass(61);
     let frame = rig.connect().unwrap();
-    rig.outbox.contact(
-        imei(1),
-        Contact { status: 0, momsn: 1, mtmsn: 32769, time: long_ago },
-        rig.now,
-    );
+    rig.outbox.contact(imei(1), contact(0, 32769, long_ago), rig.now);
     assert_eq!(rig.states([id]), ["pending"]);
     rig.session(id, 0);
     rig.answer(&frame, 1);
@@ -228,7 +228,11 @@ fn in_an_outage_one_connection_at_a_time_tries_the_gateway() {
     let probe = rig.outbox.next_connection(rig.now).unwrap();
     assert_eq!(rig.outbox.next_connection(rig.now), None);
     rig.outbox.connected(probe, rig.now).unwrap();
-    assert_eq!(std::iter::from_fn(|| rig.outbox.next_connection(rig.now)).count(), 15);
+    rig.outbox.finish(probe, Answer::Unconfirmed("closed".into()), rig.now);
+    assert_eq!(rig.outbox.next_connection(rig.now), None, "accepting is not answering");
+    rig.pass(2);
+    rig.attempt(1);
+    assert_eq!(std::iter::from_fn(|| rig.outbox.next_connection(rig.now)).count(), 16);
 }
 
 #[test]
@@ -241,10 +245,11 @@ fn no_confirmation_means_a_second_send_only_if_that_was_allowed() {
         let once = rig.send(text("once"));
         let again = rig.send(MtRequest { at_most_once: Some(false), ..text("again") });
         end_attempt(&mut rig);
+        rig.pass(1);
         end_attempt(&mut rig);
         assert_eq!(rig.states([once, again]), ["unconfirmed"; 2]);
         assert_eq!(rig.outbox.cancel(imei(1), again, rig.now), None);
-        rig.pass(1);
+        rig.pass(2);
         assert_eq!(rig.attempt(1), "again");
         assert!(rig.get(again).possible_duplicate);
         rig.pass(DAY);
@@ -297,24 +302,25 @@ fn what_the_gateway_removed_does_not_stay_queued_and_late_proof_still_counts() {
     rig.pass(4 * DAY);
     let young = queue(&mut rig, text("young"), 2);
     let blind = queue(&mut rig, MtRequest { assign_mtmsn: Some(false), ..text("blind") }, 3);
-    rig.pass(DAY);
-    assert_eq!(rig.states([old, young, blind]), ["expired", "expired", "unconfirmed"]);
+    rig.pass(DAY + 60);
+    let on_the_day = queue(&mut rig, text("perhaps swept"), 4);
+    rig.pass(DAY - 60);
+    assert_eq!(
+        rig.states([old, young, blind, on_the_day]),
+        ["expired", "expired", "unconfirmed", "unconfirmed"]
+    );
 
     rig.crash();
     [urgent, young].into_iter().for_each(|id| rig.session(id, 0));
     assert_eq!(rig.states([urgent, young]), ["delivered"; 2]);
-    rig.pass(3 * DAY);
+    rig.pass(7 * DAY);
     assert_eq!(rig.outbox.due(rig.now), None);
 }
 
 #[test]
 fn the_counter_starts_far_from_the_gateways_and_skips_zero_and_open_numbers() {
     let mut rig = Rig::new("");
-    rig.outbox.contact(
-        imei(1),
-        Contact { status: 0, momsn: 1, mtmsn: 32766, time: rig.now },
-        rig.now,
-    );
+    rig.outbox.contact(imei(1), contact(0, 32766, rig.now), rig.now);
     let next = |rig: &mut Rig| {
         let id = rig.send(text("x"));
         rig.attempt(1);
@@ -343,6 +349,34 @@ fn what_the_gateway_would_refuse_is_never_sent() {
         assert!(rig.order(1, Origin::Api, request.clone()).is_err(), "{request:?}");
     }
     assert!(rig.connect().is_none());
+}
+
+#[test]
+fn a_flush_counts_once_it_is_proved_and_not_once_it_has_expired() {
+    let mut rig = Rig::new("");
+    let earlier = rig.send(text("earlier"));
+    rig.attempt(1);
+    let flush = rig.send(MtRequest { flush: true, ..text("flush") });
+    rig.hang();
+    rig.session(flush, 0);
+    let kept = rig.send(text("kept"));
+    let stale = rig.send(MtRequest { flush: true, expires_in: Some(0), ..text("stale") });
+    assert_eq!(
+        rig.states([earlier, flush, kept, stale]),
+        ["flushed", "delivered", "pending", "expired"]
+    );
+}
+
+#[test]
+fn a_plugins_refused_message_can_be_read_back() {
+    let mut rig = Rig::new("");
+    let location = Some(LocationUpdate::Position(Position { latitude: f64::NAN, longitude: 0.0 }));
+    rig.order(1, Origin::Plugin, MtRequest { location, ..text(&"x".repeat(5000)) }).unwrap_err();
+    let message = rig.get(rig.order[0]);
+    assert_eq!(
+        serde_json::from_str::<Message>(&serde_json::to_string(&message).unwrap()).unwrap(),
+        message
+    );
 }
 
 #[test]

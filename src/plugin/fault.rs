@@ -54,7 +54,6 @@ impl Fault {
         let limit = match error.downcast_ref::<Trap>() {
             Some(Trap::OutOfFuel) => Some(Limit::Fuel),
             Some(Trap::StackOverflow) => Some(Limit::Stack),
-            Some(Trap::Interrupt) => Some(Limit::Timeout),
             // Wasmtime keeps the type of this error private.
             _ if cause.contains("fuel allocated for hostcalls") => Some(Limit::Output),
             _ => error.downcast_ref::<Limit>().copied(),

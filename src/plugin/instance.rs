@@ -7,7 +7,7 @@ use wasmtime::Store;
 
 use super::fault::Limit;
 use super::output::refusal;
-use super::sandbox::{Sandbox, TICK};
+use super::sandbox::Sandbox;
 use super::{Decoded, Encoded, Fault, Mode, Plugin, v1};
 use crate::event::{Event, Problem};
 
@@ -87,6 +87,7 @@ impl Instance {
         let limits = &plugin.limits;
         let mut store = Store::new(&plugin.code.engine, Sandbox::new(plugin.clone()));
         store.limiter(|sandbox| sandbox);
+        store.epoch_deadline_callback(|mut store| store.data_mut().check_time());
         // Bounds what is copied out of the plugin before its size can be checked exactly.
         store.set_hostcall_fuel(limits.output + limits.state + 128 * limits.records + (1 << 20));
         let (exports, configured) = metered(plugin, &mut store, |store| {
@@ -106,10 +107,8 @@ fn metered<T>(
     call: impl FnOnce(&mut Store<Sandbox>) -> wasmtime::Result<T>,
 ) -> Result<T, Fault> {
     let limits = &plugin.limits;
-    // The first tick may come at once.
-    store.set_epoch_deadline(
-        1 + (limits.timeout.as_millis() as u64).div_ceil(TICK.as_millis() as u64),
-    );
+    store.data_mut().busy_since = None;
+    store.set_epoch_deadline(1);
     let outcome = store.set_fuel(limits.fuel as u64).and_then(|()| call(store));
     let last_words = store.data_mut().take_last_words();
     outcome.map_err(|error| Fault::of(&error, &last_words, limits))

@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tracing::Level;
-use wasmtime::{ResourceLimiter, StoreContextMut, Trap};
+use wasmtime::{ResourceLimiter, StoreContextMut, Trap, UpdateDeadline};
 
 use super::Plugin;
 use super::fault::Limit;
 use crate::rate::Rate;
-use crate::text;
+use crate::{stage, text};
 
-/// The grain of the wall-clock backstop.
+/// How often a running call has its time checked.
 pub const TICK: Duration = Duration::from_millis(100);
 
 /// What a call to the host costs, beside one unit for each byte that it moves.
@@ -71,6 +71,8 @@ pub struct Sandbox {
     unfinished_line: Vec<u8>,
     /// The end of what it has said about errors in this call. A panic's message is here.
     last_words: String,
+    /// The thread's processor time at the first tick of this call.
+    pub busy_since: Option<Duration>,
     /// WASI handles that it holds.
     pub handles: usize,
 }
@@ -82,6 +84,7 @@ impl Sandbox {
             memory: 0,
             unfinished_line: Vec::new(),
             last_words: String::new(),
+            busy_since: None,
             handles: 0,
         }
     }
@@ -104,6 +107,15 @@ impl Sandbox {
                 self.end_line(level);
             }
         }
+    }
+
+    /// Goes by processor time, so that a busy host cannot time out a good plugin.
+    pub fn check_time(&mut self) -> wasmtime::Result<UpdateDeadline> {
+        let now = stage::thread_time();
+        if now - *self.busy_since.get_or_insert(now) > self.plugin.limits.timeout {
+            return Err(Limit::Timeout.into());
+        }
+        Ok(UpdateDeadline::Continue(1))
     }
 
     /// Ends a call, and returns what the plugin said about errors during it.

@@ -9,6 +9,7 @@ mod supervisor;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
@@ -19,17 +20,21 @@ use crate::decode::{Decode, Roster, States};
 use crate::event_log::Committer;
 use crate::http::{Current, Stages};
 use crate::index::{Follower, Index};
-use crate::ingest::{Counters, Ingest};
+use crate::ingest::Ingest;
 use crate::log::Log;
+use crate::metrics::{Metrics, MoCounters};
 use crate::mt::Dispatcher;
 use crate::plugin::Runtime;
 use crate::sink::Sinks;
+use crate::stage::Stage;
+use crate::storage::{Doorkeeper, Retention, RunningRetention};
 use api::ApiServer;
 use store::Store;
 pub use supervisor::{Signal, Signals, supervise};
 
 /// How long each stage gets to finish its backlog at a stop. What is left waits on disk.
 const GRACE: Duration = Duration::from_secs(5);
+const STOP_LIMIT: Duration = Duration::from_secs(40);
 
 pub struct Server {
     data_dir: DataDir,
@@ -45,9 +50,11 @@ pub struct Server {
     sinks: Sinks,
     outbox: Dispatcher,
     decode: Decode,
+    retention: RunningRetention,
     api: ApiServer,
-    ingest: Ingest,
-    counters: Arc<Counters>,
+    doorkeeper: Doorkeeper,
+    mo_address: SocketAddr,
+    metrics: Arc<Metrics>,
 }
 
 impl Server {
@@ -70,35 +77,48 @@ impl Server {
             Sinks::start(index.log().clone(), events.clone(), bookmarks, runtime.clone());
         sinks.add(&config.sinks)?;
         let outbox = Dispatcher::start(config.clone(), &index, events.clone())?;
+        let metrics = Arc::<Metrics>::default();
         let decode = Decode::start(
             roster.clone(),
             journal.clone(),
             events.clone(),
             progress,
-            config.decode.workers,
+            metrics.clone(),
         );
         let indexer = index.follow();
 
-        let counters = Arc::<Counters>::default();
-        let ingest = Ingest::start(&config.mo, writer, counters.clone())?;
+        let ingest = Ingest::start(&config.mo, writer, metrics.clone())?;
         let stages = Stages {
             journal: journal.clone(),
             index: index.clone(),
             events: events.clone(),
             outbox: outbox.handle(),
             sinks: sinks.monitor(),
-            counters: counters.clone(),
+            metrics: metrics.clone(),
+            driver: ingest.driver,
         };
+        let retention = Retention {
+            journal: journal.clone(),
+            index: index.clone(),
+            events: events.clone(),
+            outbox: outbox.handle(),
+            sinks: sinks.monitor(),
+            metrics: metrics.clone(),
+        };
+        let retention = retention.start(config.clone());
         let current = Current::new(roster.clone(), decode.encoder(), &token);
         let api = ApiServer::start(listener, current, stages, &data_dir, runtime)?;
-
-        tracing::info!("keeping data in {}", config.data_dir.display());
-        tracing::info!("serving the API on http://{}", api.address);
-        tracing::info!(
-            "listening for MO messages on {} with the {} driver",
-            ingest.address,
-            ingest.driver
-        );
+        let mut mo_address = ingest.address;
+        let doorkeeper = Doorkeeper::start(ingest, &config, metrics.clone(), |ingest| {
+            mo_address = ingest.address;
+            tracing::info!("keeping data in {}", config.data_dir.display());
+            tracing::info!("serving the console and the API on http://{}", api.address);
+            let verb = if ingest.is_open() { "listening" } else { "waiting to listen" };
+            tracing::info!(
+                "{verb} for MO messages on {mo_address} with the {} driver",
+                ingest.driver
+            );
+        })?;
         Ok(Self {
             data_dir,
             plugins,
@@ -112,9 +132,11 @@ impl Server {
             sinks,
             outbox,
             decode,
+            retention,
             api,
-            ingest,
-            counters,
+            doorkeeper,
+            mo_address,
+            metrics,
         })
     }
 
@@ -123,7 +145,11 @@ impl Server {
     }
 
     pub fn mo_address(&self) -> SocketAddr {
-        self.ingest.address
+        self.mo_address
+    }
+
+    pub fn http_address(&self) -> SocketAddr {
+        self.api.address
     }
 
     pub fn event_log(&self) -> &Log {
@@ -145,27 +171,34 @@ impl Server {
     pub fn reload(mut self, Prepared { roster, token }: Prepared) -> anyhow::Result<Self> {
         let config = roster.config.clone();
         self.warn_of_keys_that_need_a_restart(&config);
-        self.sinks.add(&config.sinks)?;
-
         self.decode.stop();
-        self.outbox.reconfigure(config.clone());
+        self.sinks.remove(&config.sinks, true, Instant::now() + GRACE);
+        self.sinks.add(&config.sinks)?;
+        self.outbox.reconfigure(config.clone())?;
+        self.retention.reconfigure(config.clone());
         let (journal, events) = (self.journal.clone(), self.committer.submitter().clone());
         self.decode = Decode::start(
             roster.clone(),
             journal,
             events,
             self.index.progress()?,
-            config.decode.workers,
+            self.metrics.clone(),
         );
         self.api.replace(Current::new(roster.clone(), self.decode.encoder(), &token));
         self.roster = roster;
 
-        self.sinks.finish(|name| !config.sinks.contains_key(name), Instant::now() + GRACE);
+        self.sinks.remove(&config.sinks, false, Instant::now() + GRACE);
         Ok(self)
     }
 
-    pub fn stop(self) -> anyhow::Result<()> {
-        self.ingest.stop();
+    pub fn stop(self) {
+        // A log that waits for room on a full disk would wait for ever.
+        Stage::spawn("deadline", || {
+            thread::sleep(STOP_LIMIT);
+            anyhow::bail!("the stop has taken too long; the next start goes on with what is stored")
+        });
+        self.doorkeeper.stop();
+        self.retention.stop();
         self.api.stop();
         if !self.decode.catch_up(Instant::now() + GRACE) {
             tracing::warn!(
@@ -174,18 +207,17 @@ impl Server {
         }
         self.decode.stop();
         self.outbox.stop(Instant::now() + GRACE);
-        self.sinks.stop(Instant::now() + GRACE)?;
+        self.sinks.stop(Instant::now() + GRACE);
         self.committer.stop();
         self.indexer.stop();
 
-        let Counters { stored, duplicates, rejected, .. } = &*self.counters;
+        let MoCounters { stored, duplicates, rejected, .. } = &self.metrics.mo;
         tracing::info!(
             "stopped: {} stored, {} duplicates, {} rejected",
             stored.get(),
             duplicates.get(),
             rejected.get()
         );
-        Ok(())
     }
 
     fn warn_of_keys_that_need_a_restart(&self, new: &Config) {

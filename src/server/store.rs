@@ -25,15 +25,18 @@ impl Store {
     pub fn open(data_dir: &DataDir, config: &Config, states: &mut States) -> anyhow::Result<Self> {
         let segment_size = config.storage.segment_size;
         let bookmarks = Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?;
-        let database = Database::open(&data_dir.join(data_dir::INDEX))?;
+        let database =
+            Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;
         let event_log = data_dir.log(
             data_dir::EVENT_LOG,
             segment_size,
             database.position().max(bookmarks.furthest()),
         )?;
-        let index = database.attach(event_log.log().clone());
+        let index = database.attach(event_log.log().clone())?;
         let progress = index.progress()?;
         let journal = data_dir.log(data_dir::JOURNAL, segment_size, progress.furthest())?;
+
+        journal.log().reaches_back_to(progress.floor)?;
 
         // State that has expired by the clock may still be due to a message that waits here.
         let waiting =

@@ -62,7 +62,10 @@ pub fn supervise(mut server: Server, file: Option<&Path>, signals: &Signals) -> 
             signals.recv_timeout(WATCH_INTERVAL).ok()
         };
         let config = match (signal, file) {
-            (Some(Signal::Stop), _) => return server.stop(),
+            (Some(Signal::Stop), _) => {
+                server.stop();
+                return Ok(());
+            }
             (Some(Signal::Reload), Some(file)) => Config::load(file).map(Arc::new),
             (Some(Signal::Reload), None) => Ok(server.config().clone()),
             // The config file may be half edited, so a changed plugin does not bring it in.

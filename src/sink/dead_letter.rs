@@ -7,6 +7,7 @@
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
+use utoipa::ToSchema;
 
 use super::blocking;
 use super::feed::Outgoing;
@@ -17,12 +18,13 @@ use crate::mt::Stopping;
 use crate::time::Time;
 
 /// As the API shows it.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub struct DeadLetter {
     pub id: Id,
     pub sink: String,
     pub time: Time,
     pub reason: String,
+    #[schema(value_type = Object)]
     pub event: Box<RawValue>,
 }
 

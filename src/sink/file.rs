@@ -87,6 +87,7 @@ struct FileSink {
     path: PathBuf,
     file: File,
     mark: FileMark,
+    synced_len: u64,
     /// The file is not the one that the bookmark describes.
     unmarked: bool,
     /// Hashes of the lines that are there already and have not come again yet.
@@ -104,6 +105,7 @@ impl FileSink {
                 path: path.to_owned(),
                 file,
                 mark,
+                synced_len: mark.len,
                 unmarked,
                 written: written.unwrap_or_default(),
             })
@@ -125,18 +127,25 @@ impl FileSink {
     fn sync(&mut self, feed: &Feed, caught_up: bool) -> anyhow::Result<()> {
         // A mark past lines whose events are still to come would let those be written again.
         if caught_up || self.written.is_empty() {
-            self.file
-                .sync_data()
-                .with_context(|| format!("cannot sync {}", self.path.display()))?;
+            self.sync_file().with_context(|| format!("cannot sync {}", self.path.display()))?;
             feed.mark(self.bookmark(feed.cursor()));
         }
         Ok(())
     }
 
+    /// After a failed sync the kernel may have dropped the lines, and would call a second one a
+    /// success. So they are cut off, to be written again.
+    fn sync_file(&mut self) -> io::Result<()> {
+        self.file.sync_data().inspect_err(|_| _ = self.file.set_len(self.synced_len))?;
+        self.synced_len = self.mark.len;
+        Ok(())
+    }
+
     fn append(&mut self, events: &[Outgoing], feed: &Feed) -> anyhow::Result<()> {
         if !fs::metadata(&self.path).is_ok_and(|now| mark_of(&now) == self.mark) {
-            self.file.sync_data()?;
+            self.sync_file()?;
             (self.file, self.mark) = open_for_append(&self.path)?;
+            self.synced_len = self.mark.len;
             self.unmarked = true;
         }
         if self.unmarked {

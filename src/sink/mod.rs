@@ -32,13 +32,13 @@ use std::time::Instant;
 use crossbeam_channel::Sender;
 use tokio::runtime::Handle;
 
-use crate::config;
+use crate::config::{self, Target};
 use crate::event_log::Submitter;
 use crate::log::Log;
 use crate::stage::Stage;
 pub use bookmarks::Bookmarks;
 pub use check::{check_files, probe};
-pub use monitor::Monitor;
+pub use monitor::{Monitor, SinkStatus};
 use post::Post;
 use runner::Runner;
 
@@ -81,7 +81,9 @@ impl Sinks {
             .collect();
         self.finish(|name| new.contains_key(name), Instant::now());
         let feeds: Vec<_> = new.iter().map(|(name, config)| self.post.open(name, config)).collect();
-        self.post.save()?;
+        if self.post.has_unsaved_sink() {
+            self.post.save()?;
+        }
         for ((name, config), feed) in new.into_iter().zip(feeds) {
             let runner =
                 Runner::start(&self.runtime, config.target.clone(), feed, self.events.clone());
@@ -92,7 +94,7 @@ impl Sinks {
 
     /// Stops the chosen sinks once they have caught up or failed, or at `deadline`. Their bookmarks
     /// stay.
-    pub fn finish(&mut self, chosen: impl Fn(&str) -> bool, deadline: Instant) {
+    fn finish(&mut self, chosen: impl Fn(&str) -> bool, deadline: Instant) {
         let leaving: Vec<_> = self.runners.extract_if(.., |name, _| chosen(name)).collect();
         leaving.iter().for_each(|(_, (_, runner))| runner.finish_by(deadline));
         for (name, (_, runner)) in leaving {
@@ -101,12 +103,39 @@ impl Sinks {
         }
     }
 
+    /// Finishes the sinks that are not `wanted` any more, and says what they leave undelivered.
+    /// With `urgent_only`, just those whose file a wanted sink takes over.
+    pub fn remove(
+        &mut self,
+        wanted: &BTreeMap<String, config::Sink>,
+        urgent_only: bool,
+        deadline: Instant,
+    ) {
+        let is_taken_over = |old: &config::Sink| {
+            matches!(old.target, Target::File(_))
+                && wanted.values().any(|new| new.target == old.target)
+        };
+        let leaving = self.runners.iter().filter(|(name, (old, _))| {
+            !wanted.contains_key(*name) && (!urgent_only || is_taken_over(old))
+        });
+        let leaving: Vec<String> = leaving.map(|(name, _)| name.clone()).collect();
+        let end = self.post.log.end();
+        self.finish(|name| leaving.iter().any(|other| other == name), deadline);
+        for name in
+            leaving.iter().filter(|name| self.post.table.lock().bookmarks[*name].cursor < end)
+        {
+            tracing::warn!(
+                "sink {name} is removed with events undelivered; add it again under that name, and it goes on with them"
+            );
+        }
+    }
+
     /// Delivers what has been submitted to the event log by now, as far as `deadline` allows.
-    pub fn stop(mut self, deadline: Instant) -> anyhow::Result<()> {
+    pub fn stop(mut self, deadline: Instant) {
         self.events.flush();
         self.finish(|_| true, deadline);
         drop(self.routing);
         self.router.join();
-        self.post.save()
+        self.post.save_or_warn();
     }
 }

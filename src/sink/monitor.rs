@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::feed::Outgoing;
 use super::post::Post;
+use crate::index::Index;
 use crate::log::Position;
 use crate::text;
 use crate::time::Time;
@@ -19,13 +21,14 @@ const LOG_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Monitor(Arc<Post>);
 
-#[derive(Debug, Serialize)]
-pub struct Status {
+#[derive(Debug, Serialize, ToSchema)]
+pub struct SinkStatus {
     pub name: String,
     #[serde(rename = "type")]
     pub kind: &'static str,
     /// Events, since the sink was started.
     pub delivered: u64,
+    pub dead_letters: i64,
     /// How much of the event log lies after its oldest undelivered event.
     pub lag_bytes: u64,
     /// The age of that event.
@@ -36,7 +39,7 @@ pub struct Status {
     pub failing: bool,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct LastError {
     pub time: Time,
     pub message: String,
@@ -48,14 +51,15 @@ impl Monitor {
     }
 
     /// By name.
-    pub fn status(&self) -> Vec<Status> {
-        let now = Time::now();
+    pub fn status(&self, index: &Index) -> anyhow::Result<Vec<SinkStatus>> {
+        let (now, letters) = (Time::now(), index.dead_letter_counts()?);
         let healths: Vec<_> =
             self.0.table.lock().inboxes.values().map(|inbox| inbox.health.clone()).collect();
-        let status = |health: &Health| Status {
+        let status = |health: &Health| SinkStatus {
             name: health.name.clone(),
             kind: health.kind,
             delivered: health.delivered,
+            dead_letters: letters.get(&health.name).copied().unwrap_or(0),
             lag_bytes: health.oldest.map_or(0, |(position, _)| self.0.log.bytes_after(position)),
             lag_seconds: health.oldest.map_or(0.0, |(_, due)| now.since(due).as_secs_f64()),
             last_error: health.last_error.clone(),
@@ -63,11 +67,10 @@ impl Monitor {
         };
         let mut all: Vec<_> = healths.iter().map(|health| status(&health.lock())).collect();
         all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-        all
+        Ok(all)
     }
 
     /// Where each would go on after a crash. Waits for a save that is under way.
-    #[expect(dead_code, reason = "retention is its caller")]
     pub fn cursors(&self) -> BTreeMap<String, Position> {
         self.0.saved_cursors()
     }

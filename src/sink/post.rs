@@ -125,6 +125,21 @@ impl Post {
         file.save(snapshot)
     }
 
+    /// Says whether it worked. An old bookmark is safe, so a full disk need not stop the server.
+    pub fn save_or_warn(&self) -> bool {
+        self.save()
+            .inspect_err(|error| {
+                tracing::warn!("{error:#}; after a crash, sinks would repeat more")
+            })
+            .is_ok()
+    }
+
+    /// Whether a sink would start at the present after a crash, and so miss events.
+    pub fn has_unsaved_sink(&self) -> bool {
+        let file = self.file.lock();
+        self.table.lock().inboxes.keys().any(|name| !file.saved().contains_key(name))
+    }
+
     /// Runs until `stop` closes.
     pub fn route(&self, stop: &Receiver<()>) -> anyhow::Result<()> {
         let grown = self.log.subscribe();
@@ -145,8 +160,7 @@ impl Post {
             drop(table);
 
             if Instant::now() >= save_at {
-                self.save()?;
-                save_at = Instant::now() + SAVE_INTERVAL;
+                save_at = Instant::now() + SAVE_INTERVAL * if self.save_or_warn() { 1 } else { 10 };
             }
             if records.len() < ROUND_RECORDS {
                 select! {

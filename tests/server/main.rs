@@ -2,12 +2,14 @@
 
 #![allow(unreachable_pub)]
 
+mod api;
 mod author;
 mod commands;
 mod durability;
 mod file_sink;
 mod ingest;
 mod mt;
+mod operations;
 mod plugins;
 mod reference;
 mod reload;

@@ -162,6 +162,7 @@ fn a_gateway_that_misbehaves_leaves_a_true_state_and_no_descriptor(io: &str) {
         let message = reaches(&server, &post(&server, device, json!({ "text": "a" })), state);
         let was_retried = state == "queued" && fault != MtFault::Pieces;
         assert_eq!(message["attempt_count"], 1 + u8::from(was_retried), "{message}");
+        reaches(&server, &post(&server, device, json!({ "ring": true })), "done");
     }
     eventually("the sockets to close", || {
         (gateway.connections().open == 0 && server.descriptors() <= before + 2).then_some(())
@@ -394,21 +395,16 @@ fn kill_9_under_load_loses_no_message_and_sends_none_twice() {
     eventually("nothing pending", || {
         server.get("/v1/mt?state=pending")["items"][0].is_null().then_some(())
     });
-    let (mut states, mut page) = (HashMap::new(), server.get("/v1/mt?limit=1000"));
-    loop {
-        for message in page["items"].as_array().unwrap() {
-            let queue = gateway.mt_queue(message["imei"].as_str().unwrap().parse().unwrap());
-            let copies =
-                queue.iter().filter(|mt| mt.payload == text_of(message).as_bytes()).count();
-            let state = message["state"].as_str().unwrap().to_owned();
-            assert!(
-                matches!((&*state, copies), ("queued", 1) | ("unconfirmed", 0 | 1)),
-                "{copies} copies of {message}"
-            );
-            assert_eq!(states.insert(text_of(message), state), None);
-        }
-        let Some(next) = page["next"].as_str() else { break };
-        page = server.get(&format!("/v1/mt?limit=1000&cursor={next}"));
+    let mut states = HashMap::new();
+    for message in &server.list("/v1/mt?limit=1000") {
+        let queue = gateway.mt_queue(message["imei"].as_str().unwrap().parse().unwrap());
+        let copies = queue.iter().filter(|mt| mt.payload == text_of(message).as_bytes()).count();
+        let state = message["state"].as_str().unwrap().to_owned();
+        assert!(
+            matches!((&*state, copies), ("queued", 1) | ("unconfirmed", 0 | 1)),
+            "{copies} copies of {message}"
+        );
+        assert_eq!(states.insert(text_of(message), state), None);
     }
     assert!(accepted.iter().all(|text| states.contains_key(text)));
     assert!(states.values().any(|state| state == "unconfirmed"), "no kill came during an attempt");

@@ -52,9 +52,8 @@ fn a_plugin_file_is_loaded_when_it_changes() {
     let probe = fs::read(PROBE).unwrap();
     site.write("mine.wasm", &probe);
     let server = site.serve();
-    assert!(
-        server.await_reload(|| site.write("mine.wasm", &probe[..1000])).contains("not reloaded")
-    );
+    server.await_reload(|| site.write("mine.wasm", &probe[..1000]));
+    assert!(server.log().contains("keeping the plugin that was loaded before"));
     server.send(1, "echo");
     assert_eq!(site.events(1)[0]["records"][0]["kind"], "echo");
 
@@ -80,4 +79,33 @@ fn a_new_sink_starts_at_the_present_and_a_removed_one_gets_what_was_its_own() {
         ["a.jsonl", "b.jsonl"].map(|name| text_of(&site.await_lines(name, 1)[0])),
         ["before", "after"]
     );
+}
+
+#[test]
+fn a_renamed_sink_takes_over_its_file_in_order_and_one_that_leaves_events_says_so() {
+    let renamed = |name: &str| {
+        ONE_CUSTOMER
+            .replace("sinks.events", &format!("sinks.{name}"))
+            .replace("['events']", &format!("['{name}']"))
+    };
+    let site = Site::new(&renamed("s0"));
+    let server = site.serve();
+    let load = server.load(|load| load.fleet.devices = 32);
+    for round in 1..=5 {
+        site.configure(&renamed(&format!("s{round}")));
+        server.reload();
+    }
+    load.stop();
+    let audit = load.wait().ledger.audit_file(&site.path("events.jsonl"), PATIENCE).unwrap();
+    assert!(audit.is_clean() && !server.log().contains("undelivered"), "{audit:?}");
+
+    site.configure(&renamed("dead").replace("events.jsonl", "events.jsonl/x"));
+    server.reload();
+    server.send(1, "stranded");
+    eventually("the sink to lag", || {
+        (server.get("/v1/status")["sinks"][0]["lag_bytes"] != 0).then_some(())
+    });
+    site.configure("");
+    server.reload();
+    assert!(server.log().contains("sink dead is removed with events undelivered"));
 }

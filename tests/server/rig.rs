@@ -310,6 +310,20 @@ impl Server<'_> {
         body
     }
 
+    /// The items of every page. `path` has a query.
+    pub fn list(&self, path: &str) -> Vec<Value> {
+        let (mut items, mut page) = (Vec::new(), self.get(path));
+        loop {
+            items.append(page["items"].as_array_mut().unwrap());
+            let Some(next) = page["next"].as_str() else { return items };
+            page = self.get(&format!("{path}&cursor={next}"));
+        }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn descriptors(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
     }

@@ -1,0 +1,85 @@
+# Prometheus rules. They expect the scrape job to be named `burstline`.
+groups:
+  - name: burstline
+    rules:
+      - alert: BurstlineDown
+        expr: up{job="burstline"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Burstline does not answer. The gateway keeps 10,000 messages for 12 hours.
+
+      - alert: BurstlinePortClosed
+        expr: burstline_ready == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The MO port is closed because the disk is nearly full. Make room.
+
+      - alert: BurstlineDiskFilling
+        expr: predict_linear(burstline_storage_free_bytes[6h], 2 * 86400) < 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: At this rate the disk is full within two days. Set retention.max_size.
+
+      - alert: BurstlineNoTraffic
+        expr: increase(burstline_mo_connections_total{outcome="stored"}[6h]) == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: No message has come for six hours.
+
+      - alert: BurstlinePeerRefused
+        expr: |
+          increase(burstline_mo_connections_total{outcome="refused"}[15m]) > 0
+          and ignoring (outcome) increase(burstline_mo_connections_total{outcome="stored"}[15m]) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Peers are refused and nothing is stored. The gateway's address may have changed.
+
+      - alert: BurstlineSlowConfirmations
+        expr: histogram_quantile(0.99, rate(burstline_mo_confirmation_seconds_bucket[10m])) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Confirmations are slow, and the gateway's queue waits for each. Check the disk.
+
+      - alert: BurstlinePluginBenched
+        expr: max_over_time(burstline_plugin_benched[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Plugin {{ $labels.plugin }} keeps hitting a limit, and messages flow undecoded."
+
+      - alert: BurstlineSinkBehind
+        expr: burstline_sink_lag_seconds > 600
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Sink {{ $labels.sink }} is more than ten minutes behind."
+
+      - alert: BurstlineDeadLetters
+        expr: delta(burstline_sink_dead_letters[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Sink {{ $labels.sink }} has refused events for good."
+
+      - alert: BurstlineEventsLost
+        expr: increase(burstline_sink_lost_events_total[1h]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Sink {{ $labels.sink }} is past its max_backlog, and events were deleted."
+
+      - alert: BurstlineMtUnconfirmed
+        expr: delta(burstline_mt_messages{state="unconfirmed"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: MT messages were sent with no confirmation, and are not sent again.
+
+      - alert: BurstlineMtStuck
+        expr: min_over_time(burstline_mt_messages{state="pending"}[1h]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: MT messages have been pending for an hour.

@@ -1,0 +1,134 @@
+//! `burstline export`: pages through the API, oldest first, in constant memory.
+
+mod formats;
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use burstline_directip::Imei;
+use clap::error::ErrorKind;
+use indicatif::{ProgressBar, ProgressStyle};
+use reqwest::Method;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::client::Target;
+use crate::time::Time;
+use formats::Exporter;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    filter: Filter,
+    /// [default: by the ending of --output, or else jsonl; csv for --usage]
+    #[arg(long, value_enum, ignore_case = true)]
+    format: Option<Format>,
+    /// A file, or for sbd a folder [default: standard output]
+    #[arg(short, long, value_name = "PATH", required_if_eq("format", "sbd"))]
+    output: Option<PathBuf>,
+    /// In place of events: messages and bytes for each month, customer and device
+    #[arg(long, conflicts_with = "kind")]
+    usage: bool,
+    /// The same as --format jsonl
+    #[arg(long, conflicts_with = "format")]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// Which events.
+#[derive(clap::Args, Serialize)]
+pub struct Filter {
+    /// This device's
+    #[arg(long, visible_alias = "device")]
+    imei: Option<Imei>,
+    /// This customer's
+    #[arg(long)]
+    customer: Option<String>,
+    /// Of this type
+    #[arg(long = "type", value_name = "TYPE", value_parser = ["mo", "mt", "rejected"])]
+    #[serde(rename = "type")]
+    kind: Option<String>,
+    /// Received from this time on, such as 2026-01-05 or 2026-01-05T10:00:00Z
+    #[arg(long, value_name = "TIME")]
+    since: Option<Time>,
+    /// Received before this time
+    #[arg(long, value_name = "TIME")]
+    until: Option<Time>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    /// One event a line
+    #[value(alias = "json", alias = "ndjson")]
+    Jsonl,
+    /// One row for each record, or for an event that has none
+    Csv,
+    /// One point for each position
+    Geojson,
+    /// Each payload in a file, IMEI_MOMSN.sbd, as the gateway's e-mails attach it
+    Sbd,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    items: Vec<Box<RawValue>>,
+    next: Option<String>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let by_ending = args
+        .output
+        .as_ref()
+        .and_then(|path| clap::ValueEnum::from_str(path.extension()?.to_str()?, true).ok());
+    let usual = if args.usage { Format::Csv } else { Format::Jsonl };
+    let format = args.format.or(args.json.then_some(Format::Jsonl)).or(by_ending).unwrap_or(usual);
+    if args.usage && ![Format::Csv, Format::Jsonl].contains(&format) {
+        clap::Error::raw(ErrorKind::ArgumentConflict, "--usage comes as csv or jsonl\n").exit();
+    }
+
+    let client = args.target.connect()?;
+    let fetch = |cursor: Option<&str>| {
+        let request = client
+            .request(Method::GET, if args.usage { "v1/usage" } else { "v1/events?order=asc" });
+        client.call_for::<Page>(
+            request.query(&args.filter).query(&[("limit", Some("1000")), ("cursor", cursor)]),
+        )
+    };
+    // First, so that a server that cannot be reached costs nobody the file they had.
+    let mut page = fetch(None)?;
+    let open = || -> anyhow::Result<Box<dyn Write>> {
+        let Some(path) = &args.output else { return Ok(Box::new(BufWriter::new(io::stdout()))) };
+        Ok(Box::new(BufWriter::new(
+            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
+        )))
+    };
+    let mut exporter = match format {
+        Format::Jsonl => Exporter::Lines(open()?),
+        Format::Csv => Exporter::csv(open()?, args.usage)?,
+        Format::Geojson => Exporter::geojson(open()?)?,
+        Format::Sbd => Exporter::payloads(args.output.clone().unwrap_or_default())?,
+    };
+
+    let progress = ProgressBar::no_length()
+        .with_style(ProgressStyle::with_template("{spinner} {human_pos} exported, {per_sec}")?);
+    loop {
+        page.items.iter().try_for_each(|item| exporter.write(item))?;
+        progress.inc(page.items.len() as u64);
+        let Some(next) = page.next else { break };
+        page = fetch(Some(&next))?;
+    }
+    exporter.finish()?;
+    progress.finish_and_clear();
+    if let Some(path) = &args.output {
+        eprintln!(
+            "Exported {} {} to {}.",
+            progress.position(),
+            if args.usage { "rows" } else { "events" },
+            path.display()
+        );
+    }
+    Ok(())
+}

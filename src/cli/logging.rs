@@ -1,0 +1,85 @@
+//! The log: text or JSON on standard error, and never a flood.
+
+use std::collections::HashMap;
+use std::io::{self, IsTerminal};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing::callsite::Identifier;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Layer, fmt};
+
+use crate::rate::Rate;
+
+/// Of each kind of line, so that a flood of one hides no other.
+const LINES_A_SECOND: u32 = 200;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Logging")]
+pub struct Args {
+    /// error, warn, info or debug
+    #[arg(
+        long,
+        global = true,
+        env = "BURSTLINE_LOG",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
+    log_level: Level,
+    #[arg(
+        long,
+        global = true,
+        env = "BURSTLINE_LOG_FORMAT",
+        value_name = "FORMAT",
+        value_enum,
+        ignore_case = true,
+        default_value = "text"
+    )]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+impl Args {
+    pub fn install(&self) {
+        // A log that nobody reads any more must not stop the server.
+        let lines =
+            fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+        let lines = match self.log_format {
+            Format::Text => lines
+                .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+                .boxed(),
+            Format::Json => lines.json().flatten_event(true).boxed(),
+        };
+        let ours = Targets::new().with_target("burstline", self.log_level);
+        tracing_subscriber::registry().with(lines).with(Throttle::default()).with(ours).init();
+    }
+
+    /// Reports why a command failed.
+    pub fn fail(&self, error: &anyhow::Error) {
+        match self.log_format {
+            Format::Text => eprintln!("error: {error:#}"),
+            Format::Json => tracing::error!("{error:#}"),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Throttle(Mutex<HashMap<Identifier, Rate>>);
+
+impl<S: Subscriber> Layer<S> for Throttle {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        let mut rates = self.0.lock();
+        let rate = rates
+            .entry(event.metadata().callsite())
+            .or_insert_with(|| Rate::new(LINES_A_SECOND, Duration::from_secs(1)));
+        rate.allows(Instant::now())
+    }
+}

@@ -1,0 +1,152 @@
+//! `burstline status`
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use reqwest::Method;
+use serde_json::Value;
+
+use super::client::Target;
+use super::describe::{items, text};
+use crate::text::one_line;
+use crate::time::Time;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print all of it as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let client = args.target.connect()?;
+    let status = client.call(client.request(Method::GET, "v1/status"))?;
+    let mut out = io::stdout().lock();
+    if args.json {
+        writeln!(out, "{status}")?;
+    } else {
+        rows(&status)
+            .iter()
+            .try_for_each(|(label, row)| writeln!(out, "{label:<8} {}", one_line(row)))?;
+    }
+    anyhow::ensure!(status["ready"] == true, "the MO port is closed; the server's log says why");
+    Ok(())
+}
+
+fn rows(status: &Value) -> Vec<(&'static str, String)> {
+    let (mo, storage, mt) = (&status["mo"], &status["storage"], &status["mt"]);
+    let size = |bytes: &Value| ByteSize(bytes.as_u64().unwrap_or(0));
+    let ago = |time: &Value| {
+        let [now, then] =
+            [&status["now"], time].map(|time| text(time).parse::<Time>().unwrap_or_default());
+        humantime::format_duration(Duration::from_secs(now.since(then).as_secs()))
+    };
+    let last_error = |holder: &Value| match &holder["last_error"] {
+        Value::Null => String::new(),
+        error => format!(
+            "; last error {} ago: {}",
+            ago(&error["time"]),
+            text(&error["message"]).lines().next().unwrap_or_default()
+        ),
+    };
+
+    let mut rows = vec![
+        (
+            "server",
+            format!(
+                "{}, {} driver, up {}",
+                text(&status["version"]),
+                text(&status["driver"]),
+                ago(&status["started_at"])
+            ),
+        ),
+        (
+            "MO",
+            format!(
+                "{} stored, {} duplicates, {} rejected, {} refused; {} devices",
+                mo["stored"], mo["duplicates"], mo["rejected"], mo["refused"], status["devices"]
+            ),
+        ),
+    ];
+    if let latency @ Value::Object(_) = &status["latency_us"]["confirmation"] {
+        rows.push((
+            "latency",
+            format!(
+                "confirmed in {} µs (p50), {} µs (p99) in the last minute",
+                latency["p50"], latency["p99"]
+            ),
+        ));
+    }
+    let states = mt["states"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(state, count)| format!("{count} {state}"));
+    let mut notes: Vec<_> = states.collect();
+    notes.extend((mt["gateway"] == false).then(|| "no gateway is set".to_owned()));
+    notes.extend((mt["paused"] == true).then(|| "PAUSED".to_owned()));
+    notes.extend(
+        items(&mt["paused_customers"]).iter().map(|name| format!("PAUSED for {}", text(name))),
+    );
+    rows.push(("MT", if notes.is_empty() { "no messages".to_owned() } else { notes.join(", ") }));
+    rows.push((
+        "disk",
+        format!(
+            "journal {}, event log {}, {} free",
+            size(&storage["journal_bytes"]),
+            size(&storage["event_log_bytes"]),
+            size(&storage["free_bytes"])
+        ),
+    ));
+
+    for plugin in items(&status["plugins"]) {
+        let (name, benched) = (
+            format!("{}/{}", text(&plugin["customer"]), text(&plugin["plugin"])),
+            plugin["benched"] == true,
+        );
+        rows.push((
+            "plugin",
+            format!(
+                "{name}: {}{} calls, {} errors{}",
+                if benched { "BENCHED, " } else { "" },
+                plugin["calls"],
+                plugin["errors"],
+                last_error(plugin)
+            ),
+        ));
+    }
+    for sink in items(&status["sinks"]) {
+        let state = if sink["failing"] == true { "FAILING, " } else { "" };
+        let lag = format!(
+            "{} and {:.0} s behind",
+            size(&sink["lag_bytes"]),
+            sink["lag_seconds"].as_f64().unwrap_or(0.0)
+        );
+        rows.push((
+            "sink",
+            format!(
+                "{}: {state}{} delivered, {lag}, {} dead letters{}",
+                text(&sink["name"]),
+                sink["delivered"],
+                sink["dead_letters"],
+                last_error(sink)
+            ),
+        ));
+    }
+    for gap in items(&status["gaps"]) {
+        rows.push((
+            "GAP",
+            format!(
+                "{} never got {} events, from {} to {}",
+                text(&gap["sink"]),
+                gap["events"],
+                text(&gap["earliest"]),
+                text(&gap["latest"])
+            ),
+        ));
+    }
+    rows
+}

@@ -1,0 +1,94 @@
+//! Positions gathered on a grid, so that a map of any number of devices is a small answer.
+
+use std::collections::BTreeMap;
+
+use burstline_directip::Imei;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::event::Position;
+
+/// In degrees. If `west` is the greater, the area crosses the date line.
+#[derive(Clone, Copy, Debug)]
+pub struct Area {
+    pub west: f64,
+    pub south: f64,
+    pub east: f64,
+    pub north: f64,
+}
+
+/// The devices in one cell, at their mean position.
+#[derive(Debug, PartialEq, Serialize, ToSchema)]
+pub struct Cell {
+    pub latitude: f64,
+    pub longitude: f64,
+    pub count: u32,
+    /// If there is just one.
+    #[schema(value_type = Option<String>)]
+    pub imei: Option<Imei>,
+}
+
+pub struct Grid {
+    area: Area,
+    width: f64,
+    across: f64,
+    /// Sums, with longitudes counted east from the area's edge.
+    cells: BTreeMap<(u16, u16), Cell>,
+}
+
+impl Grid {
+    /// Each side of the area is cut into `across` parts.
+    pub fn new(area: Area, across: u16) -> Self {
+        let width = area.east - area.west + if area.west > area.east { 360.0 } else { 0.0 };
+        Self { area, width, across: across.into(), cells: BTreeMap::new() }
+    }
+
+    pub fn add(&mut self, imei: Imei, Position { latitude, longitude }: Position) {
+        let east = (longitude - self.area.west).rem_euclid(360.0);
+        if east > self.width || !(self.area.south..=self.area.north).contains(&latitude) {
+            return;
+        }
+        let part = |share: f64| (share * self.across).min(self.across - 1.0) as u16;
+        let key = (
+            part(east / self.width),
+            part((latitude - self.area.south) / (self.area.north - self.area.south)),
+        );
+        let cell = self.cells.entry(key).or_insert(Cell {
+            latitude: 0.0,
+            longitude: 0.0,
+            count: 0,
+            imei: None,
+        });
+        cell.latitude += latitude;
+        cell.longitude += east;
+        cell.count += 1;
+        cell.imei = (cell.count == 1).then_some(imei);
+    }
+
+    pub fn into_cells(self) -> Vec<Cell> {
+        let mean = |cell: Cell| {
+            let (count, west) = (f64::from(cell.count), self.area.west);
+            let longitude = (west + cell.longitude / count + 180.0).rem_euclid(360.0) - 180.0;
+            Cell { latitude: cell.latitude / count, longitude, ..cell }
+        };
+        self.cells.into_values().map(mean).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mean_across_the_date_line_stays_there() {
+        let imei = Imei::from_u64(1).unwrap();
+        let mut grid = Grid::new(Area { west: 170.0, south: 80.0, east: -170.0, north: 90.0 }, 1);
+        for (latitude, longitude) in [(90.0, 179.0), (88.0, -177.0), (85.0, 0.0), (0.0, 179.0)] {
+            grid.add(imei, Position { latitude, longitude });
+        }
+        assert_eq!(
+            grid.into_cells(),
+            [Cell { latitude: 89.0, longitude: -179.0, count: 2, imei: None }]
+        );
+    }
+}

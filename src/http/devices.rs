@@ -1,0 +1,278 @@
+//! The routes under `/v1/devices`, and the map.
+//!
+//! A device is listed if it has had a session or the config names it. It is shown to its present
+//! customer, with what happened since it became theirs.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::auth::Caller;
+use super::extract::{Path, Query};
+use super::page::{Cursor, Limit, Page};
+use super::{Api, Problem};
+use crate::config::{Config, Scope};
+use crate::devices::{Area, Cell, Grid, Summary};
+use crate::event::ImeiText;
+use crate::index::{Index, Summaries};
+use crate::time::Time;
+
+#[derive(Serialize, ToSchema)]
+pub struct Device {
+    #[schema(value_type = ImeiText)]
+    imei: Imei,
+    /// From the customer's `devices_file`.
+    name: Option<String>,
+    customer: Option<String>,
+    first_seen: Option<Time>,
+    last_seen: Option<Time>,
+    last_momsn: Option<u16>,
+    position: Option<LastPosition>,
+    sessions: u32,
+    /// Sessions with a payload.
+    messages: u32,
+    bytes: u64,
+    failed_sessions: u32,
+    /// MOMSNs that were skipped: messages that never reached this server.
+    momsn_gaps: u32,
+    /// MT messages that are pending or queued.
+    open_mt: u32,
+    /// It has been silent for longer than its customer's `expect_every`.
+    overdue: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+struct LastPosition {
+    latitude: f64,
+    longitude: f64,
+    time: Time,
+    /// `plugin` or `gateway`.
+    source: &'static str,
+    cep_km: Option<u32>,
+}
+
+/// The devices as one config and one caller see them.
+struct Fleet {
+    config: Arc<Config>,
+    customer: Option<String>,
+    started_at: Time,
+    now: Time,
+}
+
+impl Fleet {
+    fn new(api: &Api, customer: Option<String>) -> Self {
+        Self {
+            config: api.current().roster.config.clone(),
+            customer,
+            started_at: api.started_at,
+            now: Time::now(),
+        }
+    }
+
+    /// `None` if the device is not to be shown; otherwise what may be shown of it.
+    fn visible<'a>(&self, imei: Imei, summary: Option<&'a Summary>) -> Option<Option<&'a Summary>> {
+        let Some(customer) = self.customer.as_deref() else { return Some(summary) };
+        let own = summary.filter(|summary| {
+            summary.customer.as_deref().is_none_or(|recorded| recorded == customer)
+        });
+        (self.config.owner(imei) == Some(customer)).then_some(own)
+    }
+
+    fn all<'a>(&'a self, seen: Summaries<'a>) -> impl Iterator<Item = (Imei, Option<&'a Summary>)> {
+        let unseen = self
+            .config
+            .listed
+            .keys()
+            .filter(move |imei| seen.get(**imei).is_none())
+            .map(|imei| (*imei, None));
+        let all = seen.iter().map(|(imei, summary)| (imei, Some(summary))).chain(unseen);
+        all.filter_map(|(imei, summary)| Some((imei, self.visible(imei, summary)?)))
+    }
+
+    fn name(&self, imei: Imei) -> Option<&str> {
+        self.config.listed.get(&imei)?.as_deref()
+    }
+
+    fn is_overdue(&self, imei: Imei, summary: Option<&Summary>) -> bool {
+        let period =
+            self.config.owner(imei).and_then(|owner| self.config.customers[owner].expect_every);
+        period.is_some_and(|period| {
+            summary.map_or(self.started_at, |summary| summary.last_seen) + period < self.now
+        })
+    }
+
+    fn describe(
+        &self,
+        index: &Index,
+        imei: Imei,
+        summary: Option<Summary>,
+    ) -> anyhow::Result<Device> {
+        let (summary, customer) = (summary.as_ref(), self.config.owner(imei));
+        let count = |field: fn(&Summary) -> u32| summary.map_or(0, field);
+        Ok(Device {
+            imei,
+            name: self.name(imei).map(str::to_owned),
+            customer: customer.map(str::to_owned),
+            first_seen: summary.map(|summary| summary.first_seen),
+            last_seen: summary.map(|summary| summary.last_seen),
+            last_momsn: summary.map(|summary| summary.last_momsn),
+            position: summary.and_then(|summary| summary.position).map(|fix| LastPosition {
+                latitude: fix.position.latitude,
+                longitude: fix.position.longitude,
+                time: fix.time,
+                source: if fix.cep_km.is_some() { "gateway" } else { "plugin" },
+                cep_km: fix.cep_km,
+            }),
+            sessions: count(|summary| summary.sessions),
+            messages: count(|summary| summary.messages),
+            bytes: summary.map_or(0, |summary| summary.bytes),
+            failed_sessions: count(|summary| summary.failed_sessions),
+            momsn_gaps: count(|summary| summary.momsn_gaps),
+            open_mt: index.mt_open(imei, self.customer.as_deref())?,
+            overdue: self.is_overdue(imei, summary),
+        })
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Listing {
+    customer: Option<String>,
+    /// Part of an IMEI or of a name.
+    q: Option<String>,
+    overdue: Option<bool>,
+    limit: Option<Limit>,
+    cursor: Option<Cursor>,
+}
+
+/// Devices, in order of IMEI.
+#[utoipa::path(get, path = "/v1/devices", operation_id = "list_devices", params(Listing), responses((status = OK, body = Page<Device>)))]
+pub async fn list(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Query(listing): Query<Listing>,
+) -> Result<Json<Page<Device>>, Problem> {
+    let Listing { customer, q, overdue, limit, cursor } = listing;
+    let (fleet, limit) =
+        (Fleet::new(&api, caller.narrow(Scope::Read, customer)?), limit.unwrap_or_default());
+    let after: Option<Imei> =
+        cursor.map(|cursor| cursor.read(|text| text.parse().ok())).transpose()?;
+    let wanted = q.unwrap_or_default().trim().to_lowercase();
+    let digits = wanted.replace([' ', '-'], "");
+
+    let found = api.query(move |index| {
+        let matches = |imei: Imei| {
+            imei.as_str().contains(&digits)
+                || fleet.name(imei).is_some_and(|name| name.to_lowercase().contains(&wanted))
+        };
+        let page = index.devices(|seen| {
+            let all = fleet.all(seen).filter(|(imei, _)| Some(*imei) > after && matches(*imei));
+            let mut found: Vec<_> = all
+                .filter(|(imei, summary)| {
+                    overdue.is_none_or(|overdue| overdue == fleet.is_overdue(*imei, *summary))
+                })
+                .collect();
+            if found.len() > limit.get() {
+                found.select_nth_unstable_by_key(limit.get(), |(imei, _)| *imei);
+                found.truncate(limit.get() + 1);
+            }
+            found.sort_unstable_by_key(|(imei, _)| *imei);
+            found.into_iter().map(|(imei, summary)| (imei, summary.cloned())).collect::<Vec<_>>()
+        })?;
+        page.into_iter()
+            .map(|(imei, summary)| {
+                Ok((Cursor::new(imei.to_string()), fleet.describe(index, imei, summary)?))
+            })
+            .collect()
+    });
+    Ok(Json(Page::of(found.await?, limit)))
+}
+
+/// One device.
+#[utoipa::path(
+    get, path = "/v1/devices/{imei}", operation_id = "show_device",
+    params(("imei" = ImeiText, Path)), responses((status = OK, body = Device)),
+)]
+pub async fn show(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Path(imei): Path<Imei>,
+) -> Result<Json<Device>, Problem> {
+    let fleet = Fleet::new(&api, caller.narrow(Scope::Read, None)?);
+    let found = api.query(move |index| {
+        let summary = index.devices(|seen| seen.get(imei).cloned())?;
+        let shown = fleet
+            .visible(imei, summary.as_ref())
+            .filter(|_| summary.is_some() || fleet.config.listed.contains_key(&imei));
+        shown.map(|summary| fleet.describe(index, imei, summary.cloned())).transpose()
+    });
+    found.await?.map(Json).ok_or_else(|| {
+        Problem::new(
+            StatusCode::NOT_FOUND,
+            "not_found",
+            "no device with this IMEI has been heard from",
+        )
+    })
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct View {
+    customer: Option<String>,
+    /// If greater than `east`, the area crosses the date line.
+    #[param(minimum = -180, maximum = 180)]
+    west: Option<f64>,
+    #[param(minimum = -90, maximum = 90)]
+    south: Option<f64>,
+    #[param(minimum = -180, maximum = 180)]
+    east: Option<f64>,
+    #[param(minimum = -90, maximum = 90)]
+    north: Option<f64>,
+    /// Into how many parts each side of the area is cut.
+    #[param(minimum = 1, maximum = 256, default = 64)]
+    cells: Option<u16>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Map {
+    cells: Vec<Cell>,
+}
+
+/// The devices' last positions, gathered on a grid. By default the area is the world.
+#[utoipa::path(get, path = "/v1/map", operation_id = "show_map", params(View), responses((status = OK, body = Map)))]
+pub async fn map(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Query(view): Query<View>,
+) -> Result<Json<Map>, Problem> {
+    let fleet = Fleet::new(&api, caller.narrow(Scope::Read, view.customer)?);
+    let [west, south, east, north] =
+        [(view.west, -180.0), (view.south, -90.0), (view.east, 180.0), (view.north, 90.0)].map(
+            |(edge, limit): (_, f64)| {
+                Some(edge.unwrap_or(limit)).filter(|edge| edge.abs() <= limit.abs()).ok_or_else(
+                    || Problem::bad_request("a latitude is -90 to 90 and a longitude -180 to 180"),
+                )
+            },
+        );
+    let across = Some(view.cells.unwrap_or(64)).filter(|cells| (1..=256).contains(cells));
+    let area = Area { west: west?, south: south?, east: east?, north: north? };
+    let mut grid =
+        Grid::new(area, across.ok_or_else(|| Problem::bad_request("`cells` is 1 to 256"))?);
+    let cells = api.query(move |index| {
+        index.devices(|seen| {
+            let fixes = seen.iter().filter_map(|(imei, summary)| {
+                Some((imei, fleet.visible(imei, Some(summary))??.position?))
+            });
+            fixes.for_each(|(imei, fix)| grid.add(imei, fix.position));
+        })?;
+        Ok(grid.into_cells())
+    });
+    Ok(Json(Map { cells: cells.await? }))
+}

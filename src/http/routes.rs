@@ -1,0 +1,100 @@
+//! Every route, and the OpenAPI document that is made of the same list.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::{get, post};
+use bytes::Bytes;
+use utoipa::OpenApi;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{self, Content, Ref, ResponseBuilder};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::page::{Cursor, Limit};
+use super::problem::Document;
+use super::{
+    Api, MAX_BODY, Problem, auth, console, dead_letters, devices, events, metrics, mt, replay,
+    rockblock, status, usage,
+};
+use crate::event::{ImeiText, Kind};
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "Burstline",
+        description = "Clients must tolerate new keys and new values.",
+        license(name = "MIT OR Apache-2.0")
+    ),
+    components(schemas(Cursor, Document, ImeiText, Kind, Limit))
+)]
+struct Base;
+
+pub fn router() -> Router<Arc<Api>> {
+    let (router, document) = OpenApiRouter::with_openapi(Base::openapi())
+        .routes(routes!(status::healthz))
+        .routes(routes!(status::readyz))
+        .routes(routes!(metrics::show))
+        .routes(routes!(auth::show))
+        .routes(routes!(status::show))
+        .routes(routes!(events::list))
+        .routes(routes!(events::stream))
+        .routes(routes!(devices::list))
+        .routes(routes!(devices::show))
+        .routes(routes!(devices::map))
+        .routes(routes!(usage::list))
+        .routes(routes!(replay::run))
+        .routes(routes!(mt::list, mt::send))
+        .routes(routes!(mt::show, mt::cancel))
+        .routes(routes!(mt::pause))
+        .routes(routes!(mt::resume))
+        .routes(routes!(dead_letters::list))
+        .routes(routes!(dead_letters::resend))
+        .split_for_parts();
+    let document = Bytes::from(complete(document).to_pretty_json().expect("the document is JSON"));
+    router
+        .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], document)))
+        .route("/rockblock/MT", post(rockblock::send))
+        .route("/", get(console::page))
+        .route("/console/{*name}", get(console::file))
+        .fallback(async || {
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                "not_found",
+                "there is no such route; see /openapi.json",
+            )
+        })
+        .method_not_allowed_fallback(async || {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "wrong_method",
+                "this route takes another method; see the Allow header",
+            )
+        })
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+}
+
+/// Adds what all of `/v1` has in common: the token, and the form of its errors.
+fn complete(mut document: openapi::OpenApi) -> openapi::OpenApi {
+    let components = document.components.get_or_insert_default();
+    components
+        .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
+    let content = Content::new(Some(Ref::from_schema_name("Problem")));
+    let problem = ResponseBuilder::new()
+        .description("What went wrong")
+        .content("application/problem+json", content)
+        .build();
+    for (_, item) in document.paths.paths.iter_mut().filter(|(path, _)| path.starts_with("/v1/")) {
+        for operation in [&mut item.get, &mut item.post, &mut item.delete].into_iter().flatten() {
+            operation.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+            operation
+                .responses
+                .responses
+                .extend(["4XX", "5XX"].map(|range| (range.to_owned(), problem.clone().into())));
+        }
+    }
+    document
+}

@@ -1,0 +1,78 @@
+//! `GET /v1/usage`
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::auth::Caller;
+use super::extract::Query;
+use super::page::{Cursor, Limit, Page};
+use super::{Api, Problem};
+use crate::config::Scope;
+use crate::event::ImeiText;
+use crate::index::{Usage, UsageFilter};
+use crate::time::Time;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Listing {
+    #[param(value_type = Option<ImeiText>)]
+    imei: Option<Imei>,
+    customer: Option<String>,
+    /// From the month that holds this time.
+    since: Option<Time>,
+    /// Up to the last month that starts before this time.
+    until: Option<Time>,
+    limit: Option<Limit>,
+    cursor: Option<Cursor>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MonthlyUsage {
+    /// Such as `2026-01`, in UTC.
+    month: String,
+    customer: Option<String>,
+    #[schema(value_type = ImeiText)]
+    imei: Imei,
+    #[serde(flatten)]
+    usage: Usage,
+}
+
+/// Messages and bytes for each month, device and customer. Retention does not delete these.
+#[utoipa::path(get, path = "/v1/usage", operation_id = "list_usage", params(Listing), responses((status = OK, body = Page<MonthlyUsage>)))]
+pub async fn list(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Query(listing): Query<Listing>,
+) -> Result<Json<Page<MonthlyUsage>>, Problem> {
+    let Listing { imei, customer, since, until, limit, cursor } = listing;
+    let parse = |text: &str| {
+        let mut parts = text.splitn(3, '.');
+        Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?, parts.next()?.into()))
+    };
+    let after = cursor.map(|cursor| cursor.read(parse)).transpose()?;
+    let (filter, limit) = (
+        UsageFilter { imei, customer: caller.narrow(Scope::Read, customer)?, since, until, after },
+        limit.unwrap_or_default(),
+    );
+    let rows = api.query(move |index| index.usage(&filter, limit.get() + 1)).await?;
+    let rows = rows.into_iter().map(|((month, imei, customer), usage)| {
+        let cursor = Cursor::new(format!("{month}.{imei}.{customer}"));
+        let customer = Some(customer.to_string()).filter(|name| !name.is_empty());
+        (
+            cursor,
+            MonthlyUsage {
+                month: format!("{:04}-{:02}", month / 100, month % 100),
+                customer,
+                imei,
+                usage,
+            },
+        )
+    });
+    Ok(Json(Page::of(rows.collect(), limit)))
+}

@@ -1,0 +1,95 @@
+//! A durable copy of the index, which stands in for the segments that retention has deleted.
+//!
+//! ```text
+//! an SQLite file, the position that it reaches (i64), CRC-32 of both (u32); little-endian
+//! ```
+//!
+//! Unlike the index it cannot be rebuilt, so a later release has to migrate it.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use rusqlite::Connection;
+
+use crate::data_dir::sync_folder_of;
+use crate::log::Position;
+
+const TRAILER: u64 = 12;
+
+/// `sql` has just committed, with all before `position` in it.
+pub fn write(sql: &Connection, position: Position, path: &Path) -> anyhow::Result<()> {
+    let draft = path.with_extension("new");
+    let write = || -> anyhow::Result<()> {
+        let mut file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&draft)?;
+        sql.execute_batch("COMMIT")?;
+        let copied = sql.execute("VACUUM INTO ?", [draft.to_string_lossy()]);
+        sql.execute_batch("BEGIN")?;
+        copied?;
+        file.write_all_at(&position.to_i64().to_le_bytes(), file.metadata()?.len())?;
+        let checksum = copy(&file, io::sink())?;
+        file.write_all(&checksum.to_le_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        Ok(sync_folder_of(path)?)
+    };
+    write()
+        .inspect_err(|_| _ = fs::remove_file(&draft))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// How far the checkpoint reaches, if there is one.
+pub fn position(path: &Path) -> anyhow::Result<Option<Position>> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        opened => opened.with_context(|| format!("cannot read {}", path.display()))?,
+    };
+    let mut bytes = [0; 8];
+    file.read_exact_at(&mut bytes, file.metadata()?.len().saturating_sub(TRAILER))
+        .with_context(|| damaged(path))?;
+    Ok(Some(Position::from_i64(i64::from_le_bytes(bytes))))
+}
+
+pub fn verify(path: &Path) -> anyhow::Result<()> {
+    let (file, mut stated) = (File::open(path)?, [0; 4]);
+    let checksum = copy((&file).take(file.metadata()?.len().saturating_sub(4)), io::sink())?;
+    ensure!(
+        (&file).read_exact(&mut stated).is_ok() && checksum.to_le_bytes() == stated,
+        damaged(path)
+    );
+    Ok(())
+}
+
+/// Makes a new index of the checkpoint.
+pub fn restore(path: &Path, index: &Path) -> anyhow::Result<()> {
+    let file = File::open(path)?;
+    let restored = OpenOptions::new().write(true).create_new(true).mode(0o600).open(index)?;
+    copy((&file).take(file.metadata()?.len() - TRAILER), &restored)?;
+    Ok(restored.sync_all()?)
+}
+
+fn damaged(path: &Path) -> String {
+    format!("{} is damaged; restore the data directory from a backup", path.display())
+}
+
+/// Returns the checksum of what was copied.
+fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<u32> {
+    let (mut checksum, mut buffer) = (crc32fast::Hasher::new(), vec![0; 1 << 16]);
+    loop {
+        match from.read(&mut buffer)? {
+            0 => return Ok(checksum.finalize()),
+            len => {
+                checksum.update(&buffer[..len]);
+                to.write_all(&buffer[..len])?;
+            }
+        }
+    }
+}

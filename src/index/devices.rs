@@ -1,0 +1,232 @@
+//! The devices and their usage. All devices are in memory; the rows that changed are saved.
+
+use std::sync::Arc;
+
+use burstline_directip::Imei;
+use foldhash::{HashMap, HashSet};
+use rusqlite::{Connection, params};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Index;
+use super::columns::Device;
+use crate::devices::Summary;
+use crate::event_log::Envelope;
+use crate::log::Position;
+use crate::time::Time;
+
+pub struct Row {
+    pub latest: Position,
+    /// Its last journal entry that has an event.
+    pub decoded: Option<Position>,
+    pub summary: Option<Summary>,
+    changed: bool,
+}
+
+/// What one device of one customer sent and was sent in one month, in UTC.
+#[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
+pub struct Usage {
+    pub sessions: i64,
+    /// Sessions with a payload.
+    pub mo_messages: i64,
+    pub mo_bytes: i64,
+    /// Payloads that the gateway confirmed.
+    pub mt_messages: i64,
+    pub mt_bytes: i64,
+}
+
+/// The month as `YYYYMM`, the device and the customer, which is empty if there was none.
+pub type UsageKey = (i32, Imei, Arc<str>);
+
+/// What is absent does not narrow the choice. Times stand for their whole months.
+pub struct UsageFilter {
+    pub imei: Option<Imei>,
+    pub customer: Option<String>,
+    pub since: Option<Time>,
+    pub until: Option<Time>,
+    pub after: Option<UsageKey>,
+}
+
+#[derive(Default)]
+pub struct Devices {
+    /// Rejected frames count as one device, with no IMEI.
+    pub rows: HashMap<Option<Imei>, Row>,
+    changed: Vec<Option<Imei>>,
+    /// Not yet added to the table.
+    usage: HashMap<UsageKey, Usage>,
+    names: HashSet<Arc<str>>,
+}
+
+impl Devices {
+    pub fn load(sql: &Connection) -> anyhow::Result<Self> {
+        let mut devices = Self::default();
+        let mut query = sql.prepare("SELECT imei, latest, decoded, summary FROM devices")?;
+        let mut rows = query.query([])?;
+        while let Some(row) = rows.next()? {
+            let mut summary: Option<Summary> = postcard::from_bytes(row.get_ref(3)?.as_blob()?)?;
+            if let Some(Summary { customer: Some(name), .. }) = &mut summary {
+                *name = devices.shared(name);
+            }
+            let loaded = Row { latest: row.get(1)?, decoded: row.get(2)?, summary, changed: false };
+            devices.rows.insert(row.get::<_, Device>(0)?.0, loaded);
+        }
+        Ok(devices)
+    }
+
+    pub fn apply(&mut self, position: Position, event: &Envelope<'_>) {
+        let name = self.shared(event.customer.unwrap_or_default());
+        let row = self.rows.entry(event.imei).or_insert(Row {
+            latest: position,
+            decoded: None,
+            summary: None,
+            changed: false,
+        });
+        row.latest = position;
+        if event.revision == 0 {
+            row.decoded = event.journal.or(row.decoded);
+        }
+        if !std::mem::replace(&mut row.changed, true) {
+            self.changed.push(event.imei);
+        }
+        if let Some(contact) = &event.contact {
+            Summary::update(
+                &mut row.summary,
+                event.customer.map(|_| name.clone()),
+                contact,
+                event.received_at,
+            );
+        }
+
+        let Some(imei) = event.imei.filter(|_| event.contact.is_some() || event.mt_bytes > 0)
+        else {
+            return;
+        };
+        let usage = self.usage.entry((month_of(event.received_at), imei, name)).or_default();
+        let bytes = event.contact.map_or(0, |contact| contact.bytes);
+        usage.sessions += i64::from(event.contact.is_some());
+        usage.mo_messages += i64::from(bytes > 0);
+        usage.mo_bytes += i64::from(bytes);
+        usage.mt_messages += i64::from(event.mt_bytes > 0);
+        usage.mt_bytes += i64::from(event.mt_bytes);
+    }
+
+    /// In the order of the keys, which touches each page once.
+    pub fn save(&mut self, sql: &Connection) -> anyhow::Result<()> {
+        self.changed.sort_unstable();
+        let mut replace = sql.prepare_cached("REPLACE INTO devices VALUES (?, ?, ?, ?)")?;
+        for imei in self.changed.drain(..) {
+            let Some(row) = self.rows.get_mut(&imei) else { continue };
+            row.changed = false;
+            replace.execute(params![
+                Device(imei),
+                row.latest,
+                row.decoded,
+                postcard::to_stdvec(&row.summary)?
+            ])?;
+        }
+
+        let mut usage: Vec<_> = self.usage.drain().collect();
+        usage.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let mut add = sql.prepare_cached(
+            "INSERT INTO usage VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT DO UPDATE SET
+             sessions = sessions + ?4, mo_messages = mo_messages + ?5, mo_bytes = mo_bytes + ?6,
+             mt_messages = mt_messages + ?7, mt_bytes = mt_bytes + ?8",
+        )?;
+        for (
+            (month, imei, customer),
+            Usage { sessions, mo_messages, mo_bytes, mt_messages, mt_bytes },
+        ) in usage
+        {
+            add.execute(params![
+                month,
+                Device(Some(imei)),
+                customer,
+                sessions,
+                mo_messages,
+                mo_bytes,
+                mt_messages,
+                mt_bytes
+            ])?;
+        }
+        Ok(())
+    }
+
+    fn shared(&mut self, name: &str) -> Arc<str> {
+        self.names.get(name).cloned().unwrap_or_else(|| {
+            let name = Arc::<str>::from(name);
+            self.names.insert(name.clone());
+            name
+        })
+    }
+}
+
+fn month_of(time: Time) -> i32 {
+    let date = jiff::tz::Offset::UTC.to_datetime(time.timestamp());
+    i32::from(date.year()) * 100 + i32::from(date.month())
+}
+
+/// The devices that have had a session.
+#[derive(Clone, Copy)]
+pub struct Summaries<'a>(&'a Devices);
+
+impl<'a> Summaries<'a> {
+    pub fn get(self, imei: Imei) -> Option<&'a Summary> {
+        self.0.rows.get(&Some(imei))?.summary.as_ref()
+    }
+
+    pub fn count(self) -> usize {
+        self.0.rows.values().filter(|row| row.summary.is_some()).count()
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = (Imei, &'a Summary)> {
+        self.0.rows.iter().filter_map(|(imei, row)| Some(((*imei)?, row.summary.as_ref()?)))
+    }
+}
+
+impl Index {
+    /// The index waits while `look` runs.
+    pub fn devices<T>(&self, look: impl FnOnce(Summaries<'_>) -> T) -> anyhow::Result<T> {
+        Ok(look(Summaries(&self.current()?.devices)))
+    }
+
+    /// In the order of their keys.
+    pub fn usage(
+        &self,
+        filter: &UsageFilter,
+        limit: usize,
+    ) -> anyhow::Result<Vec<(UsageKey, Usage)>> {
+        let mut view = self.current()?;
+        view.commit()?;
+        let mut query = view.sql.prepare_cached(
+            "SELECT * FROM usage WHERE (month, imei, customer) > (?1, ?2, ?3) AND (?4 IS NULL OR month <= ?4)
+             AND (?5 IS NULL OR imei = ?5) AND (?6 IS NULL OR customer = ?6) ORDER BY 1, 2, 3 LIMIT ?7",
+        )?;
+        let start = (filter.since.map_or(0, month_of), None, "");
+        let (month, imei, customer) = filter
+            .after
+            .as_ref()
+            .map_or(start, |(month, imei, customer)| start.max((*month, Some(*imei), &**customer)));
+        let last =
+            filter.until.map(|until| Time::from_millis(until.millis() - 1).map_or(0, month_of));
+        let device = filter.imei.map(|imei| Device(Some(imei)));
+        let rows = query.query_map(
+            params![month, Device(imei), customer, last, device, filter.customer, limit as i64],
+            |row| {
+                let key = (row.get(0)?, row.get::<_, Device>(1)?.imei()?, row.get(2)?);
+                let [sessions, mo_messages, mo_bytes, mt_messages, mt_bytes] =
+                    [3, 4, 5, 6, 7].map(|column| row.get(column));
+                Ok((
+                    key,
+                    Usage {
+                        sessions: sessions?,
+                        mo_messages: mo_messages?,
+                        mo_bytes: mo_bytes?,
+                        mt_messages: mt_messages?,
+                        mt_bytes: mt_bytes?,
+                    },
+                ))
+            },
+        )?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+}

@@ -1,0 +1,40 @@
+//! The record of events that retention deleted before their sink had them.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Index;
+use crate::time::Time;
+
+#[derive(Serialize, ToSchema)]
+pub struct Gap {
+    pub sink: String,
+    /// When they were deleted.
+    pub time: Time,
+    pub events: i64,
+    /// The least and the greatest `received_at` among them.
+    pub earliest: Time,
+    pub latest: Time,
+}
+
+impl Index {
+    /// The latest hundred.
+    pub fn gaps(&self) -> anyhow::Result<Vec<Gap>> {
+        let view = self.current()?;
+        let mut query =
+            view.sql.prepare_cached("SELECT * FROM gaps ORDER BY rowid DESC LIMIT 100")?;
+        let gaps = query.query_map([], |row| {
+            let (sink, time, events, earliest, latest) = row.try_into()?;
+            Ok(Gap { sink, time, events, earliest, latest })
+        })?;
+        Ok(gaps.collect::<Result<_, _>>()?)
+    }
+
+    /// The events that each sink has ever lost.
+    pub fn gap_totals(&self) -> anyhow::Result<Vec<(String, i64)>> {
+        let view = self.current()?;
+        let mut query =
+            view.sql.prepare_cached("SELECT sink, sum(events) FROM gaps GROUP BY sink")?;
+        Ok(query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
+    }
+}

@@ -1,0 +1,203 @@
+//! Deletes whole segments from the start of both logs, by age and by size.
+//!
+//! What is still needed goes first: open MT messages are written again at the end of the log, and
+//! all other live state goes into the index's checkpoint. A segment stays while a message in it
+//! is undecoded, or an event undelivered to a sink that is within its `max_backlog`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam_channel::{RecvTimeoutError, Sender};
+
+use crate::config::Config;
+use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
+use crate::index::Index;
+use crate::log::{Log, Position, SegmentFile};
+use crate::metrics::Metrics;
+use crate::stage::Stage;
+use crate::time::Time;
+use crate::{mt, sink};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A round also follows each new segment.
+const ROUND_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Retention {
+    pub journal: Log,
+    pub index: Index,
+    pub events: Submitter,
+    pub outbox: mt::Handle,
+    pub sinks: sink::Monitor,
+    pub metrics: Arc<Metrics>,
+}
+
+pub struct Running {
+    configs: Sender<Arc<Config>>,
+    stage: Stage,
+}
+
+impl Running {
+    pub fn reconfigure(&self, config: Arc<Config>) {
+        let _ = self.configs.send(config);
+    }
+
+    pub fn stop(self) {
+        drop(self.configs);
+        self.stage.join();
+    }
+}
+
+impl Retention {
+    pub fn start(self, mut config: Arc<Config>) -> Running {
+        let (configs, updates) = crossbeam_channel::bounded(1);
+        let stage = Stage::spawn("retention", move || {
+            let (mut last_round, mut covered) = (None, 0);
+            loop {
+                let ends = [&self.journal, self.index.log()].map(|log| log.end().segment());
+                let interval = ROUND_INTERVAL.min(config.retention.max_age / 4);
+                if last_round
+                    .is_none_or(|(at, then): (Instant, _)| then != ends || at.elapsed() >= interval)
+                {
+                    last_round = Some((Instant::now(), ends));
+                    if let Err(error) = self.round(&config, &mut covered) {
+                        tracing::warn!("old data is not deleted yet: {error:#}");
+                    }
+                }
+                match updates.recv_timeout(POLL_INTERVAL) {
+                    Ok(update) => (config, last_round) = (update, None),
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                }
+            }
+        });
+        Running { configs, stage }
+    }
+
+    /// Nothing live depends on the event log's segments below `covered`.
+    fn round(&self, config: &Config, covered: &mut u32) -> anyhow::Result<()> {
+        let log = self.index.log();
+        let (journal_files, files) = (self.journal.files()?, log.files()?);
+        let size = |files: &[SegmentFile]| files.iter().map(|file| file.size).sum::<u64>();
+        self.metrics.journal_bytes.set(size(&journal_files));
+        self.metrics.event_log_bytes.set(size(&files));
+
+        let [journal_cut, wanted] = overdue([&journal_files, &files], config, SystemTime::now());
+        let cursors = self.sinks.cursors();
+        let kept_for_sinks = cursors.iter().filter_map(|(name, cursor)| {
+            Some(cursor.segment().max(backlog_start(
+                &files,
+                log.end(),
+                config.sinks.get(name)?.max_backlog as u64,
+            )))
+        });
+        let cut = kept_for_sinks.fold(wanted, u32::min).min(self.index.mt_handled()?.segment());
+
+        if cut > log.start().segment() {
+            if *covered < cut {
+                let end = log.end().segment();
+                self.outbox.write_again()?;
+                self.index.checkpoint()?;
+                *covered = end;
+            }
+            self.record_gaps(config, &cursors, Position::start_of(cut))?;
+            log.delete_before(cut)?;
+            self.index.forget_deleted()?;
+        }
+        if journal_cut > self.journal.start().segment() {
+            self.journal.delete_before(journal_cut.min(self.index.decoded().segment()))?;
+        }
+        Ok(())
+    }
+
+    fn record_gaps(
+        &self,
+        config: &Config,
+        cursors: &BTreeMap<String, Position>,
+        cut: Position,
+    ) -> anyhow::Result<()> {
+        let (log, now) = (self.index.log(), Time::now());
+        let behind: BTreeMap<&str, Position> = cursors
+            .iter()
+            .filter(|(_, cursor)| **cursor < cut)
+            .map(|(name, cursor)| (name.as_str(), *cursor))
+            .collect();
+        let Some(from) = behind.values().min() else { return Ok(()) };
+        let (mut gaps, mut reader) = (BTreeMap::new(), log.reader(log.start().max(*from)));
+        while let Some(record) = reader.read_before(cut)? {
+            let Entry::Event(event) = Stored::parse(&record, log)?.entry else { continue };
+            let time = event.received_at;
+            for (&sink, _) in event.routes().filter_map(|route| behind.get_key_value(route)).filter(
+                |(sink, cursor)| {
+                    **cursor <= record.position
+                        && config
+                            .sinks
+                            .get(**sink)
+                            .is_some_and(|sink| sink.types().contains(&event.kind))
+                },
+            ) {
+                let gap = gaps.entry(sink).or_insert(Gap {
+                    sink,
+                    time: now,
+                    events: 0,
+                    earliest: time,
+                    latest: time,
+                });
+                (gap.events, gap.earliest, gap.latest) =
+                    (gap.events + 1, gap.earliest.min(time), gap.latest.max(time));
+            }
+        }
+        for Gap { sink, events, earliest, latest, .. } in gaps.values() {
+            tracing::error!(
+                "sink {sink} is past its `max_backlog`, and will never get {events} events received from {earliest} to {latest}"
+            );
+        }
+        self.events.submit(
+            gaps.into_values().map(|gap| Draft::new(&Entry::Gap(gap), Vec::new())).collect(),
+            None,
+        );
+        self.events.flush();
+        Ok(())
+    }
+}
+
+/// For each log, the first segment that age and size allow to stay. The oldest of either goes first.
+fn overdue(logs: [&[SegmentFile]; 2], config: &Config, now: SystemTime) -> [u32; 2] {
+    let mut excess = logs
+        .iter()
+        .flat_map(|files| files.iter())
+        .map(|file| file.size)
+        .sum::<u64>()
+        .saturating_sub(config.retention.max_size as u64);
+    let mut rest = logs;
+    loop {
+        let candidates = (0..2).filter_map(|log| {
+            rest[log].first().filter(|file| file.is_finished).map(|file| (log, file))
+        });
+        let is_due = |file: &SegmentFile| {
+            excess > 0
+                || now
+                    .duration_since(file.written_at)
+                    .is_ok_and(|age| age > config.retention.max_age)
+        };
+        let Some((log, file)) =
+            candidates.min_by_key(|(_, file)| file.written_at).filter(|(_, file)| is_due(file))
+        else {
+            return rest.map(|files| files.first().map_or(0, |file| file.number));
+        };
+        excess = excess.saturating_sub(file.size);
+        rest[log] = &rest[log][1..];
+    }
+}
+
+/// The first segment that lies within `max_backlog` of the end.
+fn backlog_start(files: &[SegmentFile], end: Position, max_backlog: u64) -> u32 {
+    let mut size = 0;
+    let beyond = files.iter().rev().filter(|file| file.number < end.segment()).find(|file| {
+        let is_beyond = size >= max_backlog;
+        size += file.size;
+        is_beyond
+    });
+    beyond.map_or(0, |file| file.number + 1)
+}
