@@ -135,6 +135,7 @@ fn a_mistake_in_a_sink_is_named_and_its_secrets_are_not() {
             "line 4: sinks.a.batch: this `format`",
         ),
         (format!("{hook}\nca_file = 'x'"), "sinks.a.ca_file: it has no effect"),
+        (format!("{hook}\nsecret = 1234"), "line 4: sinks.a.secret: put it in quotes"),
         (format!("{hook}\nsecret = ''"), "sinks.a.secret: it is empty"),
         (
             format!("{hook}\nheaders = 'X-Key: hunter2'"),

@@ -27,6 +27,11 @@ use super::window::{Request, Window};
 /// No `Retry-After` holds a sink for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
+/// How far a sink looks past the events of devices that have to wait. One that is down holds little,
+/// and leaves its backlog on disk.
+const LOOK_AHEAD: usize = 1024;
+const LOOK_AHEAD_WHILE_DOWN: usize = 64;
+
 /// Returns when the task is finished, or the event log cannot be read.
 pub async fn run<E: Endpoint>(task: &mut Task, config: &E::Config) -> anyhow::Result<()> {
     task.feed.rewind();
@@ -108,13 +113,9 @@ impl<E: Endpoint> Courier<'_, E> {
         }
     }
 
-    /// A sink that is down holds little, and leaves its backlog on disk.
     fn has_room(&self) -> bool {
-        if self.task.backoff.has_failed() {
-            !self.window.has_waiting()
-        } else {
-            !self.window.is_full()
-        }
+        let is_down = self.task.backoff.has_failed();
+        self.window.has_room(if is_down { LOOK_AHEAD_WHILE_DOWN } else { LOOK_AHEAD })
     }
 
     fn is_failing(&self) -> bool {
@@ -177,6 +178,13 @@ impl<E: Endpoint> Courier<'_, E> {
     }
 
     fn take_in(&mut self, done: Done<E>) {
+        // Any answer shows that the connection works.
+        if let Done::Attempt { outcome, .. } = &done
+            && !matches!(outcome, Err(Failure::Down(_)))
+            && self.endpoint.is_some()
+        {
+            self.task.backoff.reset();
+        }
         match done {
             Done::Connecting(Ok(endpoint)) => self.endpoint = Some(Arc::new(endpoint)),
             Done::Connecting(Err(error)) => self.go_down(&error),
@@ -210,9 +218,6 @@ impl<E: Endpoint> Courier<'_, E> {
     }
 
     fn settle(&mut self, request: Request) {
-        if self.endpoint.is_some() {
-            self.task.backoff.reset();
-        }
         self.troubled -= usize::from(request.backoff.has_failed());
         self.retries.extend(self.window.end(request).map(|rest| (Instant::now(), rest)));
     }

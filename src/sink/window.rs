@@ -14,7 +14,6 @@ use crate::log::Position;
 use crate::time::Time;
 
 /// With this much waiting, no more is taken.
-const FULL_EVENTS: usize = 1024;
 const FULL_BYTES: usize = 1 << 20;
 
 /// A request takes no further event once it has this much.
@@ -47,12 +46,9 @@ impl Window {
         }
     }
 
-    pub fn is_full(&self) -> bool {
-        self.waiting.len() >= FULL_EVENTS || self.waiting_bytes >= FULL_BYTES
-    }
-
-    pub fn has_waiting(&self) -> bool {
-        !self.waiting.is_empty()
+    /// Whether it takes more, given how many events may wait.
+    pub fn has_room(&self, events: usize) -> bool {
+        self.waiting.len() < events && self.waiting_bytes < FULL_BYTES
     }
 
     /// The first event that is not settled, which the bookmark must not pass.

@@ -73,7 +73,7 @@ fn an_event_that_keeps_failing_holds_up_its_own_device_alone_and_outlives_a_cras
 }
 
 #[test]
-fn a_slow_answer_times_out_and_an_endless_one_does_not_hold_up_a_stop() {
+fn a_slow_answer_times_out_and_an_endless_one_holds_up_no_other_device_and_no_stop() {
     let seen = AtomicUsize::new(0);
     let receiver = Receiver::start(move |request| {
         if seen.fetch_add(1, Ordering::Relaxed) == 0 || request.has("never") {
@@ -87,9 +87,13 @@ fn a_slow_answer_times_out_and_an_endless_one_does_not_hold_up_a_stop() {
     assert_eq!(receiver.await_texts(1), ["slow"]);
     assert!(server.log().contains("sink out: no answer within the `timeout` of 300ms"));
 
+    ["never", "after"].iter().for_each(|text| server.send(1, text));
+    await_status(&server, |sink| sink["lag_seconds"].as_f64() > Some(0.5));
+    server.send(2, "other");
+    assert_eq!(receiver.await_texts(2), ["slow", "other"]);
+
     site.configure(&config(&receiver.sink("timeout = '1h'")));
     server.reload();
-    server.send(1, "never");
     server.stop();
 }
 
