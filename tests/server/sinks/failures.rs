@@ -14,7 +14,7 @@ use super::*;
 fn an_answer_that_may_pass_is_retried_and_no_redirect_is_followed() {
     let seen = AtomicUsize::new(0);
     let receiver = Receiver::start(move |request| {
-        let is_first = seen.fetch_add(1, Ordering::Relaxed) % 2 == 0;
+        let is_first = seen.fetch_add(1, Ordering::Relaxed).is_multiple_of(2);
         let status = if is_first { text_of(&request.events()[0]).parse().unwrap() } else { 200 };
         Answer { headers: "Location: /elsewhere\r\n".into(), ..status.into() }
     });
@@ -110,7 +110,9 @@ fn a_sink_that_is_down_holds_up_no_other_and_catches_up_in_order_at_its_new_addr
     assert_eq!(server.log().matches("sink out: ").count(), 1);
 
     let seen = AtomicUsize::new(0);
-    let flaky = move |_: &_| if seen.fetch_add(1, Ordering::Relaxed) % 20 == 0 { 503 } else { 200 };
+    let flaky = move |_: &_| {
+        if seen.fetch_add(1, Ordering::Relaxed).is_multiple_of(20) { 503 } else { 200 }
+    };
     let receiver = Receiver::start(flaky);
     site.configure(&both(&receiver.sink("batch = 10")));
     server.reload();
