@@ -72,6 +72,27 @@ fn a_missing_toolchain_is_named_with_its_install_command() {
     site.run(&["plugin", "test", "rust"]).fails("burstline plugin build");
 }
 
+/// Nothing if rustup has the target. Otherwise what makes Debian's Rust compile for it, as in
+/// `scripts/build-plugins`.
+fn wasm_toolchain() -> Vec<(&'static str, String)> {
+    let library = |more: &[&str]| {
+        Output::of(Command::new("rustc").args(["--print", "target-libdir"]).args(more))
+            .ok()
+            .trim()
+            .to_owned()
+    };
+    if std::path::Path::new(&library(&["--target", "wasm32-unknown-unknown"])).exists() {
+        return Vec::new();
+    }
+    vec![
+        ("PATH", format!("/usr/bin:{}", std::env::var("PATH").unwrap())),
+        ("RUSTC", "/usr/bin/rustc".into()),
+        ("RUSTC_BOOTSTRAP", "1".into()),
+        ("CARGO_UNSTABLE_BUILD_STD", "std,panic_abort".into()),
+        ("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", format!("{}/../bin/rust-lld", library(&[]))),
+    ]
+}
+
 /// From nothing to a plugin in the server. `checks` run in the project; `sabotage` makes the
 /// plugin print `chatter` and then fail with `oops`.
 fn template_works(language: &str, checks: &str, source: &str, sabotage: (&str, &str)) {
@@ -80,8 +101,12 @@ fn template_works(language: &str, checks: &str, source: &str, sabotage: (&str, &
     Output::of(Command::new("sh").args(["-ec", checks]).current_dir(site.path("thermo"))).ok();
     let text = std::fs::read_to_string(site.path(source)).unwrap();
     assert!(text.contains(sabotage.0));
+    let toolchain = if language == "rust" { wasm_toolchain() } else { Vec::new() };
     site.write(source, text.replacen(sabotage.0, &format!("{}{}", sabotage.0, sabotage.1), 1));
-    site.run(&["plugin", "build", "thermo"]).ok();
+    Output::of(
+        site.command(&["plugin", "build", "thermo"]).envs(toolchain).env_remove("CARGO_TARGET_DIR"),
+    )
+    .ok();
     site.run(&["plugin", "test", "thermo"]).ok();
 
     let mut server = site.serve();
@@ -103,7 +128,7 @@ fn the_rust_template_works() {
         }"#;
     template_works(
         "rust",
-        "true",
+        "cargo fmt --check; cargo clippy --all-targets -- -D warnings; cargo test",
         "thermo/src/lib.rs",
         ("let mut decoded = Decoded::default();", fail),
     );
