@@ -8,13 +8,16 @@ from pathlib import Path
 
 from .. import BenchError, tools
 from ..results import Machine
-from . import history, plugins, resources, sending
+from . import history, plugins, resources, sending, sinks
 from .rig import Rig, Row
 
 SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "neighbours": plugins.neighbours,
     "customers": plugins.customers,
     "sending": sending.sending,
+    "dead-sink": sinks.dead_sink,
+    "many-sinks": sinks.many_sinks,
+    "slow-webhook": sinks.slow_webhook,
     "console": resources.console,
     "footprint": resources.footprint,
     "tail": resources.tail,
