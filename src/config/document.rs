@@ -130,6 +130,8 @@ impl Document {
         let text = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
         if text.contains(['“', '”', '‘', '’']) {
             message.push_str("; replace the curly quotes with straight ones (\")");
+        } else if text.contains('\\') {
+            message.push_str("; a backslash needs single quotes around its text, as in 'a\\b'");
         } else if text.contains('\u{a0}') {
             message.push_str("; replace the no-break space with an ordinary one");
         }
@@ -148,7 +150,7 @@ fn with_fix(message: &str) -> String {
         Some("unknown field") => "unknown key",
         Some("unknown variant") => "unknown value",
         Some("missing field") => return message.replacen("missing field", "add the key", 1),
-        _ => return message.to_owned(),
+        _ => return message.replace("expected a sequence", "expected a list, in square brackets"),
     };
     let typed = names.next().unwrap_or_default();
     format!("{what} `{typed}`; {}", text::suggest(typed, names))
@@ -181,12 +183,24 @@ fn walk_value<'i>(
 }
 
 /// Replaces `${NAME}` and `${file:PATH}` in every string. `$${` stands for `${` itself.
+/// A path may start with `~/`.
 pub fn substitute(root: &mut DeTable<'_>, origin: &Origin) -> Result<(), Error> {
     walk(root, "", &mut |key, _, value| {
         if let DeValue::String(text) = value.get_mut()
             && text.contains("${")
         {
             *text = expand(text, origin.folder()).map_err(|why| origin.error(key, why))?.into();
+        }
+        let is_path = ["path", "_file", "data_dir", "plugin"].iter().any(|end| key.ends_with(end))
+            && !key.contains(".settings.");
+        if let DeValue::String(text) = value.get_mut()
+            && let Some(rest) = text.strip_prefix("~/").filter(|_| is_path)
+        {
+            *text = format!(
+                "{}/{rest}",
+                look_up("HOME", origin.folder()).map_err(|why| origin.error(key, why))?
+            )
+            .into();
         }
         Ok(())
     })

@@ -31,6 +31,8 @@ fn a_mistake_is_named_with_its_line_and_fix() {
         ("[mo]\nlisten = '0.0.0.0:1'".into(), "line 2: mo.listen: DirectIP has no authentication"),
         ("[mo]\nallow = [\n'::1',\n'10.0.0/8']".into(), "line 4: mo.allow[1]: `10.0.0/8`"),
         ("[mo]\nlisten = “x”".into(), "curly quotes"),
+        (r#"data_dir = "C:\Users""#.into(), "single quotes"),
+        ("customers.a.devices = '*'".into(), "square brackets"),
         ("[sinks.a]\npath = 'x'".into(), "line 1: sinks.a: add a type"),
         (
             "[sinks.a]\ntype = 'fiel'".into(),
@@ -94,6 +96,14 @@ fn values_are_read_as_people_write_them() {
     assert_eq!(
         customer.settings,
         r#"{"from":"2026-01-05","name":"burstline","text":"${x}","type":"Big"}"#
+    );
+}
+
+#[test]
+fn a_path_may_start_at_home() {
+    assert_eq!(
+        parse("data_dir = '~/d'").unwrap().data_dir,
+        Path::new(&std::env::var("HOME").unwrap()).join("d")
     );
 }
 

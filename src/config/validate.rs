@@ -177,9 +177,9 @@ pub fn doubts(config: &Config) -> Vec<Error> {
     if config.customers.is_empty() {
         doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
     }
-    for (name, customer) in &config.customers {
-        if customer.devices.is_empty() && customer.devices_file.is_none() {
-            doubt(format!("customers.{name}"), "it has no `devices`, so it gets no messages");
+    for (index, (name, customer)) in config.customers.iter().enumerate() {
+        if config.claims.count(index) == (0, 0) {
+            doubt(format!("customers.{name}"), "it has no devices, so it gets no messages");
         }
         if customer.sinks.is_empty() {
             doubt(
