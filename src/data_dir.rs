@@ -19,6 +19,9 @@ pub const INDEX: &str = "index.db";
 pub const CHECKPOINT: &str = "event-log/checkpoint";
 pub const BOOKMARKS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
+pub const HOME: &str = "home.json";
+pub const SEAL: &str = "seal.json";
+pub const LOCK: &str = "lock";
 pub const TOKEN: &str = "token";
 /// Where the API listens, for commands that talk to the running server.
 pub const HTTP_ADDRESS: &str = "http-address";
@@ -38,7 +41,7 @@ impl DataDir {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             // The lock file may be left from days when the directory could be written.
             tempfile::tempfile_in(path)?;
-            private().truncate(false).open(path.join("lock"))
+            private().truncate(false).open(path.join(LOCK))
         };
         let lock = open().map_err(|cause| {
             anyhow::anyhow!(

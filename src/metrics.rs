@@ -19,6 +19,8 @@ pub struct Metrics {
     pub decode: Histogram,
     /// Whether the MO port is open.
     pub ready: AtomicBool,
+    /// Why the last reload was refused, if it was.
+    pub reload_error: Mutex<Option<String>>,
     pub journal_bytes: Gauge,
     pub event_log_bytes: Gauge,
     pub free_bytes: Gauge,

@@ -88,6 +88,12 @@ pub fn one_line(text: &str) -> String {
     line
 }
 
+/// `count` and the noun that goes with it, whose plural ends in s.
+pub fn plural(count: impl ToString, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}
+
 /// The fix for a mistyped name: the likeliest of `known`, or else all of them.
 pub fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();

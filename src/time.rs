@@ -69,7 +69,9 @@ impl fmt::Display for Time {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("expected a time such as 2026-01-05 or 2026-01-05T10:00:00Z; with no offset it is UTC")]
+#[error(
+    "expected a time such as 2026-01-05 or 2026-01-05T10:00:00Z; with no offset it is UTC, and in a URL a + is written %2B"
+)]
 pub struct TimeError;
 
 impl FromStr for Time {

@@ -10,6 +10,7 @@ use super::{CONFIG_FILE, workbench};
 use crate::config::Config;
 use crate::decode::{Roster, States};
 use crate::sink;
+use crate::text::plural;
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;
@@ -45,7 +46,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         let (devices, prefixes) = config.claims.count(index);
         writeln!(
             out,
-            "{name}: {devices} devices, {prefixes} prefixes, {plugin}, sinks [{}]",
+            "{name}: {}, {}, {plugin}, sinks [{}]",
+            plural(devices, "device"),
+            plural(prefixes, "pattern"),
             customer.sinks.join(", ")
         )?;
     }

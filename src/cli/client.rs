@@ -52,16 +52,17 @@ impl Target {
             fs::read_to_string(config.data_dir.join(name)).map(|text| text.trim().to_owned())
         };
 
-        let url = self.url.unwrap_or_else(|| {
-            let running =
-                left(data_dir::HTTP_ADDRESS).ok().and_then(|address| address.parse().ok());
-            dialable(
-                running
-                    .or(config.http.listen.map(|listen| listen.0))
-                    .unwrap_or(Http::USUAL_ADDRESS),
-            )
-            .to_string()
-        });
+        let running = left(data_dir::HTTP_ADDRESS).ok().and_then(|address| address.parse().ok());
+        // The usual port may be another program's, which must not be sent a token that was only found.
+        let usual = self.token.is_some().then_some(Http::USUAL_ADDRESS);
+        let address = running.or(config.http.listen.map(|listen| listen.0)).or(usual);
+        let url =
+            self.url.or(address.map(|address| dialable(address).to_string())).ok_or_else(|| {
+                Unreachable(format!(
+                    "no server is running on {}; start it, or give its --config or --url",
+                    config.data_dir.display()
+                ))
+            })?;
         let url = if url.contains("://") { url } else { format!("http://{url}") };
         let base =
             Url::parse(&format!("{}/", url.trim_end_matches('/'))).context("--url is no URL")?;

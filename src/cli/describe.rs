@@ -3,11 +3,20 @@
 use burstline_directip::SessionStatus;
 use serde_json::Value;
 
-use crate::text::{one_line, shorten};
+use crate::text::{one_line, plural, shorten};
+use crate::time::Time;
 
 /// One line for a whole event.
 pub fn event(event: &Value) -> String {
-    let time = text(&event["received_at"]).get(11..19).unwrap_or_default();
+    let (received_at, now) = (text(&event["received_at"]), Time::now().to_string());
+    let time = received_at
+        .get(if received_at.get(..10) == now.get(..10) { 11 } else { 0 }..19)
+        .unwrap_or_default();
+    let again = if event["revision"] == 0 {
+        String::new()
+    } else {
+        format!(" (revision {})", event["revision"])
+    };
     let status = SessionStatus::from(event["session"]["status"].as_u64().unwrap_or(0) as u8);
     let (arrow, what) = match text(&event["type"]) {
         "mt" => ("<-", mt(&event["mt"])),
@@ -23,7 +32,7 @@ pub fn event(event: &Value) -> String {
             [first, rest @ ..] => ("->", format!("{} and {} more", record(first, 40), rest.len())),
         },
     };
-    one_line(&format!("{time}  {:<15} {arrow} {what}", text(&event["imei"])))
+    one_line(&format!("{time}  {:<15} {arrow} {what}{again}", text(&event["imei"])))
 }
 
 /// The state of an MT message.
@@ -109,7 +118,7 @@ fn payload(holder: &Value) -> String {
     let hex = text(&holder["payload"]);
     let readable = hex::decode(hex).ok().and_then(|bytes| as_text(&bytes));
     readable.map_or_else(
-        || format!("{} bytes {}", hex.len() / 2, shorten(hex, 32)),
+        || format!("{} {}", plural(hex.len() / 2, "byte"), shorten(hex, 32)),
         |text| shorten(&text, 60),
     )
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use burstline_directip::{
     Element, Elements, Frame, MoFrame, MoMessage, MtConfirmation, MtLocation, MtMessage,
-    PREAMBLE_LEN, frame_len,
+    PREAMBLE_LEN, REVISION, frame_len,
 };
 use bytesize::ByteSize;
 use serde_json::{Value, json};
@@ -38,7 +38,19 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let bytes = read(&args.input.join(" "))?;
+    if args.input.len() == 1 || !args.input.iter().all(|input| Path::new(input).exists()) {
+        return inspect(args, &args.input.join(" "));
+    }
+    args.input.iter().try_for_each(|file| {
+        if !args.json {
+            writeln!(io::stdout(), "== {}", text::one_line(file))?;
+        }
+        inspect(args, file).context(file.clone())
+    })
+}
+
+fn inspect(args: &Args, input: &str) -> anyhow::Result<()> {
+    let bytes = read(input)?;
     let load = |plugin: &String| {
         Workbench::new(&plugin.clone().into(), args.settings.clone(), Limits::default())
     };
@@ -50,7 +62,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     if !args.json {
         explain(&mut out, &bytes, frame.as_ref().ok())?;
     }
-    match frame.context("this is no DirectIP frame")? {
+    let hint = if bytes[0] == REVISION {
+        ""
+    } else {
+        " (for a bare payload, use `burstline plugin run PLUGIN @FILE`)"
+    };
+    match frame.context(format!("this is no DirectIP frame{hint}"))? {
         Frame::Mo(frame) => {
             let mut event = Event { plugin: name.as_deref(), ..event_of(&frame) };
             plugin.as_mut().map(|plugin| plugin.decode(&mut event));

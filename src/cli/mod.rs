@@ -20,6 +20,7 @@ mod send;
 mod serve;
 mod status;
 mod tail;
+mod verify;
 mod workbench;
 
 use std::io;
@@ -71,6 +72,10 @@ enum Command {
     Replay(replay::Args),
     /// List the events that sinks have refused, or send them again
     DeadLetters(dead_letters::Args),
+    /// Check every byte of a stopped server's data directory
+    Verify(verify::Args),
+    /// Salvage a damaged data directory
+    Repair(verify::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -117,6 +122,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Mt(args) => mt::run(args),
         Command::Replay(args) => replay::run(args),
         Command::DeadLetters(args) => dead_letters::run(args),
+        Command::Verify(args) => verify::verify(&args),
+        Command::Repair(args) => verify::repair(&args),
     }
 }
 

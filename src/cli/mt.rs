@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::client::Target;
 use super::describe;
 use crate::event::Id;
+use crate::mt::State;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -41,8 +42,7 @@ struct Filter {
     imei: Option<Imei>,
     #[arg(long)]
     customer: Option<String>,
-    /// Such as pending, queued or unconfirmed
-    #[arg(long)]
+    #[arg(long, value_parser = State::ALL.map(State::name))]
     state: Option<String>,
     #[arg(long, default_value_t = 20)]
     limit: usize,

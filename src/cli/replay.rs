@@ -44,13 +44,14 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let Args { customer, imei, since, until, all: _, sinks, dry_run, json, target } = args;
+    let Args { customer, imei, since, until, all, sinks, dry_run, json, target } = args;
     let client = target.connect()?;
     let request = client.request(Method::POST, "v1/replay").json(&Selection {
         customer,
         imei,
         since,
         until,
+        all,
         sinks,
         dry_run,
     });

@@ -24,6 +24,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 #[command(group = ArgGroup::new("content").args(["text", "hex", "file", "command"]))]
 #[command(group = ArgGroup::new("purpose").args(["text", "hex", "file", "command", "ring", "flush", "position", "cell"]).required(true).multiple(true))]
 pub struct Args {
+    #[arg(value_parser = |text: &str| text.replace([' ', '-'], "").parse::<Imei>())]
     imei: Imei,
     /// Send this text, as UTF-8
     #[arg(long, allow_hyphen_values = true)]
@@ -65,7 +66,7 @@ pub struct Args {
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
     /// Wait until the device has it, or with `--wait=queued` the gateway; fail if that will not be
-    #[arg(long, value_name = "STATE", num_args = 0..=1, require_equals = true, default_missing_value = "delivered")]
+    #[arg(long, value_name = "STATE", num_args = 0..=1, default_missing_value = "delivered")]
     wait: Option<Until>,
     /// Stop waiting after this long, and fail; the message stays under way
     #[arg(long, value_name = "TIME", requires = "wait")]
@@ -147,6 +148,13 @@ fn wait(
 ) -> anyhow::Result<()> {
     let path = format!("v1/mt/{}", message["id"].as_str().unwrap_or_default());
     let mut told = String::new();
+    // A customer's token may not ask, and then it is not said.
+    if let Ok(status) = client.call(client.request(Method::GET, "v1/status"))
+        && (status["mt"]["paused"] == true
+            || describe::items(&status["mt"]["paused_customers"]).contains(&message["customer"]))
+    {
+        eprintln!("dispatch is paused; `burstline mt resume` lifts that");
+    }
     loop {
         let news = describe::mt(message);
         match message["state"].as_str().unwrap_or_default() {

@@ -11,6 +11,9 @@ pub struct Args {
     /// Without one: loopback, ./data, every device, events to data/events.jsonl
     #[arg(short, long, value_name = "FILE", env = "BURSTLINE_CONFIG")]
     config: Option<PathBuf>,
+    /// The same as --config
+    #[arg(conflicts_with_all = ["plugin", "listen"])]
+    file: Option<PathBuf>,
     /// With no config: decode with this bundled plugin or .wasm file
     #[arg(long, conflicts_with = "config")]
     plugin: Option<String>,
@@ -22,7 +25,8 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let runtime = super::server_runtime()?;
     let signals = Signal::listen(runtime)?;
-    let config = match &args.config {
+    let file = args.file.or(args.config);
+    let config = match &file {
         Some(file) => Config::load(file)?,
         None => {
             if Path::new(CONFIG_FILE).exists() {
@@ -34,5 +38,5 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
-    server::supervise(Server::start(config, runtime)?, args.config.as_deref(), &signals)
+    server::supervise(Server::start(config, runtime)?, file.as_deref(), &signals)
 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::client::Target;
 use super::describe::{items, text};
-use crate::text::one_line;
+use crate::text::{one_line, plural};
 use crate::time::Time;
 
 #[derive(clap::Args)]
@@ -66,8 +66,12 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         (
             "MO",
             format!(
-                "{} stored, {} duplicates, {} rejected, {} refused; {} devices",
-                mo["stored"], mo["duplicates"], mo["rejected"], mo["refused"], status["devices"]
+                "{} stored, {}, {} rejected, {} refused; {}",
+                mo["stored"],
+                plural(&mo["duplicates"], "duplicate"),
+                mo["rejected"],
+                mo["refused"],
+                plural(&status["devices"], "device")
             ),
         ),
     ];
@@ -79,6 +83,18 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
                 latency["p50"], latency["p99"]
             ),
         ));
+    }
+    if status["unclaimed_devices"] != 0 {
+        rows.push((
+            "WARNING",
+            format!(
+                "no customer claims {}, whose events go to no sink",
+                plural(&status["unclaimed_devices"], "device")
+            ),
+        ));
+    }
+    if let Some(error) = status["reload_error"].as_str() {
+        rows.push(("WARNING", format!("the last reload was refused: {error}")));
     }
     let states = mt["states"]
         .as_object()
@@ -110,10 +126,10 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         rows.push((
             "plugin",
             format!(
-                "{name}: {}{} calls, {} errors{}",
+                "{name}: {}{}, {}{}",
                 if benched { "BENCHED, " } else { "" },
-                plugin["calls"],
-                plugin["errors"],
+                plural(&plugin["calls"], "call"),
+                plural(&plugin["errors"], "error"),
                 last_error(plugin)
             ),
         ));
@@ -128,10 +144,10 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         rows.push((
             "sink",
             format!(
-                "{}: {state}{} delivered, {lag}, {} dead letters{}",
+                "{}: {state}{} delivered, {lag}, {}{}",
                 text(&sink["name"]),
                 sink["delivered"],
-                sink["dead_letters"],
+                plural(&sink["dead_letters"], "dead letter"),
                 last_error(sink)
             ),
         ));

@@ -9,10 +9,12 @@ use reqwest::Method;
 use super::client::{Target, is_connection_error};
 use super::describe;
 use super::export::Filter;
+use crate::time::Time;
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
+#[command(mut_arg("until", |arg| arg.hide(true).value_parser(|_: &str| Err::<Time, _>("`tail` has no end; use `burstline export`"))))]
 pub struct Args {
     #[command(flatten)]
     filter: Filter,
@@ -51,6 +53,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         thread::sleep(RECONNECT_PAUSE);
         // It may be back on another port.
-        client = args.target.clone().connect()?;
+        client = loop {
+            match args.target.clone().connect() {
+                Err(error) if is_connection_error(&error) => thread::sleep(RECONNECT_PAUSE),
+                connected => break connected?,
+            }
+        };
     }
 }

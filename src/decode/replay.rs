@@ -37,6 +37,8 @@ pub struct Selection {
     /// On `received_at`: from `since`, and before `until`.
     pub since: Option<Time>,
     pub until: Option<Time>,
+    /// Has to be said if nothing narrows the choice.
+    pub all: bool,
     /// Delivers to these sinks alone.
     pub sinks: Vec<String>,
     /// Stores and delivers nothing, and reports each difference.

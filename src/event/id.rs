@@ -50,11 +50,15 @@ impl fmt::Debug for Id {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("an id has 32 hex digits")]
+pub struct IdError;
+
 impl FromStr for Id {
-    type Err = hex::FromHexError;
+    type Err = IdError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        hex::FromHex::from_hex(text).map(Self)
+        hex::FromHex::from_hex(text).map(Self).map_err(|_| IdError)
     }
 }
 

@@ -9,9 +9,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
-use super::extract::{Body, Query};
+use super::extract::{Body, Query, check_name};
 use super::page::{Cursor, Limit, Page};
-use super::replay::check_name;
 use super::{Api, Problem};
 use crate::config::Scope;
 use crate::event::Id;
@@ -38,6 +37,11 @@ pub async fn list(
     Query(Listing { sink, limit, cursor }): Query<Listing>,
 ) -> Result<Json<Page<DeadLetter>>, Problem> {
     let limit = limit.unwrap_or_default();
+    if let Some(name) = sink.as_ref().filter(|_| caller.require_operator(Scope::Read).is_ok())
+        && !api.query(|index| index.dead_letter_counts()).await?.contains_key(name)
+    {
+        check_name("sink", name, api.current().roster.config.sinks.keys())?;
+    }
     let filter = LetterFilter {
         sink,
         customer: caller.narrow(Scope::Read, None)?,

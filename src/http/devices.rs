@@ -160,7 +160,7 @@ pub async fn list(
 ) -> Result<Json<Page<Device>>, Problem> {
     let Listing { customer, q, overdue, limit, cursor } = listing;
     let (fleet, limit) =
-        (Fleet::new(&api, caller.narrow(Scope::Read, customer)?), limit.unwrap_or_default());
+        (Fleet::new(&api, api.customer_for(&caller, customer).await?), limit.unwrap_or_default());
     let after: Option<Imei> =
         cursor.map(|cursor| cursor.read(|text| text.parse().ok())).transpose()?;
     let wanted = q.unwrap_or_default().trim().to_lowercase();
@@ -252,7 +252,7 @@ pub async fn map(
     caller: Caller,
     Query(view): Query<View>,
 ) -> Result<Json<Map>, Problem> {
-    let fleet = Fleet::new(&api, caller.narrow(Scope::Read, view.customer)?);
+    let fleet = Fleet::new(&api, api.customer_for(&caller, view.customer).await?);
     let [west, south, east, north] =
         [(view.west, -180.0), (view.south, -90.0), (view.east, 180.0), (view.north, 90.0)].map(
             |(edge, limit): (_, f64)| {

@@ -18,10 +18,9 @@ use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
-use super::extract::Query;
+use super::extract::{Query, check_span};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::config::Scope;
 use crate::event::{Event, ImeiText, Kind};
 use crate::index::EventFilter;
 use crate::log::{Position, Reader};
@@ -68,8 +67,14 @@ pub async fn list(
     Query(listing): Query<Listing>,
 ) -> Result<Json<Page<Box<RawValue>>>, Problem> {
     let Listing { imei, customer, kind, since, until, order, limit, cursor } = listing;
-    let filter =
-        EventFilter { imei, customer: caller.narrow(Scope::Read, customer)?, kind, since, until };
+    let filter = EventFilter {
+        imei,
+        customer: api.customer_for(&caller, customer).await?,
+        kind,
+        since,
+        until,
+    };
+    check_span(since, until)?;
     let bound = cursor.as_ref().map(Cursor::position).transpose()?;
     let page = api.query(move |index| {
         let found = index.events(
@@ -116,8 +121,13 @@ pub async fn stream(
     Query(following): Query<Following>,
 ) -> Result<impl IntoResponse, Problem> {
     let Following { imei, customer, kind, since, until } = following;
-    let filter =
-        EventFilter { imei, customer: caller.narrow(Scope::Read, customer)?, kind, since, until };
+    let filter = EventFilter {
+        imei,
+        customer: api.customer_for(&caller, customer).await?,
+        kind,
+        since,
+        until,
+    };
     let last = headers
         .get("last-event-id")
         .map(|id| Cursor::new(String::from_utf8_lossy(id.as_bytes()).into()).position());

@@ -7,6 +7,8 @@ use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
 use super::{MAX_BODY, Problem};
+use crate::text;
+use crate::time::Time;
 
 /// A JSON body, whatever content type it claims. An empty one is `{}`.
 pub struct Body<T>(pub T);
@@ -22,11 +24,11 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
                     "body_too_large",
                     format!("a body may have {MAX_BODY} bytes"),
                 ),
-                _ => Problem::bad_request(why.body_text()),
+                _ => plainly(why.body_text()),
             })?;
         let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         let parsed = axum::Json::from_bytes(if json.is_empty() { b"{}" } else { json });
-        parsed.map(|json| Self(json.0)).map_err(|why| Problem::bad_request(why.body_text()))
+        parsed.map(|json| Self(json.0)).map_err(|why| plainly(why.body_text()))
     }
 }
 
@@ -37,7 +39,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
         let query = extract::Query::try_from_uri(&parts.uri);
-        query.map(|query| Self(query.0)).map_err(|why| Problem::bad_request(why.body_text()))
+        query.map(|query| Self(query.0)).map_err(|why| plainly(why.body_text()))
     }
 }
 
@@ -52,4 +54,38 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
         path.map(|path| Self(path.0))
             .map_err(|why| Problem::new(StatusCode::NOT_FOUND, "not_found", why.body_text()))
     }
+}
+
+pub fn check_name<'a>(
+    what: &str,
+    name: &str,
+    known: impl Iterator<Item = &'a String> + Clone,
+) -> Result<(), Problem> {
+    if known.clone().any(|known| known == name) {
+        return Ok(());
+    }
+    let name = text::shorten(name, 64);
+    let detail =
+        format!("there is no {what} `{name}`; {}", text::suggest(&name, known.map(String::as_str)));
+    Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "unknown_name", detail))
+}
+
+pub fn check_span(since: Option<Time>, until: Option<Time>) -> Result<(), Problem> {
+    match since.zip(until) {
+        Some((since, until)) if since >= until => {
+            Err(Problem::bad_request(format!("`since`, {since}, is not before `until`")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Without the words that say only which of axum's parts failed.
+fn plainly(text: String) -> Problem {
+    let cause = text
+        .strip_prefix("Failed to ")
+        .and_then(|rest| rest.split_once(": "))
+        .map_or(&*text, |(_, cause)| cause);
+    Problem::bad_request(
+        cause.replace("unknown field", "unknown key").replace("unknown variant", "unknown value"),
+    )
 }

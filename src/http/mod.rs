@@ -23,20 +23,25 @@ use std::net::TcpListener;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use tokio::sync::Semaphore;
 
-use crate::config::Secret;
+use crate::config::{Scope, Secret};
 use crate::decode::{Encoder, Roster};
 use crate::event_log::Submitter;
 use crate::index::Index;
 use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::time::Time;
-use auth::Tokens;
+use auth::{Caller, Tokens};
+use extract::check_name;
 use problem::Problem;
 pub use sending::Wish;
 
 /// Far above the largest MT message in any encoding.
 const MAX_BODY: usize = 64 << 10;
+
+/// At once. Sinks share the pool of threads that they run on.
+const MAX_QUERIES: usize = 16;
 
 /// What a reload replaces.
 pub struct Current {
@@ -67,6 +72,7 @@ pub struct Api {
     current: RwLock<Arc<Current>>,
     stages: Stages,
     started_at: Time,
+    queries: Arc<Semaphore>,
     replaying: Arc<tokio::sync::Mutex<()>>,
     resending: tokio::sync::Mutex<()>,
     keys_in_use: sending::KeyLocks,
@@ -79,6 +85,7 @@ impl Api {
             current,
             stages,
             started_at: Time::now(),
+            queries: Arc::new(Semaphore::new(MAX_QUERIES)),
             replaying: Arc::default(),
             resending: tokio::sync::Mutex::default(),
             keys_in_use: sending::KeyLocks::default(),
@@ -93,13 +100,31 @@ impl Api {
         self.current.read().clone()
     }
 
-    /// Asks the index, which may read the disk.
+    /// The customer that a reading request is limited to. A name that never was one is a typo.
+    async fn customer_for(
+        &self,
+        caller: &Caller,
+        asked: Option<String>,
+    ) -> Result<Option<String>, Problem> {
+        let (customer, config) =
+            (caller.narrow(Scope::Read, asked)?, self.current().roster.config.clone());
+        if let Some(name) = customer.clone().filter(|name| !config.customers.contains_key(name))
+            && let Err(unknown) = check_name("customer", &name, config.customers.keys())
+            && !self.query(move |index| index.has_known(&name)).await?
+        {
+            return Err(unknown);
+        }
+        Ok(customer)
+    }
+
+    /// Asks the index, which may read the disk. A query runs to its end even if its client leaves.
     async fn query<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Index) -> anyhow::Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
         let index = self.stages.index.clone();
-        Ok(tokio::task::spawn_blocking(move || query(&index))
+        let turn = self.queries.clone().acquire_owned().await.map_err(anyhow::Error::from)?;
+        Ok(tokio::task::spawn_blocking(move || query(&index).inspect(|_| drop(turn)))
             .await
             .map_err(anyhow::Error::from)??)
     }

@@ -12,9 +12,8 @@ use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
-use super::extract::{Body, Path, Query};
+use super::extract::{Body, Path, Query, check_name};
 use super::page::{Cursor, Limit, Page};
-use super::replay::check_name;
 use super::sending::{self, Wish};
 use super::{Api, Problem};
 use crate::config::Scope;
@@ -106,7 +105,7 @@ pub async fn list(
     let limit = limit.unwrap_or_default();
     let state = state.map(|state| state.name().to_owned());
     let filter = MtFilter {
-        customer: caller.narrow(Scope::Read, customer)?,
+        customer: api.customer_for(&caller, customer).await?,
         imei,
         state,
         before: cursor.as_ref().map(Cursor::position).transpose()?,

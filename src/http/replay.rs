@@ -11,12 +11,11 @@ use futures_util::stream;
 use tokio::sync::mpsc;
 
 use super::auth::Caller;
-use super::extract::Body;
+use super::extract::{Body, check_name, check_span};
 use super::{Api, Problem, Stages};
 use crate::config::{Config, Scope};
 use crate::decode::{Replay, Selection};
 use crate::stage::Stage;
-use crate::text;
 
 const QUEUED_LINES: usize = 64;
 
@@ -33,6 +32,21 @@ pub async fn run(
     caller.require_operator(Scope::Admin)?;
     let roster = api.current().roster.clone();
     check_names(&selection, &roster.config)?;
+    check_span(selection.since, selection.until)?;
+    if let Selection {
+        customer: None,
+        imei: None,
+        since: None,
+        until: None,
+        all: false,
+        dry_run: false,
+        ..
+    } = selection
+    {
+        return Err(Problem::bad_request(
+            "choose by `customer`, `imei`, `since` or `until`, or say `\"all\": true`",
+        ));
+    }
     let turn = api.replaying.clone().try_lock_owned().map_err(|_| {
         Problem::new(
             StatusCode::CONFLICT,
@@ -71,18 +85,4 @@ fn check_names(selection: &Selection, config: &Config) -> Result<(), Problem> {
         check_name("customer", name, config.customers.keys())?;
     }
     selection.sinks.iter().try_for_each(|name| check_name("sink", name, config.sinks.keys()))
-}
-
-pub fn check_name<'a>(
-    what: &str,
-    name: &str,
-    known: impl Iterator<Item = &'a String> + Clone,
-) -> Result<(), Problem> {
-    if known.clone().any(|known| known == name) {
-        return Ok(());
-    }
-    let name = text::shorten(name, 64);
-    let detail =
-        format!("there is no {what} `{name}`; {}", text::suggest(&name, known.map(String::as_str)));
-    Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "unknown_name", detail))
 }

@@ -35,6 +35,10 @@ pub struct Status<'a> {
     pub storage: Storage,
     /// That have had a session.
     pub devices: usize,
+    /// Those of them that no customer claims.
+    unclaimed_devices: usize,
+    /// Why the last reload was refused, if it was.
+    reload_error: Option<String>,
     pub plugins: Vec<PluginStatus>,
     pub sinks: Vec<SinkStatus>,
     /// Events that retention deleted before a sink had them; the latest hundred times.
@@ -70,9 +74,15 @@ impl<'a> Status<'a> {
     pub async fn of(api: &'a Api) -> Result<Self, Problem> {
         let (metrics, roster, sinks) =
             (&api.stages.metrics, api.current().roster.clone(), api.stages.sinks.clone());
-        let (pauses, states, gaps, devices, sinks) = api
+        let config = roster.config.clone();
+        let (pauses, states, gaps, (devices, unclaimed_devices), sinks) = api
             .query(move |index| {
-                let devices = index.devices(|seen| seen.count())?;
+                let devices = index.devices(|seen| {
+                    let unclaimed = seen.iter().filter(|(imei, summary)| {
+                        summary.customer.is_none() && config.owner(*imei).is_none()
+                    });
+                    (seen.iter().count(), unclaimed.count())
+                })?;
                 Ok((
                     index.mt_pauses()?,
                     index.mt_states()?,
@@ -99,6 +109,8 @@ impl<'a> Status<'a> {
                 free_bytes: metrics.free_bytes.get(),
             },
             devices,
+            unclaimed_devices,
+            reload_error: metrics.reload_error.lock().clone(),
             plugins: roster.plugin_statuses(),
             sinks,
             gaps,

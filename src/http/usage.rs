@@ -9,10 +9,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
-use super::extract::Query;
+use super::extract::{Query, check_span};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::config::Scope;
 use crate::event::ImeiText;
 use crate::index::{Usage, UsageFilter};
 use crate::time::Time;
@@ -51,13 +50,20 @@ pub async fn list(
     Query(listing): Query<Listing>,
 ) -> Result<Json<Page<MonthlyUsage>>, Problem> {
     let Listing { imei, customer, since, until, limit, cursor } = listing;
+    check_span(since, until)?;
     let parse = |text: &str| {
         let mut parts = text.splitn(3, '.');
         Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?, parts.next()?.into()))
     };
     let after = cursor.map(|cursor| cursor.read(parse)).transpose()?;
     let (filter, limit) = (
-        UsageFilter { imei, customer: caller.narrow(Scope::Read, customer)?, since, until, after },
+        UsageFilter {
+            imei,
+            customer: api.customer_for(&caller, customer).await?,
+            since,
+            until,
+            after,
+        },
         limit.unwrap_or_default(),
     );
     let rows = api.query(move |index| index.usage(&filter, limit.get() + 1)).await?;

@@ -11,9 +11,10 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use rusqlite::Connection;
 
+use crate::checked_file::{copy, damaged};
 use crate::data_dir::sync_folder_of;
 use crate::log::Position;
 
@@ -54,18 +55,17 @@ pub fn position(path: &Path) -> anyhow::Result<Option<Position>> {
     };
     let mut bytes = [0; 8];
     file.read_exact_at(&mut bytes, file.metadata()?.len().saturating_sub(TRAILER))
-        .with_context(|| damaged(path))?;
+        .map_err(|_| damaged(path))?;
     Ok(Some(Position::from_i64(i64::from_le_bytes(bytes))))
 }
 
-pub fn verify(path: &Path) -> anyhow::Result<()> {
+/// As [`position`], after reading all of the file.
+pub fn verify(path: &Path) -> anyhow::Result<Option<Position>> {
+    let Some(position) = position(path)? else { return Ok(None) };
     let (file, mut stated) = (File::open(path)?, [0; 4]);
     let checksum = copy((&file).take(file.metadata()?.len().saturating_sub(4)), io::sink())?;
-    ensure!(
-        (&file).read_exact(&mut stated).is_ok() && checksum.to_le_bytes() == stated,
-        damaged(path)
-    );
-    Ok(())
+    let is_sound = (&file).read_exact(&mut stated).is_ok() && checksum.to_le_bytes() == stated;
+    if is_sound { Ok(Some(position)) } else { Err(damaged(path)) }
 }
 
 /// Makes a new index of the checkpoint.
@@ -74,22 +74,4 @@ pub fn restore(path: &Path, index: &Path) -> anyhow::Result<()> {
     let restored = OpenOptions::new().write(true).create_new(true).mode(0o600).open(index)?;
     copy((&file).take(file.metadata()?.len() - TRAILER), &restored)?;
     Ok(restored.sync_all()?)
-}
-
-fn damaged(path: &Path) -> String {
-    format!("{} is damaged; restore the data directory from a backup", path.display())
-}
-
-/// Returns the checksum of what was copied.
-fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<u32> {
-    let (mut checksum, mut buffer) = (crc32fast::Hasher::new(), vec![0; 1 << 16]);
-    loop {
-        match from.read(&mut buffer)? {
-            0 => return Ok(checksum.finalize()),
-            len => {
-                checksum.update(&buffer[..len]);
-                to.write_all(&buffer[..len])?;
-            }
-        }
-    }
 }

@@ -31,7 +31,7 @@ impl Database {
         let view = match existing {
             Ok(view) if base.is_none_or(|base| base <= view.position) => view,
             unfit => {
-                base.map(|_| checkpoint::verify(&checkpoint)).transpose()?;
+                checkpoint::verify(&checkpoint)?;
                 drop(unfit);
                 for suffix in ["", "-wal", "-shm"] {
                     // If one stays, what follows says so.

@@ -174,10 +174,6 @@ impl<'a> Summaries<'a> {
         self.0.rows.get(&Some(imei))?.summary.as_ref()
     }
 
-    pub fn count(self) -> usize {
-        self.0.rows.values().filter(|row| row.summary.is_some()).count()
-    }
-
     pub fn iter(self) -> impl Iterator<Item = (Imei, &'a Summary)> {
         self.0.rows.iter().filter_map(|(imei, row)| Some(((*imei)?, row.summary.as_ref()?)))
     }
@@ -187,6 +183,14 @@ impl Index {
     /// The index waits while `look` runs.
     pub fn devices<T>(&self, look: impl FnOnce(Summaries<'_>) -> T) -> anyhow::Result<T> {
         Ok(look(Summaries(&self.current()?.devices)))
+    }
+
+    /// Whether a customer of this name has ever had a session or sent a message.
+    pub fn has_known(&self, customer: &str) -> anyhow::Result<bool> {
+        let view = self.current()?;
+        let sql = "SELECT EXISTS (SELECT * FROM usage WHERE customer = ?)";
+        Ok(view.devices.names.contains(customer)
+            || view.sql.query_row(sql, [customer], |row| row.get(0))?)
     }
 
     /// In the order of their keys.

@@ -19,7 +19,7 @@ const STRETCH_EVENTS: u32 = 512;
 
 /// What one search may read. It then returns what it has, and where to go on.
 const SEARCH_STRETCHES: usize = 256;
-const SEARCH_LINKS: usize = 20_000;
+const SEARCH_LINKS: usize = 5000;
 const SEARCH_BYTES: usize = 16 << 20;
 
 /// A device's events are in order of time, give or take a backlog in decoding.
@@ -170,13 +170,16 @@ impl Index {
         let stretches: Vec<(Position, Position)> = {
             let view = self.searchable()?;
             let mut query = view.sql.prepare_cached(&format!(
-                "SELECT first, last FROM stretches WHERE (?1 IS NULL OR {beyond}) AND tags & ?2 = ?2
+                "SELECT first, last FROM stretches WHERE first >= ?5 AND (?1 IS NULL OR {beyond}) AND tags & ?2 = ?2
                  AND (?3 IS NULL OR latest >= ?3) AND (?4 IS NULL OR earliest < ?4)
                  ORDER BY first {order} LIMIT {SEARCH_STRETCHES}"
             ))?;
             let tags = tags(filter.kind, filter.customer.as_deref());
             query
-                .query_map(params![bound, tags, filter.since, filter.until], |row| row.try_into())?
+                .query_map(
+                    params![bound, tags, filter.since, filter.until, self.log.start()],
+                    |row| row.try_into(),
+                )?
                 .collect::<Result<_, _>>()?
         };
 
@@ -193,6 +196,7 @@ impl Index {
             if newest_first {
                 records.reverse();
             }
+            found.next = Some(if newest_first { first } else { last });
             for record in records {
                 if !found.add(record.position, filter.select(&record, &reader)?, limit) {
                     return Ok(found);
@@ -225,7 +229,8 @@ impl Index {
         Ok(if next.is_none() { found.complete() } else { found })
     }
 
-    /// The chain runs backwards only, so this walks all of it that lies beyond the bound.
+    /// The chain runs backwards only, so this walks all of it that lies beyond the bound. A device
+    /// with too many events for that has enough of them for a scan to pay.
     fn walk_forward(
         &self,
         imei: Imei,
@@ -233,12 +238,16 @@ impl Index {
         bound: Option<Position>,
         limit: usize,
     ) -> anyhow::Result<Found> {
-        let (mut next, mut reader, mut wanted) =
-            (self.latest_of(imei)?, self.log.reader(self.log.start()), Vec::new());
+        let (mut next, mut reader) = (self.latest_of(imei)?, self.log.reader(self.log.start()));
+        let (mut wanted, mut links) = (Vec::new(), 0);
         while next > bound
             && let Some(record) = follow(&mut reader, &mut next, filter)?
         {
             wanted.extend(filter.select(&record, &reader)?.map(|_| record.position));
+            links += 1;
+            if links == SEARCH_LINKS {
+                return self.scan(filter, false, bound, limit);
+            }
         }
         let mut found = Found::default();
         while let Some(position) = wanted.pop() {

@@ -29,6 +29,7 @@ use crate::event_log::StateChange;
 use crate::log::{self, Log, Position, Record};
 use crate::stage::Stage;
 use crate::time::Time;
+pub use checkpoint::verify as verify_checkpoint;
 use columns::Device;
 pub use database::Database;
 pub use dead_letters::LetterFilter;
@@ -76,6 +77,14 @@ impl Index {
     /// Takes in all that the event log holds, and saves it.
     pub fn catch_up(&self) -> anyhow::Result<()> {
         self.current()?.commit()
+    }
+
+    /// As [`Index::catch_up`], and leaves all of it in the one file, which then stays as it is.
+    pub fn settle(&self) -> anyhow::Result<()> {
+        self.catch_up()?;
+        self.view.lock().change(|view| {
+            Ok(view.sql.execute_batch("COMMIT; PRAGMA wal_checkpoint(TRUNCATE); BEGIN")?)
+        })
     }
 
     pub fn progress(&self) -> anyhow::Result<Progress> {

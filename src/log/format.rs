@@ -2,7 +2,9 @@
 //!
 //! ```text
 //! segment  header block, batches, zeros
-//! header   "BURSTLOG", version u32, segment number u32, CRC-32 of those u32, zeros
+//! header   "BURSTLOG", version u32, segment number u32, CRC-32 of those u32, 4 zeros,
+//!          count of holes u32, CRC-32 of the holes u32, holes, zeros
+//! hole     start u32, end u32: offsets that a repair has given up and zeroed
 //! batch    a Begin frame, Record frames, a Last frame, zeros to the end of the block
 //! frame    body length u24, tag u8, CRC-32 u32, body
 //! ```
@@ -11,7 +13,9 @@
 //! The body of `Begin` is the position at which the batch before it ended. That tells the true
 //! end of a segment from data that has turned to zeros.
 
-use super::Position;
+use std::ops::Range;
+
+use super::{BLOCK, Position};
 
 /// The version of this layout and of the records that the journal and the event log put in it.
 pub const VERSION: u32 = 1;
@@ -21,10 +25,35 @@ pub const FRAME_HEADER: usize = 8;
 pub const BEGIN_FRAME: usize = FRAME_HEADER + 8;
 const MAX_BODY: usize = (1 << 24) - 1;
 
-pub fn segment_header(number: u32) -> Vec<u8> {
+/// Where the list of holes starts in the header block.
+const HOLES: usize = 24;
+pub const MAX_HOLES: usize = (BLOCK - HOLES - 8) / 8;
+/// As the end of a hole: the log goes on in the next segment.
+pub const TO_THE_END: usize = u32::MAX as usize;
+
+pub fn segment_header(number: u32, holes: &[Range<usize>]) -> Vec<u8> {
     let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &number.to_le_bytes()].concat();
     header.extend(crc32fast::hash(&header).to_le_bytes());
+    header.resize(HOLES, 0);
+    let list: Vec<u8> = holes
+        .iter()
+        .flat_map(|hole| [hole.start, hole.end])
+        .flat_map(|at| (at as u32).to_le_bytes())
+        .collect();
+    header.extend((holes.len() as u32).to_le_bytes());
+    header.extend(crc32fast::hash(&list).to_le_bytes());
+    header.extend(list);
     header
+}
+
+/// The holes that a header block lists, unless the list is damaged.
+pub fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
+    let (words, _) = block.get(HOLES..)?.as_chunks::<4>();
+    let [count, checksum, rest @ ..] = words else { return None };
+    let list = rest.get(..2 * u32::from_le_bytes(*count) as usize)?;
+    let offset = |word| u32::from_le_bytes(word) as usize;
+    let is_sound = crc32fast::hash(list.as_flattened()).to_le_bytes() == *checksum;
+    is_sound.then(|| list.chunks(2).map(|hole| offset(hole[0])..offset(hole[1])).collect())
 }
 
 /// The version that a sound header of segment `number` states.

@@ -18,6 +18,7 @@ mod format;
 pub mod memory;
 mod reader;
 mod recovery;
+pub mod salvage;
 mod segments;
 #[cfg(test)]
 mod tests;
@@ -109,7 +110,7 @@ pub enum Error {
     Io { action: &'static str, path: PathBuf, cause: io::Error },
     #[error(
         "{} is damaged at byte {offset}: {reason}; nothing was changed. \
-         Restore the data directory from a backup, or move it aside to start empty",
+         Restore a backup, or run `burstline repair`",
         path.display()
     )]
     Damaged { path: PathBuf, offset: usize, reason: &'static str },
@@ -151,6 +152,7 @@ struct Shared {
 }
 
 struct Tail {
+    waiting_for_room: bool,
     start: Position,
     end: Position,
     recent: VecDeque<(Position, Bytes)>,
@@ -165,6 +167,7 @@ impl Log {
     /// synced records, so a log that ends before it is damaged, not torn.
     pub fn open(disk: Arc<dyn Disk>, segment_size: usize, seen: Position) -> Result<Writer, Error> {
         let tail = Tail {
+            waiting_for_room: false,
             start: Position::START,
             end: Position::MAX,
             recent: VecDeque::new(),
@@ -192,6 +195,11 @@ impl Log {
                 .damaged(Position::new(position.segment(), 0), "the file is missing"));
         }
         Ok(())
+    }
+
+    /// Whether the writer is held up by a full disk.
+    pub fn is_waiting_for_room(&self) -> bool {
+        self.0.tail.lock().waiting_for_room
     }
 
     /// Oldest first.
@@ -266,6 +274,7 @@ impl Log {
     /// Shows a synced batch to the followers.
     fn publish(&self, start: Position, batch: Bytes) {
         let mut tail = self.0.tail.lock();
+        tail.waiting_for_room = false;
         tail.end = start.plus(batch.len()).next_block();
         tail.recent_bytes += batch.len();
         tail.recent.push_back((start, batch));

@@ -106,7 +106,10 @@ impl Reader {
             let position = self.cursor;
             let header = self.load(position, FRAME_HEADER)?.first_chunk().copied().map(Header);
             let Some(header) = header.filter(|header| !header.is_blank()) else {
-                self.enter_next_segment()?;
+                match self.segment.as_ref().and_then(|open| open.beyond_hole(position)) {
+                    Some(beyond) => self.cursor = beyond,
+                    None => self.enter_next_segment()?,
+                }
                 continue;
             };
             let tag = header.tag().ok_or_else(|| self.damaged("a record has no valid header"))?;

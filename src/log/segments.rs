@@ -1,7 +1,7 @@
 //! The files of a log: their names, their headers, and errors that name them.
 
 use std::io;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -36,8 +36,7 @@ impl Segments {
     /// The numbers of the segments on disk. They have no gap.
     pub fn numbers(&self) -> Result<Option<RangeInclusive<u32>>, Error> {
         let names = self.disk.list().map_err(self.failed("list", ""))?;
-        let mut numbers: Vec<u32> =
-            names.iter().filter_map(|name| name.strip_suffix(".log")?.parse().ok()).collect();
+        let mut numbers: Vec<u32> = names.iter().filter_map(|name| number(name)).collect();
         numbers.sort_unstable();
         let first = numbers.first().copied().unwrap_or(0);
         match (first..).zip(&numbers).find(|(expected, found)| expected != *found) {
@@ -54,8 +53,11 @@ impl Segments {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(self.failed("open", &name(number)))?,
         };
-        let segment = Segment { segments: self.clone(), number, file };
-        match format::segment_version(&segment.read(0, BLOCK)?, number) {
+        let mut segment = Segment { segments: self.clone(), number, file, holes: Vec::new() };
+        let header = segment.read(0, BLOCK)?;
+        // Without them a reader stops at the first, which is safe.
+        segment.holes = format::holes(&header).unwrap_or_default();
+        match format::segment_version(&header, number) {
             Some(format::VERSION) => Ok(Some(segment)),
             Some(version) => Err(Error::Newer { path: self.disk.path(&name(number)), version }),
             None => Err(self.damaged(Position::new(number, 0), "the header is not a log's")),
@@ -76,7 +78,7 @@ impl Segments {
             for offset in (BLOCK..self.size).step_by(FILL_STEP) {
                 file.write_at(&blocks[..FILL_STEP.min(self.size - offset)], offset)?;
             }
-            let header = format::segment_header(number);
+            let header = format::segment_header(number, &[]);
             blocks[..header.len()].copy_from_slice(&header);
             file.write_at(&blocks[..BLOCK], 0)?;
             file.sync()?;
@@ -87,7 +89,7 @@ impl Segments {
         let file = fill()
             .inspect_err(|_| _ = self.disk.remove(UNFINISHED))
             .map_err(self.failed("create", &name(number)))?;
-        Ok(Segment { segments: self.clone(), number, file })
+        Ok(Segment { segments: self.clone(), number, file, holes: Vec::new() })
     }
 
     /// Starts to open or create a segment in the background.
@@ -127,7 +129,11 @@ impl Segments {
     }
 }
 
-fn name(number: u32) -> String {
+pub fn number(name: &str) -> Option<u32> {
+    name.strip_suffix(".log")?.parse().ok()
+}
+
+pub fn name(number: u32) -> String {
     format!("{number:010}.log")
 }
 
@@ -136,11 +142,25 @@ pub struct Segment {
     segments: Segments,
     number: u32,
     file: Arc<dyn File>,
+    holes: Vec<Range<usize>>,
 }
 
 impl Segment {
     pub fn number(&self) -> u32 {
         self.number
+    }
+
+    /// Where the log goes on, if `at` is in one of this segment's holes.
+    pub fn beyond_hole(&self, at: Position) -> Option<Position> {
+        let hole = self
+            .holes
+            .iter()
+            .find(|hole| at.segment() == self.number && hole.contains(&at.offset()))?;
+        Some(if hole.end == format::TO_THE_END {
+            Position::start_of(self.number + 1)
+        } else {
+            Position::new(self.number, hole.end)
+        })
     }
 
     pub fn size(&self) -> Result<usize, Error> {

@@ -75,10 +75,10 @@ impl Writer {
         if self.batch.is_empty() {
             return Ok(());
         }
-        for attempt in 0_u64.. {
+        loop {
             match self.write_batch() {
                 Err(error) if error.is_for_lack_of_room() => {
-                    if attempt == 0 {
+                    if !std::mem::replace(&mut self.log.0.tail.lock().waiting_for_room, true) {
                         tracing::error!("{error}; waiting for room");
                     }
                     thread::sleep(ROOM_WAIT);
@@ -86,7 +86,12 @@ impl Writer {
                 written => return written.inspect_err(|_| self.failed = true),
             }
         }
-        Err(Error::Failed)
+    }
+
+    /// Waits for the segment that is being prepared, so that nothing of this log is still written.
+    pub fn close(self) {
+        // A spare that could not be made is not needed.
+        let _ = self.spare.map(|spare| spare.recv());
     }
 
     fn write_batch(&mut self) -> Result<(), Error> {

@@ -66,7 +66,10 @@ impl ApiServer {
     ) -> anyhow::Result<Self> {
         let (address, address_file) =
             (listener.local_addr()?, data_dir.join(data_dir::HTTP_ADDRESS));
-        data_dir::replace(&address_file, format!("{address}\n").as_bytes())?;
+        // A full disk must not keep the server from starting, and then from making room.
+        if let Err(error) = data_dir::replace(&address_file, format!("{address}\n").as_bytes()) {
+            tracing::warn!("{error:#}; commands need --url to find the server");
+        }
         let api = Api::new(current, stages);
         let (serving, stop) = oneshot::channel();
         let serve = http::serve(api.clone(), listener, async { _ = stop.await });

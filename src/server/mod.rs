@@ -27,7 +27,7 @@ use crate::mt::Dispatcher;
 use crate::plugin::Runtime;
 use crate::sink::Sinks;
 use crate::stage::Stage;
-use crate::storage::{Doorkeeper, Retention, RunningRetention};
+use crate::storage::{self, Doorkeeper, Retention, RunningRetention, Seal};
 use api::ApiServer;
 use store::Store;
 pub use supervisor::{Signal, Signals, supervise};
@@ -73,6 +73,7 @@ impl Server {
         let journal = writer.log().clone();
         let committer = Committer::start(event_log, index.latest_events()?);
         let events = committer.submitter();
+        storage::pause_if_copied(&data_dir, events)?;
         let mut sinks =
             Sinks::start(index.log().clone(), events.clone(), bookmarks, runtime.clone());
         sinks.add(&config.sinks)?;
@@ -109,16 +110,22 @@ impl Server {
         let current = Current::new(roster.clone(), decode.encoder(), &token);
         let api = ApiServer::start(listener, current, stages, &data_dir, runtime)?;
         let mut mo_address = ingest.address;
-        let doorkeeper = Doorkeeper::start(ingest, &config, metrics.clone(), |ingest| {
-            mo_address = ingest.address;
-            tracing::info!("keeping data in {}", config.data_dir.display());
-            tracing::info!("serving the console and the API on http://{}", api.address);
-            let verb = if ingest.is_open() { "listening" } else { "waiting to listen" };
-            tracing::info!(
-                "{verb} for MO messages on {mo_address} with the {} driver",
-                ingest.driver
-            );
-        })?;
+        let doorkeeper = Doorkeeper::start(
+            ingest,
+            [journal.clone(), index.log().clone()],
+            &config,
+            metrics.clone(),
+            |ingest| {
+                mo_address = ingest.address;
+                tracing::info!("keeping data in {}", config.data_dir.display());
+                tracing::info!("serving the console and the API on http://{}", api.address);
+                let verb = if ingest.is_open() { "listening" } else { "waiting to listen" };
+                tracing::info!(
+                    "{verb} for MO messages on {mo_address} with the {} driver",
+                    ingest.driver
+                );
+            },
+        )?;
         Ok(Self {
             data_dir,
             plugins,
@@ -210,6 +217,10 @@ impl Server {
         self.sinks.stop(Instant::now() + GRACE);
         self.committer.stop();
         self.indexer.stop();
+        let seal = || Seal::write(&self.data_dir, self.journal.end(), self.index.log().end());
+        if let Err(error) = self.index.settle().and_then(|()| seal()) {
+            tracing::warn!("{error:#}; `burstline verify` will take this for a crash");
+        }
 
         let MoCounters { stored, duplicates, rejected, .. } = &self.metrics.mo;
         tracing::info!(

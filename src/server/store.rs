@@ -3,6 +3,8 @@
 //! Each follower's saved position is opened before the log that it follows, because it tells a
 //! damaged end from a torn one.
 
+use anyhow::Context;
+
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::decode::States;
@@ -10,6 +12,7 @@ use crate::index::{Database, Index, Progress};
 use crate::journal;
 use crate::log::Writer;
 use crate::sink::Bookmarks;
+use crate::storage::Seal;
 use crate::time::Time;
 
 pub struct Store {
@@ -24,6 +27,7 @@ impl Store {
     /// Also fills `states` with what plugins had stored.
     pub fn open(data_dir: &DataDir, config: &Config, states: &mut States) -> anyhow::Result<Self> {
         let segment_size = config.storage.segment_size;
+        Seal::remove(data_dir).context("cannot write to the data directory")?;
         let bookmarks = Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?;
         let database =
             Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;
@@ -33,6 +37,7 @@ impl Store {
             database.position().max(bookmarks.furthest()),
         )?;
         let index = database.attach(event_log.log().clone())?;
+        index.forget_deleted()?;
         let progress = index.progress()?;
         let journal = data_dir.log(data_dir::JOURNAL, segment_size, progress.furthest())?;
 

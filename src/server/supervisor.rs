@@ -82,6 +82,8 @@ pub fn supervise(mut server: Server, file: Option<&Path>, signals: &Signals) -> 
         let prepared = config
             .map_err(anyhow::Error::from)
             .and_then(|config| Ok((stamps(&config), server.prepare(config)?)));
+        *server.metrics.reload_error.lock() =
+            prepared.as_ref().err().map(|error| format!("{error:#}"));
         match prepared {
             Ok((stamps, prepared)) => {
                 server = server.reload(prepared)?;

@@ -1,17 +1,12 @@
 //! Where each sink goes on after a restart. One small file holds all, and is replaced whole.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::io::ErrorKind;
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 
-use crate::data_dir;
+use crate::checked_file;
 use crate::log::Position;
-
-const VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Bookmark {
@@ -27,12 +22,6 @@ pub struct FileMark {
     pub len: u64,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Content<S> {
-    version: u32,
-    sinks: S,
-}
-
 /// The file, and what it holds.
 pub struct Bookmarks {
     path: PathBuf,
@@ -41,27 +30,16 @@ pub struct Bookmarks {
 
 impl Bookmarks {
     pub fn load(path: PathBuf) -> anyhow::Result<Self> {
-        let bytes = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                return Ok(Self { path, saved: BTreeMap::new() });
-            }
-            read => read.with_context(|| format!("cannot read {}", path.display()))?,
-        };
-        let damaged = |cause| {
-            anyhow::anyhow!(
-                "{} is damaged: {cause}; restore it, or delete it to start every sink at the present",
-                path.display()
-            )
-        };
-        let Content::<serde_json::Value> { version, sinks } =
-            serde_json::from_slice(&bytes).map_err(damaged)?;
-        if version > VERSION {
-            bail!(
-                "{} has format version {version}, and this release reads up to {VERSION}; run a newer burstline",
-                path.display()
-            );
-        }
-        Ok(Self { saved: serde_json::from_value(sinks).map_err(damaged)?, path })
+        Ok(Self { saved: checked_file::read(&path)?.unwrap_or_default(), path })
+    }
+
+    /// Has each of `sinks` go on from `cursor`.
+    pub fn rewind<'a>(
+        &mut self,
+        sinks: impl Iterator<Item = &'a String>,
+        cursor: Position,
+    ) -> anyhow::Result<()> {
+        self.save(sinks.map(|name| (name.clone(), Bookmark { cursor, file: None })).collect())
     }
 
     pub fn saved(&self) -> &BTreeMap<String, Bookmark> {
@@ -75,10 +53,7 @@ impl Bookmarks {
 
     pub fn save(&mut self, sinks: BTreeMap<String, Bookmark>) -> anyhow::Result<()> {
         if sinks != self.saved {
-            data_dir::replace(
-                &self.path,
-                &serde_json::to_vec(&Content { version: VERSION, sinks: &sinks })?,
-            )?;
+            checked_file::write(&self.path, &sinks)?;
             self.saved = sinks;
         }
         Ok(())

@@ -104,9 +104,12 @@ impl Post {
 
     /// Those of the running sinks that are durable.
     pub fn saved_cursors(&self) -> BTreeMap<String, Position> {
-        let (file, table) = (self.file.lock(), self.table.lock());
-        let running = file.saved().iter().filter(|(name, _)| table.inboxes.contains_key(*name));
-        running.map(|(name, bookmark)| (name.clone(), bookmark.cursor)).collect()
+        self.file
+            .lock()
+            .saved()
+            .iter()
+            .map(|(name, bookmark)| (name.clone(), bookmark.cursor))
+            .collect()
     }
 
     /// Makes every bookmark durable.

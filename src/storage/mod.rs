@@ -1,7 +1,16 @@
-//! Keeping the data within the disk: deleting what is old, and taking nothing that has no room.
+//! Looking after the data directory: deleting what is old, taking nothing that has no room, and
+//! finding and mending damage.
 
+mod home;
+mod repair;
 mod retention;
+mod seal;
 mod space;
+mod verify;
 
+pub use home::pause_if_copied;
+pub use repair::{Repaired, repair};
 pub use retention::{Retention, Running as RunningRetention};
+pub use seal::Seal;
 pub use space::Doorkeeper;
+pub use verify::{Fault, Findings};

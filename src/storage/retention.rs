@@ -8,8 +8,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use anyhow::ensure;
+use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
+use super::space;
 use crate::config::Config;
 use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
@@ -84,33 +87,37 @@ impl Retention {
         self.metrics.event_log_bytes.set(size(&files));
 
         let [journal_cut, wanted] = overdue([&journal_files, &files], config, SystemTime::now());
-        let cursors = self.sinks.cursors();
-        let kept_for_sinks = cursors.iter().filter_map(|(name, cursor)| {
-            Some(cursor.segment().max(backlog_start(
-                &files,
-                log.end(),
-                config.sinks.get(name)?.max_backlog as u64,
-            )))
-        });
-        let cut = kept_for_sinks.fold(wanted, u32::min).min(self.index.mt_handled()?.segment());
-
-        if cut > log.start().segment() {
-            if *covered < cut {
-                let end = log.end().segment();
-                self.outbox.write_again()?;
-                self.index.checkpoint()?;
-                *covered = end;
-            }
-            self.record_gaps(config, &cursors, Position::start_of(cut))?;
-            log.delete_before(cut)?;
-            self.index.forget_deleted()?;
-        }
+        // First, because it needs no room.
         if journal_cut > self.journal.start().segment() {
             self.journal.delete_before(journal_cut.min(self.index.decoded().segment()))?;
         }
-        Ok(())
+
+        let cursors = self.sinks.cursors();
+        let kept_for_sinks = cursors.iter().filter_map(|(name, cursor)| {
+            let max_backlog = config.sinks.get(name)?.max_backlog as u64;
+            Some(cursor.segment().max(backlog_start(&files, log.end(), max_backlog)))
+        });
+        let cut = kept_for_sinks.fold(wanted, u32::min).min(self.index.mt_handled()?.segment());
+        if cut <= log.start().segment() {
+            return Ok(());
+        }
+        if *covered < cut {
+            let (end, needed) = (log.end().segment(), space::checkpoint_room(&config.data_dir));
+            ensure!(
+                space::free(&config.data_dir)? > needed,
+                "the checkpoint needs {} of room",
+                ByteSize(needed)
+            );
+            self.outbox.write_again()?;
+            self.index.checkpoint()?;
+            *covered = end;
+        }
+        self.record_gaps(config, &cursors, Position::start_of(cut))?;
+        log.delete_before(cut)?;
+        self.index.forget_deleted()
     }
 
+    /// Also for a sink that has left the config.
     fn record_gaps(
         &self,
         config: &Config,
@@ -118,46 +125,49 @@ impl Retention {
         cut: Position,
     ) -> anyhow::Result<()> {
         let (log, now) = (self.index.log(), Time::now());
-        let behind: BTreeMap<&str, Position> = cursors
-            .iter()
-            .filter(|(_, cursor)| **cursor < cut)
-            .map(|(name, cursor)| (name.as_str(), *cursor))
-            .collect();
-        let Some(from) = behind.values().min() else { return Ok(()) };
-        let (mut gaps, mut reader) = (BTreeMap::new(), log.reader(log.start().max(*from)));
+        let from = cursors.values().copied().fold(cut, Position::min).max(log.start());
+        let (mut gaps, mut reader) = (BTreeMap::new(), log.reader(from));
         while let Some(record) = reader.read_before(cut)? {
-            let Entry::Event(event) = Stored::parse(&record, log)?.entry else { continue };
-            let time = event.received_at;
-            for (&sink, _) in event.routes().filter_map(|route| behind.get_key_value(route)).filter(
-                |(sink, cursor)| {
-                    **cursor <= record.position
-                        && config
-                            .sinks
-                            .get(**sink)
-                            .is_some_and(|sink| sink.types().contains(&event.kind))
-                },
-            ) {
-                let gap = gaps.entry(sink).or_insert(Gap {
-                    sink,
-                    time: now,
-                    events: 0,
-                    earliest: time,
-                    latest: time,
-                });
-                (gap.events, gap.earliest, gap.latest) =
-                    (gap.events + 1, gap.earliest.min(time), gap.latest.max(time));
+            let (routes, kind, time) = match Stored::parse(&record, log)?.entry {
+                Entry::Event(event) => (event.routes, event.kind, event.received_at),
+                Entry::Resent(letter) => (letter.sink, letter.kind, letter.time),
+                _ => continue,
+            };
+            for (sink, cursor) in
+                routes.split_terminator(',').filter_map(|route| cursors.get_key_value(route))
+            {
+                if *cursor <= record.position
+                    && config.sinks.get(sink).is_none_or(|sink| sink.types().contains(&kind))
+                {
+                    let gap = gaps.entry(sink).or_insert(Gap {
+                        sink,
+                        time: now,
+                        events: 0,
+                        earliest: time,
+                        latest: time,
+                    });
+                    (gap.events, gap.earliest, gap.latest) =
+                        (gap.events + 1, gap.earliest.min(time), gap.latest.max(time));
+                }
             }
         }
         for Gap { sink, events, earliest, latest, .. } in gaps.values() {
+            let why = if config.sinks.contains_key(*sink) {
+                "is past its `max_backlog`"
+            } else {
+                "was removed"
+            };
             tracing::error!(
-                "sink {sink} is past its `max_backlog`, and will never get {events} events received from {earliest} to {latest}"
+                "sink {sink} {why}, and will never get {events} events received from {earliest} to {latest}"
             );
         }
-        self.events.submit(
-            gaps.into_values().map(|gap| Draft::new(&Entry::Gap(gap), Vec::new())).collect(),
-            None,
-        );
-        self.events.flush();
+        if !gaps.is_empty() {
+            self.events.submit(
+                gaps.into_values().map(|gap| Draft::new(&Entry::Gap(gap), Vec::new())).collect(),
+                None,
+            );
+            self.events.flush();
+        }
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //! A device without confirmations counts as delivered once our kernel takes its bytes. So the
 //! only safe refusal is a closed port, after which the gateway keeps its queue.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,9 @@ use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use crate::config::Config;
+use crate::data_dir;
 use crate::ingest::Ingest;
+use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::stage::Stage;
 
@@ -28,12 +30,14 @@ impl Doorkeeper {
     /// Takes over `ingest`, and opens its port if there is room. `announce` sees it just after.
     pub fn start(
         ingest: Ingest,
+        logs: [Log; 2],
         config: &Config,
         metrics: Arc<Metrics>,
         announce: impl FnOnce(&Ingest),
     ) -> anyhow::Result<Self> {
         let mut door = Door {
             ingest,
+            logs,
             folder: config.data_dir.clone(),
             min_free: config.storage.min_free(),
             margin: config.storage.segment_size as u64,
@@ -67,9 +71,21 @@ impl Doorkeeper {
     }
 }
 
+pub fn free(folder: &Path) -> anyhow::Result<u64> {
+    let disk = rustix::fs::statvfs(folder).context("cannot tell how full the disk is")?;
+    // Some file systems have no size to tell.
+    Ok(if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
+}
+
+/// What retention needs before it can make room.
+pub fn checkpoint_room(folder: &Path) -> u64 {
+    folder.join(data_dir::INDEX).metadata().map_or(0, |index| index.len())
+}
+
 struct Door {
     ingest: Ingest,
     folder: PathBuf,
+    logs: [Log; 2],
     min_free: u64,
     /// Wanted beyond `min_free` before opening again, so that the port does not flap.
     margin: u64,
@@ -79,25 +95,22 @@ struct Door {
 
 impl Door {
     fn check(&mut self) -> anyhow::Result<()> {
-        let disk = rustix::fs::statvfs(&self.folder).context("cannot tell how full the disk is")?;
-        // Some file systems have no size to tell.
-        let free =
-            if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) };
+        let (free, needed) = (free(&self.folder)?, self.min_free + checkpoint_room(&self.folder));
         self.metrics.free_bytes.set(free);
+        // As when a quota or the inodes have run out.
+        let free = if self.logs.iter().any(Log::is_waiting_for_room) { 0 } else { free };
 
-        if free < self.min_free && !self.complained {
+        if free < needed && !self.complained {
             self.ingest.close();
             self.complained = true;
             tracing::error!(
                 "the MO port is closed, so that the gateway keeps its messages: {} has {} free, and \
-                 `storage.min_free` is {}; make room, or set `retention.max_size`",
+                 needs {}; make room, or set `retention.max_size`",
                 self.folder.display(),
                 ByteSize(free),
-                ByteSize(self.min_free),
+                ByteSize(needed),
             );
-        } else if !self.ingest.is_open()
-            && (!self.complained || free >= self.min_free + self.margin)
-        {
+        } else if !self.ingest.is_open() && (!self.complained || free >= needed + self.margin) {
             self.ingest.open()?;
             if std::mem::take(&mut self.complained) {
                 tracing::info!("there is room again, and the MO port is open");

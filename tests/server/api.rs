@@ -269,6 +269,13 @@ fn export_writes_each_format_and_usage_counts_what_is_billed() {
     site.events(10);
 
     assert_eq!(site.run(&["export"]).ok(), fs::read_to_string(site.path("events.jsonl")).unwrap());
+    site.run(&["export", "--type", "mo", "-o", "events.jsonl"]).fails("add --force");
+    site.run(&["export", "--customer", "al"]).fails("did you mean `all`?");
+    site.run(&["export", "--since", "2027-01-01", "--until", "2026-01-01"]).fails("is not before");
+    assert_eq!(
+        (site.run(&["export", "-o", "out.xlsx"]).code, server.call("POST /v1/replay", json!({})).0),
+        (Some(2), 400)
+    );
     site.run(&["export", "--type", "mo", "-o", "out.CSV"]).ok();
     let mut reader = csv::Reader::from_path(site.path("out.CSV")).unwrap();
     let rows: Vec<std::collections::HashMap<String, String>> =
@@ -305,7 +312,7 @@ fn status_and_tail_say_what_goes_on_and_tail_outlives_a_restart() {
     let status = site.run(&["status"]).ok();
     assert!(
         status.contains("1 stored")
-            && status.contains("all/probe: 1 calls, 1 errors; last error")
+            && status.contains("all/probe: 1 call, 1 error; last error")
             && status.contains("sink     events:"),
         "{status}"
     );

@@ -49,7 +49,7 @@ fn test_shows_where_an_example_differs() {
         )
     };
     site.write("examples.toml", examples(2));
-    assert!(site.run(&["plugin", "test"]).ok().ends_with("All 3 examples pass.\n"));
+    assert!(site.run(&["plugin", "test"]).ok().ends_with("3 examples passed.\n"));
     site.write("examples.toml", examples(5));
     let output = site.run(&["plugin", "test"]);
     output.fails("1 of 3 examples failed");

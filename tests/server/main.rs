@@ -13,6 +13,7 @@ mod operations;
 mod plugins;
 mod reference;
 mod reload;
+mod repair;
 mod replay;
 mod rig;
 mod sinks;

@@ -103,12 +103,37 @@ fn frames_are_as_the_specification_lays_them_out() {
 }
 
 #[test]
+fn the_published_directip_crate_reads_our_frames_and_writes_the_same() {
+    let (gateway, site) = set_up(&format!("{ONE_CUSTOMER}mt.assign_mtmsn = false"));
+    let (server, payload) = (site.serve(), vec![0xa5; 70]);
+    for options in [json!({}), json!({ "flush": true }), json!({ "assign_mtmsn": true })] {
+        let mut body = options.clone();
+        body["payload"] = hex::encode(&payload).into();
+        reaches(&server, &post(&server, 1, body), "queued");
+        let frame = frames(&gateway).remove(0);
+        let parsed = directip::mt::MTMessage::from_reader(&frame[..]).unwrap();
+        assert_eq!((parsed.imei(), &parsed.to_vec()), (Some(*imei(1).as_bytes()), &frame));
+
+        if options == json!({}) {
+            // The specification's example of a delivery, which has a length of 97.
+            let id = u32::from_be_bytes(frame[6..10].try_into().unwrap());
+            let theirs =
+                directip::mt::MTMessage::builder().client_msg_id(id).imei(*imei(1).as_bytes());
+            assert_eq!(
+                (&frame[..3], &frame),
+                (&[1, 0, 97][..], &theirs.payload(payload.clone()).build().to_vec())
+            );
+        }
+    }
+}
+
+#[test]
 fn a_bad_request_is_a_problem_document_and_sends_nothing() {
     let (gateway, site) = set_up(&format!("{ONE_CUSTOMER}mt.max_payload = 270"));
     let (server, imei) = (site.serve(), imei(1));
     for (body, status, expected) in [
         (json!({ "imei": "123", "text": "a" }), 400, "imei"),
-        (json!({ "imei": imei, "txt": "a" }), 400, "unknown field `txt`"),
+        (json!({ "imei": imei, "txt": "a" }), 400, "unknown key `txt`"),
         (json!({ "imei": imei, "payload": "abc" }), 400, "odd number"),
         (json!({ "imei": imei, "payload": "ab", "text": "a" }), 400, "only one"),
         (json!({ "imei": imei, "text": "x".repeat(70_000) }), 413, "65536 bytes"),

@@ -41,6 +41,11 @@ fn a_bad_config_or_plugin_is_refused_and_the_old_one_goes_on() {
         site.configure(&config);
         let line = server.reload();
         assert!(line.contains("not reloaded") && line.contains(expected), "{line}");
+        assert!(
+            site.run(&["status", "--url", &server.http.to_string(), "--token", TOKEN])
+                .ok()
+                .contains(expected)
+        );
     }
     server.send(1, "echo");
     assert_eq!(site.events(1)[0]["records"][0]["data"]["tag"], "old");

@@ -79,31 +79,39 @@ impl Exporter {
         Ok(Self::Payloads(folder))
     }
 
-    pub fn write(&mut self, item: &RawValue) -> anyhow::Result<()> {
+    /// Returns how many lines, rows, points or files it made of the item.
+    pub fn write(&mut self, item: &RawValue) -> anyhow::Result<usize> {
         let parsed = || serde_json::from_str::<Value>(item.get());
         match self {
-            Self::Lines(out) => writeln!(out, "{item}")?,
+            Self::Lines(out) => Ok(writeln!(out, "{item}").map(|()| 1)?),
             Self::Csv(writer, columns) => {
                 let mut event = parsed()?;
                 let mut records = items(&event["records"]).to_vec();
                 records.resize(records.len().max(1), Value::Null);
-                for record in records {
-                    event["record"] = record;
+                for record in &mut records {
+                    event["record"] = record.take();
                     let row = columns.iter().map(|(_, pointer)| cell(event.pointer(pointer)));
                     writer.write_record(row).map_err(|error| match error.into_kind() {
                         csv::ErrorKind::Io(cause) => cause,
                         other => std::io::Error::other(format!("{other:?}")),
                     })?;
                 }
+                Ok(records.len())
             }
             Self::GeoJson(out, separator) => {
-                for feature in features(&parsed()?) {
-                    write!(out, "{}{feature}", std::mem::replace(separator, ",\n"))?;
-                }
+                let features = features(&parsed()?);
+                features.iter().try_for_each(|feature| {
+                    write!(out, "{}{feature}", std::mem::replace(separator, ",\n"))
+                })?;
+                Ok(features.len())
             }
-            Self::Payloads(folder) => save_payload(folder, &parsed()?)?,
+            Self::Payloads(folder) => {
+                let event = parsed()?;
+                let has_one =
+                    event["type"] == "mo" && event["payload"] != "" && event["revision"] == 0;
+                if has_one { save_payload(folder, &event).map(|()| 1) } else { Ok(0) }
+            }
         }
-        Ok(())
     }
 
     pub fn finish(self) -> std::io::Result<()> {
@@ -154,9 +162,6 @@ fn features(event: &Value) -> Vec<Value> {
 
 /// Never overwrites another payload: a MOMSN comes round again, and then the id is added.
 fn save_payload(folder: &std::path::Path, event: &Value) -> anyhow::Result<()> {
-    if event["type"] != "mo" || event["payload"] == "" {
-        return Ok(());
-    }
     let (imei, id): (Imei, Id) = (text(&event["imei"]).parse()?, text(&event["id"]).parse()?);
     let (payload, stem) = (
         hex::decode(text(&event["payload"]))?,

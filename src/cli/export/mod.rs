@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use burstline_directip::Imei;
 use clap::error::ErrorKind;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::client::Target;
+use crate::text::plural;
 use crate::time::Time;
 use formats::Exporter;
 
@@ -28,6 +29,9 @@ pub struct Args {
     /// A file, or for sbd a folder [default: standard output]
     #[arg(short, long, value_name = "PATH", required_if_eq("format", "sbd"))]
     output: Option<PathBuf>,
+    /// Replace a file that exists
+    #[arg(long)]
+    force: bool,
     /// In place of events: messages and bytes for each month, customer and device
     #[arg(long, conflicts_with = "kind")]
     usage: bool,
@@ -79,10 +83,19 @@ struct Page {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let by_ending = args
+    let ending = args
         .output
         .as_ref()
-        .and_then(|path| clap::ValueEnum::from_str(path.extension()?.to_str()?, true).ok());
+        .and_then(|path| path.extension()?.to_str())
+        .filter(|_| args.format.is_none() && !args.json);
+    let by_ending = ending.map(|ending| {
+        clap::ValueEnum::from_str(ending, true).unwrap_or_else(|_| {
+            let message = format!(
+                "no format ends in .{ending}; use .jsonl, .csv or .geojson, or give --format\n"
+            );
+            clap::Error::raw(ErrorKind::InvalidValue, message).exit()
+        })
+    });
     let usual = if args.usage { Format::Csv } else { Format::Jsonl };
     let format = args.format.or(args.json.then_some(Format::Jsonl)).or(by_ending).unwrap_or(usual);
     if args.usage && ![Format::Csv, Format::Jsonl].contains(&format) {
@@ -101,6 +114,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut page = fetch(None)?;
     let open = || -> anyhow::Result<Box<dyn Write>> {
         let Some(path) = &args.output else { return Ok(Box::new(BufWriter::new(io::stdout()))) };
+        ensure!(
+            args.force || !path.is_file(),
+            "{} exists; name another file, or add --force",
+            path.display()
+        );
         Ok(Box::new(BufWriter::new(
             File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
         )))
@@ -114,8 +132,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     let progress = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template("{spinner} {human_pos} exported, {per_sec}")?);
+    let mut written = 0;
     loop {
-        page.items.iter().try_for_each(|item| exporter.write(item))?;
+        written +=
+            page.items.iter().map(|item| exporter.write(item)).sum::<anyhow::Result<usize>>()?;
         progress.inc(page.items.len() as u64);
         let Some(next) = page.next else { break };
         page = fetch(Some(&next))?;
@@ -123,12 +143,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     exporter.finish()?;
     progress.finish_and_clear();
     if let Some(path) = &args.output {
-        eprintln!(
-            "Exported {} {} to {}.",
-            progress.position(),
-            if args.usage { "rows" } else { "events" },
-            path.display()
-        );
+        let unit = match format {
+            Format::Jsonl => "line",
+            Format::Csv => "row",
+            Format::Geojson => "point",
+            Format::Sbd => "payload",
+        };
+        eprintln!("Wrote {} to {}.", plural(written, unit), path.display());
     }
     Ok(())
 }

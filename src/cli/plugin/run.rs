@@ -58,7 +58,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     for (number, payload) in (1..).zip(&payloads) {
         report(
-            format!("payload {number}: {} bytes", payload.len()),
+            format!("payload {number}: {}", text::plural(payload.len(), "byte")),
             plugin.decode_payload(args.imei, payload, Time::now()),
         )?;
     }

@@ -116,7 +116,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         }
     }
     ensure!(failed == 0, "{failed} of {count} examples failed");
-    Ok(writeln!(out, "All {count} examples pass.")?)
+    Ok(writeln!(out, "{} passed.", text::plural(count, "example"))?)
 }
 
 impl Example {

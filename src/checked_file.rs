@@ -1,0 +1,84 @@
+//! A small JSON file with a version and a checksum, which is replaced whole; and the checksum
+//! of any file.
+
+use std::fs;
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
+
+use crate::data_dir;
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Wrapper {
+    version: u32,
+    /// Of the version and the content.
+    crc32: u32,
+    content: Box<RawValue>,
+}
+
+fn checksum(version: u32, content: &RawValue) -> u32 {
+    crc32fast::hash(format!("{version}{content}").as_bytes())
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it does not match its checksum")]
+pub struct Damaged;
+
+/// An error that is a [`Damaged`], and names the file and the fix.
+pub fn damaged(path: &Path) -> anyhow::Error {
+    anyhow::Error::new(Damaged).context(format!(
+        "restore a backup or run `burstline repair`, because {} is damaged",
+        path.display()
+    ))
+}
+
+pub fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
+    let content = to_raw_value(content)?;
+    data_dir::replace(
+        path,
+        &serde_json::to_vec(&Wrapper {
+            version: VERSION,
+            crc32: checksum(VERSION, &content),
+            content,
+        })?,
+    )
+}
+
+/// `None` if there is no such file.
+pub fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        read => read.with_context(|| format!("cannot read {}", path.display()))?,
+    };
+    let wrapper = serde_json::from_slice::<Wrapper>(&bytes)
+        .ok()
+        .filter(|file| file.crc32 == checksum(file.version, &file.content));
+    let Wrapper { version, content, .. } = wrapper.ok_or_else(|| damaged(path))?;
+    ensure!(
+        version <= VERSION,
+        "{} has format version {version}, and this release reads up to {VERSION}; run a newer burstline",
+        path.display()
+    );
+    Ok(Some(serde_json::from_str(content.get())?))
+}
+
+/// Returns the checksum of what was copied.
+pub fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<u32> {
+    let (mut checksum, mut buffer) = (crc32fast::Hasher::new(), vec![0; 1 << 16]);
+    loop {
+        match from.read(&mut buffer)? {
+            0 => return Ok(checksum.finalize()),
+            len => {
+                checksum.update(&buffer[..len]);
+                to.write_all(&buffer[..len])?;
+            }
+        }
+    }
+}

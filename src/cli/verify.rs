@@ -1,0 +1,103 @@
+//! `burstline verify` and `burstline repair`
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+use serde_json::json;
+
+use super::CONFIG_FILE;
+use crate::config::Config;
+use crate::data_dir::{self, DataDir};
+use crate::storage::{self, Fault, Findings, Repaired};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The server's config [default: burstline.toml if there is one, else ./data is used]
+    #[arg(short, long, value_name = "FILE", env = "BURSTLINE_CONFIG")]
+    config: Option<PathBuf>,
+    /// A data directory, in place of the config's
+    data_dir: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Args {
+    fn survey(&self) -> anyhow::Result<(Config, DataDir, Findings)> {
+        let config = match self
+            .config
+            .clone()
+            .or_else(|| Path::new(CONFIG_FILE).exists().then(|| CONFIG_FILE.into()))
+        {
+            Some(file) => Config::load(&file)?,
+            None => Config::standalone(Path::new("data"), None, None)?,
+        };
+        let path = self.data_dir.as_ref().unwrap_or(&config.data_dir);
+        let has_a_log =
+            [data_dir::JOURNAL, data_dir::EVENT_LOG].iter().any(|name| path.join(name).is_dir());
+        ensure!(
+            has_a_log,
+            "{} is no data directory; name one, or give the server's --config",
+            path.display()
+        );
+        let data_dir = DataDir::lock(path)?;
+        let findings = Findings::of(&data_dir)?;
+        Ok((config, data_dir, findings))
+    }
+}
+
+pub fn verify(args: &Args) -> anyhow::Result<()> {
+    let (_, data_dir, findings) = args.survey()?;
+    let (faults, mut out) = (findings.faults(&data_dir), io::stdout().lock());
+    if args.json {
+        writeln!(out, "{}", json!({ "faults": faults, "stopped_cleanly": findings.is_sealed }))?;
+    } else {
+        list(&mut out, &faults)?;
+        if !findings.is_sealed {
+            writeln!(
+                out,
+                "The server did not stop cleanly, so the index and the plugin cache are not checked."
+            )?;
+        }
+    }
+    ensure!(
+        faults.is_empty(),
+        "the data directory is damaged; restore a backup, or run `burstline repair`"
+    );
+    Ok(())
+}
+
+pub fn repair(args: &Args) -> anyhow::Result<()> {
+    let (config, data_dir, findings) = args.survey()?;
+    let (faults, mut out) = (findings.faults(&data_dir), io::stdout().lock());
+    let repaired =
+        (!faults.is_empty()).then(|| storage::repair(&data_dir, &config, &findings)).transpose()?;
+    if args.json {
+        return Ok(writeln!(out, "{}", json!({ "faults": faults, "repaired": repaired }))?);
+    }
+    list(&mut out, &faults)?;
+    let Some(Repaired { copy, lost, decoded_again }) = repaired else { return Ok(()) };
+    writeln!(out, "\nRepaired. The files as they were are in {}.", copy.display())?;
+    lost.iter().try_for_each(|loss| writeln!(out, "Lost: {loss}."))?;
+    if decoded_again > 0 {
+        writeln!(
+            out,
+            "{decoded_again} messages whose events were lost are decoded again at the next start."
+        )?;
+    }
+    Ok(writeln!(
+        out,
+        "MT dispatch is paused. Look at `burstline mt list --state pending`, then run `burstline mt resume`."
+    )?)
+}
+
+fn list(out: &mut impl Write, faults: &[Fault]) -> io::Result<()> {
+    if faults.is_empty() {
+        return writeln!(out, "No damage found.");
+    }
+    faults.iter().try_for_each(|Fault { path, offset, problem }| {
+        let place = offset.map(|offset| format!(", byte {offset}")).unwrap_or_default();
+        writeln!(out, "{}{place}: {problem}", path.display())
+    })
+}

@@ -1,0 +1,382 @@
+//! Checking every byte of a log that no server has open, and mending it.
+//!
+//! A frame's checksum covers its position, so a sound frame can be told from noise wherever it
+//! lies. Mending keeps each at its position, which other records and cursors name, and lists what
+//! lay between as holes in the segment's header.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use super::format::{self, FRAME_HEADER, Header, MAX_HOLES, TO_THE_END, Tag};
+use super::{BLOCK, Position, segments};
+
+/// Bytes of a segment that are not as they were written.
+#[derive(Clone, Debug)]
+pub struct Flaw {
+    pub segment: u32,
+    pub bytes: Range<usize>,
+    pub harm: Harm,
+}
+
+impl Flaw {
+    pub fn position(&self) -> Position {
+        Position::new(self.segment, self.bytes.start)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Harm {
+    /// In a header or in padding.
+    NoRecord,
+    Records,
+    /// In the log's last batch, which after a crash may just be unfinished.
+    LastBatch,
+}
+
+/// What a whole log holds.
+#[derive(Clone)]
+pub struct Survey {
+    folder: PathBuf,
+    pub flaws: Vec<Flaw>,
+    /// Its first and last segment.
+    segments: Range<u32>,
+    /// Where its last sound frame ends.
+    end: Position,
+}
+
+impl Survey {
+    /// `start` and `end` are how far followers know the log to reach.
+    pub fn of(folder: &Path, start: Option<Position>, end: Option<Position>) -> io::Result<Self> {
+        let names = fs::read_dir(folder).into_iter().flatten().map(|entry| Ok(entry?.file_name()));
+        let names = names.collect::<io::Result<Vec<_>>>()?;
+        let mut numbers: Vec<_> =
+            names.iter().filter_map(|name| segments::number(name.to_str()?)).collect();
+        numbers.extend(start.map(Position::segment));
+        let (first, end) =
+            (numbers.iter().copied().min().unwrap_or(0), end.unwrap_or(Position::START));
+        let last = numbers.into_iter().fold(end.segment(), u32::max);
+
+        let mut survey = Self {
+            folder: folder.to_owned(),
+            flaws: Vec::new(),
+            segments: first..last,
+            end: Position::start_of(first),
+        };
+        // Whether the segment before may be left at `end` without the next one's agreement.
+        let (mut is_open_ended, mut last_batch) = (true, Position::START);
+        for number in first..=last {
+            let Some(bytes) = survey.read(number)? else {
+                survey.flaws.push(Flaw { segment: number, bytes: 0..0, harm: Harm::Records });
+                is_open_ended = true;
+                continue;
+            };
+            let walk = Walk::of(&bytes, number)?;
+            let start = Position::start_of(number);
+            let follows = format::batch_follows(start, bytes.get(BLOCK..).unwrap_or_default());
+            if !is_open_ended
+                && follows.is_some_and(|follows| follows != survey.end && follows != start)
+            {
+                survey.lose_after_end();
+            }
+            if let Some(end) = walk.sound.last().map(|range| range.end) {
+                survey.end = Position::new(number, end);
+            }
+            is_open_ended = walk.is_open_ended
+                || walk.flaws.last().is_some_and(|flaw| flaw.bytes.start == survey.end.offset());
+            if walk.is_open_ended {
+                survey.end = Position::start_of(number + 1);
+            }
+            last_batch = walk.last_batch.map_or(last_batch, |offset| Position::new(number, offset));
+            survey.flaws.extend(walk.flaws);
+        }
+
+        if survey.end < end && !is_open_ended {
+            survey.lose_after_end();
+        }
+        for flaw in survey
+            .flaws
+            .iter_mut()
+            .filter(|flaw| flaw.harm == Harm::Records && !flaw.bytes.is_empty())
+        {
+            if flaw.position() >= last_batch.max(end) {
+                flaw.harm = Harm::LastBatch;
+            }
+        }
+        Ok(survey)
+    }
+
+    /// The same, with the segments from `start` to its first counted as missing.
+    pub fn reaching_back_to(&self, start: Position) -> Self {
+        let (mut survey, missing) = (self.clone(), start.segment()..self.segments.start);
+        survey.segments.start = missing.start.min(missing.end);
+        survey.flaws.extend(missing.map(|segment| Flaw {
+            segment,
+            bytes: 0..0,
+            harm: Harm::Records,
+        }));
+        survey
+    }
+
+    pub fn path(&self, segment: u32) -> PathBuf {
+        self.folder.join(segments::name(segment))
+    }
+
+    /// Rewrites the flawed segments, after linking each into `keep`, and ends the log with new
+    /// ones, so that nothing is written where a cursor from before might point.
+    pub fn mend(
+        &self,
+        keep: &Path,
+        replace: impl Fn(&Path, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Range { start: first, end: last } = self.segments;
+        fs::create_dir_all(keep)?;
+        fs::create_dir_all(&self.folder)?;
+        // From the last segment with a frame on, and before a flawed one, there is no next to agree.
+        let is_flawed = |number| {
+            self.flaws.iter().any(|flaw| flaw.segment == number || flaw.segment == number + 1)
+        };
+        for number in
+            (first..=last).filter(|number| is_flawed(*number) || *number >= self.end.segment())
+        {
+            let (path, old) = (self.path(number), self.read(number)?);
+            let written_at = fs::metadata(&path)
+                .and_then(|file| file.modified())
+                .unwrap_or(SystemTime::UNIX_EPOCH);
+            if old.is_some() {
+                fs::hard_link(&path, keep.join(segments::name(number)))?;
+            }
+            replace(&path, &mended(&old.unwrap_or_default(), number)?)?;
+            // Retention goes by it.
+            File::options().write(true).open(&path)?.set_modified(written_at)?;
+        }
+        // Recovery reads the last two.
+        (last + 1..=last + 2).try_for_each(|number| {
+            let mut empty = format::segment_header(number, &[]);
+            empty.resize(16 * BLOCK, 0);
+            replace(&self.path(number), &empty)
+        })
+    }
+
+    fn read(&self, number: u32) -> io::Result<Option<Vec<u8>>> {
+        match fs::read(self.path(number)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            read => read.map(Some),
+        }
+    }
+
+    /// Whole batches have turned to zeros.
+    fn lose_after_end(&mut self) {
+        let at = self.end.offset();
+        self.flaws.push(Flaw {
+            segment: self.end.segment(),
+            bytes: at..at + 1,
+            harm: Harm::Records,
+        });
+    }
+}
+
+/// What one segment holds.
+#[derive(Default)]
+struct Walk {
+    /// Runs of sound frames, with their padding.
+    sound: Vec<Range<usize>>,
+    frames: Vec<Range<usize>>,
+    flaws: Vec<Flaw>,
+    last_batch: Option<usize>,
+    is_open_ended: bool,
+}
+
+impl Walk {
+    fn of(bytes: &[u8], number: u32) -> io::Result<Self> {
+        let mut walk = Self::default();
+        let header = &bytes[..BLOCK.min(bytes.len())];
+        if format::segment_version(header, number).is_some_and(|version| version > format::VERSION)
+        {
+            return Err(io::Error::other("it is of a newer format; run a newer burstline"));
+        }
+        let holes = format::holes(header).unwrap_or_default();
+        walk.is_open_ended = holes.last().is_some_and(|hole| hole.end == TO_THE_END);
+        let mut expected = format::segment_header(number, &holes);
+        expected.resize(BLOCK, 0);
+        if let Some(at) = (0..BLOCK).find(|at| header.get(*at) != Some(&expected[*at])) {
+            walk.flaws.push(Flaw { segment: number, bytes: at..at + 1, harm: Harm::NoRecord });
+        }
+
+        let frame_at = |at: usize| {
+            let header = Header(*bytes.get(at..)?.first_chunk()?);
+            let (tag, end) = (header.tag()?, at + FRAME_HEADER + header.body_len());
+            header
+                .matches(Position::new(number, at), bytes.get(at + FRAME_HEADER..end)?)
+                .then_some((tag, end))
+        };
+        let dirt = |range: Range<usize>| {
+            let bytes = bytes.get(range.start..range.end.min(bytes.len()))?;
+            Some(
+                range.start + bytes.iter().position(|byte| *byte != 0)?
+                    ..range.start + bytes.iter().rposition(|byte| *byte != 0)? + 1,
+            )
+        };
+        let (mut at, mut in_batch) = (BLOCK, false);
+        loop {
+            let harmless = if let Some((tag, end)) = frame_at(at) {
+                let next = if tag == Tag::Last { end.next_multiple_of(BLOCK) } else { end };
+                in_batch = tag != Tag::Last;
+                walk.last_batch = if tag == Tag::Begin { Some(at) } else { walk.last_batch };
+                walk.frames.push(at..end);
+                match walk.sound.last_mut() {
+                    Some(run) if run.end == at => run.end = next,
+                    _ => walk.sound.push(at..next),
+                }
+                end..next
+            } else if let Some(hole) = holes.iter().find(|hole| hole.contains(&at)) {
+                in_batch = false;
+                at..hole.end
+            } else {
+                let rest = dirt(at..bytes.len());
+                let next = rest.clone().and_then(|rest| {
+                    (rest.start.saturating_sub(FRAME_HEADER).max(at + 1)..rest.end)
+                        .find(|at| frame_at(*at).is_some())
+                });
+                let ends_early = in_batch || holes.iter().any(|hole| at < hole.start);
+                let end = next.or(rest.map(|rest| rest.end)).or(ends_early.then_some(at + 1));
+                walk.flaws.extend(end.map(|end| Flaw {
+                    segment: number,
+                    bytes: at..end,
+                    harm: Harm::Records,
+                }));
+                let Some(next) = next else { return Ok(walk) };
+                next..next
+            };
+            at = harmless.end;
+            walk.flaws.extend(dirt(harmless).map(|bytes| Flaw {
+                segment: number,
+                bytes,
+                harm: Harm::NoRecord,
+            }));
+        }
+    }
+}
+
+/// The segment with only its sound frames, and holes for all else.
+fn mended(old: &[u8], number: u32) -> io::Result<Vec<u8>> {
+    let Walk { mut sound, frames, .. } = Walk::of(old, number)?;
+    // The header has room for only so many holes, so the shortest runs between them go too.
+    if sound.len() >= MAX_HOLES {
+        sound.sort_by_key(|run| std::cmp::Reverse(run.len()));
+        sound.truncate(MAX_HOLES - 1);
+        sound.sort_by_key(|run| run.start);
+    }
+    let starts = [BLOCK].into_iter().chain(sound.iter().map(|run| run.end));
+    let ends = sound.iter().map(|run| run.start).chain([TO_THE_END]);
+    let holes: Vec<_> =
+        starts.zip(ends).map(|(start, end)| start..end).filter(|hole| !hole.is_empty()).collect();
+
+    let mut new = format::segment_header(number, &holes);
+    new.resize(sound.last().map_or(BLOCK, |run| run.end.next_multiple_of(BLOCK)), 0);
+    for frame in
+        frames.into_iter().filter(|frame| !holes.iter().any(|hole| hole.contains(&frame.start)))
+    {
+        new[frame.clone()].copy_from_slice(&old[frame]);
+    }
+    Ok(new)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::super::{Directory, Log};
+    use super::*;
+
+    fn records(log: &Log, from: Position) -> Vec<(Position, Vec<u8>)> {
+        let mut reader = log.reader(from);
+        std::iter::from_fn(|| reader.read().unwrap())
+            .map(|record| (record.position, record.body.to_vec()))
+            .collect()
+    }
+
+    #[test]
+    fn any_damage_is_found_and_every_record_that_it_missed_keeps_its_place() {
+        let (folder, mut random) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(1));
+        let (path, keep) =
+            (folder.path().join("log"), |round| folder.path().join(format!("keep-{round}")));
+        let open =
+            |seen| Log::open(Arc::new(Directory::open(&path).unwrap()), 32 << 10, seen).unwrap();
+        let mut end = Position::START;
+        for round in 0..60 {
+            let mut writer = open(end);
+            for _ in 0..3 {
+                for _ in 0..random.random_range(1..12) {
+                    writer.append(|body| {
+                        body.extend(std::iter::repeat_n(
+                            round as u8 + 1,
+                            random.random_range(1..1500),
+                        ))
+                    });
+                }
+                writer.commit().unwrap();
+            }
+            let before = records(writer.log(), Position::START);
+            end = writer.log().end();
+            writer.close();
+            let survey = || Survey::of(&path, Some(Position::START), Some(end)).unwrap();
+            assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
+
+            let near = before[random.random_range(0..before.len())].0;
+            let (file, mut bytes) =
+                (survey().path(near.segment()), survey().read(near.segment()).unwrap().unwrap());
+            let at = if round % 4 == 0 {
+                random.random_range(0..bytes.len())
+            } else {
+                near.offset() + random.random_range(0..9)
+            };
+            let hit = match round % 6 {
+                1 => at / BLOCK * BLOCK..bytes.len(),
+                5 => 0..bytes.len(),
+                _ => at..at + 1,
+            };
+            if hit.len() == 1 {
+                bytes[at] ^= 1 << (round % 8)
+            } else {
+                bytes[hit.clone()].fill(0)
+            }
+            if round % 12 == 5 {
+                fs::remove_file(&file).unwrap()
+            } else {
+                fs::write(&file, bytes).unwrap()
+            }
+
+            assert!(
+                survey().flaws.iter().any(|flaw| flaw.segment == near.segment()),
+                "round {round}"
+            );
+            survey()
+                .mend(&keep(round), |path, bytes| {
+                    fs::remove_file(path).or(Ok(())).and_then(|()| fs::write(path, bytes))
+                })
+                .unwrap();
+            assert!(survey().flaws.is_empty(), "round {round}: {:?}", survey().flaws);
+            let is_hit = |(at, body): &(Position, Vec<u8>)| {
+                at.segment() == near.segment()
+                    && at.offset() < hit.end
+                    && hit.start < at.offset() + FRAME_HEADER + body.len()
+            };
+            let (log, spared) = (
+                open(end).log().clone(),
+                before.iter().filter(|record| !is_hit(record)).cloned().collect::<Vec<_>>(),
+            );
+            assert_eq!(records(&log, Position::START), spared, "round {round}");
+            assert_eq!(
+                records(&log, near),
+                spared[spared.partition_point(|(at, _)| *at < near)..],
+                "a cursor may be in a hole"
+            );
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Telling a data directory from a copy of it, such as a restored backup.
+//!
+//! A copy does not know which MT messages were sent since it was made. It shows in the lock file's
+//! inode and time of birth, which no copy keeps. A snapshot that is rolled back does keep them.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use crate::checked_file;
+use crate::data_dir::{self, DataDir};
+use crate::event_log::{Draft, Entry, Submitter};
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Home {
+    inode: u64,
+    born: Option<SystemTime>,
+}
+
+/// Pauses dispatch if the directory is a copy. Call it before the outbox starts.
+pub fn pause_if_copied(data_dir: &DataDir, events: &Submitter) -> anyhow::Result<()> {
+    let (path, lock) =
+        (data_dir.join(data_dir::HOME), fs::metadata(data_dir.join(data_dir::LOCK))?);
+    let here = Home { inode: lock.ino(), born: lock.created().ok() };
+    match checked_file::read::<Home>(&path)? {
+        Some(home) if home == here => return Ok(()),
+        Some(_) => {
+            pause(events);
+            tracing::warn!(
+                "the data directory is a copy, which may hold as pending what has been sent since; \
+                 MT dispatch is paused until `burstline mt resume`"
+            );
+        }
+        None => {}
+    }
+    checked_file::write(&path, &here)
+}
+
+pub fn pause(events: &Submitter) {
+    events.submit(
+        vec![Draft::new(&Entry::MtPaused { customer: None, paused: true }, Vec::new())],
+        None,
+    );
+    events.flush();
+}

@@ -1,0 +1,196 @@
+//! Makes a damaged data directory fit to start again.
+//!
+//! Whatever is changed is first kept in a folder of its own. Every sound record stays where it was.
+//! A message whose event is lost is put in the journal again, to be decoded at the next start.
+//! Dispatch is paused, since a lost record may have said that an MT message was sent.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use anyhow::Context;
+use foldhash::HashSet;
+use serde::Serialize;
+
+use super::home;
+use super::seal::Seal;
+use super::verify::Findings;
+use crate::config::Config;
+use crate::data_dir::{self, DataDir};
+use crate::event_log::{Committer, Entry, Stored};
+use crate::index::{Database, Index, Progress};
+use crate::journal;
+use crate::log::salvage::{Harm, Survey};
+use crate::log::{Log, Position, Record, Writer};
+use crate::sink::Bookmarks;
+use crate::time::Time;
+
+#[derive(Serialize)]
+pub struct Repaired {
+    /// Holds every file that was changed, as it was.
+    pub copy: PathBuf,
+    /// In words.
+    pub lost: Vec<String>,
+    /// Messages that get their event again.
+    pub decoded_again: usize,
+}
+
+pub fn repair(
+    data_dir: &DataDir,
+    config: &Config,
+    findings: &Findings,
+) -> anyhow::Result<Repaired> {
+    let copy =
+        data_dir.join(&format!("before-repair-{}", Time::now().to_string().replace(':', "")));
+    let (mut lost, segment_size) = (Vec::new(), config.storage.segment_size);
+    let is_damaged = |name: &str| findings.files.iter().any(|file| file == name);
+    let set_aside = |name: &str| set_aside(&data_dir.join(name), &copy.join(name));
+    findings.files.iter().try_for_each(|name| set_aside(name))?;
+    set_aside(data_dir::SEAL)?;
+
+    // A sound index can stand in for a damaged checkpoint. Otherwise it may know of what is lost.
+    let keeps_index = is_damaged(data_dir::CHECKPOINT)
+        && findings.is_sealed
+        && !is_damaged(data_dir::INDEX)
+        && data_dir.join(data_dir::INDEX).exists();
+    if !keeps_index {
+        ["", "-wal", "-shm"]
+            .iter()
+            .try_for_each(|suffix| set_aside(&format!("{}{suffix}", data_dir::INDEX)))?;
+    }
+    let database =
+        Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;
+    let events = findings.event_log.reaching_back_to(database.position());
+    if events.flaws.len() > findings.event_log.flaws.len() {
+        lost.push(
+            "plugin state, device counts and usage from before the oldest event that is kept"
+                .to_owned(),
+        );
+    }
+    mend(&events, &copy.join(data_dir::EVENT_LOG))?;
+    let writer = data_dir.log(data_dir::EVENT_LOG, segment_size, Position::START)?;
+    let index = database.attach(writer.log().clone())?;
+    // Before all else that can fail: from here on the directory might start.
+    let committer = Committer::start(writer, index.latest_events()?);
+    home::pause(committer.submitter());
+    committer.stop();
+    if is_damaged(data_dir::CHECKPOINT) {
+        index.checkpoint()?;
+    }
+    if is_damaged(data_dir::BOOKMARKS) {
+        Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?
+            .rewind(config.sinks.keys(), index.log().start())?;
+        lost.push("how far each sink had come: they get every stored event again".to_owned());
+    }
+    if is_damaged(data_dir::TOKEN) {
+        lost.push("the generated token: the next start makes a new one".to_owned());
+    }
+
+    let progress = index.progress()?;
+    let folder = data_dir.join(data_dir::JOURNAL);
+    let frames = Survey::of(&folder, Some(progress.floor), Some(progress.furthest()))?;
+    mend(&frames, &copy.join(data_dir::JOURNAL))?;
+    let mut journal = data_dir.log(data_dir::JOURNAL, segment_size, progress.furthest())?;
+
+    list_losses(&frames, journal.log(), "frames", &mut lost, |record, log| {
+        Ok(Some(journal::Entry::parse(record, log)?.header.received_at))
+    })?;
+    list_losses(
+        &findings.event_log,
+        index.log(),
+        "events, state and MT records",
+        &mut lost,
+        |record, log| {
+            Ok(if let Entry::Event(event) = Stored::parse(&record, log)?.entry {
+                Some(event.received_at)
+            } else {
+                None
+            })
+        },
+    )?;
+    let has_lost_events = findings.event_log.flaws.iter().any(|flaw| flaw.harm != Harm::NoRecord);
+    let decoded_again =
+        if has_lost_events { decode_again(&mut journal, &index, &progress)? } else { 0 };
+
+    index.settle()?;
+    Seal::write(data_dir, journal.log().end(), index.log().end())?;
+    journal.close();
+    Ok(Repaired { copy, lost, decoded_again })
+}
+
+fn set_aside(path: &Path, to: &Path) -> anyhow::Result<()> {
+    fs::create_dir_all(data_dir::folder_of(to))?;
+    match fs::rename(path, to) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        moved => moved.with_context(|| format!("cannot move {} aside", path.display())),
+    }
+}
+
+fn mend(log: &Survey, copy: &Path) -> anyhow::Result<()> {
+    if log.flaws.is_empty() {
+        return Ok(());
+    }
+    log.mend(copy, |path, bytes| data_dir::replace(path, bytes).map_err(io::Error::other))
+        .context("cannot mend a log")
+}
+
+/// Says of each hole between which times it lies.
+fn list_losses(
+    survey: &Survey,
+    log: &Log,
+    what: &str,
+    lost: &mut Vec<String>,
+    time_of: impl Fn(Record, &Log) -> anyhow::Result<Option<Time>>,
+) -> anyhow::Result<()> {
+    for flaw in survey.flaws.iter().filter(|flaw| flaw.harm != Harm::NoRecord) {
+        let (mut reader, mut span) = (
+            log.reader(log.start().max(Position::start_of(flaw.segment.saturating_sub(1)))),
+            [None, None],
+        );
+        while span[1].is_none()
+            && let Some(record) = reader.read()?
+        {
+            let side = usize::from(record.position >= flaw.position());
+            span[side] = time_of(record, log)?.or(span[side]);
+        }
+        let [from, to] = [(span[0], "the start"), (span[1], "the end")]
+            .map(|(time, edge)| time.map_or(edge.to_owned(), |time| time.to_string()));
+        lost.push(format!(
+            "{what} at byte {} of {}, from between {from} and {to}",
+            flaw.bytes.start,
+            survey.path(flaw.segment).display()
+        ));
+    }
+    Ok(())
+}
+
+/// Appends once more each entry that counts as decoded and has no event.
+fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> anyhow::Result<usize> {
+    let (log, mut with_event) = (index.log(), HashSet::default());
+    // Entries before the first floor may have had their events in segments that retention deleted.
+    let mut from = (log.start() == Position::START).then_some(Position::START);
+    let mut reader = log.reader(log.start());
+    while let Some(record) = reader.read()? {
+        match Stored::parse(&record, log)?.entry {
+            Entry::Event(event) => _ = with_event.insert(event.id),
+            Entry::Decoded(floor) => _ = from.get_or_insert(floor),
+            _ => {}
+        }
+    }
+
+    let (end, mut reader) =
+        (journal.log().end(), journal.log().reader(from.unwrap_or(progress.floor)));
+    let mut count = 0;
+    while let Some(entry) = journal::read_before(&mut reader, end)? {
+        let counts_as_decoded = entry.position < progress.floor
+            || progress.ahead.get(&entry.header.imei()).is_some_and(|last| entry.position <= *last);
+        if counts_as_decoded && with_event.insert(entry.header.id) {
+            journal::append(journal, &entry.header, &entry.frame);
+            count += 1;
+            if journal.pending_bytes() > 1 << 20 {
+                journal.commit()?;
+            }
+        }
+    }
+    journal.commit()?;
+    Ok(count)
+}

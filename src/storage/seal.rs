@@ -1,0 +1,77 @@
+//! What a clean stop leaves behind: where the logs ended, and checksums of the files that have none
+//! of their own. A start removes it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::checked_file;
+use crate::data_dir::{self, DataDir, sync_folder_of};
+use crate::log::Position;
+
+#[derive(Serialize, Deserialize)]
+pub struct Seal {
+    pub journal_end: Position,
+    pub event_log_end: Position,
+    /// By path within the data directory.
+    files: BTreeMap<String, u32>,
+}
+
+impl Seal {
+    pub fn write(
+        data_dir: &DataDir,
+        journal_end: Position,
+        event_log_end: Position,
+    ) -> anyhow::Result<()> {
+        let mut files = BTreeMap::new();
+        for name in [data_dir::INDEX, data_dir::TOKEN, data_dir::PLUGIN_CACHE] {
+            add(data_dir, name.to_owned(), &mut files)?;
+        }
+        checked_file::write(
+            &data_dir.join(data_dir::SEAL),
+            &Self { journal_end, event_log_end, files },
+        )
+    }
+
+    pub fn remove(data_dir: &DataDir) -> io::Result<()> {
+        let path = data_dir.join(data_dir::SEAL);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| sync_folder_of(&path)),
+        }
+    }
+
+    /// The files that differ. All of them can be made again, so one that is gone is no fault.
+    pub fn changed(&self, data_dir: &DataDir) -> Vec<String> {
+        let differs = |name: &str, sealed: u32| {
+            checksum(&data_dir.join(name))
+                .map_or_else(|why| why.kind() != ErrorKind::NotFound, |found| found != sealed)
+        };
+        self.files
+            .iter()
+            .filter(|(name, sealed)| differs(name, **sealed))
+            .map(|(name, _)| name.clone())
+            .collect()
+    }
+}
+
+fn add(data_dir: &DataDir, name: String, files: &mut BTreeMap<String, u32>) -> io::Result<()> {
+    let path = data_dir.join(&name);
+    let Ok(found) = fs::symlink_metadata(&path) else { return Ok(()) };
+    if found.is_dir() {
+        for entry in fs::read_dir(path)? {
+            add(data_dir, format!("{name}/{}", entry?.file_name().to_string_lossy()), files)?;
+        }
+    // Wasmtime keeps counts of use beside its cache, and writes them in its own time.
+    } else if found.is_file() && !name.contains("stats") {
+        files.insert(name, checksum(&path)?);
+    }
+    Ok(())
+}
+
+fn checksum(path: &Path) -> io::Result<u32> {
+    checked_file::copy(File::open(path)?, io::sink())
+}

@@ -1,0 +1,182 @@
+//! `verify`, `repair`, and a restored backup.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use burstline_loadtest::gateway::{Simulator, SimulatorConfig};
+use burstline_loadtest::load::Until;
+use serde_json::json;
+
+use crate::rig::*;
+
+fn files(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+}
+
+fn flip(path: &Path, choose: impl FnOnce(&[u8]) -> usize) {
+    let mut bytes = fs::read(path).unwrap();
+    let at = choose(&bytes);
+    bytes[at] ^= 1 << (at % 8);
+    fs::write(path, bytes).unwrap();
+}
+
+fn place_of(wanted: &[u8]) -> impl FnOnce(&[u8]) -> usize {
+    move |bytes| bytes.windows(wanted.len()).position(|window| window == wanted).unwrap()
+}
+
+/// A stopped server whose retention has made a checkpoint. Device 1 has a count of 1.
+fn aged_site() -> Site {
+    let site = Site::empty();
+    site.configure(&format!(
+        "storage.segment_size = '64KiB'\nretention.max_size = '400KiB'\n{}",
+        with_probe("")
+    ));
+    let config = fs::read_to_string(site.path("burstline.toml")).unwrap();
+    site.write("burstline.toml", config.replace("http.token", "# http.token"));
+    let server = site.serve();
+    server.send(1, "count");
+    server.load(|load| load.until = Until::Messages(900)).wait();
+    eventually("retention", || {
+        (!site.path("data/event-log/0000000000.log").exists()).then_some(())
+    });
+    site.run(&["verify"]).fails("locked by another burstline");
+    server.stop();
+    site
+}
+
+#[test]
+fn a_flipped_bit_in_any_file_is_found_and_named() {
+    let site = aged_site();
+    assert_eq!(site.run(&["verify"]).ok(), "No damage found.\n");
+    let mut files = files(&site.path("data"));
+    files.retain(|path| {
+        fs::metadata(path).unwrap().len() > 0 && !path.to_str().unwrap().contains("stats")
+    });
+    assert!(files.len() >= 10, "{files:?}");
+    for path in files {
+        let (whole, name) = (fs::read(&path).unwrap(), path.strip_prefix(site.path("")).unwrap());
+        for at in [
+            0,
+            whole.len() - 1,
+            rand::random_range(0..whole.len()),
+            rand::random_range(0..whole.len()),
+        ] {
+            flip(&path, |_| at);
+            let output = site.run(&["verify"]);
+            assert!(
+                output.code == Some(1) && output.stdout.starts_with(name.to_str().unwrap()),
+                "{name:?} at {at}: {}{}",
+                output.stdout,
+                output.stderr
+            );
+            fs::write(&path, &whole).unwrap();
+        }
+    }
+}
+
+#[test]
+fn repair_salvages_every_sound_record_and_decodes_again_what_lost_its_event() {
+    let site = Site::new(&with_probe(""));
+    let server = site.serve();
+    ["count", "frame-lost", "event-lost", "both-lost", "count"].into_iter().zip(1..).for_each(
+        |(payload, number)| {
+            server.send(1, payload);
+            site.events(number);
+        },
+    );
+    server.stop();
+    let (journal, events) =
+        (site.path("data/journal/0000000000.log"), site.path("data/event-log/0000000000.log"));
+    ["frame-lost", "both-lost"]
+        .into_iter()
+        .for_each(|text| flip(&journal, place_of(text.as_bytes())));
+    ["event-lost", "both-lost"]
+        .into_iter()
+        .for_each(|text| flip(&events, place_of(hex::encode(text).as_bytes())));
+    site.run(&["serve", "--config", "burstline.toml"]).fails("burstline repair");
+
+    let damaged = fs::read(&journal).unwrap();
+    let report = site.run(&["repair", "--json"]).json();
+    assert_eq!(
+        (
+            report["repaired"]["lost"].as_array().unwrap().len(),
+            &report["repaired"]["decoded_again"]
+        ),
+        (4, &json!(1)),
+        "{report}"
+    );
+    assert_eq!(
+        fs::read(
+            site.path(report["repaired"]["copy"].as_str().unwrap()).join("journal/0000000000.log")
+        )
+        .unwrap(),
+        damaged
+    );
+    assert_eq!(site.run(&["repair"]).ok(), "No damage found.\n");
+
+    let server = site.serve();
+    server.send(1, "count");
+    assert_eq!(site.events(7)[6]["records"][0]["data"]["count"], 3);
+    let stored: Vec<_> = server.list("/v1/events?order=asc").iter().map(text_of).collect();
+    assert_eq!(stored, ["count", "frame-lost", "count", "event-lost", "count"]);
+    assert!(site.run(&["replay", "--all"]).ok().contains("Skipped 1 "));
+    assert_eq!(server.get("/v1/status")["mt"]["paused"], true);
+    server.stop();
+    site.run(&["verify"]).ok();
+}
+
+#[test]
+fn repair_makes_again_what_is_derived() {
+    for (damaged, count) in [
+        (&["sinks.json", "token", "home.json", "index.db"][..], 2),
+        (&["event-log/checkpoint"], 2),
+        (&["event-log/checkpoint", "index.db"], 1),
+    ] {
+        let site = aged_site();
+        damaged
+            .iter()
+            .for_each(|name| flip(&site.path("data").join(name), |bytes| bytes.len() / 2));
+        assert_eq!(site.run(&["repair"]).ok().contains("Lost: plugin state"), count == 1);
+        site.run(&["verify"]).ok();
+        site.delete_index();
+        let server = site.serve();
+        server.send(1, "count");
+        server.stop();
+        assert_eq!(
+            site.lines("events.jsonl").pop().unwrap()["records"][0]["data"]["count"],
+            count,
+            "{damaged:?}"
+        );
+    }
+}
+
+#[test]
+fn a_restored_backup_sends_nothing_until_the_operator_says_so() {
+    let gateway = Simulator::start(SimulatorConfig {
+        listen: ([127, 0, 0, 1], steady_port()).into(),
+        ..SimulatorConfig::default()
+    })
+    .unwrap();
+    gateway.set_listening(false).unwrap();
+    let site = Site::new(&format!("mt.gateway = '{}'\n{ONE_CUSTOMER}", gateway.address()));
+    let shell = |script| {
+        Output::of(Command::new("sh").args(["-c", script]).current_dir(site.path(""))).ok()
+    };
+    let server = site.serve();
+    site.run(&["send", imei(1).as_str(), "--text", "once"]).ok();
+    server.stop();
+    shell("cp -a data backup");
+
+    gateway.set_listening(true).unwrap();
+    let server = site.serve();
+    eventually("the message", || (gateway.totals().mt_received == 1).then_some(()));
+    drop(server);
+    shell("rm -r data && cp -a backup data");
+
+    let server = site.serve();
+    assert!(server.log().contains("is a copy") && server.get("/v1/status")["mt"]["paused"] == true);
+    server.stop();
+    assert_eq!(gateway.totals().mt_received, 1);
+}
