@@ -2,7 +2,6 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
-use std::mem::ManuallyDrop;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -32,7 +31,6 @@ pub const PREDECESSOR_GRACE: Duration = Duration::from_secs(1);
 /// Held by one server at a time, until its process ends: after a failed start its stages still run.
 pub struct DataDir {
     path: PathBuf,
-    _lock: ManuallyDrop<File>,
 }
 
 impl DataDir {
@@ -54,7 +52,8 @@ impl DataDir {
         loop {
             match lock.try_lock() {
                 Ok(()) => {
-                    return Ok(Self { path: path.to_owned(), _lock: ManuallyDrop::new(lock) });
+                    std::mem::forget(lock);
+                    return Ok(Self { path: path.to_owned() });
                 }
                 Err(TryLockError::WouldBlock) if Instant::now() < give_up => {
                     thread::sleep(Duration::from_millis(20));
@@ -69,6 +68,11 @@ impl DataDir {
                 }
             }
         }
+    }
+
+    #[cfg(test)]
+    pub fn unlocked(path: &Path) -> Self {
+        Self { path: path.to_owned() }
     }
 
     pub fn join(&self, name: &str) -> PathBuf {

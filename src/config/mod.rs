@@ -164,6 +164,10 @@ pub struct Mo {
     /// Takes the socket from systemd in place of `listen`. The same hazard applies.
     pub socket_activation: bool,
     pub io: Io,
+    /// Threads that accept and read, each with a listener and a driver of its own. They share the
+    /// journal. One is enough for tens of thousands of messages a second.
+    #[serde(deserialize_with = "values::count::<_, 1, 64>")]
+    pub rings: usize,
     /// If false, the gateway's queue stalls on any device that is provisioned for confirmations.
     pub confirm: bool,
     /// For the whole frame, counted from the connection.
@@ -194,6 +198,7 @@ impl Default for Mo {
             proxy_from: Vec::new(),
             socket_activation: false,
             io: Io::Auto,
+            rings: 1,
             confirm: true,
             read_timeout: Duration::from_secs(10),
             max_connections: 16_384,

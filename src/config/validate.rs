@@ -36,6 +36,10 @@ fn anchor_paths(config: &mut Config) {
 }
 
 fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
+    if mo.socket_activation && mo.rings > 1 {
+        return Err(origin
+            .error("mo.rings", "an activated socket takes one ring; remove one of the two keys"));
+    }
     match &mo.allow {
         None if !mo.listen.0.ip().to_canonical().is_loopback() => Err(origin.error(
             "mo.listen",

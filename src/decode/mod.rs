@@ -15,6 +15,8 @@ mod replay;
 mod roster;
 mod side_lane;
 mod states;
+#[cfg(test)]
+mod stepped;
 mod worker;
 
 use std::sync::Arc;
@@ -37,6 +39,8 @@ use decoder::Decoder;
 pub use replay::{Replay, Replayed, Selection, Totals};
 pub use roster::{PluginStatus, Roster};
 pub use states::States;
+#[cfg(test)]
+pub use stepped::SteppedDecode;
 use worker::{Job, Worker};
 
 /// IMEIs hash to this many partitions, whatever the number of workers.
@@ -64,6 +68,19 @@ struct Shared {
 }
 
 impl Shared {
+    fn new(
+        roster: Arc<Roster>,
+        journal: Log,
+        events: Submitter,
+        resumed: Progress,
+        metrics: Arc<Metrics>,
+    ) -> Arc<Self> {
+        let workers = roster.config.decode.workers;
+        let (floors, side_lanes) =
+            (Mutex::new(vec![resumed.floor; workers]), side_lane::Pool::default());
+        Arc::new(Self { roster, journal, events, resumed, floors, workers, side_lanes, metrics })
+    }
+
     fn worker_of(&self, imei: Option<Imei>) -> usize {
         // Fibonacci hashing: the top bits depend on every digit.
         let hash = imei.map_or(0, Imei::to_u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -112,21 +129,9 @@ impl Decode {
         resumed: Progress,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let workers = roster.config.decode.workers;
-        let (floors, side_lanes) =
-            (Mutex::new(vec![resumed.floor; workers]), side_lane::Pool::default());
-        let shared = Arc::new(Shared {
-            roster,
-            journal,
-            events,
-            resumed,
-            floors,
-            workers,
-            side_lanes,
-            metrics,
-        });
+        let shared = Shared::new(roster, journal, events, resumed, metrics);
         let (mut queues, mut stages) = (Vec::new(), Vec::new());
-        for index in 0..workers {
+        for index in 0..shared.workers {
             let (queue, jobs) = crossbeam_channel::bounded(QUEUED_ROUNDS);
             let worker = Worker::new(shared.clone(), index);
             queues.push(queue);
@@ -194,6 +199,18 @@ impl Encoder {
     }
 }
 
+/// One round of entries, shared out among the workers.
+fn deal(shared: &Shared, reader: &mut log::Reader) -> Result<Vec<Vec<Entry>>, log::Error> {
+    let (limit, mut shares) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
+    for _ in 0..ROUND_ENTRIES {
+        let Some(entry) = journal::read_before(reader, limit)? else { break };
+        if !shared.was_decoded(&entry) {
+            shares[shared.worker_of(entry.header.imei())].push(entry);
+        }
+    }
+    Ok(shares)
+}
+
 fn dispatch(
     shared: &Shared,
     queues: &[Sender<Job>],
@@ -203,13 +220,7 @@ fn dispatch(
     let mut reader = shared.journal.reader(shared.resumed.floor);
     loop {
         let (started, limit) = (Instant::now(), shared.journal.end());
-        let mut shares = vec![Vec::new(); queues.len()];
-        for _ in 0..ROUND_ENTRIES {
-            let Some(entry) = journal::read_before(&mut reader, limit)? else { break };
-            if !shared.was_decoded(&entry) {
-                shares[shared.worker_of(entry.header.imei())].push(entry);
-            }
-        }
+        let shares = deal(shared, &mut reader)?;
         let end = reader.position();
         let rest =
             LONGEST_REST.min(REST_PER_ENTRY * shares.iter().map(Vec::len).sum::<usize>() as u32);

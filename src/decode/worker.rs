@@ -68,19 +68,26 @@ impl Worker {
             } else {
                 jobs.recv().map_err(Into::into)
             };
-            self.clock = thread_time();
-            match job {
-                Ok(Job::Decode { entries, end }) => {
-                    entries.iter().for_each(|entry| self.decode(entry));
-                    self.end = end;
-                }
-                Ok(Job::Encode(command)) => self.encode(command),
-                Err(RecvTimeoutError::Timeout) => {}
+            floor = match job {
                 Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => break,
-            }
-            floor = self.submit_with_floor();
+                job => self.step(job.ok()),
+            };
         }
         self.submit_with_floor();
+    }
+
+    /// Does a job, if there is one, and returns this worker's floor.
+    pub fn step(&mut self, job: Option<Job>) -> Position {
+        self.clock = thread_time();
+        match job {
+            Some(Job::Decode { entries, end }) => {
+                entries.iter().for_each(|entry| self.decode(entry));
+                self.end = end;
+            }
+            Some(Job::Encode(command)) => self.encode(command),
+            Some(Job::Stop) | None => {}
+        }
+        self.submit_with_floor()
     }
 
     fn decode(&mut self, entry: &Entry) {

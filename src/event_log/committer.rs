@@ -78,7 +78,7 @@ impl Committer {
     /// `latest` holds the position of each device's latest event.
     pub fn start(writer: Writer, latest: HashMap<Imei, Position>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        let batch = Batch { writer, latest, decoded: None, callbacks: Vec::new() };
+        let batch = Batch::new(writer, latest);
         let stage = Stage::spawn("event-log", move || Ok(batch.run(&queue)?));
         Self { submitter: Submitter(sender), stage }
     }
@@ -94,6 +94,31 @@ impl Committer {
     }
 }
 
+/// The committer with no thread, for the simulation.
+#[cfg(test)]
+pub struct SteppedCommitter {
+    pub submitter: Submitter,
+    queue: Receiver<Submission>,
+    batch: Batch,
+}
+
+#[cfg(test)]
+impl SteppedCommitter {
+    pub fn new(writer: Writer, latest: HashMap<Imei, Position>) -> Self {
+        let (sender, queue) = crossbeam_channel::bounded(QUEUE);
+        Self { submitter: Submitter(sender), queue, batch: Batch::new(writer, latest) }
+    }
+
+    pub fn step(&mut self) -> Result<(), log::Error> {
+        self.batch.take(self.queue.try_iter()).map(drop)
+    }
+
+    /// Steps if a sender might soon have to wait.
+    pub fn keep_up(&mut self) -> Result<(), log::Error> {
+        if self.queue.len() > QUEUE / 2 { self.step() } else { Ok(()) }
+    }
+}
+
 struct Batch {
     writer: Writer,
     latest: HashMap<Imei, Position>,
@@ -103,24 +128,34 @@ struct Batch {
 }
 
 impl Batch {
+    fn new(writer: Writer, latest: HashMap<Imei, Position>) -> Self {
+        Self { writer, latest, decoded: None, callbacks: Vec::new() }
+    }
+
     fn run(mut self, queue: &Receiver<Submission>) -> Result<(), log::Error> {
-        while let Ok(first) = queue.recv() {
-            for submission in std::iter::once(first).chain(queue.try_iter().take(QUEUE)) {
-                let Submission::Drafts { drafts, decoded, on_sync } = submission else {
-                    return self.commit();
-                };
-                drafts.iter().for_each(|draft| self.append(draft));
-                self.decoded = decoded.or(self.decoded);
-                self.callbacks.extend(on_sync);
-                if self.writer.pending_bytes() >= MAX_BATCH_BYTES {
-                    break;
-                }
-            }
-            if self.writer.pending_bytes() > 0 || !self.callbacks.is_empty() {
-                self.commit()?;
+        while let Ok(first) = queue.recv()
+            && self.take(std::iter::once(first).chain(queue.try_iter().take(QUEUE)))?
+        {}
+        self.commit()
+    }
+
+    /// Commits one batch of `submissions`. Says whether to go on.
+    fn take(&mut self, submissions: impl Iterator<Item = Submission>) -> Result<bool, log::Error> {
+        for submission in submissions {
+            let Submission::Drafts { drafts, decoded, on_sync } = submission else {
+                return Ok(false);
+            };
+            drafts.iter().for_each(|draft| self.append(draft));
+            self.decoded = decoded.or(self.decoded);
+            self.callbacks.extend(on_sync);
+            if self.writer.pending_bytes() >= MAX_BATCH_BYTES {
+                break;
             }
         }
-        self.commit()
+        if self.writer.pending_bytes() > 0 || !self.callbacks.is_empty() {
+            self.commit()?;
+        }
+        Ok(true)
     }
 
     fn append(&mut self, draft: &Draft) {

@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::event::{self, Event, Id, Kind, MtRequest};
 use crate::log::{self, Log, Position, Record};
 use crate::time::Time;
+#[cfg(test)]
+pub use committer::SteppedCommitter;
 pub use committer::{Committer, Draft, Submitter};
 
 #[derive(Debug, Serialize, Deserialize)]

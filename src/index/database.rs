@@ -63,7 +63,7 @@ fn connect(path: &Path) -> anyhow::Result<View> {
     fs::OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
     let sql = Connection::open(path)?;
     sql.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8192",
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -2048",
     )?;
     sql.set_prepared_statement_cache_capacity(64);
     match sql.pragma_query_value(None, "user_version", |row| row.get(0))? {

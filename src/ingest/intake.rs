@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_directip::{MoConfirmation, MoFrame};
+use parking_lot::Mutex;
 
 use super::duplicates::{Duplicates, fingerprint};
 use crate::event::{Id, Source};
@@ -42,15 +43,19 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn open(journal: Writer, window: usize, metrics: Arc<Metrics>) -> Result<Self, log::Error> {
+    pub fn open(
+        journal: Writer,
+        window: usize,
+        metrics: Arc<Metrics>,
+    ) -> Result<Arc<Mutex<Self>>, log::Error> {
         let minute = Duration::from_secs(60);
-        Ok(Self {
+        Ok(Arc::new(Mutex::new(Self {
             seen: Duplicates::recall(journal.log(), window)?,
             journal,
             fragments: Rate::new(FRAGMENTS_A_MINUTE, minute),
             log_lines: Rate::new(10, minute),
             metrics,
-        })
+        })))
     }
 
     /// Takes a frame that is as long as it says.

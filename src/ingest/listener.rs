@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::machine::OVERHANG;
 use crate::data_dir::PREDECESSOR_GRACE;
@@ -22,7 +22,7 @@ pub const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
     let give_up = Instant::now() + PREDECESSOR_GRACE;
     let cause = loop {
-        match try_bind(address) {
+        match try_bind(address, false) {
             Ok(listener) => return Ok(listener),
             Err(cause) if cause.kind() == ErrorKind::AddrInUse && Instant::now() < give_up => {
                 thread::sleep(Duration::from_millis(20));
@@ -38,9 +38,20 @@ pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
     anyhow::bail!("cannot listen on {address}: {cause}; {fix}, or change `{key}`")
 }
 
-fn try_bind(address: SocketAddr) -> io::Result<TcpListener> {
+/// Listeners on the MO port, among which the kernel shares out the connections.
+pub fn bind_several(address: SocketAddr, count: usize) -> anyhow::Result<Vec<TcpListener>> {
+    // First alone, or we would share the port with another server that asked for the same.
+    let first = bind(address, "mo.listen")?;
+    SockRef::from(&first).set_reuse_port(count > 1)?;
+    let address = first.local_addr()?;
+    let others = (1..count).map(|_| try_bind(address, true));
+    Ok([Ok(first)].into_iter().chain(others).collect::<io::Result<_>>()?)
+}
+
+fn try_bind(address: SocketAddr, is_shared: bool) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
+    socket.set_reuse_port(is_shared)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
@@ -58,20 +69,21 @@ pub fn inherit() -> anyhow::Result<TcpListener> {
     listener.context("`mo.socket_activation` is set, and no socket was passed on; start burstline.socket, or remove the key")
 }
 
-/// Raises the descriptor limit as far as allowed, and returns how many of `wanted` fit under it.
-pub fn room_for_connections(wanted: usize) -> usize {
+/// Raises the descriptor limit as far as allowed, and returns each ring's share of as many of
+/// `wanted` as fit under it.
+pub fn room_for_connections(wanted: usize, rings: usize) -> usize {
     let maximum = getrlimit(Resource::Nofile).maximum;
     // If this fails, the limit as it stands is what counts.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let room = (limit - RESERVED.min(limit / 4)).saturating_sub(OVERHANG as u64).max(1);
+    let room = (limit - RESERVED.min(limit / 4)).saturating_sub((rings * OVERHANG) as u64).max(1);
     if room < wanted as u64 {
         tracing::warn!(
             "the limit of {limit} open files leaves room for {room} connections, not {wanted}; \
              raise it with `ulimit -Hn` or systemd's LimitNOFILE"
         );
     }
-    room.min(wanted as u64) as usize
+    (room.min(wanted as u64) as usize).div_ceil(rings)
 }
 
 /// Whether `accept` failed for want of something on our side, and would fail again at once.

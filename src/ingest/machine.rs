@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_directip::{MoConfirmation, PREAMBLE_LEN, frame_len};
+use parking_lot::Mutex;
 use slab::Slab;
 
 use super::intake::{Intake, Now};
@@ -71,7 +72,8 @@ struct Connection<S> {
 /// `S` is whatever the driver keeps for a connection.
 pub struct Machine<S> {
     config: Mo,
-    intake: Intake,
+    /// Shared by all rings. A commit holds it, so that none returns while another's is under way.
+    intake: Arc<Mutex<Intake>>,
     connections: Slab<Connection<S>>,
     /// The connections that wait for their peer, oldest first.
     idle: BTreeMap<u64, Key>,
@@ -85,7 +87,7 @@ pub struct Machine<S> {
 }
 
 impl<S> Machine<S> {
-    pub fn new(config: Mo, intake: Intake, metrics: Arc<Metrics>) -> Self {
+    pub fn new(config: Mo, intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
         Self {
             config,
             intake,
@@ -166,12 +168,12 @@ impl<S> Machine<S> {
         let all = if is_first_read { bytes } else { &connection.partial };
         let declared = frame_len(all).unwrap_or(PREAMBLE_LEN);
         let confirmation = if declared > MAX_FRAME {
-            self.intake.fragment(peer, all, Rejection::Oversized, now)
+            self.intake.lock().fragment(peer, all, Rejection::Oversized, now)
         } else if let Some(frame) = all.get(..declared) {
-            self.intake.frame(peer, frame, now)
+            self.intake.lock().frame(peer, frame, now)
         } else if ended {
             let why = if connection.evicted { Rejection::TooSlow } else { Rejection::CutShort };
-            self.intake.fragment(peer, all, why, now)
+            self.intake.lock().fragment(peer, all, why, now)
         } else {
             if is_first_read {
                 connection.partial = bytes.to_vec();
@@ -190,7 +192,7 @@ impl<S> Machine<S> {
 
     /// Syncs the journal, then adds to `actions` what follows for each connection that waited.
     pub fn commit(&mut self, actions: &mut Vec<(Key, Action)>) -> Result<(), log::Error> {
-        let done = self.intake.commit()?;
+        let done = self.intake.lock().commit()?;
         for (key, reply, complete_at) in self.storing.drain(..) {
             self.metrics.confirmation.observe(done - complete_at);
             let connection = &mut self.connections[key];

@@ -29,9 +29,13 @@ use crate::config::{Io, Mo};
 use crate::log::Writer;
 use crate::metrics::Metrics;
 use crate::stage::Stage;
-use intake::Intake;
+pub use intake::Intake;
+#[cfg(test)]
+pub use intake::Now;
 pub use listener::bind;
-use machine::Machine;
+#[cfg(test)]
+pub use machine::Action;
+pub use machine::Machine;
 
 /// A spell of listening. It ends when the other end of `stop` closes and all is served.
 struct Shift {
@@ -39,18 +43,17 @@ struct Shift {
     stop: UnixStream,
 }
 
-/// The ingest thread, and its port.
+/// The ingest threads, and their port.
 pub struct Ingest {
     pub address: SocketAddr,
     /// `uring` or `poll`.
     pub driver: &'static str,
     /// From the service manager, which keeps it open also while we do not listen.
     inherited: Option<TcpListener>,
-    shifts: Sender<Shift>,
-    /// The other end of the present shift's `stop`.
+    rings: Vec<(Sender<Shift>, Stage)>,
+    /// The other end of the present shifts' `stop`.
     open: Option<UnixStream>,
     metrics: Arc<Metrics>,
-    stage: Stage,
 }
 
 impl Ingest {
@@ -58,27 +61,35 @@ impl Ingest {
     pub fn start(config: &Mo, journal: Writer, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
         let inherited = config.socket_activation.then(listener::inherit).transpose()?;
         let address = inherited.as_ref().map_or(Ok(config.listen.0), TcpListener::local_addr)?;
-        let max_connections = listener::room_for_connections(config.max_connections);
-        let config = Mo { max_connections, ..config.clone() };
+        let max_connections = listener::room_for_connections(config.max_connections, config.rings);
         let intake = Intake::open(journal, config.duplicate_window, metrics.clone())?;
 
-        let (shifts, queue) = crossbeam_channel::bounded(1);
-        let (chosen, choice) = crossbeam_channel::bounded(1);
-        let counted = metrics.clone();
-        let stage = Stage::spawn("ingest", move || {
-            // A ring belongs to the thread that made it.
-            let ring = match choose_ring(config.io) {
-                Ok(ring) => ring,
-                Err(error) => return Ok(chosen.send(Err(error))?),
-            };
-            chosen.send(Ok(if ring.is_some() { "uring" } else { "poll" }))?;
-            match ring {
-                Some(ring) => uring::run(ring, queue, Machine::new(config, intake, counted)),
-                None => poll::run(queue, Machine::new(config, intake, counted)),
+        let (mut rings, mut io) = (Vec::new(), config.io);
+        for _ in 0..config.rings {
+            let (shifts, queue) = crossbeam_channel::bounded(1);
+            let (chosen, choice) = crossbeam_channel::bounded(1);
+            let (config, intake, metrics) =
+                (Mo { max_connections, ..config.clone() }, intake.clone(), metrics.clone());
+            let stage = Stage::spawn("ingest", move || {
+                // A ring belongs to the thread that made it.
+                let ring = match choose_ring(io) {
+                    Ok(ring) => ring,
+                    Err(error) => return Ok(chosen.send(Err(error))?),
+                };
+                chosen.send(Ok(ring.is_some()))?;
+                match ring {
+                    Some(ring) => uring::run(ring, queue, Machine::new(config, intake, metrics)),
+                    None => poll::run(queue, Machine::new(config, intake, metrics)),
+                }
+                .context("cannot take messages")
+            });
+            if !choice.recv()?? {
+                io = Io::Poll;
             }
-            .context("cannot take messages")
-        });
-        Ok(Self { address, driver: choice.recv()??, inherited, shifts, open: None, metrics, stage })
+            rings.push((shifts, stage));
+        }
+        let driver = if io == Io::Poll { "poll" } else { "uring" };
+        Ok(Self { address, driver, inherited, rings, open: None, metrics })
     }
 
     pub fn is_open(&self) -> bool {
@@ -87,13 +98,17 @@ impl Ingest {
 
     /// From here on the kernel takes messages for us, so we must be able to store them.
     pub fn open(&mut self) -> anyhow::Result<()> {
-        let listener = match &self.inherited {
-            Some(inherited) => inherited.try_clone()?,
-            None => bind(self.address, "mo.listen")?,
+        let listeners = match &self.inherited {
+            Some(inherited) => vec![inherited.try_clone()?],
+            None => listener::bind_several(self.address, self.rings.len())?,
         };
-        self.address = listener.local_addr()?;
+        self.address = listeners[0].local_addr()?;
         let (open, stop) = UnixStream::pair()?;
-        self.shifts.send(Shift { listener, stop }).map_err(|_| anyhow!("ingest has stopped"))?;
+        for ((shifts, _), listener) in self.rings.iter().zip(listeners) {
+            shifts
+                .send(Shift { listener, stop: stop.try_clone()? })
+                .map_err(|_| anyhow!("ingest has stopped"))?;
+        }
         self.open = Some(open);
         self.metrics.ready.store(true, Relaxed);
         Ok(())
@@ -108,8 +123,10 @@ impl Ingest {
     /// Closes, and returns once every connection is done.
     pub fn stop(mut self) {
         self.close();
-        drop(self.shifts);
-        self.stage.join();
+        for (shifts, stage) in self.rings {
+            drop(shifts);
+            stage.join();
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::BLOCK;
 
@@ -24,6 +24,8 @@ pub trait Disk: Send + Sync {
     /// A file's size, and when it was last written.
     fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)>;
     fn sync(&self) -> io::Result<()>;
+    /// Passes some time while the disk is full.
+    fn wait_for_room(&self);
     /// Runs slow work away from the writer. A simulated disk runs it at once, to stay repeatable.
     fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()>;
 }
@@ -134,6 +136,10 @@ impl Disk for Directory {
 
     fn sync(&self) -> io::Result<()> {
         fs::File::open(&self.0)?.sync_all()
+    }
+
+    fn wait_for_room(&self) {
+        thread::sleep(Duration::from_millis(500));
     }
 
     fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {

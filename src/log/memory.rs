@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
@@ -16,12 +15,27 @@ const SECTOR: usize = 512;
 
 pub struct MemoryDisk {
     names: Mutex<Versions<BTreeMap<String, Arc<MemoryFile>>>>,
-    syncs_left: Arc<AtomicUsize>,
+    faults: Arc<Mutex<Faults>>,
 }
 
 struct MemoryFile {
     bytes: Mutex<Versions<Vec<u8>>>,
-    syncs_left: Arc<AtomicUsize>,
+    faults: Arc<Mutex<Faults>>,
+}
+
+#[derive(Default)]
+struct Faults {
+    syncs_left: Option<usize>,
+    writes_left: Option<usize>,
+    write_error: i32,
+    ignores_syncs: bool,
+}
+
+fn spend(left: &mut Option<usize>, error: i32) -> io::Result<()> {
+    if let Some(left) = left {
+        *left = left.checked_sub(1).ok_or_else(|| io::Error::from_raw_os_error(error))?;
+    }
+    Ok(())
 }
 
 #[derive(Default)]
@@ -31,10 +45,12 @@ struct Versions<T> {
 }
 
 impl<T: Clone> Versions<T> {
-    fn sync(&mut self, syncs_left: &AtomicUsize) -> io::Result<()> {
-        syncs_left
-            .fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1))
-            .map_err(|_| io::Error::from_raw_os_error(libc::EIO))?;
+    fn sync(&mut self, faults: &Mutex<Faults>) -> io::Result<()> {
+        let faults = &mut *faults.lock();
+        spend(&mut faults.syncs_left, libc::EIO)?;
+        if faults.ignores_syncs {
+            return Ok(());
+        }
         self.synced = self.current.clone();
         Ok(())
     }
@@ -42,12 +58,29 @@ impl<T: Clone> Versions<T> {
 
 impl MemoryDisk {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { names: Mutex::default(), syncs_left: Arc::new(usize::MAX.into()) })
+        Arc::new(Self { names: Mutex::default(), faults: Arc::default() })
     }
 
     /// Lets `count` more syncs succeed, and fails the rest.
     pub fn allow_syncs(&self, count: usize) {
-        self.syncs_left.store(count, Ordering::SeqCst);
+        self.faults.lock().syncs_left = Some(count);
+    }
+
+    /// Lets `count` more writes succeed. The rest get halfway, and fail with `error`.
+    pub fn allow_writes(&self, count: usize, error: i32) {
+        let faults = &mut *self.faults.lock();
+        (faults.writes_left, faults.write_error) = (Some(count), error);
+    }
+
+    /// Makes every sync do nothing, and say that it worked.
+    pub fn ignore_syncs(&self) {
+        self.faults.lock().ignores_syncs = true;
+    }
+
+    /// Lets writes and syncs succeed again.
+    pub fn heal(&self) {
+        let faults = &mut *self.faults.lock();
+        (faults.syncs_left, faults.writes_left) = (None, None);
     }
 
     /// Keeps or loses each unsynced sector at random, and loses unsynced names.
@@ -64,7 +97,7 @@ impl MemoryDisk {
             }
             current.clone_from(synced);
         }
-        self.allow_syncs(usize::MAX);
+        self.heal();
     }
 
     /// Changes a file behind the log's back.
@@ -86,7 +119,7 @@ impl Disk for MemoryDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let file = MemoryFile { bytes: Mutex::default(), syncs_left: self.syncs_left.clone() };
+        let file = MemoryFile { bytes: Mutex::default(), faults: self.faults.clone() };
         self.names.lock().current.insert(name.to_owned(), Arc::new(file));
         self.open(name)
     }
@@ -111,7 +144,11 @@ impl Disk for MemoryDisk {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.names.lock().sync(&self.syncs_left)
+        self.names.lock().sync(&self.faults)
+    }
+
+    fn wait_for_room(&self) {
+        self.faults.lock().writes_left = None;
     }
 
     fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()> {
@@ -131,13 +168,16 @@ impl File for MemoryFile {
     }
 
     fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()> {
+        let faults = &mut *self.faults.lock();
+        let outcome = spend(&mut faults.writes_left, faults.write_error);
+        let buffer = if outcome.is_ok() { buffer } else { &buffer[..buffer.len() / 2] };
         let bytes = &mut self.bytes.lock().current;
         bytes.resize(bytes.len().max(offset + buffer.len()), 0);
         bytes[offset..][..buffer.len()].copy_from_slice(buffer);
-        Ok(())
+        outcome
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.bytes.lock().sync(&self.syncs_left)
+        self.bytes.lock().sync(&self.faults)
     }
 }

@@ -111,6 +111,10 @@ impl Segments {
         self.sync()
     }
 
+    pub fn wait_for_room(&self) {
+        self.disk.wait_for_room();
+    }
+
     pub fn describe(&self, number: u32) -> Result<(u64, SystemTime), Error> {
         self.disk.describe(&name(number)).map_err(self.failed("read", &name(number)))
     }

@@ -1,8 +1,5 @@
 //! Group commit: records gather in memory, and one write makes them all durable.
 
-use std::thread;
-use std::time::Duration;
-
 use bytes::Bytes;
 use crossbeam_channel::Receiver;
 
@@ -10,8 +7,6 @@ use super::disk::Blocks;
 use super::format::{self, FRAME_HEADER, Header, Tag};
 use super::segments::Segment;
 use super::{BLOCK, Error, Log, Position};
-
-const ROOM_WAIT: Duration = Duration::from_millis(500);
 
 /// The one writer of a log.
 pub struct Writer {
@@ -81,7 +76,7 @@ impl Writer {
                     if !std::mem::replace(&mut self.log.0.tail.lock().waiting_for_room, true) {
                         tracing::error!("{error}; waiting for room");
                     }
-                    thread::sleep(ROOM_WAIT);
+                    self.log.segments().wait_for_room();
                 }
                 written => return written.inspect_err(|_| self.failed = true),
             }

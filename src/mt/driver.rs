@@ -76,11 +76,7 @@ impl Driver {
         let mut turn = Vec::new();
         loop {
             let now = Time::now();
-            turn.drain(..).for_each(|input| self.handle(input, now));
-            self.outbox.tick(now);
-            while self.stop_by.is_none()
-                && let Some(imei) = self.outbox.next_connection(now)
-            {
+            for imei in self.turn(std::mem::take(&mut turn), now) {
                 spawn_local(exchange(
                     imei,
                     self.outbox.config().mt.clone(),
@@ -88,7 +84,6 @@ impl Driver {
                     self.inputs.clone(),
                 ));
             }
-            self.submit(now);
 
             let wait = match self.stop_by.map(|at| at.saturating_duration_since(Instant::now())) {
                 Some(left) if left.is_zero() || self.open_attempts == 0 => {
@@ -105,6 +100,18 @@ impl Driver {
                 () = sleep(wait) => {}
             }
         }
+    }
+
+    /// Returns the devices to open a connection for.
+    pub fn turn(&mut self, inputs: Vec<Input>, now: Time) -> Vec<Imei> {
+        inputs.into_iter().for_each(|input| self.handle(input, now));
+        self.outbox.tick(now);
+        let wanted = std::iter::from_fn(|| {
+            self.stop_by.is_none().then(|| self.outbox.next_connection(now))?
+        })
+        .collect();
+        self.submit(now);
+        wanted
     }
 
     fn handle(&mut self, input: Input, now: Time) {

@@ -13,6 +13,8 @@ mod queue;
 mod records;
 mod sessions;
 #[cfg(test)]
+pub mod stepped;
+#[cfg(test)]
 mod tests;
 
 use std::sync::Arc;

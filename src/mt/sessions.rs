@@ -9,7 +9,7 @@ use super::message::Origin;
 use super::order::Order;
 use crate::event::Id;
 use crate::event_log::{Contact, Entry, Envelope, Stored};
-use crate::log::{self, Log, Position};
+use crate::log::{self, Log, Position, Reader};
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that no plugin's request is taken twice.
@@ -19,6 +19,41 @@ pub struct News {
     pub handled: Position,
 }
 
+pub struct Sessions {
+    reader: Reader,
+    /// The `handled` of the last news.
+    told: Position,
+}
+
+impl Sessions {
+    pub fn new(log: &Log, from: Position) -> Self {
+        Self { reader: log.reader(from), told: from }
+    }
+
+    /// Reads to the log's present end.
+    pub fn read(&mut self, mut tell: impl FnMut(News)) -> Result<(), log::Error> {
+        let end = self.reader.log().end();
+        while let Some(record) = self.reader.read_before(end)? {
+            let handled = self.reader.position();
+            let news = match Stored::parse(&record, self.reader.log())?.entry {
+                Entry::Event(event) => news_of(event, handled),
+                _ => None,
+            };
+            // Once a segment, so that a start never has far to read.
+            let nothing = (handled.segment() > self.told.segment()).then(|| News {
+                contact: None,
+                orders: Vec::new(),
+                handled,
+            });
+            if let Some(news) = news.or(nothing) {
+                self.told = handled;
+                tell(news);
+            }
+        }
+        Ok(())
+    }
+}
+
 /// Runs until `stop` closes and the log is read to its end.
 pub fn follow(
     log: &Log,
@@ -26,27 +61,9 @@ pub fn follow(
     outbox: &mpsc::Sender<Input>,
     stop: &Receiver<()>,
 ) -> Result<(), log::Error> {
-    let (grown, mut reader) = (log.subscribe(), log.reader(from));
-    let (mut told, mut stopping) = (from, false);
+    let (grown, mut sessions, mut stopping) = (log.subscribe(), Sessions::new(log, from), false);
     loop {
-        let end = log.end();
-        while let Some(record) = reader.read_before(end)? {
-            let handled = reader.position();
-            let news = match Stored::parse(&record, log)?.entry {
-                Entry::Event(event) => news_of(event, handled),
-                _ => None,
-            };
-            // Once a segment, so that a start never has far to read.
-            let nothing = (handled.segment() > told.segment()).then(|| News {
-                contact: None,
-                orders: Vec::new(),
-                handled,
-            });
-            if let Some(news) = news.or(nothing) {
-                told = handled;
-                let _ = outbox.blocking_send(Input::Session(news));
-            }
-        }
+        sessions.read(|news| _ = outbox.blocking_send(Input::Session(news)))?;
         if stopping {
             return Ok(());
         }

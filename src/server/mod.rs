@@ -4,6 +4,8 @@
 //! last. They stop with the flow, so that each finishes what its predecessor left.
 
 mod api;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod supervisor;
 
@@ -101,12 +103,10 @@ impl Server {
         let retention = Retention {
             journal: journal.clone(),
             index: index.clone(),
-            events: events.clone(),
-            outbox: outbox.handle(),
             sinks: sinks.monitor(),
             metrics: metrics.clone(),
         };
-        let retention = retention.start(config.clone());
+        let retention = retention.start(config.clone(), outbox.handle(), events.clone());
         let current = Current::new(roster.clone(), decode.encoder(), &token);
         let api = ApiServer::start(listener, current, stages, &data_dir, runtime)?;
         let mut mo_address = ingest.address;

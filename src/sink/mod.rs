@@ -23,6 +23,8 @@ mod file;
 mod monitor;
 mod post;
 mod runner;
+#[cfg(test)]
+mod stepped;
 mod window;
 
 use std::collections::BTreeMap;
@@ -41,6 +43,8 @@ pub use check::{check_files, probe};
 pub use monitor::{Monitor, SinkStatus};
 use post::Post;
 use runner::Runner;
+#[cfg(test)]
+pub use stepped::SteppedSinks;
 
 /// All running sinks. Its methods block, so they are not for the runtime's own threads.
 pub struct Sinks {

@@ -14,7 +14,7 @@ use super::feed::Feed;
 use super::monitor::Health;
 use crate::config;
 use crate::event_log::{Entry, Stored};
-use crate::log::{Log, Position};
+use crate::log::{Log, Position, Reader};
 
 const INBOX_SIZE: usize = 8192;
 const ROUND_RECORDS: usize = 1024;
@@ -102,7 +102,7 @@ impl Post {
         self.table.lock().inboxes.remove(name);
     }
 
-    /// Those of the running sinks that are durable.
+    /// As they are on disk, also of sinks that have stopped.
     pub fn saved_cursors(&self) -> BTreeMap<String, Position> {
         self.file
             .lock()
@@ -143,29 +143,33 @@ impl Post {
         self.table.lock().inboxes.keys().any(|name| !file.saved().contains_key(name))
     }
 
+    /// Routes one round of records, and says whether that was all.
+    pub fn route_once(&self, reader: &mut Reader) -> anyhow::Result<bool> {
+        let records = std::iter::from_fn(|| reader.read().transpose()).take(ROUND_RECORDS);
+        let records = records.collect::<Result<Vec<_>, _>>()?;
+        let mut table = self.table.lock();
+        for record in &records {
+            for route in routes(&Stored::parse(record, &self.log)?.entry) {
+                if let Some(inbox) = table.inboxes.get_mut(route) {
+                    inbox.push(record.position);
+                }
+            }
+        }
+        table.routed = reader.position();
+        Ok(records.len() < ROUND_RECORDS)
+    }
+
     /// Runs until `stop` closes.
     pub fn route(&self, stop: &Receiver<()>) -> anyhow::Result<()> {
         let grown = self.log.subscribe();
         let mut reader = self.log.reader(self.table.lock().routed);
         let mut save_at = Instant::now() + SAVE_INTERVAL;
         loop {
-            let records = std::iter::from_fn(|| reader.read().transpose()).take(ROUND_RECORDS);
-            let records = records.collect::<Result<Vec<_>, _>>()?;
-            let mut table = self.table.lock();
-            for record in &records {
-                for route in routes(&Stored::parse(record, &self.log)?.entry) {
-                    if let Some(inbox) = table.inboxes.get_mut(route) {
-                        inbox.push(record.position);
-                    }
-                }
-            }
-            table.routed = reader.position();
-            drop(table);
-
+            let is_caught_up = self.route_once(&mut reader)?;
             if Instant::now() >= save_at {
                 save_at = Instant::now() + SAVE_INTERVAL * if self.save_or_warn() { 1 } else { 10 };
             }
-            if records.len() < ROUND_RECORDS {
+            if is_caught_up {
                 select! {
                     recv(grown) -> _ => {}
                     recv(stop) -> _ => return Ok(()),

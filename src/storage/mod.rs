@@ -10,6 +10,8 @@ mod verify;
 
 pub use home::pause_if_copied;
 pub use repair::{Repaired, repair};
+#[cfg(test)]
+pub use retention::Recorder;
 pub use retention::{Retention, Running as RunningRetention};
 pub use seal::Seal;
 pub use space::Doorkeeper;

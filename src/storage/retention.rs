@@ -30,10 +30,26 @@ const ROUND_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Retention {
     pub journal: Log,
     pub index: Index,
-    pub events: Submitter,
-    pub outbox: mt::Handle,
     pub sinks: sink::Monitor,
     pub metrics: Arc<Metrics>,
+}
+
+/// How retention gets records into the event log. Each call returns once they are durable.
+pub trait Recorder {
+    fn write_outbox_again(&mut self) -> anyhow::Result<()>;
+    fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()>;
+}
+
+impl Recorder for (mt::Handle, Submitter) {
+    fn write_outbox_again(&mut self) -> anyhow::Result<()> {
+        Ok(self.0.write_again()?)
+    }
+
+    fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()> {
+        self.1.submit(drafts, None);
+        self.1.flush();
+        Ok(())
+    }
 }
 
 pub struct Running {
@@ -53,10 +69,10 @@ impl Running {
 }
 
 impl Retention {
-    pub fn start(self, mut config: Arc<Config>) -> Running {
+    pub fn start(self, mut config: Arc<Config>, outbox: mt::Handle, events: Submitter) -> Running {
         let (configs, updates) = crossbeam_channel::bounded(1);
         let stage = Stage::spawn("retention", move || {
-            let (mut last_round, mut covered) = (None, 0);
+            let (mut last_round, mut covered, mut recorder) = (None, 0, (outbox, events));
             loop {
                 let ends = [&self.journal, self.index.log()].map(|log| log.end().segment());
                 let interval = ROUND_INTERVAL.min(config.retention.max_age / 4);
@@ -64,7 +80,7 @@ impl Retention {
                     .is_none_or(|(at, then): (Instant, _)| then != ends || at.elapsed() >= interval)
                 {
                     last_round = Some((Instant::now(), ends));
-                    if let Err(error) = self.round(&config, &mut covered) {
+                    if let Err(error) = self.round(&config, &mut covered, &mut recorder) {
                         tracing::warn!("old data is not deleted yet: {error:#}");
                     }
                 }
@@ -79,7 +95,12 @@ impl Retention {
     }
 
     /// Nothing live depends on the event log's segments below `covered`.
-    fn round(&self, config: &Config, covered: &mut u32) -> anyhow::Result<()> {
+    pub fn round(
+        &self,
+        config: &Config,
+        covered: &mut u32,
+        recorder: &mut impl Recorder,
+    ) -> anyhow::Result<()> {
         let log = self.index.log();
         let (journal_files, files) = (self.journal.files()?, log.files()?);
         let size = |files: &[SegmentFile]| files.iter().map(|file| file.size).sum::<u64>();
@@ -108,22 +129,25 @@ impl Retention {
                 "the checkpoint needs {} of room",
                 ByteSize(needed)
             );
-            self.outbox.write_again()?;
+            recorder.write_outbox_again()?;
             self.index.checkpoint()?;
             *covered = end;
         }
-        self.record_gaps(config, &cursors, Position::start_of(cut))?;
+        let gaps = self.gaps(config, &cursors, Position::start_of(cut))?;
+        if !gaps.is_empty() {
+            recorder.commit(gaps)?;
+        }
         log.delete_before(cut)?;
         self.index.forget_deleted()
     }
 
-    /// Also for a sink that has left the config.
-    fn record_gaps(
+    /// What each sink is about to lose, also one that has left the config.
+    fn gaps(
         &self,
         config: &Config,
         cursors: &BTreeMap<String, Position>,
         cut: Position,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<Vec<Draft>> {
         let (log, now) = (self.index.log(), Time::now());
         let from = cursors.values().copied().fold(cut, Position::min).max(log.start());
         let (mut gaps, mut reader) = (BTreeMap::new(), log.reader(from));
@@ -161,14 +185,7 @@ impl Retention {
                 "sink {sink} {why}, and will never get {events} events received from {earliest} to {latest}"
             );
         }
-        if !gaps.is_empty() {
-            self.events.submit(
-                gaps.into_values().map(|gap| Draft::new(&Entry::Gap(gap), Vec::new())).collect(),
-                None,
-            );
-            self.events.flush();
-        }
-        Ok(())
+        Ok(gaps.into_values().map(|gap| Draft::new(&Entry::Gap(gap), Vec::new())).collect())
     }
 }
 

@@ -15,11 +15,11 @@ fn kill_9_under_load_loses_repeats_and_reorders_nothing(io: &str) {
     let site = Site::new("");
     let (mut ledger, port) = (Ledger::default(), steady_port());
     for round in 0..8 {
-        // The number of workers may change between runs, and the index may be lost.
+        // The number of rings and workers may change between runs, and the index may be lost.
         let workers = 1 + round % 3;
         let plugin = with_probe("settings.always = 'count'");
         site.configure(&format!(
-            "{io}mo.listen = '127.0.0.1:{port}'\ndecode.workers = {workers}\n{plugin}"
+            "{io}mo.listen = '127.0.0.1:{port}'\ndecode.workers = {workers}\nmo.rings = {workers}\n{plugin}"
         ));
         if round == 5 {
             site.delete_index();

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, prlimit, setrlimit};
 use serde_json::{Value, json};
 
 use crate::rig::*;
@@ -25,6 +25,10 @@ on_both_drivers!(
     silent_connections_keep_no_frame_waiting,
     the_oldest_idle_connection_makes_room,
     a_stop_serves_what_the_kernel_has_taken,
+    several_rings_share_one_port_and_one_duplicate_window,
+    running_out_of_descriptors_is_survived,
+    more_completions_at_once_than_the_queue_holds_are_all_served,
+    a_reset_at_any_stage_leaks_nothing,
 );
 
 fn site(io: &str, more: &str) -> Site {
@@ -231,12 +235,7 @@ fn a_retry_is_confirmed_and_makes_no_second_event(io: &str) {
 }
 
 fn silent_connections_keep_no_frame_waiting(io: &str) {
-    // Both drivers' connections at once could be more than this process may have.
-    static ONE_AT_A_TIME: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    let _turn = ONE_AT_A_TIME.lock();
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-
+    let _turn = take_thousands_of_descriptors();
     let site = site(io, "mo.read_timeout = '1h'");
     let server = site.serve();
     let mut silent: Vec<TcpStream> = Vec::new();
@@ -285,4 +284,84 @@ fn a_stop_serves_what_the_kernel_has_taken(io: &str) {
     waiting.into_iter().for_each(|stream| assert_eq!(reply(stream), SUCCESS));
     assert_eq!(server.wait().code(), Some(0));
     assert_eq!(site.lines("events.jsonl").len(), 100);
+}
+
+/// Two tests' connections at once could be more than this process may have.
+fn take_thousands_of_descriptors() -> impl Drop {
+    static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    ONE_AT_A_TIME.lock()
+}
+
+fn several_rings_share_one_port_and_one_duplicate_window(io: &str) {
+    let config = format!("mo.rings = 4\nmo.listen = '127.0.0.1:{}'", steady_port());
+    let site = site(io, &config);
+    let server = site.serve();
+    let listening = format!(":{:04X} 00000000:0000 0A", server.mo.port());
+    assert_eq!(std::fs::read_to_string("/proc/net/tcp").unwrap().matches(&listening).count(), 4);
+    self::site(io, &config)
+        .run(&["serve", "burstline.toml"])
+        .fails("stop the program that has the port");
+
+    for _ in 0..50 {
+        let (frame, copies) = (frame(1, "a"), [(); 16].map(|()| server.connect()));
+        copies.iter().for_each(|mut copy| copy.write_all(&frame).unwrap());
+        copies.into_iter().for_each(|copy| assert_eq!(reply(copy), SUCCESS));
+    }
+    server.stop();
+    assert_eq!(site.lines("events.jsonl").len(), 50);
+}
+
+fn running_out_of_descriptors_is_survived(io: &str) {
+    let site = site(io, "mo.read_timeout = '1h'");
+    let server = site.serve();
+    server.send(1, "before");
+    site.events(1);
+    let few = Some(server.descriptors() as u64 + 50);
+    prlimit(
+        Pid::from_raw(server.pid() as i32),
+        Resource::Nofile,
+        Rlimit { current: few, maximum: few },
+    )
+    .unwrap();
+    let silent: Vec<_> = (0..150).map(|_| server.connect()).collect();
+    server.send(1, "during");
+    drop(silent);
+    server.send(1, "after");
+    assert!(count(&server, "shed") > 0);
+    site.events(3);
+}
+
+fn more_completions_at_once_than_the_queue_holds_are_all_served(io: &str) {
+    let _turn = take_thousands_of_descriptors();
+    let site = site(io, "mo.read_timeout = '1h'");
+    let (server, mut waiting) = (site.serve(), Vec::new());
+    for _ in 0..60 {
+        waiting.extend((0..100).map(|_| server.connect()));
+        server.send(1, "between");
+    }
+    server.signal(Signal::STOP);
+    waiting.iter().for_each(|mut stream| stream.write_all(&frame(1, "a")).unwrap());
+    server.signal(Signal::CONT);
+    waiting.into_iter().for_each(|stream| assert_eq!(reply(stream), SUCCESS));
+    site.events(6060);
+}
+
+fn a_reset_at_any_stage_leaks_nothing(io: &str) {
+    let site = site(io, "mo.read_timeout = '1h'");
+    let server = site.serve();
+    server.send(1, "first");
+    site.events(1);
+    let before = server.descriptors();
+    for round in 0..800 {
+        let (mut stream, frame) = (server.connect(), frame(1, "a"));
+        stream.write_all(&frame[..[0, 2, 20, frame.len()][round % 4]]).unwrap();
+        // Before the accept, before the read, during the sync, or after the reply.
+        thread::sleep(Duration::from_micros(round as u64 / 4 % 10 * 100));
+        socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+    }
+    server.send(1, "last");
+    eventually("the sockets to close", || (server.descriptors() <= before + 2).then_some(()));
+    server.stop();
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .. import BenchError, tools
 from ..results import Machine
-from . import history, plugins, resources, sending, sinks
+from . import history, plugins, resources, sending, sinks, soak
 from .rig import Rig, Row
 
 SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
@@ -21,7 +21,9 @@ SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "console": resources.console,
     "footprint": resources.footprint,
     "tail": resources.tail,
+    "devices": resources.devices,
     "history": history.history,
+    "soak": soak.soak,
 }
 
 

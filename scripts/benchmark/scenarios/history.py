@@ -6,23 +6,32 @@ from statistics import median
 
 from .. import BenchError
 from ..servers import PLUGIN
+from ..trial import cpu_seconds
 from .rig import Rig, Row
 
 DEVICES = 50_000
+# The CPU is that of the last so many messages.
+MEASURED = 500_000
 CONFIG = f'[customers.buoys]\ndevices = ["*"]\nplugin = "{PLUGIN}"\n'
+FIGURES = [("Start-up", "s"), ("A device's last 10 events", "ms"), ("CPU per message", "µs")]
 
 
 def history(rig: Rig) -> Iterator[Row]:
     few, many = grow(rig, 500_000), grow(rig, 4_500_000)
-    for index, (what, unit) in enumerate([("Start-up", "s"), ("A device's last 10 events", "ms")]):
+    for index, (what, unit) in enumerate(FIGURES):
         yield Row(
             f"{what}: with 500,000 events stored, and 5 million", few[index], many[index], unit
         )
 
 
-def grow(rig: Rig, messages: int) -> tuple[float, float]:
+def grow(rig: Rig, messages: int) -> tuple[float, float, float]:
     with rig.serve(CONFIG, "history") as server:
-        rig.load(server.mo, f"--devices={DEVICES}", f"--messages={messages}", "--connections=256")
+        options = (f"--devices={DEVICES}", "--connections=256")
+        if messages > MEASURED:
+            rig.load(server.mo, *options, f"--messages={messages - MEASURED}")
+        before = cpu_seconds(server.process.pid)
+        rig.load(server.mo, *options, f"--messages={MEASURED}")
+        cpu = (cpu_seconds(server.process.pid) - before) * 1e6 / MEASURED
     starts, fetches = [], []
     for turn in range(5):
         with rig.serve(CONFIG, "history") as server:
@@ -33,4 +42,4 @@ def grow(rig: Rig, messages: int) -> tuple[float, float]:
                 fetches.append((time.perf_counter() - began) * 1e3)
                 if len(page["items"]) != 10:
                     raise BenchError(f"a device has {len(page['items'])} events, not 10")
-    return median(starts), median(fetches)
+    return median(starts), median(fetches), cpu

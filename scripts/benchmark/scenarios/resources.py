@@ -41,6 +41,17 @@ def console(rig: Rig) -> Iterator[Row]:
     yield Row(what, median(without), median(watched), "µs")
 
 
+def devices(rig: Rig) -> Iterator[Row]:
+    """Each run is long enough for the index to be saved once."""
+    with rig.serve(STANDARD) as few, rig.serve(STANDARD) as many:
+        runs = [
+            (rig.cpu_per_message(few, 10_000, 11), rig.cpu_per_message(many, 100_000, 11))
+            for _ in range(ROUNDS)
+        ]
+    base, tested = (median(run[side] for run in runs) for side in (0, 1))
+    yield Row("CPU per message: 10,000 devices, and 100,000", base, tested, "µs")
+
+
 def footprint(rig: Rig) -> Iterator[Row]:
     _, limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))

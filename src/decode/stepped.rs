@@ -1,0 +1,48 @@
+//! The decode stage with no threads, for the simulation.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::worker::{Job, Worker};
+use super::{Roster, Shared, deal};
+use crate::event_log::Submitter;
+use crate::index::Progress;
+use crate::log::{self, Log, Reader};
+
+pub struct SteppedDecode {
+    shared: Arc<Shared>,
+    reader: Reader,
+    workers: Vec<(Worker, VecDeque<Job>)>,
+}
+
+impl SteppedDecode {
+    pub fn new(roster: Arc<Roster>, journal: Log, events: Submitter, resumed: Progress) -> Self {
+        let reader = journal.reader(resumed.floor);
+        let shared = Shared::new(roster, journal, events, resumed, Arc::default());
+        let workers =
+            (0..shared.workers).map(|index| (Worker::new(shared.clone(), index), VecDeque::new()));
+        Self { workers: workers.collect(), shared, reader }
+    }
+
+    pub fn dispatch(&mut self) -> Result<(), log::Error> {
+        if self.reader.position() < self.shared.journal.end() {
+            let shares = deal(&self.shared, &mut self.reader)?;
+            let end = self.reader.position();
+            self.workers
+                .iter_mut()
+                .zip(shares)
+                .for_each(|((_, jobs), entries)| jobs.push_back(Job::Decode { entries, end }));
+        }
+        Ok(())
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.shared.floors.lock().iter().all(|floor| *floor >= self.shared.journal.end())
+    }
+
+    /// Lets one worker do one job.
+    pub fn work(&mut self, choice: usize) {
+        let (worker, jobs) = &mut self.workers[choice % self.shared.workers];
+        worker.step(jobs.pop_front());
+    }
+}

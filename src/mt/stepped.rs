@@ -1,0 +1,44 @@
+//! The dispatcher with no threads and no sockets, for the simulation.
+
+use std::sync::Arc;
+
+use burstline_directip::Imei;
+use tokio::sync::mpsc;
+
+use super::driver::Driver;
+pub use super::driver::Input;
+pub use super::queue::Answer;
+use super::{records, sessions::Sessions};
+use crate::config::Config;
+use crate::event_log::Submitter;
+use crate::index::Index;
+use crate::time::Time;
+
+pub struct SteppedOutbox {
+    driver: Driver,
+    sessions: Sessions,
+}
+
+impl SteppedOutbox {
+    pub fn new(
+        config: Arc<Config>,
+        index: &Index,
+        events: Submitter,
+        now: Time,
+    ) -> anyhow::Result<Self> {
+        let driver = Driver::new(records::restore(index, config, now)?, events, mpsc::channel(1).0);
+        Ok(Self { driver, sessions: Sessions::new(index.log(), index.mt_handled()?) })
+    }
+
+    /// Returns the devices that a connection is wanted for.
+    pub fn turn(&mut self, inputs: Vec<Input>, now: Time) -> Vec<Imei> {
+        self.driver.turn(inputs, now)
+    }
+
+    /// What the event log has had for the outbox since the last call.
+    pub fn news(&mut self) -> anyhow::Result<Vec<Input>> {
+        let mut inputs = Vec::new();
+        self.sessions.read(|news| inputs.push(Input::Session(news)))?;
+        Ok(inputs)
+    }
+}

@@ -1,0 +1,98 @@
+//! One life of the server: from its start, which is the real one, until it is dropped.
+
+use std::sync::Arc;
+
+use burstline_directip::Imei;
+use tokio::sync::oneshot;
+
+use super::super::store::Store;
+use crate::config::Config;
+use crate::data_dir::{self, DataDir};
+use crate::decode::{Roster, States, SteppedDecode};
+use crate::event_log::{Draft, SteppedCommitter};
+use crate::ingest::{Intake, Machine};
+use crate::log::Log;
+use crate::log::memory::MemoryDisk;
+use crate::mt::stepped::{Input, SteppedOutbox};
+use crate::plugin::Runtime;
+use crate::sink::SteppedSinks;
+use crate::storage::{Recorder, Retention};
+use crate::time::Time;
+
+/// An MT connection.
+pub enum Call {
+    Connecting(Imei),
+    /// Its frame comes once the attempt is durable.
+    Connected(Imei, oneshot::Receiver<Option<Vec<u8>>>),
+}
+
+pub struct Node {
+    pub machine: Machine<()>,
+    pub decode: SteppedDecode,
+    pub sinks: SteppedSinks,
+    pub retention: Retention,
+    pub covered: u32,
+    pub writers: Writers,
+}
+
+/// The two stages that retention waits for.
+pub struct Writers {
+    pub committer: SteppedCommitter,
+    pub outbox: SteppedOutbox,
+    pub calls: Vec<Call>,
+    pub now: Time,
+}
+
+impl Node {
+    pub fn start(
+        config: &Arc<Config>,
+        [journal, events]: &[Arc<MemoryDisk>; 2],
+        now: Time,
+    ) -> anyhow::Result<Self> {
+        let mut states = States::default();
+        let roster =
+            Arc::new(Roster::load(config.clone(), &mut Runtime::new(None), &mut states, None)?);
+        let Store { journal, event_log, index, bookmarks, progress } =
+            Store::open_with(&DataDir::unlocked(&config.data_dir), &mut states, |name, seen| {
+                let disk = if name == data_dir::JOURNAL { journal } else { events };
+                Ok(Log::open(disk.clone(), config.storage.segment_size, seen)?)
+            })?;
+
+        let (log, committer) =
+            (journal.log().clone(), SteppedCommitter::new(event_log, index.latest_events()?));
+        let sinks = SteppedSinks::new(index.log().clone(), bookmarks, &config.sinks)?;
+        let outbox = SteppedOutbox::new(config.clone(), &index, committer.submitter.clone(), now)?;
+        let intake = Intake::open(journal, config.mo.duplicate_window, Arc::default())?;
+        Ok(Self {
+            machine: Machine::new(config.mo.clone(), intake, Arc::default()),
+            decode: SteppedDecode::new(roster, log.clone(), committer.submitter.clone(), progress),
+            retention: Retention {
+                journal: log,
+                index,
+                sinks: sinks.monitor(),
+                metrics: Arc::default(),
+            },
+            covered: 0,
+            sinks,
+            writers: Writers { committer, outbox, calls: Vec::new(), now },
+        })
+    }
+}
+
+impl Writers {
+    pub fn tell_outbox(&mut self, inputs: Vec<Input>) {
+        self.calls.extend(self.outbox.turn(inputs, self.now).into_iter().map(Call::Connecting));
+    }
+}
+
+impl Recorder for Writers {
+    fn write_outbox_again(&mut self) -> anyhow::Result<()> {
+        self.tell_outbox(vec![Input::WriteAgain(oneshot::channel().0)]);
+        Ok(self.committer.step()?)
+    }
+
+    fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()> {
+        self.committer.submitter.submit(drafts, None);
+        Ok(self.committer.step()?)
+    }
+}

@@ -1,0 +1,382 @@
+//! All that outlives the server, and the moves that a seed chooses among.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use burstline_directip::{Imei, MoConfirmation, MtConfirmation, MtStatus, SessionStatus};
+use burstline_loadtest::gateway::{self, MtFault, Network, NetworkConfig, Trigger};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tempfile::TempDir;
+use tokio::sync::oneshot::{self, error::TryRecvError};
+
+use super::node::{Call, Node};
+use super::promises::Witness;
+use crate::config::{Config, Document};
+use crate::data_dir;
+use crate::event::{Id, MtRequest};
+use crate::ingest::{Action, Now};
+use crate::log;
+use crate::log::memory::MemoryDisk;
+use crate::mt::stepped::{Answer, Input};
+use crate::mt::{Message, Order, Origin, Refusal};
+use crate::time::Time;
+
+const DEVICES: u64 = 4;
+const MOVES: usize = 700;
+const START: u32 = 1_800_000_000;
+
+/// The sink `slow` is down for long spells, and so loses events to retention.
+const CONFIG: &str = "
+    mt.gateway = '127.0.0.1:1'
+    storage.segment_size = '64KiB'
+    sinks.quick = { type = 'stdout' }
+    sinks.slow = { type = 'file', path = 'unused', max_backlog = '64KiB' }
+    customers.all = { devices = ['*'], sinks = ['quick', 'slow'] }";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sabotage {
+    NoSync,
+    EarlyConfirmation,
+    EarlyBookmark,
+}
+
+pub struct World {
+    random: StdRng,
+    sabotage: Option<Sabotage>,
+    folder: TempDir,
+    disks: [Arc<MemoryDisk>; 2],
+    network: Network,
+    seconds: u32,
+    epoch: Instant,
+    /// The gateway waits for a confirmation.
+    is_delivering: bool,
+    is_slow_sink_down: bool,
+    orders: Vec<oneshot::Receiver<Result<Message, Refusal>>>,
+    witness: Witness,
+}
+
+impl World {
+    pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        std::fs::create_dir(folder.path().join(data_dir::EVENT_LOG)).unwrap();
+        let disks = [MemoryDisk::new(), MemoryDisk::new()];
+        disks
+            .iter()
+            .filter(|_| sabotage == Some(Sabotage::NoSync))
+            .for_each(|disk| disk.ignore_syncs());
+        Self {
+            random: StdRng::seed_from_u64(seed),
+            sabotage,
+            folder,
+            disks,
+            network: Network::new(NetworkConfig::default(), gateway_time(0)).unwrap(),
+            seconds: 0,
+            epoch: Instant::now(),
+            is_delivering: false,
+            is_slow_sink_down: false,
+            orders: Vec::new(),
+            witness: Witness::default(),
+        }
+    }
+
+    /// Returns a digest of what the sinks got.
+    pub fn run(mut self) -> anyhow::Result<u32> {
+        let (mut config, mut node) = self.start()?;
+        for _ in 0..MOVES {
+            let is_alive = match self.random.random_range(0..200) {
+                0 => false,
+                1..=2 => self.arm_a_fault(),
+                3 => {
+                    self.is_slow_sink_down ^= true;
+                    true
+                }
+                4..=21 => self.add_work(&mut node)?,
+                _ => {
+                    let choice = self.random.random_range(0..Self::STEPS);
+                    survives(self.step(choice, &mut node, &config, true))?
+                }
+            };
+            if !is_alive {
+                drop(node);
+                (config, node) = self.start()?;
+            }
+        }
+
+        self.is_slow_sink_down = false;
+        loop {
+            self.disks.iter().for_each(|disk| disk.heal());
+            // The failure to make a spare segment shows only when that is needed.
+            if survives(self.settle(&mut node, &config))? {
+                break;
+            }
+            drop(node);
+            (config, node) = self.start()?;
+        }
+        self.witness.check(&node.retention.index)
+    }
+
+    /// Ends the life before, if any, and starts the server until that works.
+    fn start(&mut self) -> anyhow::Result<(Arc<Config>, Node)> {
+        self.collect_acknowledgements();
+        if std::mem::take(&mut self.is_delivering) {
+            self.network
+                .gateway_mut()
+                .finish_attempt(gateway_time(self.seconds), Err("reset".into()));
+        }
+        loop {
+            let is_power_cut = self.random.random_bool(0.7);
+            for disk in &self.disks {
+                if is_power_cut { disk.cut_power(&mut self.random) } else { disk.heal() }
+            }
+            if self.random.random_bool(0.2) {
+                // Closing it has left no other file of the index.
+                let _ = std::fs::remove_file(self.folder.path().join(data_dir::INDEX));
+            }
+            if self.random.random_bool(0.3) {
+                self.arm_a_fault();
+            }
+            let text = format!(
+                "data_dir = '.'\ndecode.workers = {}\n{CONFIG}",
+                self.random.random_range(1..=3)
+            );
+            let config = Arc::new(Config::from_document(&Document::new(
+                &self.folder.path().join("c.toml"),
+                text.as_bytes(),
+            ))?);
+            match Node::start(&config, &self.disks, self.now()) {
+                Ok(node) => return Ok((config, node)),
+                Err(error) => _ = survives(Err(error))?,
+            }
+        }
+    }
+
+    fn arm_a_fault(&mut self) -> bool {
+        let (disk, after) =
+            (&self.disks[self.random.random_range(0..2)], self.random.random_range(0..6));
+        match self.random.random_range(0..3) {
+            0 => disk.allow_syncs(after),
+            1 => disk.allow_writes(after, libc::EIO),
+            _ => disk.allow_writes(after, libc::ENOSPC),
+        }
+        true
+    }
+
+    fn add_work(&mut self, node: &mut Node) -> anyhow::Result<bool> {
+        let (imei, number) =
+            (imei(self.random.random_range(0..DEVICES)), self.random.random::<u128>());
+        if self.random.random_bool(0.7) {
+            let status = if self.random.random_bool(0.1) {
+                SessionStatus::LINK_LOST
+            } else {
+                SessionStatus::COMPLETED
+            };
+            let payload = number.to_le_bytes().repeat(self.random.random_range(1..100));
+            self.session(Trigger::new(imei).status(status).payload(payload))?;
+        } else {
+            let id = Id(number.to_le_bytes());
+            let (at_most_once, flush) =
+                (Some(self.random.random_bool(0.7)), self.random.random_bool(0.1));
+            let request =
+                MtRequest { payload: id.0.to_vec(), at_most_once, flush, ..MtRequest::default() };
+            let customer = Some("all".to_owned());
+            let order = Order {
+                id,
+                imei,
+                customer,
+                origin: Origin::Api,
+                asked_at: self.now(),
+                request,
+                idempotency: None,
+            };
+            let (reply, outcome) = oneshot::channel();
+            self.orders.push(outcome);
+            node.writers.now = self.now();
+            node.writers.tell_outbox(vec![Input::Send(Box::new(order), reply)]);
+        }
+        survives(node.writers.committer.keep_up().map_err(Into::into))
+    }
+
+    const STEPS: usize = 16;
+
+    /// Moves one stage a little.
+    fn step(
+        &mut self,
+        which: usize,
+        node: &mut Node,
+        config: &Config,
+        has_faults: bool,
+    ) -> anyhow::Result<()> {
+        let (choice, is_unlucky) =
+            (self.random.random_range(0..60), has_faults && self.random.random_bool(0.15));
+        let sink = if self.is_slow_sink_down { 0 } else { choice % 2 };
+        node.writers.now = self.now();
+        match which {
+            0 | 1 if !self.is_delivering => self.deliver(node, choice),
+            0 | 1 => self.confirm(node, is_unlucky)?,
+            2 => node.decode.dispatch()?,
+            3 | 4 => node.decode.work(choice),
+            5 => node.writers.committer.step()?,
+            6 => node.sinks.route()?,
+            7 | 8 => node.sinks.begin(sink, self.sabotage == Some(Sabotage::EarlyBookmark))?,
+            9 => self.witness.receive(sink, node.sinks.arrive(sink, choice / 2))?,
+            10 => {
+                let news = node.writers.outbox.news()?;
+                node.writers.tell_outbox(news);
+            }
+            11 | 12 => self.call(node, choice, is_unlucky),
+            13 if choice < 20 => node.sinks.save()?,
+            13 if choice < 30 => node.retention.index.catch_up()?,
+            14 if choice < 12 => {
+                node.retention.round(config, &mut node.covered, &mut node.writers)?
+            }
+            _ => self.pass(choice as u32 / 10),
+        }
+        Ok(node.writers.committer.keep_up()?)
+    }
+
+    fn deliver(&mut self, node: &mut Node, cut: usize) {
+        let Some(attempt) = self.network.gateway_mut().begin_attempt(gateway_time(self.seconds))
+        else {
+            return;
+        };
+        let now = Now {
+            instant: self.epoch + Duration::from_secs(self.seconds.into()),
+            time: self.now(),
+        };
+        let key = node
+            .machine
+            .open((), (Ipv4Addr::LOCALHOST, 1).into(), now)
+            .expect("loopback is allowed");
+        for piece in attempt.frame.chunks(cut + 1) {
+            node.machine.received(key, piece, now);
+        }
+        self.is_delivering = true;
+        if self.sabotage == Some(Sabotage::EarlyConfirmation) {
+            self.answer_gateway(Some(MoConfirmation::Success));
+        }
+    }
+
+    fn confirm(&mut self, node: &mut Node, is_lost: bool) -> anyhow::Result<()> {
+        let mut actions = Vec::new();
+        node.machine.commit(&mut actions)?;
+        for (key, action) in actions {
+            node.machine.closed(key);
+            let Action::Close(Some(reply)) = action else {
+                anyhow::bail!("a frame got {action:?}")
+            };
+            self.answer_gateway((!is_lost).then_some(reply.confirmation));
+        }
+        Ok(())
+    }
+
+    fn answer_gateway(&mut self, confirmation: Option<MoConfirmation>) {
+        let bytes = confirmation.map(MoConfirmation::to_bytes);
+        let reply = bytes.as_ref().map(|bytes| &bytes[..]).ok_or("lost".to_owned());
+        self.network.gateway_mut().finish_attempt(gateway_time(self.seconds), reply);
+        self.is_delivering = false;
+    }
+
+    fn call(&mut self, node: &mut Node, choice: usize, is_unlucky: bool) {
+        let calls = &mut node.writers.calls;
+        let Some(index) = choice.checked_rem(calls.len()) else { return };
+        let input = match calls.remove(index) {
+            Call::Connecting(imei) if is_unlucky => Input::Unreachable(imei, "refused".into()),
+            Call::Connecting(imei) => {
+                let (reply, frame) = oneshot::channel();
+                calls.push(Call::Connected(imei, frame));
+                Input::Connected(imei, reply)
+            }
+            Call::Connected(imei, mut waiting) => {
+                let frame = match waiting.try_recv() {
+                    Ok(Some(frame)) => frame,
+                    Err(TryRecvError::Empty) => return calls.push(Call::Connected(imei, waiting)),
+                    _ => return,
+                };
+                let faults = [
+                    MtFault::Close,
+                    MtFault::Discard,
+                    MtFault::WrongId,
+                    MtFault::Status(MtStatus::QUEUE_FULL),
+                ];
+                let fault = is_unlucky.then_some(faults[choice % faults.len()]);
+                let reply = self.network.receive_mt(Ipv4Addr::LOCALHOST.into(), &frame, fault);
+                Input::Answered(
+                    imei,
+                    MtConfirmation::parse(&reply.bytes)
+                        .map_or(Answer::Unconfirmed("closed".into()), Answer::Confirmed),
+                )
+            }
+        };
+        node.writers.tell_outbox(vec![input]);
+    }
+
+    /// With no more faults, lets everything finish, and every device fetch its messages.
+    fn settle(&mut self, node: &mut Node, config: &Config) -> anyhow::Result<()> {
+        let mut quiet_rounds = 0;
+        for round in 0.. {
+            ensure!(round < 3000, "the server never settles");
+            (0..=12).try_for_each(|which| self.step(which, node, config, false))?;
+            if let Some(waiting) = (0..DEVICES)
+                .map(imei)
+                .find(|imei| self.network.gateway().mt_queue(*imei).next().is_some())
+            {
+                self.session(Trigger::new(waiting))?;
+            }
+            self.network.gateway_mut().reset_retries();
+            self.pass(10);
+            let is_quiet = self.network.gateway().mo_backlog() == 0
+                && node.writers.calls.is_empty()
+                && node.sinks.are_done()
+                && node.decode.is_done();
+            quiet_rounds = if is_quiet { quiet_rounds + 1 } else { 0 };
+            // Longer than any back-off.
+            if quiet_rounds == 32 {
+                break;
+            }
+        }
+        self.collect_acknowledgements();
+        self.witness.gateway = self.network.gateway_mut().take_events();
+        Ok(())
+    }
+
+    fn session(&mut self, trigger: Trigger) -> anyhow::Result<()> {
+        // No modem makes two sessions in a second, and two failed ones would be the same message.
+        self.pass(1);
+        self.witness.sessions.push(self.network.trigger(trigger)?.header);
+        Ok(())
+    }
+
+    fn collect_acknowledgements(&mut self) {
+        let answered =
+            self.orders.drain(..).filter_map(|mut outcome| outcome.try_recv().ok()?.ok());
+        self.witness.acknowledged.extend(answered.map(|message| message.id));
+    }
+
+    fn pass(&mut self, seconds: u32) {
+        self.seconds += seconds;
+        self.network.advance(gateway_time(self.seconds));
+    }
+
+    fn now(&self) -> Time {
+        Time::from_seconds(START + self.seconds)
+    }
+}
+
+fn imei(device: u64) -> Imei {
+    Imei::from_u64(300_234_010_000_000 + device).unwrap()
+}
+
+fn gateway_time(seconds: u32) -> gateway::Time {
+    gateway::Time::from_unix((START + seconds).into())
+}
+
+/// False if a disk failed, which ends the process. Any other error is a broken promise.
+fn survives(outcome: anyhow::Result<()>) -> anyhow::Result<bool> {
+    match outcome {
+        Err(error) if matches!(error.downcast_ref(), Some(log::Error::Io { .. })) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}
