@@ -1,7 +1,7 @@
 //! Why bytes are not a frame, and why a message does not fit in one. No error owns heap memory.
 
 use crate::element::Named;
-use crate::{CoordinatesError, ImeiError, PREAMBLE_LEN};
+use crate::{CoordinatesError, ImeiError, MAX_MO_PAYLOAD, PREAMBLE_LEN};
 
 /// Why a frame cannot be parsed, and where.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,7 +39,7 @@ pub enum ErrorKind {
     /// The input ends before the frame does. More bytes may mend this error, and no other.
     #[error("the frame is cut short: it needs {needed} bytes")]
     Truncated {
-        /// The frame's length, or the preamble's if even that is incomplete.
+        /// The frame's length, or that of its preamble or legacy header if even that is incomplete.
         needed: usize,
     },
     /// The first byte is not [`REVISION`](crate::REVISION).
@@ -95,6 +95,16 @@ pub enum ErrorKind {
     /// An MO confirmation's status is neither 0 nor 1.
     #[error("confirmation status {0} is neither 1 (success) nor 0 (failure)")]
     InvalidConfirmation(u8),
+    /// A number in a legacy frame is too large for what it stands for.
+    #[error("the {name} is {value}, but at most {max}: check the byte order")]
+    OutOfRange {
+        /// The field, in words.
+        name: &'static str,
+        /// What it holds.
+        value: u32,
+        /// The most that it may hold.
+        max: u32,
+    },
 }
 
 /// Why a message cannot be written.
@@ -105,6 +115,12 @@ pub enum EncodeError {
     #[error("the message takes {len} bytes, but a frame holds 65535: shorten the payload")]
     TooLong {
         /// The length the frame would have to declare.
+        len: usize,
+    },
+    /// The payload is over [`MAX_MO_PAYLOAD`], which a legacy frame cannot carry.
+    #[error("the payload has {len} bytes, but a legacy frame holds {MAX_MO_PAYLOAD}: shorten it")]
+    LegacyPayload {
+        /// The payload's length.
         len: usize,
     },
 }

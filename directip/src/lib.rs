@@ -10,11 +10,14 @@
 //! | MT message | you | [`MtMessage::parse`] | [`MtMessage::encode`] |
 //! | MT confirmation | the gateway | [`MtConfirmation::parse`] | [`MtConfirmation::encode`] |
 //!
+//! Legacy DirectIP has only an MO message: read until [`LegacyFrame::needed`] bytes are there, then
+//! call [`LegacyFrame::parse`]. [`MoMessage::encode_legacy`] writes one.
+//!
 //! Parsing borrows from the input, never allocates, and never panics. Bytes after a frame's declared
 //! length are ignored.
 
 #![forbid(unsafe_code)]
-#![warn(missing_docs)]
+#![deny(missing_docs)]
 
 mod element;
 mod error;
@@ -31,8 +34,8 @@ pub use frame::Frame;
 pub use imei::{Imei, ImeiError};
 pub use location::{Coordinates, CoordinatesError};
 pub use mo::{
-    Anomaly, MAX_MO_PAYLOAD, MoConfirmation, MoFrame, MoHeader, MoLocation, MoMessage,
-    SessionStatus,
+    Anomaly, ByteOrder, ByteOrderError, LegacyFrame, MAX_MO_PAYLOAD, MoConfirmation, MoFrame,
+    MoHeader, MoLocation, MoMessage, SessionStatus,
 };
 pub use mt::{
     EchoedImei, MAX_MT_PAYLOAD, MAX_MT_QUEUE, MtConfirmation, MtFlags, MtLocation, MtMessage,

@@ -38,6 +38,9 @@ pub enum Anomaly<'a> {
     ShortLocation(Element<'a>),
     /// A location after the first, which is the only one that counts.
     RepeatedLocation(Element<'a>),
+    /// The bytes of a legacy frame's latitude and longitude, which are not on the globe. The
+    /// message has no location.
+    BadLegacyLocation(&'a [u8]),
 }
 
 impl Anomaly<'_> {
@@ -49,7 +52,9 @@ impl Anomaly<'_> {
             Self::LongElement { .. } => "long_element",
             Self::LongPayload { .. } => "long_payload",
             Self::UnknownStatus(_) => "unknown_status",
-            Self::BadLocation { .. } | Self::ShortLocation(_) => "bad_location",
+            Self::BadLocation { .. } | Self::ShortLocation(_) | Self::BadLegacyLocation(_) => {
+                "bad_location"
+            }
             Self::RepeatedLocation(_) => "repeated_location",
         }
     }
@@ -80,6 +85,9 @@ impl fmt::Display for Anomaly<'_> {
                 MoLocation::LEN,
                 Hex(body),
             ),
+            Self::BadLegacyLocation(bytes) => {
+                write!(f, "location ignored, as it is not on the globe: {}", Hex(bytes))
+            }
             Self::RepeatedLocation(Element { offset, body, .. }) => {
                 write!(
                     f,

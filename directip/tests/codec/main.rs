@@ -3,6 +3,7 @@
 
 mod allocation;
 mod examples;
+mod legacy;
 mod leniency;
 mod mt_rules;
 mod properties;

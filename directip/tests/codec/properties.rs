@@ -79,6 +79,9 @@ fn exercise(bytes: &[u8]) {
         MoFrame::parse(bytes).map(|f| f.anomalies().for_each(|a| drop(a.to_string()))).err(),
         MtMessage::parse(bytes).map(|message| message.check()).err(),
         MoConfirmation::parse(bytes).err(),
+        LegacyFrame::parse(bytes, None)
+            .map(|f| f.anomalies().for_each(|a| drop(a.to_string())))
+            .err(),
         MtConfirmation::parse(bytes).map(|c| format!("{} {}", c.imei, c.status)).err(),
     ];
     for error in errors.into_iter().flatten() {
@@ -101,6 +104,42 @@ proptest! {
         prop_assert_eq!(frame_len(bytes), Some(bytes.len()));
         prop_assert_eq!(parsed.message(), message);
         prop_assert_eq!(parsed.anomalies().count(), usize::from(!message.header.status.is_known()));
+    }
+
+    /// Wherever reads divide it, a prefix asks for more and anything longer reads the same.
+    #[test]
+    fn legacy_messages_round_trip_in_a_detected_order(
+        rest in mo_without_payload(),
+        payload in payload(MAX_MO_PAYLOAD),
+        order in select(&[ByteOrder::Big, ByteOrder::Little]),
+    ) {
+        let payload = payload.as_deref().filter(|bytes| !bytes.is_empty());
+        let message = MoMessage { payload, ..rest };
+        let mut stream = Vec::new();
+        message.encode_legacy(order, &mut stream)?;
+        let len = stream.len();
+        stream.extend(b"after");
+        for end in 0..=stream.len() {
+            let needed = if end < LegacyFrame::HEADER_LEN { LegacyFrame::HEADER_LEN } else { len };
+            prop_assert_eq!(LegacyFrame::needed(&stream[..end], None), Ok(needed));
+            let parsed = LegacyFrame::parse(&stream[..end], None);
+            let parsed = parsed.map(|f| (f.message(), f.byte_order())).map_err(|e| *e.kind());
+            let whole = (end >= len).then_some((message, order));
+            prop_assert_eq!(parsed, whole.ok_or(ErrorKind::Truncated { needed }));
+        }
+    }
+
+    #[test]
+    fn damaged_legacy_frames_never_panic(
+        message in mo_without_payload(),
+        damage in vec(any::<(Index, u8)>(), 1..12),
+    ) {
+        let mut frame = Vec::new();
+        message.encode_legacy(ByteOrder::Little, &mut frame)?;
+        for (index, byte) in damage {
+            *index.get_mut(&mut frame) = byte;
+            exercise(&frame);
+        }
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
+use burstline_directip::ByteOrder;
 use burstline_loadtest::load::LoadConfig;
 use burstline_loadtest::net::Io;
 
@@ -26,6 +27,9 @@ pub(super) struct TargetArgs {
     /// Expect no confirmation: a message counts once the server closes the connection.
     #[arg(long)]
     no_confirm: bool,
+    /// Speak Legacy DirectIP, which has no confirmation, in the byte order `big` or `little`.
+    #[arg(long, value_name = "ORDER", num_args = 0..=1, default_missing_value = "big")]
+    legacy: Option<ByteOrder>,
     /// The limit for connecting, and again for the confirmation.
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
     timeout: Duration,
@@ -45,6 +49,7 @@ impl TargetArgs {
             connections: self.connections.unwrap_or(connections),
             rate,
             confirm: !self.no_confirm,
+            legacy: self.legacy,
             timeout: self.timeout,
             io: self.io,
             ..defaults

@@ -25,7 +25,9 @@ mod track;
 
 use std::time::Duration;
 
-use burstline_directip::{Coordinates, Imei, MoHeader, MoLocation, MoMessage, SessionStatus};
+use burstline_directip::{
+    ByteOrder, Coordinates, Imei, MoHeader, MoLocation, MoMessage, SessionStatus,
+};
 pub use config::{FleetConfig, FleetError, Payloads, Recording};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
@@ -82,6 +84,12 @@ impl Session {
     pub fn frame(&self) -> Vec<u8> {
         let mut frame = Vec::with_capacity(64 + self.payload.len());
         self.message().encode(&mut frame).expect("a fleet's payloads fit a frame");
+        frame
+    }
+
+    pub(crate) fn legacy_frame(&self, order: ByteOrder) -> Vec<u8> {
+        let mut frame = Vec::with_capacity(64 + self.payload.len());
+        self.message().encode_legacy(order, &mut frame).expect("a fleet's payloads fit a frame");
         frame
     }
 }

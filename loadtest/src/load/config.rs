@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use burstline_directip::ByteOrder;
+
 use crate::Share;
 use crate::fleet::{FleetConfig, FleetError};
 use crate::net::Io;
@@ -29,6 +31,9 @@ pub struct LoadConfig {
     /// Whether a message needs a success confirmation (the default). If not, it counts as
     /// confirmed when the server closes the connection in good order.
     pub confirm: bool,
+    /// Speaks Legacy DirectIP in this byte order. That has no confirmation, so `confirm` counts as
+    /// off. Default: today's DirectIP.
+    pub legacy: Option<ByteOrder>,
     /// The limit for connecting, and again for the confirmation. Default 10 s.
     pub timeout: Duration,
     /// How long after [`Until::Elapsed`] an open loop still starts overdue messages. Default 10 s.
@@ -130,6 +135,7 @@ impl LoadConfig {
             connections: 1,
             rate: None,
             confirm: true,
+            legacy: None,
             timeout: Duration::from_secs(10),
             catch_up: Duration::from_secs(10),
             retry_for: Duration::ZERO,
@@ -166,6 +172,10 @@ impl LoadConfig {
             None if outage.is_some() => Err(ConfigError::OutageWithoutRate),
             _ => Ok(()),
         }
+    }
+
+    pub(super) fn expects_confirmation(&self) -> bool {
+        self.confirm && self.legacy.is_none()
     }
 
     pub(super) fn duration(&self) -> Option<Duration> {

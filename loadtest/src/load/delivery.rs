@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use burstline_directip::MoConfirmation;
+use burstline_directip::{ByteOrder, MoConfirmation};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
@@ -79,6 +79,7 @@ struct Pieces {
 pub(super) struct Courier {
     client: Client,
     expect: Expect,
+    legacy: Option<ByteOrder>,
     retry_for: Duration,
     faults: Faults,
     counts: RefCell<FaultCounts>,
@@ -87,10 +88,11 @@ pub(super) struct Courier {
 
 impl Courier {
     pub(super) fn new(config: &LoadConfig, driver: Driver, shared: Arc<Shared>) -> Self {
-        let LoadConfig { target, timeout, retry_for, faults, .. } = *config;
+        let LoadConfig { target, timeout, retry_for, faults, legacy, .. } = *config;
         Self {
             client: Client { target, driver, connect_timeout: timeout, timeout },
-            expect: if config.confirm { Expect::Frame } else { Expect::Close },
+            expect: if config.expects_confirmation() { Expect::Frame } else { Expect::Close },
+            legacy,
             retry_for,
             faults,
             counts: RefCell::default(),
@@ -104,7 +106,8 @@ impl Courier {
     }
 
     pub(super) async fn deliver(&self, session: &Session) -> Delivery {
-        let frame = session.frame();
+        let frame =
+            self.legacy.map_or_else(|| session.frame(), |order| session.legacy_frame(order));
         let plan = self.plan(session.header.cdr, frame.len());
         let mut delivery = Delivery::default();
         if let Some(len) = plan.reset_at {

@@ -128,7 +128,7 @@ impl Tally {
             devices: config.fleet.devices,
             connections: config.connections.min(config.fleet.devices),
             rate: config.rate,
-            confirm: config.confirm,
+            confirm: config.expects_confirmation(),
             started_at: self.started_at,
             seconds: elapsed.as_secs_f64(),
             sent,

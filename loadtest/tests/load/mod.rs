@@ -4,5 +4,6 @@ mod audit;
 mod command;
 mod faults;
 mod interop;
+mod legacy;
 mod rig;
 mod verdicts;

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use burstline_directip::{MoConfirmation, MoFrame, frame_len};
+use burstline_directip::{MoConfirmation, MoFrame, MoMessage, frame_len};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -67,7 +67,8 @@ impl Server {
                 };
                 let number = seen.lock().unwrap().frames.len() + 1;
                 let answer = script(number);
-                events.write_all(event(&frame).repeat(answer.events).as_bytes()).unwrap();
+                let event = event(MoFrame::parse(&frame).unwrap().message());
+                events.write_all(event.repeat(answer.events).as_bytes()).unwrap();
                 seen.lock().unwrap().frames.push(frame);
                 let _ = peer.write_all(answer.reply);
             }
@@ -145,8 +146,7 @@ fn read_frame(peer: &mut TcpStream) -> Option<Vec<u8>> {
     Some(frame)
 }
 
-fn event(frame: &[u8]) -> String {
-    let message = MoFrame::parse(frame).unwrap().message();
+pub(super) fn event(message: MoMessage<'_>) -> String {
     let header = message.header;
     let time = Timestamp::from_second(header.time.into()).unwrap();
     let event = json!({
