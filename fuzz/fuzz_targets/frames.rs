@@ -1,0 +1,24 @@
+//! No bytes make the codec panic, and an MO message that it reads it can write and read again.
+
+#![no_main]
+
+use burstline_directip::{Frame, MoFrame};
+
+libfuzzer_sys::fuzz_target!(|body: &[u8]| {
+    // Also behind a sound preamble, which chance would seldom give.
+    let framed = [&[1][..], &(body.len() as u16).to_be_bytes(), body].concat();
+    for bytes in [body, &framed] {
+        match Frame::parse(bytes) {
+            Ok(Frame::Mo(frame)) => {
+                frame.anomalies().for_each(|anomaly| drop(anomaly.to_string()));
+                let mut again = Vec::new();
+                if frame.message().encode(&mut again).is_ok() {
+                    assert_eq!(MoFrame::parse(&again).unwrap().message(), frame.message());
+                }
+            }
+            Ok(Frame::Mt(message)) => _ = message.check(),
+            Ok(_) => {}
+            Err(error) => assert!(error.offset() <= bytes.len().max(3), "{error}"),
+        }
+    }
+});

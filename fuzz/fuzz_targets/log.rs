@@ -1,0 +1,60 @@
+//! However a log's bytes are changed, no reader is given a record that was not written, and after
+//! mending it opens and is sound.
+
+#![no_main]
+
+#[expect(dead_code, unused_imports, reason = "the server uses the rest")]
+#[path = "../../src/log/mod.rs"]
+mod log;
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use log::salvage::Survey;
+use log::{Directory, Log, Position};
+
+const SEGMENT_SIZE: usize = 16 << 10;
+
+libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
+    let (batches, edits) = input;
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    let open =
+        || Log::open(Arc::new(Directory::open(&path).unwrap()), SEGMENT_SIZE, Position::START);
+    let (mut writer, mut written) = (open().unwrap(), Vec::new());
+    for batch in batches {
+        for body in batch.map(|size| vec![size; 1 + 8 * usize::from(size)]) {
+            written.push((writer.append(|buffer| buffer.extend(&body)), body));
+        }
+        writer.commit().unwrap();
+    }
+    let end = writer.log().end();
+    writer.close();
+
+    let survey = || Survey::of(&path, Some(Position::START), Some(end)).unwrap();
+    for (segment, offset, bytes) in edits.iter().take(4) {
+        if let Ok(file) =
+            fs::File::options().write(true).open(survey().path(u32::from(segment % 3)))
+        {
+            let offset = u64::from(*offset) % SEGMENT_SIZE as u64;
+            if bytes.is_empty() { file.set_len(offset) } else { file.write_all_at(bytes, offset) }
+                .unwrap();
+        }
+    }
+
+    let read_all = || {
+        let mut reader = open()?.log().reader(Position::START);
+        while let Some(record) = reader.read()? {
+            assert!(written.contains(&(record.position, record.body.to_vec())));
+        }
+        Ok::<_, log::Error>(())
+    };
+    let _ = read_all();
+    let replace = |path: &std::path::Path, bytes: &[u8]| {
+        fs::remove_file(path).or(Ok(())).and_then(|()| fs::write(path, bytes))
+    };
+    survey().mend(&folder.path().join("kept"), replace).unwrap();
+    assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
+    read_all().unwrap();
+});
