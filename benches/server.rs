@@ -55,7 +55,7 @@ fn decode_and_encode(criterion: &mut Criterion) {
         bencher.iter(|| plugin.decode(black_box(&event), Mode::Live, None).unwrap())
     });
     criterion.bench_function("one fix/native", |bencher| {
-        bencher.iter(|| native.decode(black_box(event.payload)).unwrap())
+        bencher.iter(|| native.decode(black_box(&event.payload)).unwrap())
     });
     event.records = plugin.decode(&event, Mode::Live, None).unwrap().records;
     criterion

@@ -8,6 +8,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::time::Time;
+
 #[derive(Default)]
 pub struct Metrics {
     pub mo: MoCounters,
@@ -21,6 +23,7 @@ pub struct Metrics {
     pub ready: AtomicBool,
     /// Why the last reload was refused, if it was.
     pub reload_error: Mutex<Option<String>>,
+    pub mailbox: Mutex<MailboxStatus>,
     pub journal_bytes: Gauge,
     pub event_log_bytes: Gauge,
     pub free_bytes: Gauge,
@@ -41,6 +44,36 @@ pub struct MoCounters {
     pub refused: Counter,
     /// Idle connections closed to make room.
     pub shed: Counter,
+}
+
+/// How the reading of the IMAP mailbox goes.
+#[derive(Clone, Default, Serialize, ToSchema)]
+pub struct MailboxStatus {
+    pub connected: bool,
+    /// It stays when the connection is back.
+    pub last_error: Option<MailboxError>,
+    pub mails: MailCounts,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+pub struct MailboxError {
+    pub time: Time,
+    pub message: String,
+}
+
+/// What became of the mails.
+#[derive(Clone, Copy, Default, Serialize, ToSchema)]
+pub struct MailCounts {
+    /// New MO messages.
+    pub stored: u64,
+    /// MO messages that the server had already.
+    pub duplicates: u64,
+    /// Disposition notices.
+    pub notices: u64,
+    /// From an allowed sender, and neither of those.
+    pub rejected: u64,
+    /// From other senders. They stay unmarked, and count again with each connection.
+    pub refused: u64,
 }
 
 #[derive(Default, Serialize, ToSchema)]

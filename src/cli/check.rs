@@ -9,8 +9,8 @@ use futures_util::{StreamExt, stream};
 use super::{CONFIG_FILE, workbench};
 use crate::config::Config;
 use crate::decode::{Roster, States};
-use crate::sink;
 use crate::text::plural;
+use crate::{mailbox, mt, sink};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;
@@ -21,7 +21,7 @@ pub struct Args {
     config: PathBuf,
     /// The same as --config
     file: Option<PathBuf>,
-    /// Also connect to every sink; no event is sent
+    /// Also connect to every sink and mail server; nothing is sent
     #[arg(long)]
     connect: bool,
 }
@@ -34,6 +34,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         sink::check_files(&sink.target).map_err(|(key, why)| {
             config.origin.error(&format!("sinks.{name}.{key}"), format!("{why:#}"))
         })?;
+    }
+    for (key, path) in config.email.ca_files() {
+        sink::tls::authorities(path).map_err(|why| config.origin.error(key, format!("{why:#}")))?;
     }
     config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
 
@@ -67,6 +70,19 @@ async fn connect(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
         match outcome {
             Ok(finding) => writeln!(out, "sink {name}: {finding}")?,
             Err(why) => failed.push(config.origin.error(&format!("sinks.{name}"), why)),
+        }
+    }
+    let mut findings = Vec::new();
+    if let Some(imap) = &config.email.imap {
+        findings.push(("email.imap", mailbox::probe(imap).await));
+    }
+    if let Some(smtp) = &config.email.smtp {
+        findings.push(("email.smtp", mt::probe_smtp(smtp, &config.mt).await));
+    }
+    for (key, outcome) in findings {
+        match outcome {
+            Ok(finding) => writeln!(out, "{key}: {finding}")?,
+            Err(why) => failed.push(config.origin.error(key, why)),
         }
     }
     let Some(last) = failed.pop() else { return Ok(()) };

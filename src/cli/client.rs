@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use reqwest::{Method, RequestBuilder, Response, Url};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::runtime::Runtime;
@@ -97,6 +97,15 @@ pub fn is_connection_error(error: &anyhow::Error) -> bool {
     error.is::<Unreachable>()
 }
 
+/// The server has asked for the request to be made again.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Busy(String);
+
+pub fn is_busy(error: &anyhow::Error) -> bool {
+    error.is::<Busy>()
+}
+
 fn dialable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
@@ -173,6 +182,9 @@ impl Client {
             .as_ref()
             .and_then(|problem| problem["detail"].as_str())
         {
+            Some(detail) if status == StatusCode::TOO_MANY_REQUESTS => {
+                bail!(Busy(text::one_line(detail)))
+            }
             Some(detail) => bail!("{}", text::one_line(detail)),
             None => bail!("{origin} answered {status}; is that burstline's API?"),
         }

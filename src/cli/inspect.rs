@@ -1,29 +1,29 @@
 //! `burstline inspect`
 
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, Read, Write};
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, ensure};
 use burstline_directip::{
     Element, Elements, Frame, MoFrame, MoMessage, MtConfirmation, MtLocation, MtMessage,
     PREAMBLE_LEN, REVISION, frame_len,
 };
-use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use super::describe;
 use super::workbench::{self, Workbench};
+use super::{describe, inspect_mail};
 use crate::config::Limits;
+use crate::email::Attachment;
 use crate::event::{Event, Id, Source};
+use crate::import::files::Pieces;
+use crate::import::{self, Flaw, Item};
 use crate::text;
 use crate::time::Time;
 
-/// The longest frame there can be, written out as generously as `0x00, ` for each byte.
-const MAX_INPUT: ByteSize = ByteSize::mib(1);
-
 #[derive(clap::Args)]
 pub struct Args {
-    /// A file of bytes or of hex, `-` for standard input, or the hex itself
+    /// Anything that `import` takes, a file of hex, `-` for standard input, or the hex itself
     #[arg(value_name = "FILE|HEX", required = true)]
     input: Vec<String>,
     /// Decode the payload with this bundled plugin or .wasm file
@@ -38,34 +38,114 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    if args.input.len() == 1 || !args.input.iter().all(|input| Path::new(input).exists()) {
-        return inspect(args, &args.input.join(" "));
-    }
-    args.input.iter().try_for_each(|file| {
-        if !args.json {
-            writeln!(io::stdout(), "== {}", text::one_line(file))?;
-        }
-        inspect(args, file).context(file.clone())
-    })
-}
-
-fn inspect(args: &Args, input: &str) -> anyhow::Result<()> {
-    let bytes = read(input)?;
     let load = |plugin: &String| {
         Workbench::new(&plugin.clone().into(), args.settings.clone(), Limits::default())
     };
     let mut plugin = args.plugin.as_ref().map(load).transpose()?;
+    match &args.input[..] {
+        [one] if one == "-" => return inspect(args, &mut plugin, "", io::stdin()),
+        [one] if Path::new(one).exists() && !Path::new(one).is_dir() => {
+            return inspect_file(args, &mut plugin, one.as_ref());
+        }
+        words if !words.iter().all(|word| Path::new(word).exists()) => {
+            let hex = words.join(" ");
+            let shown = text::one_line(&text::shorten(&hex, 60));
+            let bytes = text::parse_hex(&hex);
+            let bytes = bytes.with_context(|| format!("`{shown}` is neither a file nor hex"))?;
+            return inspect_frame(args, &mut plugin, &bytes);
+        }
+        _ => {}
+    }
+    let mut failures = 0;
+    for path in &args.input {
+        import::walk(path.as_ref(), &mut |file, _| {
+            let name = text::one_line(&file.to_string_lossy());
+            if !args.json {
+                writeln!(io::stdout(), "== {name}")?;
+            }
+            go_on(inspect_file(args, &mut plugin, file), &name, &mut failures)
+        })?;
+    }
+    ensure!(failures == 0, "{} could not be read; see above", text::plural(failures, "file"));
+    Ok(())
+}
+
+/// Names what failed, so that the rest can still be shown.
+fn go_on(outcome: anyhow::Result<()>, place: &str, failures: &mut u64) -> anyhow::Result<()> {
+    let is_unread = |why: &io::Error| why.kind() == io::ErrorKind::BrokenPipe;
+    match outcome {
+        Err(error) if error.downcast_ref().is_some_and(Flaw::is_harmless) => {
+            eprintln!("skipped {place}: {error}");
+        }
+        Err(error) if !error.downcast_ref().is_some_and(is_unread) => {
+            eprintln!("error: {place}: {error:#}");
+            *failures += 1;
+        }
+        outcome => return outcome,
+    }
+    Ok(())
+}
+
+fn inspect_file(args: &Args, plugin: &mut Option<Workbench>, path: &Path) -> anyhow::Result<()> {
+    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    inspect(args, plugin, &path.file_name().unwrap_or_default().to_string_lossy(), file)
+}
+
+fn inspect(
+    args: &Args,
+    plugin: &mut Option<Workbench>,
+    name: &str,
+    source: impl Read,
+) -> anyhow::Result<()> {
+    let mut pieces = Pieces::new(name, source)?.peekable();
+    let (mut number, mut failures) = (0, 0);
+    while let Some(piece) = pieces.next() {
+        let item = Item { name: name.to_owned(), modified: None, content: piece? };
+        number += 1;
+        if number == 1 && pieces.peek().is_none() {
+            return inspect_item(args, plugin, &item);
+        }
+        if !args.json {
+            writeln!(io::stdout(), "-- message {number}")?;
+        }
+        go_on(inspect_item(args, plugin, &item), &format!("message {number}"), &mut failures)?;
+    }
+    ensure!(failures == 0, "{} could not be read; see above", text::plural(failures, "message"));
+    Ok(())
+}
+
+fn inspect_item(args: &Args, plugin: &mut Option<Workbench>, item: &Item) -> anyhow::Result<()> {
+    let bytes = &item.content;
+    match text::parse_hex(&text::decode(bytes).0) {
+        _ if Attachment::named(&item.name).is_some() => {}
+        Ok(parsed) if !parsed.is_empty() => return inspect_frame(args, plugin, &parsed),
+        Err(why @ text::HexError::Odd(_)) => return Err(why.into()),
+        _ if bytes.first().is_none_or(|first| *first == REVISION) => {
+            return inspect_frame(args, plugin, bytes);
+        }
+        _ => {}
+    }
+    match inspect_mail::show(&mut io::stdout().lock(), item, plugin, args.json) {
+        Err(error) if matches!(error.downcast_ref(), Some(Flaw::Unknown)) => {
+            inspect_frame(args, plugin, bytes)
+        }
+        shown => shown,
+    }
+}
+
+fn inspect_frame(args: &Args, plugin: &mut Option<Workbench>, bytes: &[u8]) -> anyhow::Result<()> {
+    ensure!(!bytes.is_empty(), "the input is empty");
     let name = plugin.as_ref().map(|plugin| plugin.name().to_owned());
 
     let mut out = io::stdout().lock();
-    let frame = Frame::parse(&bytes);
+    let frame = Frame::parse(bytes);
     if !args.json {
-        explain(&mut out, &bytes, frame.as_ref().ok())?;
+        explain(&mut out, bytes, frame.as_ref().ok())?;
     }
     let hint = if bytes[0] == REVISION {
         ""
     } else {
-        " (for a bare payload, use `burstline plugin run PLUGIN @FILE`)"
+        " and no e-mail (for a bare payload, use `burstline plugin run PLUGIN @FILE`)"
     };
     match frame.context(format!("this is no DirectIP frame{hint}"))? {
         Frame::Mo(frame) => {
@@ -88,27 +168,6 @@ fn inspect(args: &Args, input: &str) -> anyhow::Result<()> {
         Frame::MoConfirmation(_) | Frame::MtConfirmation(_) => {}
     }
     Ok(())
-}
-
-fn read(input: &str) -> anyhow::Result<Vec<u8>> {
-    let bytes = match input {
-        "-" => text::read_all(io::stdin(), MAX_INPUT).context("cannot read standard input")?,
-        path if Path::new(path).exists() => text::read_limited(path.as_ref(), MAX_INPUT)
-            .with_context(|| format!("cannot read {path}"))?,
-        hex => {
-            let shown = text::one_line(&text::shorten(hex, 60));
-            text::parse_hex(hex).with_context(|| format!("`{shown}` is neither a file nor hex"))?
-        }
-    };
-    let (as_text, _) = text::decode(&bytes);
-    match text::parse_hex(&as_text) {
-        _ if bytes.is_empty() => bail!("the input is empty"),
-        Ok(parsed) if !parsed.is_empty() && (input == "-" || Path::new(input).exists()) => {
-            Ok(parsed)
-        }
-        Err(why @ text::HexError::Odd(_)) => Err(why.into()),
-        _ => Ok(bytes),
-    }
 }
 
 fn event_of<'a>(frame: &MoFrame<'a>) -> Event<'a> {
@@ -141,7 +200,7 @@ fn explain(out: &mut impl Write, bytes: &[u8], frame: Option<&Frame<'_>>) -> io:
     }
 }
 
-type Rows = Vec<(&'static str, String)>;
+pub type Rows = Vec<(&'static str, String)>;
 
 fn rows(frame: &Frame<'_>, element: u8) -> Option<Rows> {
     match (frame, element) {
@@ -203,7 +262,7 @@ fn mt_rows(message: &MtMessage<'_>, element: u8) -> Option<Rows> {
     }
 }
 
-fn bytes_rows(bytes: &[u8]) -> Rows {
+pub fn bytes_rows(bytes: &[u8]) -> Rows {
     let mut rows: Rows = bytes.chunks(32).map(|line| ("", hex::encode(line))).collect();
     if let Some((label, _)) = rows.first_mut() {
         *label = "hex";

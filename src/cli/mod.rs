@@ -10,8 +10,10 @@ mod demo;
 mod describe;
 mod diff;
 mod export;
+mod import;
 mod init;
 mod inspect;
+mod inspect_mail;
 mod logging;
 mod mt;
 mod plugin;
@@ -53,7 +55,7 @@ enum Command {
     Init(init::Args),
     /// Check a config file, its plugins included
     Check(check::Args),
-    /// Explain a DirectIP frame
+    /// Explain a DirectIP frame, an e-mail or a saved attachment
     Inspect(inspect::Args),
     /// Make, build, try and test a plugin
     #[command(subcommand)]
@@ -64,6 +66,8 @@ enum Command {
     Tail(tail::Args),
     /// Write stored events or usage to a file
     Export(export::Args),
+    /// Bring in history from mails, frames and saved attachments
+    Import(import::Args),
     /// Send a message to a device
     Send(send::Args),
     /// Look at messages for devices, cancel one, or pause their dispatch
@@ -118,6 +122,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(args) => status::run(args),
         Command::Tail(args) => tail::run(args),
         Command::Export(args) => export::run(args),
+        Command::Import(args) => import::run(args),
         Command::Send(args) => send::run(args),
         Command::Mt(args) => mt::run(args),
         Command::Replay(args) => replay::run(args),
@@ -151,6 +156,8 @@ fn server_runtime() -> io::Result<&'static tokio::runtime::Handle> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_name("runtime")
+        // Mail is parsed on these threads, and its parts may nest thousands deep.
+        .thread_stack_size(STACK_SIZE)
         .enable_all()
         .build()?;
     Ok(Box::leak(Box::new(runtime)).handle())

@@ -159,7 +159,7 @@ fn wait(
         let news = describe::mt(message);
         match message["state"].as_str().unwrap_or_default() {
             "delivered" | "done" => return Ok(()),
-            "queued" if until == Until::Queued || message["assign_mtmsn"] == false => return Ok(()),
+            "queued" if until == Until::Queued || message["mtmsn"].is_null() => return Ok(()),
             "pending" => {}
             "queued" if message["too_large"] == false => {}
             "unconfirmed" if message["retrying"] == true => {}

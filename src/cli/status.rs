@@ -84,6 +84,22 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
             ),
         ));
     }
+    if let mailbox @ Value::Object(_) = &status["mailbox"] {
+        let mails = &mailbox["mails"];
+        rows.push((
+            "mailbox",
+            format!(
+                "{}, {} stored, {}, {}, {} rejected, {} refused{}",
+                if mailbox["connected"] == true { "connected" } else { "NOT CONNECTED" },
+                mails["stored"],
+                plural(&mails["duplicates"], "duplicate"),
+                plural(&mails["notices"], "notice"),
+                mails["rejected"],
+                mails["refused"],
+                last_error(mailbox)
+            ),
+        ));
+    }
     if status["unclaimed_devices"] != 0 {
         rows.push((
             "WARNING",

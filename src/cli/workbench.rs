@@ -86,7 +86,7 @@ impl Workbench {
         let mut event = Event {
             imei: Some(imei),
             session: Some(session),
-            payload,
+            payload: payload.into(),
             ..Event::new(Id::random(), Kind::Mo, Source::DirectIp, at)
         };
         let (routes, mt) = self.decode(&mut event);

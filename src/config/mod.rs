@@ -8,6 +8,7 @@ mod claims;
 mod customer;
 mod devices_file;
 mod document;
+mod email;
 mod mt;
 mod sink;
 #[cfg(test)]
@@ -28,7 +29,8 @@ pub use access::{Scope, Token};
 pub use claims::{Claims, Pattern};
 pub use customer::{Customer, Limits, PluginSource};
 pub use document::{Document, Error, Origin};
-pub use mt::{Mt, MtPolicy};
+pub use email::{Email, Imap, MailServer, Security, Smtp};
+pub use mt::{Mt, MtPolicy, Transport};
 pub use sink::{
     FileSink, MqttSink, NatsSink, PostgresSink, Sink, StdoutSink, Target, WebhookFormat,
     WebhookSink,
@@ -48,6 +50,7 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub mo: Mo,
     pub mt: Mt,
+    pub email: Email,
     pub http: Http,
     pub storage: Storage,
     pub retention: Retention,
@@ -72,6 +75,7 @@ impl Default for Config {
             data_dir: "data".into(),
             mo: Mo::default(),
             mt: Mt::default(),
+            email: Email::default(),
             http: Http::default(),
             storage: Storage::default(),
             retention: Retention::default(),
@@ -115,7 +119,10 @@ impl Config {
     pub fn from_document(document: &Document) -> Result<Self, Error> {
         let (config, origin) = document.deserialize::<Self>(|root, origin| {
             document::substitute(root, origin)?;
-            document::fold_choices(root, &["io", "type", "types", "format", "scopes"])?;
+            document::fold_choices(
+                root,
+                &["io", "type", "types", "format", "scopes", "transport"],
+            )?;
             document::nest_by_type(root, "sinks", sink::SHARED_KEYS, origin)
         })?;
         validate::finish(Self { origin, ..config })
@@ -142,6 +149,14 @@ impl Config {
             .and_then(|name| self.customers.get(name))
             .map(|customer| customer.mt)
             .unwrap_or_default()
+    }
+
+    /// Whether the keys are set that `transport` needs.
+    pub fn can_send_by(&self, transport: Transport) -> bool {
+        match transport {
+            Transport::DirectIp => self.mt.gateway.is_some(),
+            Transport::Email => self.email.smtp.is_some(),
+        }
     }
 
     /// Things that are allowed and probably not meant.

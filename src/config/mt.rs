@@ -6,7 +6,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use burstline_directip::MAX_MT_PAYLOAD;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
+use utoipa::ToSchema;
 
 use super::values;
 
@@ -31,6 +32,9 @@ pub struct Mt {
     /// How far the gateway's clock may be behind ours when a session proves a delivery.
     #[serde(deserialize_with = "values::duration")]
     pub clock_skew: Duration,
+    /// How long a mailed message is `pending` for want of the gateway's notice.
+    #[serde(deserialize_with = "values::duration")]
+    pub notice_timeout: Duration,
 }
 
 impl Default for Mt {
@@ -42,6 +46,7 @@ impl Default for Mt {
             max_connections: 16,
             gateway_lifetime: 5 * DAY,
             clock_skew: Duration::from_secs(60),
+            notice_timeout: Duration::from_secs(3600),
         }
     }
 }
@@ -84,10 +89,21 @@ impl<'de> Deserialize<'de> for Gateway {
     }
 }
 
+/// How an MT message reaches the gateway.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Transport {
+    #[default]
+    DirectIp,
+    /// It carries a payload and no flags.
+    Email,
+}
+
 /// `[customers.NAME.mt]`: defaults for the customer's messages, and guards on their cost.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct MtPolicy {
+    pub transport: Transport,
     /// 270 for a 9602 or 9603 modem, 135 for a 9601. A larger message blocks the device's queue.
     #[serde(deserialize_with = "values::count::<_, 1, MAX_MT_PAYLOAD>")]
     pub max_payload: usize,
@@ -110,6 +126,7 @@ pub struct MtPolicy {
 impl Default for MtPolicy {
     fn default() -> Self {
         Self {
+            transport: Transport::DirectIp,
             max_payload: MAX_MT_PAYLOAD,
             at_most_once: true,
             assign_mtmsn: true,

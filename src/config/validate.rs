@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::{self, PathBuf};
 
 use super::devices_file::Listed;
-use super::{Claims, Config, Error, Names, Pattern, Secret, Target, devices_file};
+use super::{Claims, Config, Error, Names, Pattern, Secret, Target, devices_file, email};
 use crate::text;
 
 const MAX_NAME: usize = 64;
@@ -16,6 +16,7 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
     check_names(&config)?;
     check_sinks(&config)?;
     check_tokens(&config)?;
+    email::check(&config)?;
     config.names = config.customers.keys().cloned().collect();
     (config.claims, config.listed) = claims(&config)?;
     Ok(config)
@@ -24,6 +25,7 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
 fn anchor_paths(config: &mut Config) {
     let folder = config.origin.folder();
     config.data_dir = folder.join(&config.data_dir);
+    config.email.anchor(folder);
     for sink in config.sinks.values_mut() {
         sink.anchor(folder);
     }
@@ -191,6 +193,12 @@ pub fn doubts(config: &Config) -> Vec<Error> {
                 "it has no `sinks`, so its events stay in the event log",
             );
         }
+    }
+    if config.email.smtp.is_some() && config.email.imap.is_none() {
+        doubt(
+            "email.smtp".into(),
+            "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
+        );
     }
     for name in config.sinks.keys() {
         if !config.customers.values().any(|customer| customer.sinks.contains(name)) {

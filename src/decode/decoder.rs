@@ -4,16 +4,17 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Instant;
 
-use burstline_directip::{Imei, MoFrame};
+use burstline_directip::Imei;
 use foldhash::HashMap;
 
 use super::Command;
 use super::health::PluginError;
 use super::roster::{Codec, Customer, Roster};
+use super::source::event_of;
 use super::states::Table;
-use crate::event::{Event, Kind, MtRequest, Problem};
+use crate::event::{Event, MtRequest, Problem};
 use crate::event_log::{self, Contact, Draft, Envelope};
-use crate::journal::{self, Entry, Rejection};
+use crate::journal::Entry;
 use crate::plugin::{Decoded, Fault, Instance, Mode, StateChange};
 use crate::text;
 use crate::time::Time;
@@ -23,25 +24,6 @@ pub const MAX_INSTANCES: usize = 4096;
 
 /// Of one message.
 const MAX_MT_REQUESTS: usize = 50;
-
-/// The event of a journal entry, before any customer or plugin has had a say.
-fn event_of<'a>(header: &journal::Header, frame: &'a [u8]) -> Event<'a> {
-    let error = match (header.kind, MoFrame::parse(frame)) {
-        (journal::Kind::Mo(_), Ok(frame)) => {
-            return Event::of_frame(header.id, header.source, header.received_at, &frame);
-        }
-        (journal::Kind::Mo(_) | journal::Kind::Rejected(Rejection::Malformed), Err(error)) => {
-            Problem::new(Rejection::Malformed.code(), error)
-        }
-        (journal::Kind::Rejected(why), _) => Problem::new(why.code(), why),
-    };
-    let peer = header.peer.map(|peer| format!(" (from {peer})")).unwrap_or_default();
-    Event {
-        payload: frame,
-        error: Some(Problem { message: error.message + &peer, ..error }),
-        ..Event::new(header.id, Kind::Rejected, header.source, header.received_at)
-    }
-}
 
 /// An event, and what goes into the log beside it.
 pub struct Outcome<'a> {
@@ -65,10 +47,14 @@ impl Decoder {
         Self { instances: HashMap::default(), capacity, mode, scratch: HashMap::default() }
     }
 
-    /// Decodes a live entry for its device's owner.
+    /// Decodes a new entry for its device's owner. History leaves no state and sends nothing.
     pub fn draft(&mut self, roster: &Roster, owner: Option<usize>, entry: &Entry) -> Draft {
         let Outcome { event, routes, state, requests } = self.decode(roster, owner, entry);
+        let imported = entry.header.imported;
+        let (state, requests) =
+            if imported { (StateChange::Keep, Vec::new()) } else { (state, requests) };
         let envelope = Envelope {
+            imported,
             journal: Some(entry.position),
             state: event.plugin.and_then(|plugin| recorded(&state, plugin, event.received_at)),
             contact: Contact::of(&event),
@@ -94,11 +80,13 @@ impl Decoder {
         let Some(codec) = &customer.codec else { return outcome };
         outcome.event.plugin = Some(&codec.plugin.name);
 
-        let (mode, at) = (self.mode, entry.header.received_at);
+        let is_import = self.mode == Mode::Live && entry.header.imported;
+        let (mode, at) =
+            (if is_import { Mode::Import } else { self.mode }, entry.header.received_at);
         let scratch = (mode != Mode::Live).then(|| self.scratch.entry(owner).or_default().clone());
         let states = scratch.as_ref().unwrap_or(&codec.states);
         let state = states.get(imei, at);
-        match self.call(owner, imei, customer, codec, |plugin| {
+        match self.call(mode, owner, imei, customer, codec, |plugin| {
             plugin.decode(&outcome.event, mode, state.as_deref())
         }) {
             Ok(decoded) => outcome.accept(decoded, roster, owner, imei),
@@ -133,7 +121,7 @@ impl Decoder {
         }
         let codec = customer.codec.as_ref().ok_or_else(no_plugin)?;
         let state = codec.states.get(imei, now);
-        let encoded = self.call(owner, imei, customer, codec, |plugin| {
+        let encoded = self.call(self.mode, owner, imei, customer, codec, |plugin| {
             plugin.encode(imei, &command.json, state.as_deref())
         })?;
         let draft = recorded(&encoded.state, &codec.plugin.name, now).map(|change| {
@@ -153,13 +141,14 @@ impl Decoder {
 
     fn call<T>(
         &mut self,
+        mode: Mode,
         owner: usize,
         imei: Imei,
         customer: &Customer,
         codec: &Codec,
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
     ) -> Result<T, Problem> {
-        let is_live = self.mode == Mode::Live;
+        let is_live = mode == Mode::Live;
         if is_live && let Some(why) = codec.health.lock().bench(Instant::now) {
             return Err(why.clone());
         }

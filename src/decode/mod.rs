@@ -14,6 +14,7 @@ mod health;
 mod replay;
 mod roster;
 mod side_lane;
+mod source;
 mod states;
 #[cfg(test)]
 mod stepped;
@@ -38,6 +39,7 @@ use crate::stage::Stage;
 use decoder::Decoder;
 pub use replay::{Replay, Replayed, Selection, Totals};
 pub use roster::{PluginStatus, Roster};
+pub use source::event_of;
 pub use states::States;
 #[cfg(test)]
 pub use stepped::SteppedDecode;

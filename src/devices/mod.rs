@@ -20,7 +20,7 @@ pub struct Summary {
     pub customer: Option<Arc<str>>,
     pub first_seen: Time,
     pub last_seen: Time,
-    pub last_momsn: u16,
+    pub last_momsn: Option<u16>,
     pub position: Option<Fix>,
     pub sessions: u32,
     /// Sessions with a payload.
@@ -30,16 +30,17 @@ pub struct Summary {
     /// MOMSNs that were skipped.
     pub momsn_gaps: u32,
     /// The MOMSN of the next session, if none is lost.
-    expected_momsn: u16,
+    expected_momsn: Option<u16>,
 }
 
 impl Summary {
-    /// Adds a session to what there is.
+    /// Adds a session to what there is. History comes in any order, so it shows no gaps.
     pub fn update(
         summary: &mut Option<Self>,
         customer: Option<Arc<str>>,
         contact: &Contact,
         received_at: Time,
+        imported: bool,
     ) {
         // What came before anyone claimed the device is nobody else's.
         summary.take_if(|summary| summary.customer.is_some() && summary.customer != customer);
@@ -47,29 +48,35 @@ impl Summary {
             customer: None,
             first_seen: received_at,
             last_seen: received_at,
-            last_momsn: contact.momsn,
+            last_momsn: None,
             position: None,
             sessions: 0,
             messages: 0,
             bytes: 0,
             failed_sessions: 0,
             momsn_gaps: 0,
-            expected_momsn: contact.momsn,
+            expected_momsn: None,
         });
         let succeeded = SessionStatus::from(contact.status).is_success();
         summary.customer = customer;
+        summary.first_seen = summary.first_seen.min(received_at);
         summary.last_seen = summary.last_seen.max(received_at);
         summary.sessions = summary.sessions.saturating_add(1);
         summary.messages = summary.messages.saturating_add((contact.bytes > 0).into());
         summary.bytes += u64::from(contact.bytes);
         summary.failed_sessions = summary.failed_sessions.saturating_add((!succeeded).into());
 
-        // A step back is a modem that was reset, not 60,000 lost messages.
-        let skipped = contact.momsn.wrapping_sub(summary.expected_momsn).cast_signed().max(0);
-        summary.momsn_gaps = summary.momsn_gaps.saturating_add(skipped as u32);
-        summary.last_momsn = contact.momsn;
-        // A failed session and the next good one share a MOMSN.
-        summary.expected_momsn = contact.momsn.wrapping_add(succeeded.into());
+        if !imported || received_at == summary.last_seen {
+            summary.last_momsn = contact.momsn.or(summary.last_momsn);
+        }
+        if let Some(momsn) = contact.momsn.filter(|_| !imported) {
+            // A step back is a modem that was reset, not 60,000 lost messages.
+            let skipped = momsn.wrapping_sub(summary.expected_momsn.unwrap_or(momsn));
+            summary.momsn_gaps =
+                summary.momsn_gaps.saturating_add(skipped.cast_signed().max(0) as u32);
+            // A failed session and the next good one share a MOMSN.
+            summary.expected_momsn = Some(momsn.wrapping_add(succeeded.into()));
+        }
 
         if contact.fix.is_some_and(|new| summary.position.is_none_or(|old| old.time <= new.time)) {
             summary.position = contact.fix;
@@ -91,8 +98,8 @@ mod tests {
                 time,
                 cep_km: None,
             });
-            let contact = Contact { status, momsn, mtmsn: 0, time, bytes: 3, fix };
-            Summary::update(&mut summary, customer.map(Arc::from), &contact, time);
+            let contact = Contact { status, momsn: Some(momsn), mtmsn: 0, time, bytes: 3, fix };
+            Summary::update(&mut summary, customer.map(Arc::from), &contact, time, false);
         }
         summary.unwrap()
     }

@@ -30,7 +30,7 @@ pub struct Event<'a> {
     pub location: Option<Location>,
     #[serde(serialize_with = "hex::serde::serialize")]
     #[schema(value_type = String, pattern = "^([0-9a-f]{2})*$")]
-    pub payload: &'a [u8],
+    pub payload: Cow<'a, [u8]>,
     pub plugin: Option<&'a str>,
     pub records: Vec<Record>,
     pub warnings: Vec<Problem>,
@@ -53,7 +53,7 @@ impl<'a> Event<'a> {
             received_at,
             session: None,
             location: None,
-            payload: &[],
+            payload: Cow::default(),
             plugin: None,
             records: Vec::new(),
             warnings: Vec::new(),
@@ -69,7 +69,7 @@ impl<'a> Event<'a> {
             imei: Some(message.header.imei),
             session: Some(message.header.into()),
             location: message.location.map(Location::from),
-            payload: message.payload.unwrap_or_default(),
+            payload: message.payload.unwrap_or_default().into(),
             warnings: frame.anomalies().map(|odd| Problem::new(odd.code(), odd)).collect(),
             ..Self::new(id, Kind::Mo, source, received_at)
         }

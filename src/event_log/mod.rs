@@ -9,7 +9,7 @@ mod committer;
 use burstline_directip::{Imei, SessionStatus};
 use serde::{Deserialize, Serialize};
 
-use crate::event::{self, Event, Id, Kind, MtRequest};
+use crate::event::{self, Event, Id, Kind, MtRequest, Source};
 use crate::log::{self, Log, Position, Record};
 use crate::time::Time;
 #[cfg(test)]
@@ -38,6 +38,8 @@ pub enum Entry<'a> {
     Resent(#[serde(borrow)] Letter<'a>),
     /// Retention has deleted events that a sink never had.
     Gap(#[serde(borrow)] Gap<'a>),
+    /// An import has passed over these messages, because the journal had them.
+    PassedOver(Vec<Id>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,7 +56,9 @@ pub struct Envelope<'a> {
     pub journal: Option<Position>,
     #[serde(borrow)]
     pub state: Option<StateChange<'a>>,
-    /// For a live session, and not for a replay of it.
+    /// Whether it is history, which an import has brought.
+    pub imported: bool,
+    /// For a session, and not for a replay of it.
     pub contact: Option<Contact>,
     /// What the plugin asked to have sent.
     pub requests: Vec<(Imei, MtRequest)>,
@@ -62,11 +66,12 @@ pub struct Envelope<'a> {
     pub mt_bytes: u16,
 }
 
-/// A session that has just taken place.
+/// A session, live or imported.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Contact {
     pub status: u8,
-    pub momsn: u16,
+    /// A mail with inline text has none.
+    pub momsn: Option<u16>,
     pub mtmsn: u16,
     pub time: Time,
     /// Of the payload.
@@ -77,9 +82,15 @@ pub struct Contact {
 impl Contact {
     pub fn of(event: &Event<'_>) -> Option<Self> {
         let session = event.session?;
-        let (status, time) = (session.status?, session.time?);
+        // A source that gives no status tells only of sessions that succeeded.
+        let status = session.status.unwrap_or(SessionStatus::COMPLETED.into());
+        let time = session.time.unwrap_or(event.received_at);
         // A device's clock may be wrong, and a fix from the future would never be replaced.
         let fixes = event.records.iter().filter_map(|record| {
+            // A saved attachment has only its file's time, which may be that of a copy.
+            if event.source == Source::File && session.time.or(record.time).is_none() {
+                return None;
+            }
             Some(Fix {
                 position: record.position?,
                 time: record.time.map_or(time, |own| own.min(time)),
@@ -97,10 +108,10 @@ impl Contact {
         let fix = fixes.max_by_key(|fix| fix.time).or(estimate);
         Some(Self {
             status,
-            momsn: session.momsn?,
-            mtmsn: session.mtmsn?,
+            momsn: session.momsn,
+            mtmsn: session.mtmsn.unwrap_or(0),
             time,
-            bytes: event.payload.len() as u16,
+            bytes: event.payload.len().try_into().unwrap_or(u16::MAX),
             fix,
         })
     }
@@ -137,6 +148,7 @@ impl<'a> Envelope<'a> {
             routes,
             journal: None,
             state: None,
+            imported: false,
             contact: None,
             requests: Vec::new(),
             mt_bytes: 0,

@@ -120,7 +120,7 @@ impl Fleet {
             customer: customer.map(str::to_owned),
             first_seen: summary.map(|summary| summary.first_seen),
             last_seen: summary.map(|summary| summary.last_seen),
-            last_momsn: summary.map(|summary| summary.last_momsn),
+            last_momsn: summary.and_then(|summary| summary.last_momsn),
             position: summary.and_then(|summary| summary.position).map(|fix| LastPosition {
                 latitude: fix.position.latitude,
                 longitude: fix.position.longitude,

@@ -1,7 +1,7 @@
 //! Reading a request so that every mistake in it is a problem document.
 
 use axum::body::Bytes;
-use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use axum::extract::{self, DefaultBodyLimit, FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
@@ -17,13 +17,25 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        LargeBody::<T, MAX_BODY>::from_request(request, state).await.map(|body| Self(body.0))
+    }
+}
+
+/// A [`Body`] with a limit of its own.
+pub struct LargeBody<T, const LIMIT: usize>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync, const LIMIT: usize> FromRequest<S>
+    for LargeBody<T, LIMIT>
+{
+    type Rejection = Problem;
+
+    async fn from_request(mut request: Request, state: &S) -> Result<Self, Problem> {
+        DefaultBodyLimit::max(LIMIT).apply(&mut request);
         let bytes =
             Bytes::from_request(request, state).await.map_err(|why| match why.status() {
-                status @ StatusCode::PAYLOAD_TOO_LARGE => Problem::new(
-                    status,
-                    "body_too_large",
-                    format!("a body may have {MAX_BODY} bytes"),
-                ),
+                status @ StatusCode::PAYLOAD_TOO_LARGE => {
+                    Problem::new(status, "body_too_large", format!("a body may have {LIMIT} bytes"))
+                }
                 _ => plainly(why.body_text()),
             })?;
         let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);

@@ -14,7 +14,7 @@ use prometheus_client::registry::Registry;
 
 use super::status::Status;
 use super::{Api, Problem};
-use crate::metrics::Histogram;
+use crate::metrics::{Histogram, MailboxStatus};
 
 const CONTENT: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -88,7 +88,7 @@ impl Snapshot {
         let states = crate::mt::State::ALL.map(|state| {
             (state.name(), status.mt.states.get(state.name()).map_or(0.0, |count| *count as f64))
         });
-        Self(vec![
+        let mut all = vec![
             ("burstline_ready", "Whether the MO port is open.", Values::Plain(flag(status.ready))),
             (
                 "burstline_start_time_seconds",
@@ -177,7 +177,29 @@ impl Snapshot {
                 "Room on the data directory's disk.",
                 Values::Plain(storage.free_bytes as f64),
             ),
-        ])
+        ];
+        if let Some(MailboxStatus { connected, mails, .. }) = &status.mailbox {
+            let outcomes = [
+                ("stored", mails.stored as f64),
+                ("duplicate", mails.duplicates as f64),
+                ("notice", mails.notices as f64),
+                ("rejected", mails.rejected as f64),
+                ("refused", mails.refused as f64),
+            ];
+            all.extend([
+                (
+                    "burstline_mailbox_connected",
+                    "Whether the IMAP mailbox is being read.",
+                    Values::Plain(flag(*connected)),
+                ),
+                (
+                    "burstline_mailbox_mails",
+                    "Mails, by what came of them.",
+                    labelled(Counter, "outcome", outcomes),
+                ),
+            ]);
+        }
+        Self(all)
     }
 }
 

@@ -7,6 +7,7 @@ mod dead_letters;
 mod devices;
 mod events;
 mod extract;
+mod import;
 mod listener;
 mod metrics;
 mod mt;
@@ -34,6 +35,7 @@ use crate::metrics::Metrics;
 use crate::time::Time;
 use auth::{Caller, Tokens};
 use extract::check_name;
+pub use import::{Batch, Receipt};
 use problem::Problem;
 pub use sending::Wish;
 
@@ -62,6 +64,7 @@ pub struct Stages {
     pub index: Index,
     pub events: Submitter,
     pub outbox: crate::mt::Handle,
+    pub importer: crate::import::Importer,
     pub sinks: crate::sink::Monitor,
     pub metrics: Arc<Metrics>,
     pub driver: &'static str,

@@ -17,8 +17,8 @@ use utoipa_axum::routes;
 use super::page::{Cursor, Limit};
 use super::problem::Document;
 use super::{
-    Api, MAX_BODY, Problem, auth, console, dead_letters, devices, events, metrics, mt, replay,
-    rockblock, status, usage,
+    Api, MAX_BODY, Problem, auth, console, dead_letters, devices, events, import, metrics, mt,
+    replay, rockblock, status, usage,
 };
 use crate::event::{ImeiText, Kind};
 
@@ -47,6 +47,7 @@ pub fn router() -> Router<Arc<Api>> {
         .routes(routes!(devices::map))
         .routes(routes!(usage::list))
         .routes(routes!(replay::run))
+        .routes(routes!(import::run))
         .routes(routes!(mt::list, mt::send))
         .routes(routes!(mt::show, mt::cancel))
         .routes(routes!(mt::pause))

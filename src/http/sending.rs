@@ -152,7 +152,7 @@ async fn place(
         ),
         (None, Some(text), None) => with(text.into_bytes()),
         // Encoding may change the device's state, which a message that cannot go must not.
-        (None, None, Some(_)) if config.mt.gateway.is_none() => {
+        (None, None, Some(_)) if !config.can_send_by(config.mt_policy(customer).transport) => {
             return Err(mt::Refusal::NoGateway.into());
         }
         (None, None, Some(command)) => encode(api, imei, customer, &command).await?,

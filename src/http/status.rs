@@ -16,7 +16,7 @@ use super::{Api, Problem};
 use crate::config::Scope;
 use crate::decode::PluginStatus;
 use crate::index::Gap;
-use crate::metrics::{MoCounters, Percentiles};
+use crate::metrics::{MailboxStatus, MoCounters, Percentiles};
 use crate::sink::SinkStatus;
 use crate::time::Time;
 
@@ -31,6 +31,8 @@ pub struct Status<'a> {
     driver: &'static str,
     /// Since the start.
     pub mo: &'a MoCounters,
+    /// If `[email.imap]` is set. Its counts are since the start.
+    pub mailbox: Option<MailboxStatus>,
     latency_us: Latencies,
     pub storage: Storage,
     /// That have had a session.
@@ -62,7 +64,7 @@ pub struct Storage {
 
 #[derive(Serialize, ToSchema)]
 pub struct Dispatch {
-    /// Whether `mt.gateway` is set.
+    /// Whether `mt.gateway` or `[email.smtp]` is set.
     gateway: bool,
     pub paused: bool,
     paused_customers: Vec<String>,
@@ -99,6 +101,7 @@ impl<'a> Status<'a> {
             ready: metrics.ready.load(Relaxed),
             driver: api.stages.driver,
             mo: &metrics.mo,
+            mailbox: roster.config.email.imap.as_ref().map(|_| metrics.mailbox.lock().clone()),
             latency_us: Latencies {
                 confirmation: metrics.confirmation.recent(),
                 sync: metrics.sync.recent(),
@@ -115,7 +118,7 @@ impl<'a> Status<'a> {
             sinks,
             gaps,
             mt: Dispatch {
-                gateway: roster.config.mt.gateway.is_some(),
+                gateway: roster.config.mt.gateway.is_some() || roster.config.email.smtp.is_some(),
                 paused: pauses.contains(&None),
                 paused_customers: pauses.into_iter().flatten().collect(),
                 states,

@@ -94,6 +94,7 @@ impl Devices {
                 event.customer.map(|_| name.clone()),
                 contact,
                 event.received_at,
+                event.imported,
             );
         }
 

@@ -11,6 +11,7 @@ mod dead_letters;
 mod devices;
 mod events;
 mod gaps;
+mod imported;
 mod mt;
 mod view;
 

@@ -57,6 +57,9 @@ CREATE TABLE revisions (
     position INTEGER NOT NULL
 );
 
+-- Every message that an import has brought, or passed over. No row is ever deleted.
+CREATE TABLE imported (id BLOB PRIMARY KEY) WITHOUT ROWID;
+
 CREATE TABLE mt (
     first INTEGER PRIMARY KEY,      -- its first version, which orders messages by age
     latest INTEGER NOT NULL,

@@ -6,6 +6,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 use super::columns::Device;
 use super::devices::Devices;
 use super::events::Stretch;
+use super::imported;
 use crate::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
 use crate::log::{Log, Position};
 
@@ -127,6 +128,9 @@ impl View {
             Entry::Resent(letter) => {
                 self.run("DELETE FROM dead_letters WHERE id = ?", [letter.id.0])?;
             }
+            Entry::PassedOver(ids) => {
+                ids.iter().try_for_each(|id| self.run(imported::INSERT, [id.0]))?;
+            }
             Entry::MtHandled(handled) => self.mt_handled = handled,
             Entry::MtCounter { imei, last } => {
                 self.run(
@@ -155,6 +159,9 @@ impl View {
     fn apply_event(&mut self, position: Position, event: &Envelope<'_>) -> rusqlite::Result<()> {
         self.devices.apply(position, event);
         Stretch::add(&mut self.stretch, &self.sql, position, event)?;
+        if event.imported {
+            self.run(imported::INSERT, [event.id.0])?;
+        }
         if let Some(frame) = event.journal.filter(|_| event.revision > 0) {
             self.run("REPLACE INTO revisions VALUES (?, ?)", [frame, position])?;
         }

@@ -100,6 +100,19 @@ impl Intake {
         MoConfirmation::Failure
     }
 
+    /// Takes an entry that another source has made. Says whether it was new.
+    pub fn entry(&mut self, header: &Header, bytes: &[u8]) -> bool {
+        let is_new = match header.kind {
+            _ if header.imported => true,
+            Kind::Mo(_) => self.seen.messages.insert(header.id),
+            Kind::Rejected(_) => self.seen.malformed.insert(fingerprint(bytes)),
+        };
+        if is_new {
+            journal::append(&mut self.journal, header, bytes);
+        }
+        is_new
+    }
+
     /// Returns when it was done.
     pub fn commit(&mut self) -> Result<Instant, log::Error> {
         let (started, has_news) = (Instant::now(), self.journal.pending_bytes() > 0);

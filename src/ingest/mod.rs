@@ -6,6 +6,7 @@
 //!
 //! Nothing here knows of customers, plugins or sinks, so none of them can delay a confirmation.
 
+mod door;
 mod duplicates;
 mod intake;
 mod listener;
@@ -29,6 +30,7 @@ use crate::config::{Io, Mo};
 use crate::log::Writer;
 use crate::metrics::Metrics;
 use crate::stage::Stage;
+pub use door::{Closed, Door};
 pub use intake::Intake;
 #[cfg(test)]
 pub use intake::Now;
@@ -48,6 +50,7 @@ pub struct Ingest {
     pub address: SocketAddr,
     /// `uring` or `poll`.
     pub driver: &'static str,
+    pub door: Door,
     /// From the service manager, which keeps it open also while we do not listen.
     inherited: Option<TcpListener>,
     rings: Vec<(Sender<Shift>, Stage)>,
@@ -89,7 +92,8 @@ impl Ingest {
             rings.push((shifts, stage));
         }
         let driver = if io == Io::Poll { "poll" } else { "uring" };
-        Ok(Self { address, driver, inherited, rings, open: None, metrics })
+        let door = Door { intake, metrics: metrics.clone() };
+        Ok(Self { address, driver, door, inherited, rings, open: None, metrics })
     }
 
     pub fn is_open(&self) -> bool {

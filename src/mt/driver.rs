@@ -16,7 +16,9 @@ use super::outbox::Outbox;
 use super::queue::Answer;
 use super::records;
 use super::sessions::News;
-use crate::config::{self, Config};
+use super::smtp::Submission;
+use crate::config::{self, Config, Transport};
+use crate::email::Disposition;
 use crate::event::Id;
 use crate::event_log::{Draft, Entry, Submitter};
 use crate::rate::Rate;
@@ -38,6 +40,12 @@ pub enum Input {
     Reconfigure(Arc<Config>, oneshot::Sender<()>),
     WriteAgain(oneshot::Sender<()>),
     Session(News),
+    Notice {
+        imei: Imei,
+        id: Id,
+        disposition: Disposition,
+        done: oneshot::Sender<()>,
+    },
     Connected(Imei, oneshot::Sender<Option<Vec<u8>>>),
     Unreachable(Imei, String),
     Answered(Imei, Answer),
@@ -77,12 +85,13 @@ impl Driver {
         loop {
             let now = Time::now();
             for imei in self.turn(std::mem::take(&mut turn), now) {
-                spawn_local(exchange(
-                    imei,
-                    self.outbox.config().mt.clone(),
-                    io,
-                    self.inputs.clone(),
-                ));
+                let (config, inputs) = (self.outbox.config().clone(), self.inputs.clone());
+                match self.outbox.transport(imei) {
+                    Transport::DirectIp => {
+                        spawn_local(exchange(imei, config.mt.clone(), io, inputs))
+                    }
+                    Transport::Email => spawn_local(mail(imei, config, inputs)),
+                };
             }
 
             let wait = match self.stop_by.map(|at| at.saturating_duration_since(Instant::now())) {
@@ -141,6 +150,10 @@ impl Driver {
                 // A refusal is on the message, which is kept.
                 orders.into_iter().for_each(|order| _ = self.outbox.accept(order, now));
                 self.drafts.push(Draft::new(&Entry::MtHandled(handled), Vec::new()));
+            }
+            Input::Notice { imei, id, disposition, done } => {
+                self.outbox.notice(imei, id, disposition, now);
+                self.reply_when_durable(done, ());
             }
             Input::Connected(..) if self.stop_by.is_some() => {}
             Input::Connected(imei, reply) => {
@@ -206,6 +219,21 @@ async fn exchange(
         Err(why) => Answer::Unconfirmed(why.to_string()),
     };
     outbox.send(Input::Answered(imei, answer)).await.ok()
+}
+
+/// As [`exchange`], with a mail server.
+async fn mail(imei: Imei, config: Arc<Config>, outbox: mpsc::Sender<Input>) -> Option<()> {
+    let smtp = config.email.smtp.as_ref().expect("no mail is due while there is no server for it");
+    let mut submission = match Submission::open(smtp, &config.mt).await {
+        Ok(submission) => submission,
+        Err(why) => return outbox.send(Input::Unreachable(imei, why)).await.ok(),
+    };
+    let (reply, recorded) = oneshot::channel();
+    outbox.send(Input::Connected(imei, reply)).await.ok()?;
+    let handover = submission.send(&recorded.await.ok()??).await;
+    outbox.send(Input::Answered(imei, Answer::Mailed(handover))).await.ok()?;
+    submission.close().await;
+    Some(())
 }
 
 async fn connect(config: &config::Mt, driver: net::Driver) -> Result<Connection, String> {

@@ -5,6 +5,7 @@ use burstline_directip::{Coordinates, Imei, MtFlags, MtLocation, MtMessage, Prio
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::config::{Mt, Transport};
 use crate::event::{Id, ImeiText, LocationUpdate, Problem};
 use crate::time::Time;
 
@@ -19,6 +20,8 @@ pub struct Message {
     pub imei: Imei,
     pub customer: Option<String>,
     pub origin: Origin,
+    #[serde(default)]
+    pub transport: Transport,
     pub created_at: Time,
     pub expires_at: Time,
     #[serde(with = "hex::serde")]
@@ -31,6 +34,9 @@ pub struct Message {
     pub assign_mtmsn: bool,
     pub at_most_once: bool,
     pub mtmsn: Option<u16>,
+    /// By e-mail: the MTMSNs that the device has fetched while this one's notice was awaited.
+    #[serde(default)]
+    pub fetched_meanwhile: Vec<u16>,
     /// The first attempt that the gateway did not refuse. From then on it may hold the message.
     pub sent_at: Option<Time>,
     /// Both from the gateway's confirmation.
@@ -121,7 +127,26 @@ impl Message {
 
     /// Whether it waits for an attempt.
     pub fn is_waiting(&self) -> bool {
-        (self.state == State::Pending || self.retrying) && !self.is_in_flight()
+        (self.is_unsent() || self.retrying) && !self.is_in_flight()
+    }
+
+    /// Whether the gateway cannot have it.
+    pub fn is_unsent(&self) -> bool {
+        self.state == State::Pending && !self.lacks_notice()
+    }
+
+    /// Whether it may have been mailed, and the gateway has not said what it did with it.
+    pub fn lacks_notice(&self) -> bool {
+        self.transport == Transport::Email
+            && self.sent_at.is_some()
+            && self.mtmsn.is_none()
+            && [State::Pending, State::Unconfirmed].contains(&self.state)
+    }
+
+    /// Until when it stays `pending`, if a mail server has taken it.
+    pub fn notice_due(&self, config: &Mt) -> Option<Time> {
+        let is_mailed = self.state == State::Pending && self.lacks_notice() && !self.is_in_flight();
+        self.attempts.last().filter(|_| is_mailed).map(|last| last.time + config.notice_timeout)
     }
 
     /// Whether a session could still show that the device got it.

@@ -6,12 +6,14 @@
 //! [`driver`] does the I/O.
 
 mod driver;
+mod mailed;
 mod message;
 mod order;
 mod outbox;
 mod queue;
 mod records;
 mod sessions;
+mod smtp;
 #[cfg(test)]
 pub mod stepped;
 #[cfg(test)]
@@ -25,6 +27,7 @@ use burstline_loadtest::net;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::config::{Config, Io};
+use crate::email::Notice;
 use crate::event::Id;
 use crate::event_log::Submitter;
 use crate::index::Index;
@@ -34,6 +37,7 @@ use driver::{Driver, Input};
 pub use message::{Message, Origin, State};
 pub use order::{Order, Refusal};
 pub use records::parse as parse_record;
+pub use smtp::probe as probe_smtp;
 
 const QUEUED_INPUTS: usize = 1024;
 
@@ -98,6 +102,12 @@ impl Handle {
     /// `None` if the message is past cancelling.
     pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
         self.ask(|reply| Input::Cancel(imei, id, reply)).await
+    }
+
+    /// One that is about no message of ours, or that comes again, changes nothing.
+    pub async fn notice(&self, notice: Notice) -> Result<(), Stopping> {
+        let Notice { about: Some((imei, id)), disposition } = notice else { return Ok(()) };
+        self.ask(|done| Input::Notice { imei, id, disposition, done }).await
     }
 
     /// With no customer, for all.

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use burstline_directip::{Imei, Priority};
+use burstline_directip::{Imei, MtFlags, Priority};
 
 use super::message::{Message, Origin, State, Step};
-use crate::config::Config;
+use crate::config::{Config, Transport};
 use crate::event::{Id, LocationUpdate, MtRequest, Problem};
 use crate::time::Time;
 
@@ -65,6 +65,7 @@ impl Order {
         let lifetime = request
             .expires_in
             .map_or(policy.expires_in, |seconds| Duration::from_secs(seconds.into()));
+        let assigns = policy.assign_mtmsn && policy.transport == Transport::DirectIp;
         let by_position = matches!(request.location, Some(LocationUpdate::Position(_)));
         let unsupported = "the specification calls a location update by position not yet supported";
         Message {
@@ -73,10 +74,10 @@ impl Order {
             imei: self.imei,
             customer: self.customer,
             origin: self.origin,
+            transport: policy.transport,
             created_at: now,
             expires_at: self.asked_at + lifetime,
-            assign_mtmsn: request.assign_mtmsn.unwrap_or(policy.assign_mtmsn)
-                && !request.payload.is_empty(),
+            assign_mtmsn: request.assign_mtmsn.unwrap_or(assigns) && !request.payload.is_empty(),
             at_most_once: request.at_most_once.unwrap_or(policy.at_most_once),
             payload: request.payload,
             priority: request.priority,
@@ -84,6 +85,7 @@ impl Order {
             ring: request.ring,
             location: request.location,
             mtmsn: None,
+            fetched_meanwhile: Vec::new(),
             sent_at: None,
             queue_position: None,
             auto_id: None,
@@ -112,8 +114,14 @@ pub fn check(message: &Message, config: &Config) -> Result<(), Refusal> {
     if message.location.is_some_and(|update| !update.is_on_earth()) {
         return Err(invalid(&"a latitude is -90 to 90 and a longitude -180 to 180"));
     }
+    if message.transport == Transport::Email && message.to_wire().flags != MtFlags::NONE {
+        return Err(invalid(
+            &"this customer's messages go by e-mail, which has no flags; leave out `priority`, \
+              `flush`, `ring`, `location` and `assign_mtmsn`",
+        ));
+    }
     message.to_wire().check().map_err(|why| invalid(&why))?;
-    if config.mt.gateway.is_none() {
+    if !config.can_send_by(message.transport) {
         return Err(Refusal::NoGateway);
     }
     if config.owner(message.imei) != message.customer.as_deref() {

@@ -10,10 +10,12 @@ use std::time::Duration;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
 
+use super::mailed::Handover;
 use super::message::{Message, Origin, State};
 use super::order::{self, Order, Refusal};
 use super::queue::{Answer, Held, Queue, back_off};
-use crate::config::Config;
+use crate::config::{Config, Transport};
+use crate::email::{self, Disposition};
 use crate::event::Id;
 use crate::event_log::Contact;
 use crate::time::Time;
@@ -35,11 +37,20 @@ pub enum Change {
 #[derive(Default)]
 struct Device {
     queue: Queue,
-    /// It is in `ready`, or has a connection.
-    scheduled: bool,
+    /// It is in `ready` on this transport's route, or has a connection there.
+    scheduled: Option<Transport>,
     wake_at: Option<Time>,
     /// When its plugin's messages of the last hour were taken.
     from_plugin: VecDeque<Time>,
+}
+
+/// One for each transport, so that an outage of one holds up no message of the other.
+#[derive(Default)]
+struct Route {
+    ready: VecDeque<Imei>,
+    connections: usize,
+    /// Until the other side answers again, one connection at a time tries it: when, and how many failed.
+    outage: Option<(Time, u32)>,
 }
 
 pub struct Outbox {
@@ -50,11 +61,8 @@ pub struct Outbox {
     pending: HashMap<Option<String>, usize>,
     /// `None` stands for all customers.
     pauses: HashSet<Option<String>>,
-    ready: VecDeque<Imei>,
+    routes: [Route; 2],
     timers: BTreeSet<(Time, Imei)>,
-    connections: usize,
-    /// Until the gateway answers again, one connection at a time tries it: when, and how many failed.
-    outage: Option<(Time, u32)>,
     changes: Vec<Change>,
 }
 
@@ -70,10 +78,8 @@ impl Outbox {
             counters: counters.into_iter().collect(),
             pending: HashMap::default(),
             pauses: pauses.into_iter().collect(),
-            ready: VecDeque::new(),
+            routes: Default::default(),
             timers: BTreeSet::new(),
-            connections: 0,
-            outage: None,
             changes: Vec::new(),
         }
     }
@@ -103,7 +109,10 @@ impl Outbox {
 
     pub fn reconfigure(&mut self, config: Arc<Config>, now: Time) {
         if config.mt.gateway != self.config.mt.gateway {
-            self.outage = None;
+            self.route(Transport::DirectIp).outage = None;
+        }
+        if config.email.smtp != self.config.email.smtp {
+            self.route(Transport::Email).outage = None;
         }
         self.config = config;
         self.update_all(now, |_| {});
@@ -166,20 +175,33 @@ impl Outbox {
         }
     }
 
+    pub fn notice(&mut self, imei: Imei, id: Id, disposition: Disposition, now: Time) {
+        self.update(imei, now, |device| device.queue.notice(id, disposition, now));
+    }
+
+    /// Of the connection that a device has been given.
+    pub fn transport(&self, imei: Imei) -> Transport {
+        self.devices.get(&imei).and_then(|device| device.scheduled).unwrap_or_default()
+    }
+
     /// A device to open a connection for. The driver then calls [`Outbox::connected`] or
     /// [`Outbox::unreachable`].
     pub fn next_connection(&mut self, now: Time) -> Option<Imei> {
-        let cap = match self.outage {
+        [Transport::DirectIp, Transport::Email].into_iter().find_map(|by| self.next_by(by, now))
+    }
+
+    fn next_by(&mut self, transport: Transport, now: Time) -> Option<Imei> {
+        let cap = match self.route(transport).outage {
             None => self.config.mt.max_connections,
             Some((retry_at, _)) => usize::from(retry_at <= now),
         };
-        while self.connections < cap {
-            let imei = self.ready.pop_front()?;
+        while self.route(transport).connections < cap {
+            let imei = self.route(transport).ready.pop_front()?;
             if self.turn(imei, now).is_some() {
-                self.connections += 1;
+                self.route(transport).connections += 1;
                 return Some(imei);
             }
-            self.update(imei, now, |device| device.scheduled = false);
+            self.update(imei, now, |device| device.scheduled = None);
         }
         None
     }
@@ -194,9 +216,13 @@ impl Outbox {
         };
         let before = self.counters.get(&imei).copied().unwrap_or(FAR);
         let (mut counter, mut frame) = (before, Vec::new());
+        let config = self.config.clone();
         self.update(imei, now, |device| {
             let message = device.queue.begin(index, &mut counter, now);
-            message.to_wire().encode(&mut frame).expect("its size was checked");
+            match config.email.smtp.as_ref().filter(|_| message.transport == Transport::Email) {
+                Some(smtp) => frame = email::compose(smtp, imei, message.id, &message.payload, now),
+                None => message.to_wire().encode(&mut frame).expect("its size was checked"),
+            }
         });
         if counter != before {
             self.set_counter(imei, counter);
@@ -205,7 +231,7 @@ impl Outbox {
     }
 
     pub fn unreachable(&mut self, imei: Imei, why: String, now: Time) {
-        self.note_outage(now);
+        self.note_outage(imei, now);
         self.hang_up(imei, now, |queue| {
             if let Some(index) = queue.next(now) {
                 queue.miss(index, why, now);
@@ -217,8 +243,12 @@ impl Outbox {
         // A proxy in front of a dead gateway accepts and closes. At full speed that would leave
         // every waiting message unconfirmed.
         match answer {
-            Answer::Confirmed(_) => self.outage = None,
-            Answer::Unconfirmed(_) => self.note_outage(now),
+            Answer::Unconfirmed(_) | Answer::Mailed(Handover::Unknown(_)) => {
+                self.note_outage(imei, now)
+            }
+            Answer::Confirmed(_) | Answer::Mailed(_) => {
+                self.route(self.transport(imei)).outage = None
+            }
         }
         self.hang_up(imei, now, |queue| queue.finish(answer, now));
     }
@@ -234,7 +264,8 @@ impl Outbox {
 
     /// When to call [`Outbox::tick`] and [`Outbox::next_connection`], if nothing happens before.
     pub fn due(&self, now: Time) -> Option<Time> {
-        let reconnect = self.outage.map(|(retry_at, _)| retry_at).filter(|at| now < *at);
+        let outages = self.routes.iter().filter_map(|route| route.outage);
+        let reconnect = outages.map(|(retry_at, _)| retry_at).filter(|at| now < *at);
         self.timers.first().map(|(at, _)| *at).into_iter().chain(reconnect).min()
     }
 
@@ -264,9 +295,11 @@ impl Outbox {
         }
     }
 
-    /// Which of the device's messages may be sent now.
+    /// Which of the device's messages may be sent now, by the transport that it is scheduled for.
     fn turn(&self, imei: Imei, now: Time) -> Option<usize> {
-        self.turn_in(&self.devices.get(&imei)?.queue, now)
+        let Device { queue, scheduled, .. } = self.devices.get(&imei)?;
+        let index = self.turn_in(queue, now)?;
+        (Some(queue.held[index].message.transport) == *scheduled).then_some(index)
     }
 
     fn turn_in(&self, queue: &Queue, now: Time) -> Option<usize> {
@@ -274,21 +307,27 @@ impl Outbox {
             self.pauses.contains(&None)
                 || self.pauses.contains(&queue.held[*index].message.customer)
         };
-        queue.next(now).filter(|index| self.config.mt.gateway.is_some() && !is_paused(index))
+        let has_way = |index: &usize| self.config.can_send_by(queue.held[*index].message.transport);
+        queue.next(now).filter(|index| has_way(index) && !is_paused(index))
+    }
+
+    fn route(&mut self, transport: Transport) -> &mut Route {
+        &mut self.routes[transport as usize]
     }
 
     fn hang_up(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Queue)) {
-        self.connections -= 1;
+        self.route(self.transport(imei)).connections -= 1;
         self.update(imei, now, |device| {
-            device.scheduled = false;
+            device.scheduled = None;
             change(&mut device.queue);
         });
     }
 
-    fn note_outage(&mut self, now: Time) {
-        if self.outage.is_none_or(|(retry_at, _)| retry_at <= now) {
-            let failures = self.outage.map_or(0, |(_, failures)| failures);
-            self.outage = Some((now + back_off(failures, LONGEST_RECONNECT), failures + 1));
+    fn note_outage(&mut self, imei: Imei, now: Time) {
+        let outage = &mut self.route(self.transport(imei)).outage;
+        if outage.is_none_or(|(retry_at, _)| retry_at <= now) {
+            let failures = outage.map_or(0, |(_, failures)| failures);
+            *outage = Some((now + back_off(failures, LONGEST_RECONNECT), failures + 1));
         }
     }
 
@@ -320,11 +359,13 @@ impl Outbox {
         }
         self.timers.extend(wake_at.map(|at| (at, imei)));
 
-        if !device.scheduled && self.turn_in(&device.queue, now).is_some() {
-            device.scheduled = true;
-            self.ready.push_back(imei);
+        if device.scheduled.is_none()
+            && let Some(index) = self.turn_in(&device.queue, now)
+        {
+            let transport = *device.scheduled.insert(device.queue.held[index].message.transport);
+            self.route(transport).ready.push_back(imei);
         }
-        if device.scheduled || wake_at.is_some() || !device.queue.held.is_empty() {
+        if device.scheduled.is_some() || wake_at.is_some() || !device.queue.held.is_empty() {
             self.devices.insert(imei, device);
         }
         result

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use burstline_directip::{MAX_MT_QUEUE, MtConfirmation, MtStatus, SessionStatus};
 
+use super::mailed::Handover;
 use super::message::{Message, State};
-use crate::config::Mt;
+use crate::config::{Mt, Transport};
 use crate::event::{Id, Problem};
 use crate::event_log::Contact;
 use crate::time::Time;
@@ -28,6 +29,7 @@ pub enum Answer {
     Confirmed(MtConfirmation),
     /// With what happened instead.
     Unconfirmed(String),
+    Mailed(Handover),
 }
 
 /// A message, and whether it differs from what the event log has.
@@ -46,12 +48,12 @@ impl Held {
         Self { message, idempotency, changed: true, announced: None, released: false }
     }
 
-    fn edit(&mut self) -> &mut Message {
+    pub fn edit(&mut self) -> &mut Message {
         self.changed = true;
         &mut self.message
     }
 
-    fn enter(&mut self, state: State, code: &'static str, why: impl ToString, now: Time) {
+    pub fn enter(&mut self, state: State, code: &'static str, why: impl ToString, now: Time) {
         self.edit().enter(state, Some(Problem::new(code, why)), now);
     }
 }
@@ -67,7 +69,7 @@ pub struct Queue {
     pub held: Vec<Held>,
     /// No attempt starts before this.
     retry_at: Time,
-    failures: u32,
+    pub failures: u32,
 }
 
 impl Queue {
@@ -86,7 +88,7 @@ impl Queue {
     /// Cancels a message, unless the gateway may have it.
     pub fn cancel(&mut self, id: Id, now: Time) -> Option<Message> {
         let held = self.held.iter_mut().find(|held| held.message.id == id)?;
-        let may = held.message.state == State::Pending && !held.message.is_in_flight();
+        let may = held.message.is_unsent() && !held.message.is_in_flight();
         may.then(|| {
             held.edit().enter(State::Cancelled, None, now);
             held.message.clone()
@@ -130,6 +132,10 @@ impl Queue {
         let Some(index) = self.messages().position(Message::is_in_flight) else { return };
         let wire = self.held[index].message.to_wire();
         let outcome = match answer {
+            Answer::Mailed(handover) => return self.handed_over(index, handover, now),
+            Answer::Unconfirmed(why) if self.held[index].message.transport == Transport::Email => {
+                return self.handed_over(index, Handover::Unknown(why), now);
+            }
             Answer::Confirmed(reply)
                 if reply.client_message_id == wire.client_message_id && reply.imei == wire.imei =>
             {
@@ -216,21 +222,28 @@ impl Queue {
         if status == MtStatus::SOURCE_REJECTED {
             why += "; have this server's public source address registered with the gateway";
         }
+        self.turned_down(index, "gateway_refused", why, is_passing, now);
+    }
+
+    /// This attempt is known to have left nothing at the gateway.
+    pub fn turned_down(
+        &mut self,
+        index: usize,
+        code: &'static str,
+        why: String,
+        is_passing: bool,
+        now: Time,
+    ) {
         let held = &mut self.held[index];
         match held.message.state {
             State::Delivered => {}
             State::Pending => {
                 held.message.sent_at = None;
-                held.enter(
-                    if is_passing { State::Pending } else { State::Failed },
-                    "gateway_refused",
-                    why,
-                    now,
-                );
+                held.enter(if is_passing { State::Pending } else { State::Failed }, code, why, now);
             }
             // An earlier copy may be there all the same.
             _ => {
-                held.enter(State::Unconfirmed, "gateway_refused", why, now);
+                held.enter(State::Unconfirmed, code, why, now);
                 held.message.retrying = is_passing;
             }
         }
@@ -239,7 +252,7 @@ impl Queue {
         }
     }
 
-    fn unconfirmed(&mut self, index: usize, why: &str, now: Time) {
+    pub fn unconfirmed(&mut self, index: usize, why: &str, now: Time) {
         let held = &mut self.held[index];
         if held.message.state == State::Delivered {
             return;
@@ -273,6 +286,9 @@ impl Queue {
                 && message.mtmsn == Some(contact.mtmsn)
                 && message.sent_at <= Some(contact.time + config.clock_skew)
         });
+        if named.is_none() {
+            self.note_fetch(contact, config);
+        }
         match SessionStatus::from(contact.status) {
             SessionStatus::COMPLETED | SessionStatus::POOR_LOCATION => {
                 if let Some(index) = named {
@@ -335,6 +351,7 @@ impl Queue {
                 held.enter(state, code, why, now);
             }
         }
+        self.give_up_on_notices(config, now);
         self.sweep(config, now);
 
         let mut room = MAX_AWAITING_PROOF;
@@ -355,6 +372,7 @@ impl Queue {
                 Some(message.expires_at.min(self.retry_at))
             }
             _ if message.is_waiting() => Some(message.expires_at),
+            State::Pending => message.notice_due(config),
             State::Queued => Some(swept_by(message, config)),
             _ => proof_deadline(message, config),
         });
@@ -420,10 +438,13 @@ fn swept_by(message: &Message, config: &Mt) -> Time {
 }
 
 fn is_open(message: &Message) -> bool {
-    message.is_in_flight() || message.is_waiting() || message.state == State::Queued
+    message.is_in_flight()
+        || message.is_waiting()
+        || [State::Pending, State::Queued].contains(&message.state)
 }
 
 fn proof_deadline(message: &Message, config: &Mt) -> Option<Time> {
-    let last_attempt = message.attempts.last().filter(|_| message.awaits_proof())?;
+    let last_attempt =
+        message.attempts.last().filter(|_| message.awaits_proof() || message.lacks_notice())?;
     Some(last_attempt.time + config.gateway_lifetime + PROOF_MARGIN)
 }

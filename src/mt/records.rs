@@ -6,7 +6,7 @@ use anyhow::bail;
 
 use super::message::Message;
 use super::outbox::{Change, Outbox};
-use crate::config::Config;
+use crate::config::{Config, Transport};
 use crate::event::{Event, Id, Kind, Source};
 use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
 use crate::index::Index;
@@ -36,12 +36,16 @@ pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>
         MtEnvelope { id, customer, imei, state: message.state.name(), held, idempotency };
     drafts.push(Draft::new(&Entry::Mt(envelope), json.get().into()));
     if announce {
+        let source = match message.transport {
+            Transport::DirectIp => Source::DirectIp,
+            Transport::Email => Source::Email,
+        };
         let event = Event {
             customer,
             imei: Some(imei),
-            payload: &message.payload,
+            payload: message.payload.as_slice().into(),
             mt: Some(&json),
-            ..Event::new(Id::random(), Kind::Mt, Source::DirectIp, now)
+            ..Event::new(Id::random(), Kind::Mt, source, now)
         };
         let routes = customer
             .and_then(|name| config.customers.get(name))

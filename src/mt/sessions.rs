@@ -36,7 +36,7 @@ impl Sessions {
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.position();
             let news = match Stored::parse(&record, self.reader.log())?.entry {
-                Entry::Event(event) => news_of(event, handled),
+                Entry::Event(event) if !event.imported => news_of(event, handled),
                 _ => None,
             };
             // Once a segment, so that a start never has far to read.

@@ -29,7 +29,7 @@ fn text(payload: &str) -> MtRequest {
 }
 
 fn contact(status: u8, mtmsn: u16, time: Time) -> Contact {
-    Contact { status, momsn: 1, mtmsn, time, bytes: 0, fix: None }
+    Contact { status, momsn: Some(1), mtmsn, time, bytes: 0, fix: None }
 }
 
 struct Rig {

@@ -31,7 +31,7 @@ fn probe(limits: Limits) -> Instance {
 
 fn decode(instance: &mut Instance, payload: &str) -> Result<Decoded, Fault> {
     let event = Event {
-        payload: payload.as_bytes(),
+        payload: payload.as_bytes().into(),
         ..Event::new(Id::random(), Kind::Mo, Source::DirectIp, Time::now())
     };
     instance.decode(&event, Mode::Live, None)

@@ -21,9 +21,11 @@ use crate::data_dir::{self, DataDir};
 use crate::decode::{Decode, Roster, States};
 use crate::event_log::Committer;
 use crate::http::{Current, Stages};
+use crate::import::Importer;
 use crate::index::{Follower, Index};
 use crate::ingest::Ingest;
 use crate::log::Log;
+use crate::mailbox::{Mailbox, Sorter};
 use crate::metrics::{Metrics, MoCounters};
 use crate::mt::Dispatcher;
 use crate::plugin::Runtime;
@@ -55,6 +57,7 @@ pub struct Server {
     retention: RunningRetention,
     api: ApiServer,
     doorkeeper: Doorkeeper,
+    mailbox: Mailbox,
     mo_address: SocketAddr,
     metrics: Arc<Metrics>,
 }
@@ -91,7 +94,18 @@ impl Server {
         let indexer = index.follow();
 
         let ingest = Ingest::start(&config.mo, writer, metrics.clone())?;
+        let importer = Importer::new(
+            ingest.door.clone(),
+            &journal,
+            index.clone(),
+            events.clone(),
+            sinks.monitor(),
+            config.data_dir.clone(),
+        );
+        let sorter =
+            Sorter::new(ingest.door.clone(), importer.clone(), outbox.handle(), metrics.clone());
         let stages = Stages {
+            importer,
             journal: journal.clone(),
             index: index.clone(),
             events: events.clone(),
@@ -126,6 +140,7 @@ impl Server {
                 );
             },
         )?;
+        let mailbox = Mailbox::start(&config, sorter, runtime);
         Ok(Self {
             data_dir,
             plugins,
@@ -142,6 +157,7 @@ impl Server {
             retention,
             api,
             doorkeeper,
+            mailbox,
             mo_address,
             metrics,
         })
@@ -192,18 +208,20 @@ impl Server {
             self.metrics.clone(),
         );
         self.api.replace(Current::new(roster.clone(), self.decode.encoder(), &token));
+        self.mailbox.reconfigure(&config);
         self.roster = roster;
 
         self.sinks.remove(&config.sinks, false, Instant::now() + GRACE);
         Ok(self)
     }
 
-    pub fn stop(self) {
+    pub fn stop(mut self) {
         // A log that waits for room on a full disk would wait for ever.
         Stage::spawn("deadline", || {
             thread::sleep(STOP_LIMIT);
             anyhow::bail!("the stop has taken too long; the next start goes on with what is stored")
         });
+        self.mailbox.stop();
         self.doorkeeper.stop();
         self.retention.stop();
         self.api.stop();

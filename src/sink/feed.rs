@@ -218,7 +218,8 @@ impl Feed {
                 },
             ) => {
                 // A replay does not say when it was made, and its message may be years old.
-                let due = if revision == 0 { event.received_at } else { Time::now() };
+                let is_news = revision == 0 && !event.imported;
+                let due = if is_news { event.received_at } else { Time::now() };
                 (id, revision, event.kind, customer, imei, due)
             }
             Entry::Resent(Letter { event, revision, kind, customer, imei, time, .. }) => {

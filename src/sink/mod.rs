@@ -40,7 +40,8 @@ use crate::log::Log;
 use crate::stage::Stage;
 pub use bookmarks::Bookmarks;
 pub use check::{check_files, probe};
-pub use monitor::{Monitor, SinkStatus};
+pub use endpoint::tls;
+pub use monitor::{Monitor, SinkStatus, describe};
 use post::Post;
 use runner::Runner;
 #[cfg(test)]

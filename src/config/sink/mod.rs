@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::values;
 use crate::event::Kind;
+pub use address::Address;
 pub use services::{MqttSink, NatsSink, PostgresSink};
 pub use webhook::{WebhookFormat, WebhookSink};
 

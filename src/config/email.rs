@@ -1,0 +1,257 @@
+//! `[email.imap]` and `[email.smtp]`
+//!
+//! In each, `username` and `password` take the place of those in the `url`, and `ca_file` is
+//! trusted in place of the system's authorities.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer};
+
+use super::sink::Address;
+use super::{Config, Error, Secret, Transport, values};
+
+/// `[email]`
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Email {
+    pub imap: Option<Imap>,
+    pub smtp: Option<Smtp>,
+}
+
+/// `[email.imap]`: the mailbox to which the gateway sends MO messages and disposition notices.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Imap {
+    pub url: Address,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(default = "usual_folder")]
+    pub folder: String,
+    /// Whose mail is taken. It goes by `From`, which anyone can forge.
+    pub allow: Vec<Sender>,
+    /// The name under which the mailbox's own server writes `Authentication-Results`. If set, that
+    /// server must have verified the sender's domain.
+    pub authenticated_by: Option<String>,
+    /// The flag that a mail gets once it is stored. A mail that has it is never read.
+    #[serde(default = "usual_mark")]
+    pub mark: String,
+    /// A server that has IDLE tells of new mail sooner.
+    #[serde(default = "half_a_minute", deserialize_with = "values::duration")]
+    pub poll_interval: Duration,
+    /// A mail that has lain in the mailbox for longer is imported, and so triggers no MT.
+    #[serde(default = "three_days", deserialize_with = "values::duration")]
+    pub history_after: Duration,
+    /// For connecting, and for each answer.
+    #[serde(default = "half_a_minute", deserialize_with = "values::duration")]
+    pub timeout: Duration,
+}
+
+/// `[email.smtp]`: the mail server that takes MT messages to the gateway.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Smtp {
+    pub url: Address,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub ca_file: Option<PathBuf>,
+    /// The gateway sends its notices here, so it should lead to the mailbox.
+    pub from: MailAddress,
+    /// The gateway's. No default: nothing is ever sent unless this is set.
+    pub to: MailAddress,
+}
+
+/// How to reach a mail server.
+pub struct MailServer<'a> {
+    /// An IPv6 address has no brackets.
+    pub host: &'a str,
+    pub port: u16,
+    pub security: Security,
+    pub ca_file: Option<&'a Path>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Security {
+    Tls,
+    /// Required, so that nobody on the way can strip it.
+    StartTls,
+    /// Only on loopback.
+    Plain,
+}
+
+impl<'a> MailServer<'a> {
+    /// `ports` are the usual ones with TLS from the start, and without.
+    fn new(url: &'a Address, ca_file: Option<&'a Path>, ports: (u16, u16)) -> Self {
+        let host = url.host().trim_matches(['[', ']']);
+        let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let (security, usual) = match url.scheme() {
+            "imaps" | "smtps" => (Security::Tls, ports.0),
+            _ if is_local && ca_file.is_none() => (Security::Plain, ports.1),
+            _ => (Security::StartTls, ports.1),
+        };
+        Self { host, port: url.expose().port().unwrap_or(usual), security, ca_file }
+    }
+}
+
+impl Imap {
+    pub fn server(&self) -> MailServer<'_> {
+        MailServer::new(&self.url, self.ca_file.as_deref(), (993, 143))
+    }
+
+    pub fn login(&self) -> (String, Secret) {
+        self.url.login(self.username.as_deref(), self.password.as_ref())
+    }
+
+    fn mistake(&self) -> Option<(&'static str, &'static str)> {
+        let is_keyword = !self.mark.is_empty()
+            && self.mark.chars().all(|c| c.is_ascii_alphanumeric() || "$-_".contains(c));
+        let is_flag = ["\\seen", "\\flagged"].contains(&&*self.mark.to_lowercase());
+        let is_printable = self.folder.bytes().all(|byte| (b' '..=b'~').contains(&byte));
+        let (username, password) = self.login();
+        Some(match () {
+            () if !is_for(&self.url, "imap") => ("url", "start it with imaps:// or imap://"),
+            () if self.url.expose().path().len() > 1 => ("url", "name the folder in `folder`"),
+            () if username.is_empty() => ("username", "add the mailbox's user name"),
+            () if password.expose().is_empty() => ("password", "add the mailbox's password"),
+            () if self.allow.is_empty() => ("allow", "this lets nobody in; list the senders"),
+            () if self.folder.is_empty() || !is_printable => {
+                ("folder", "write its name in ASCII, as the server lists it")
+            }
+            () if !is_keyword && !is_flag => ("mark", "write one word, '\\Flagged' or '\\Seen'"),
+            () => return None,
+        })
+    }
+}
+
+impl Smtp {
+    pub fn server(&self) -> MailServer<'_> {
+        MailServer::new(&self.url, self.ca_file.as_deref(), (465, 587))
+    }
+
+    /// `None` for a server that wants none.
+    pub fn login(&self) -> Option<(String, Secret)> {
+        let login = self.url.login(self.username.as_deref(), self.password.as_ref());
+        Some(login).filter(|(username, _)| !username.is_empty())
+    }
+}
+
+impl Email {
+    pub(super) fn anchor(&mut self, folder: &Path) {
+        let imap = self.imap.as_mut().and_then(|imap| imap.ca_file.as_mut());
+        let smtp = self.smtp.as_mut().and_then(|smtp| smtp.ca_file.as_mut());
+        imap.into_iter().chain(smtp).for_each(|path| *path = folder.join(&path));
+    }
+
+    /// Each `ca_file`, with its key.
+    pub fn ca_files(&self) -> impl Iterator<Item = (&'static str, &Path)> {
+        let imap = self.imap.as_ref().and_then(|imap| imap.ca_file.as_deref());
+        let smtp = self.smtp.as_ref().and_then(|smtp| smtp.ca_file.as_deref());
+        [("email.imap.ca_file", imap), ("email.smtp.ca_file", smtp)]
+            .into_iter()
+            .filter_map(|(key, path)| Some((key, path?)))
+    }
+}
+
+pub(super) fn check(Config { email, customers, origin, .. }: &Config) -> Result<(), Error> {
+    if let Some((key, why)) = email.imap.as_ref().and_then(Imap::mistake) {
+        return Err(origin.error(&format!("email.imap.{key}"), why));
+    }
+    match (&email.smtp, customers.iter().find(|(_, one)| one.mt.transport == Transport::Email)) {
+        (Some(smtp), _) if !is_for(&smtp.url, "smtp") => {
+            Err(origin.error("email.smtp.url", "start it with smtps:// or smtp://"))
+        }
+        (Some(smtp), _) if smtp.password.is_some() && smtp.login().is_none() => {
+            Err(origin.error("email.smtp.password", "add the `username` that goes with it"))
+        }
+        (None, Some((name, _))) => Err(origin.error(
+            &format!("customers.{name}.mt.transport"),
+            "add [email.smtp], with the mail server to send through",
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn is_for(url: &Address, protocol: &str) -> bool {
+    matches!(url.scheme().strip_prefix(protocol), Some("" | "s")) && !url.host().is_empty()
+}
+
+/// `name@domain`, in characters that are safe in a header and in an SMTP command.
+#[derive(Clone, Debug, PartialEq)]
+pub struct MailAddress(String);
+
+impl MailAddress {
+    pub fn domain(&self) -> &str {
+        self.0.rsplit('@').next().unwrap_or_default()
+    }
+}
+
+impl FromStr for MailAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_made_of = |part: &str, others: &str| {
+            !part.is_empty()
+                && part.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
+        };
+        match text.split_once('@') {
+            Some((name, domain)) if is_made_of(name, ".-_+='*") && is_made_of(domain, ".-") => {
+                Ok(Self(text.to_owned()))
+            }
+            _ => Err("that is no bare address"),
+        }
+    }
+}
+
+impl fmt::Display for MailAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for MailAddress {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        values::parsed(deserializer, "a mail address such as \"fleet@example.org\"")
+    }
+}
+
+/// One address, or with `*@` all of a domain.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sender(MailAddress);
+
+impl Sender {
+    pub fn matches(&self, address: &str) -> bool {
+        match self.0.0.strip_prefix("*@") {
+            Some(domain) => {
+                address.split_once('@').is_some_and(|(_, its)| its.eq_ignore_ascii_case(domain))
+            }
+            None => self.0.0.eq_ignore_ascii_case(address),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Sender {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let expected = "a sender such as \"gateway@example.org\" or \"*@example.org\"";
+        values::parsed(deserializer, expected).map(Self)
+    }
+}
+
+fn usual_folder() -> String {
+    "INBOX".into()
+}
+
+fn usual_mark() -> String {
+    "Burstline".into()
+}
+
+fn half_a_minute() -> Duration {
+    Duration::from_secs(30)
+}
+
+fn three_days() -> Duration {
+    Duration::from_secs(3 * 86_400)
+}

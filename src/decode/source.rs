@@ -1,0 +1,43 @@
+//! What a journal entry says, read as its source wrote it. A new source is one arm in [`read`].
+
+use burstline_directip::MoFrame;
+
+use crate::email::{Attachment, Mail};
+use crate::event::{Event, Kind, Problem, Source};
+use crate::journal::{self, Header, Rejection};
+
+/// How much of what was rejected its event shows: all of any frame, and the start of a long mail.
+const REJECTED_BYTES: usize = 16 << 10;
+
+/// The event of a journal entry, before any customer or plugin has had a say.
+pub fn event_of<'a>(header: &Header, bytes: &'a [u8]) -> Event<'a> {
+    let error = match (header.kind, read(header, bytes)) {
+        (journal::Kind::Mo(_), Ok(event)) => return Event { id: header.id, ..event },
+        (journal::Kind::Mo(_) | journal::Kind::Rejected(Rejection::Malformed), Err(error)) => {
+            Problem::new(Rejection::Malformed.code(), error)
+        }
+        (journal::Kind::Rejected(why), _) => Problem::new(why.code(), why),
+    };
+    let peer = header.peer.map(|peer| format!(" (from {peer})")).unwrap_or_default();
+    Event {
+        payload: bytes[..bytes.len().min(REJECTED_BYTES)].into(),
+        error: Some(Problem { message: error.message + &peer, ..error }),
+        ..Event::new(header.id, Kind::Rejected, header.source, header.received_at)
+    }
+}
+
+fn read<'a>(header: &Header, bytes: &'a [u8]) -> anyhow::Result<Event<'a>> {
+    let Header { id, source, received_at, .. } = *header;
+    let frame = || Ok(Event::of_frame(id, source, received_at, &MoFrame::parse(bytes)?));
+    match source {
+        Source::DirectIp | Source::Legacy => frame(),
+        Source::Email => match Mail::parse(bytes)? {
+            Mail::Mo(mo) => Ok(mo.into_event(source, received_at)),
+            Mail::Notice(_) => anyhow::bail!("the mail is a disposition notice"),
+        },
+        Source::File => match Attachment::unpack(bytes) {
+            Some(mo) => Ok(mo.into_event(source, received_at)),
+            None => frame(),
+        },
+    }
+}

@@ -1,0 +1,66 @@
+//! Finds labelled values in a mail's text, whatever the case, the spacing and the quoting.
+
+use std::str::FromStr;
+
+use super::Error;
+use crate::text;
+
+/// Lines without their quotation marks, with single spaces.
+pub struct Body {
+    lines: Vec<String>,
+}
+
+impl Body {
+    pub fn new(text: &str) -> Self {
+        let plain = |line: &str| {
+            let line = line.trim_start_matches(|c: char| c == '>' || c.is_whitespace());
+            line.split_whitespace().collect::<Vec<_>>().join(" ")
+        };
+        Self { lines: text.lines().map(plain).collect() }
+    }
+
+    /// What follows `label` and a `:` or `=`, to the end of the first line that has them.
+    pub fn value(&self, label: &str) -> Option<&str> {
+        self.find(label).map(|(_, value)| value)
+    }
+
+    /// The first word of the value, if there is one.
+    pub fn number<T: FromStr>(&self, label: &'static str) -> Result<Option<T>, Error> {
+        let read = |value| first_word(value).parse().map_err(|_| unreadable(label, value));
+        self.value(label).map(read).transpose()
+    }
+
+    /// The lines below the last of `labels`.
+    pub fn below(&self, labels: &[&str]) -> &[String] {
+        let last = labels.iter().filter_map(|label| self.find(label)).map(|(line, _)| line).max();
+        &self.lines[last.map_or(0, |line| line + 1)..]
+    }
+
+    /// All of it on one line, for a sentence that may have been wrapped.
+    pub fn unwrapped(&self) -> String {
+        self.lines.join(" ")
+    }
+
+    fn find(&self, label: &str) -> Option<(usize, &str)> {
+        self.lines.iter().enumerate().find_map(|(index, line)| {
+            let value = after(line, label)?.strip_prefix([':', '='])?;
+            Some((index, value.trim_start()))
+        })
+    }
+}
+
+/// What follows the first `phrase` in `text`, in whichever case it is written.
+pub fn after<'a>(text: &'a str, phrase: &str) -> Option<&'a str> {
+    let mut windows = text.as_bytes().windows(phrase.len());
+    let start = windows.position(|window| window.eq_ignore_ascii_case(phrase.as_bytes()))?;
+    Some(text[start + phrase.len()..].trim_start())
+}
+
+/// Without the punctuation behind it.
+pub fn first_word(text: &str) -> &str {
+    text.split(' ').next().unwrap_or_default().trim_end_matches([',', '.', ';'])
+}
+
+pub fn unreadable(label: &'static str, value: &str) -> Error {
+    Error::Unreadable(label, text::one_line(&text::shorten(value, 40)))
+}

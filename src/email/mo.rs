@@ -1,0 +1,170 @@
+//! An MO message in each of its three forms: attached, inline binary, and inline text.
+
+use burstline_directip::{Imei, MoHeader, MoMessage, SessionStatus};
+use jiff::fmt::strtime;
+use jiff::tz::TimeZone;
+use mail_parser::decoders::base64::base64_decode;
+
+use super::body::{self, Body};
+use super::mime::Letter;
+use super::{Attachment, Error};
+use crate::event::{Event, Id, Kind, Location, Position, Problem, Session, Source};
+use crate::time::Time;
+
+const SUBJECT: &str = "SBD Msg From Unit";
+const MOMSN: &str = "MOMSN";
+const MTMSN: &str = "MTMSN";
+const TIME: &str = "Time of Session (UTC)";
+const STATUS: &str = "Session Status";
+const SIZE: &str = "Message Size (bytes)";
+const LOCATION: &str = "Unit Location";
+const CEP: &str = "CEPradius";
+const LABELS: [&str; 7] = [MOMSN, MTMSN, TIME, STATUS, SIZE, LOCATION, CEP];
+
+/// A session, as far as a mail or its attachment tells of it.
+#[derive(Debug, PartialEq)]
+pub struct Mo {
+    pub id: Id,
+    pub imei: Imei,
+    /// Of the session, or else of the mail.
+    pub time: Option<Time>,
+    pub(super) session: Session,
+    pub(super) location: Option<Location>,
+    pub(super) payload: Vec<u8>,
+    pub(super) warnings: Vec<Problem>,
+}
+
+impl Mo {
+    pub fn into_event(self, source: Source, received_at: Time) -> Event<'static> {
+        Event {
+            imei: Some(self.imei),
+            session: Some(self.session),
+            location: self.location,
+            payload: self.payload.into(),
+            warnings: self.warnings,
+            ..Event::new(self.id, Kind::Mo, source, received_at)
+        }
+    }
+
+    pub(super) fn read(letter: Letter) -> Result<Self, Error> {
+        let (subject, body) = (Body::new(&letter.subject), Body::new(&letter.text));
+        // A device's own text may well have one of these words.
+        let is_described = LABELS.iter().filter_map(|label| body.value(label)).count() > 1;
+        let stated = subject.value(SUBJECT);
+        if !is_described && stated.is_none() {
+            return Err(Error::Unrelated);
+        }
+        let imei = stated
+            .or_else(|| body.value(SUBJECT))
+            .and_then(|stated| body::first_word(stated).parse().ok())
+            .or_else(|| Some(Attachment::named(&letter.attachment.as_ref()?.0)?.imei))
+            .ok_or(Error::NoImei)?;
+        if is_described || letter.attachment.is_some() {
+            Self::described(imei, &body, letter)
+        } else {
+            Self::inline_text(imei, &letter)
+        }
+    }
+
+    fn described(imei: Imei, body: &Body, letter: Letter) -> Result<Self, Error> {
+        let momsn = body.number(MOMSN)?.ok_or(Error::Missing(MOMSN))?;
+        let time = body.value(TIME).ok_or(Error::Missing(TIME))?;
+        let seconds = session_time(time).ok_or_else(|| body::unreadable(TIME, time))?;
+        let status = body.value(STATUS).map(|value| {
+            let digits = value.split(|c: char| !c.is_ascii_digit()).next().unwrap_or_default();
+            digits.parse::<u8>().map_err(|_| body::unreadable(STATUS, value))
+        });
+        let (status, size) = (status.transpose()?, body.number::<usize>(SIZE)?);
+        let mtmsn = body.number(MTMSN)?.unwrap_or(0);
+        let payload = match letter.attachment {
+            Some((_, content)) => content,
+            None => inline_binary(body.below(&LABELS), size.unwrap_or(0)),
+        };
+
+        let mut warnings = Vec::new();
+        if let Some(size) = size.filter(|size| *size != payload.len()) {
+            let message = format!("the mail states {size} bytes, and holds {}", payload.len());
+            warnings.push(Problem::new("size_mismatch", message));
+        }
+        if let Some(unknown) = status.map(SessionStatus::from).filter(|status| !status.is_known()) {
+            warnings.push(Problem::new("unknown_status", unknown));
+        }
+        let location = location(body).unwrap_or_else(|problem| {
+            warnings.push(problem);
+            None
+        });
+
+        let id = match status.map(SessionStatus::from) {
+            Some(status) => {
+                let header = MoHeader { cdr: 0, imei, status, momsn, mtmsn, time: seconds };
+                Id::of_message(&MoMessage { header, location: None, payload: Some(&payload) })
+            }
+            None => {
+                let (momsn, seconds) = (momsn.to_be_bytes(), seconds.to_be_bytes());
+                Id::hash(&[b"no status", imei.as_bytes(), &momsn, &seconds, &payload])
+            }
+        };
+        let time = Some(Time::from_seconds(seconds));
+        let session = Session { cdr: None, status, momsn: Some(momsn), mtmsn: Some(mtmsn), time };
+        Ok(Self { id, imei, time, session, location, payload, warnings })
+    }
+
+    fn inline_text(imei: Imei, letter: &Letter) -> Result<Self, Error> {
+        // "Re:", "Fwd:" and their like, in any language.
+        if letter.subject.matches(':').count() > 1 {
+            return Err(Error::QuotedText);
+        }
+        let payload = letter.text.trim_end_matches('\n').as_bytes().to_vec();
+        let replaced = "inline text has `^` in place of each byte that is not printable, so bytes \
+                        may have been replaced; have the device provisioned for another form";
+        let warning = payload.contains(&b'^').then(|| Problem::new("bytes_replaced", replaced));
+        let date = letter.date.map(|date| date.to_string());
+        let stand_in = letter.message_id.as_ref().or(date.as_ref()).map_or("", String::as_str);
+        Ok(Self {
+            id: Id::hash(&[b"text", imei.as_bytes(), stand_in.as_bytes(), b"\n", &payload]),
+            imei,
+            time: letter.date,
+            session: Session { mtmsn: Some(0), ..Session::default() },
+            location: None,
+            payload,
+            warnings: warning.into_iter().collect(),
+        })
+    }
+}
+
+/// Reads `Wed Mar 4 06:07:08 2026`. The day of the week adds nothing.
+fn session_time(text: &str) -> Option<u32> {
+    let words: Vec<&str> = text.split(' ').skip(1).take(4).collect();
+    let time = strtime::parse("%b %d %H:%M:%S %Y", words.join(" ")).ok()?.to_datetime().ok()?;
+    TimeZone::UTC.to_timestamp(time).ok()?.as_second().try_into().ok()
+}
+
+/// The Base64 at the start of `lines`. A blank line ends it once it is as long as stated, so that
+/// a footer is not taken for more of it.
+fn inline_binary(lines: &[String], size: usize) -> Vec<u8> {
+    let is_base64 = |byte: u8| byte.is_ascii_alphanumeric() || b"+/=".contains(&byte);
+    let mut encoded = String::new();
+    for line in lines.iter().take_while(|line| size > 0 && line.bytes().all(is_base64)) {
+        if encoded.ends_with('=') || (line.is_empty() && encoded.len() / 4 * 3 >= size) {
+            break;
+        }
+        encoded.push_str(line);
+    }
+    base64_decode(encoded.as_bytes()).unwrap_or_default()
+}
+
+fn location(body: &Body) -> Result<Option<Location>, Problem> {
+    let Some(line) = body.value(LOCATION) else { return Ok(None) };
+    let degrees = |label| Body::new(line).number::<f64>(label).ok().flatten();
+    let read = || {
+        let at = Position { latitude: degrees("Lat")?, longitude: degrees("Long")? };
+        Some((at, body.number::<u32>(CEP).ok()??)).filter(|(at, _)| at.is_on_earth())
+    };
+    match read() {
+        Some((Position { latitude: 0.0, longitude: 0.0 }, 0)) => Ok(None),
+        Some((Position { latitude, longitude }, cep_km)) => {
+            Ok(Some(Location { latitude, longitude, cep_km }))
+        }
+        None => Err(Problem::new("bad_location", body::unreadable(LOCATION, line))),
+    }
+}

@@ -1,0 +1,91 @@
+//! The gateway's e-mail, read and written. It has no I/O.
+//!
+//! Reading gives the same result for a mail however it was wrapped, encoded or forwarded, because
+//! an event's id is made from that result.
+
+mod attachment;
+mod body;
+mod mime;
+mod mo;
+mod mt;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+
+use bytesize::ByteSize;
+
+pub use attachment::Attachment;
+use mime::Letter;
+pub use mo::Mo;
+pub use mt::{Disposition, Notice, compose};
+
+/// The gateway's longest mail has some 4 KiB. The rest is room for what forwarding adds.
+pub const MAX_MAIL: ByteSize = ByteSize::kib(256);
+
+/// How often a mail may have been forwarded as an attachment.
+const MAX_FORWARDS: usize = 4;
+
+/// What the gateway sends.
+#[derive(Debug, PartialEq)]
+pub enum Mail {
+    Mo(Mo),
+    Notice(Notice),
+}
+
+/// Why some bytes are no [`Mail`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    #[error("it is no e-mail: it has neither a subject nor a sender")]
+    NoMail,
+    #[error("it is larger than the limit of {MAX_MAIL} for one mail")]
+    TooLarge,
+    #[error("the mail is not about an SBD session")]
+    Unrelated,
+    #[error("the mail names no IMEI of 15 digits, in its subject or as its attachment's name")]
+    NoImei,
+    #[error("the mail has no line `{0}`; it may be cut short")]
+    Missing(&'static str),
+    #[error("the mail's `{0}` cannot be read: `{1}`")]
+    Unreadable(&'static str, String),
+    #[error("the mail's attachment is cut short, or wrongly encoded")]
+    BrokenAttachment,
+    #[error(
+        "a reply or an inline forward does not show where the device's text starts and ends; \
+         forward the mail as an attachment"
+    )]
+    QuotedText,
+}
+
+impl Mail {
+    /// Reads one of the mails that [`unpack`] gives.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        if bytes.len() as u64 > MAX_MAIL.0 {
+            return Err(Error::TooLarge);
+        }
+        let letter = Letter::parse(bytes)?;
+        match Notice::read(&letter)? {
+            Some(notice) => Ok(Self::Notice(notice)),
+            None => Mo::read(letter).map(Self::Mo),
+        }
+    }
+}
+
+/// The gateway's mails that are attached to this one, or else the mail itself.
+pub fn unpack(bytes: &[u8]) -> Vec<Cow<'_, [u8]>> {
+    let fits = bytes.len() as u64 <= MAX_MAIL.0;
+    match forwarded(bytes, if fits { MAX_FORWARDS } else { 0 }) {
+        none if none.is_empty() => vec![bytes.into()],
+        mails => mails.into_iter().map(Cow::Owned).collect(),
+    }
+}
+
+fn forwarded(bytes: &[u8], depth: usize) -> Vec<Vec<u8>> {
+    let Some(depth) = depth.checked_sub(1) else { return Vec::new() };
+    let innermost = |mail: Vec<u8>| match forwarded(&mail, depth) {
+        deeper if !deeper.is_empty() => deeper,
+        _ if matches!(Mail::parse(&mail), Err(Error::NoMail | Error::Unrelated)) => Vec::new(),
+        _ => vec![mail],
+    };
+    mime::attached_mails(bytes).into_iter().flat_map(innermost).collect()
+}

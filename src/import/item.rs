@@ -1,0 +1,109 @@
+//! One mail, frame or saved attachment, and the journal entries that it makes.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoFrame, REVISION};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use utoipa::ToSchema;
+
+use crate::email::{self, Attachment, Mail};
+use crate::event::{Id, Source};
+use crate::journal::{Header, Kind};
+use crate::time::Time;
+
+/// One mail, one DirectIP frame, or one saved attachment.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = ImportItem)]
+pub struct Item {
+    /// The name of its file, without the folder. A saved attachment needs it.
+    #[serde(default)]
+    pub name: String,
+    /// Stands in for the time of the session, if the content gives none.
+    pub modified: Option<Time>,
+    /// In Base64.
+    #[serde(serialize_with = "to_base64", deserialize_with = "from_base64")]
+    #[schema(value_type = String)]
+    pub content: Vec<u8>,
+}
+
+/// What became of an item. A mail may hold several messages, forwarded as attachments.
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+#[schema(as = ImportOutcome)]
+pub struct Outcome {
+    pub added: u32,
+    /// Messages that the server had already.
+    pub known: u32,
+    /// Why it is of no use, for each mail that is sound and no MO message.
+    pub skipped: Vec<String>,
+    pub errors: Vec<String>,
+}
+
+/// Why something is no MO message.
+#[derive(Debug, thiserror::Error)]
+pub enum Flaw {
+    #[error("it is empty")]
+    Empty,
+    #[error("it is no e-mail, mbox or DirectIP frame, and is not named IMEI_MOMSN.sbd")]
+    Unknown,
+    #[error("it has {0} bytes, and a payload has at most {MAX_MO_PAYLOAD}")]
+    LongPayload(usize),
+    #[error("it is no MO frame: {0}")]
+    Frame(burstline_directip::Error),
+    #[error(transparent)]
+    Mail(email::Error),
+    #[error("the mail is a disposition notice")]
+    Notice,
+}
+
+impl Flaw {
+    /// Whether any mailbox may be expected to hold such a thing.
+    pub fn is_harmless(&self) -> bool {
+        matches!(self, Self::Notice | Self::Mail(email::Error::Unrelated))
+    }
+}
+
+impl Item {
+    /// Each is received at the time of its session, which puts it in its place in history.
+    pub fn entries(&self, now: Time) -> Vec<Result<(Header, Vec<u8>), Flaw>> {
+        let header = |source, id, imei: Imei, time: Option<Time>| {
+            let received_at = time.or(self.modified).map_or(now, |time| time.min(now));
+            Header { kind: Kind::Mo(imei), id, source, imported: true, peer: None, received_at }
+        };
+        let (content, frame) = (&self.content, MoFrame::parse(&self.content));
+        let mail = |bytes: &[u8]| match Mail::parse(bytes) {
+            Ok(Mail::Mo(mo)) => Ok((header(Source::Email, mo.id, mo.imei, mo.time), bytes.into())),
+            Ok(Mail::Notice(_)) => Err(Flaw::Notice),
+            Err(email::Error::NoMail) => Err(Flaw::Unknown),
+            Err(why) => Err(Flaw::Mail(why)),
+        };
+        let entry = match (Attachment::named(&self.name), frame) {
+            _ if content.is_empty() => Err(Flaw::Empty),
+            // Some servers name a whole frame as the gateway names an attachment.
+            (named, Ok(frame))
+                if named.is_none_or(|named| named.imei == frame.message().header.imei) =>
+            {
+                let (id, session) = (Id::of_message(&frame.message()), frame.message().header);
+                let time = Some(Time::from_seconds(session.time));
+                Ok((header(Source::File, id, session.imei, time), content.clone()))
+            }
+            (Some(_), _) if content.len() > MAX_MO_PAYLOAD => Err(Flaw::LongPayload(content.len())),
+            (Some(named), _) => {
+                let id = named.with(content).id;
+                Ok((header(Source::File, id, named.imei, None), named.pack(content)))
+            }
+            (None, Err(why)) if content[0] == REVISION => Err(Flaw::Frame(why)),
+            (None, _) => return email::unpack(content).iter().map(|bytes| mail(bytes)).collect(),
+        };
+        vec![entry]
+    }
+}
+
+fn to_base64<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&BASE64_STANDARD.encode(bytes))
+}
+
+fn from_base64<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+    let mut text = String::deserialize(deserializer)?;
+    text.retain(|character| !character.is_ascii_whitespace());
+    BASE64_STANDARD.decode(text).map_err(|_| serde::de::Error::custom("it is not Base64"))
+}

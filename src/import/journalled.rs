@@ -1,0 +1,68 @@
+//! The ids of the messages in the journal: the live ones, and imported ones with no event yet.
+//!
+//! They are gathered only once something is imported, so live traffic pays nothing for them. They
+//! lie in a file that has no name, and so goes with the process.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::Context;
+use rusqlite::Connection;
+
+use crate::event::Id;
+use crate::journal::{self, Kind};
+use crate::log::{Log, Position, Reader};
+
+pub struct Journalled {
+    reader: Reader,
+    folder: PathBuf,
+    /// All before the reader's position.
+    table: Option<Connection>,
+}
+
+impl Journalled {
+    pub fn new(journal: &Log, folder: PathBuf) -> Self {
+        Self { reader: journal.reader(Position::START), folder, table: None }
+    }
+
+    /// Reads on, and says whether it reached the end by `deadline`.
+    pub fn catch_up(&mut self, deadline: Instant) -> anyhow::Result<bool> {
+        // A table that has failed is not put back, and the next one starts from the beginning.
+        let table = match self.table.take() {
+            Some(table) => table,
+            None => {
+                self.reader.seek(self.reader.log().start());
+                create(&self.folder).context("cannot create the import's temporary file")?
+            }
+        };
+        let (end, mut is_done) = (self.reader.log().end(), true);
+        let mut insert = table.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?)")?;
+        while is_done && let Some(entry) = journal::read_before(&mut self.reader, end)? {
+            if let Kind::Mo(_) = entry.header.kind {
+                insert.execute([entry.header.id.0])?;
+            }
+            is_done = Instant::now() < deadline;
+        }
+        drop(insert);
+        self.reader.rest();
+        self.table = Some(table);
+        Ok(is_done)
+    }
+
+    /// As of the last [`Journalled::catch_up`].
+    pub fn contains(&self, id: Id) -> anyhow::Result<bool> {
+        let table = self.table.as_ref().context("the journal has not been read")?;
+        Ok(table.prepare_cached("SELECT 1 FROM ids WHERE id = ?")?.exists([id.0])?)
+    }
+}
+
+/// Its one transaction never ends, so SQLite writes only what its cache cannot hold.
+fn create(folder: &Path) -> anyhow::Result<Connection> {
+    let file = tempfile::NamedTempFile::new_in(folder)?;
+    let table = Connection::open(file.path())?;
+    table.execute_batch(
+        "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -1024;
+         BEGIN; CREATE TABLE ids (id BLOB PRIMARY KEY) WITHOUT ROWID",
+    )?;
+    Ok(table)
+}

@@ -1,0 +1,53 @@
+//! The way into the journal for every source but the MO port.
+//!
+//! It shares the port's writer and duplicate window, and gives way to the port after each small
+//! write. Its callers do all their parsing before they come here.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::Intake;
+use crate::journal::Header;
+use crate::metrics::Metrics;
+use crate::stage;
+
+/// A write ends with the entry that takes it past this, which bounds a confirmation's wait.
+const BYTES_A_WRITE: usize = 64 << 10;
+
+/// Some of the entries may be stored, and none is promised to be. Offer them all again later.
+#[derive(Debug, thiserror::Error)]
+#[error("nothing can be stored now: the disk is full, or the server is starting or stopping")]
+pub struct Closed;
+
+/// It is open while the MO port is.
+#[derive(Clone)]
+pub struct Door {
+    pub(super) intake: Arc<Mutex<Intake>>,
+    pub(super) metrics: Arc<Metrics>,
+}
+
+impl Door {
+    /// Blocks until every entry is synced, and says how many were new. A live entry is not new if
+    /// it is in the duplicate window. An imported one is neither looked up there nor added.
+    pub fn store(&self, entries: &[(Header, Vec<u8>)]) -> Result<usize, Closed> {
+        let (mut rest, mut new) = (entries.iter(), 0);
+        while rest.len() > 0 {
+            if !self.metrics.ready.load(Relaxed) {
+                return Err(Closed);
+            }
+            let (mut intake, mut written) = (self.intake.lock(), 0);
+            while written < BYTES_A_WRITE
+                && let Some((header, bytes)) = rest.next()
+            {
+                new += usize::from(intake.entry(header, bytes));
+                written += bytes.len();
+            }
+            // After a failed sync the journal takes nothing more, from any source.
+            intake.commit().unwrap_or_else(|error| stage::fail(&error.into()));
+            MutexGuard::unlock_fair(intake);
+        }
+        Ok(new)
+    }
+}

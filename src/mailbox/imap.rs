@@ -1,0 +1,208 @@
+//! The few IMAP commands that are needed, each within the `timeout`.
+//!
+//! The client library's own `fetch`, `store` and `search` take a refusal or a lost connection for
+//! an empty result. So commands are sent as text here, and succeed only on the server's `OK`.
+
+use anyhow::{Context, anyhow, bail, ensure};
+use async_imap::imap_proto::{AttributeValue, MailboxDatum, RequestId, Response, Status};
+use async_imap::types::Flag;
+use async_imap::{Client, Session};
+use tokio::time::timeout;
+
+use crate::config::{Imap, Security};
+use crate::email::MAX_MAIL;
+use crate::mail_server::{self, Stream};
+use crate::time::Time;
+
+const CLOSED: &str = "the server closed the connection";
+
+/// A mail as the server gave it. One that is over the limit is cut just past it.
+pub struct Fetched {
+    pub uid: u32,
+    pub arrived_at: Option<Time>,
+    pub bytes: Vec<u8>,
+}
+
+/// A connection that has logged in. After an error it is of no further use.
+pub struct Folder<'a> {
+    config: &'a Imap,
+    session: Session<Stream>,
+    can_idle: bool,
+    /// The server has told of a change since the folder was selected.
+    has_news: bool,
+}
+
+impl<'a> Folder<'a> {
+    pub async fn open(config: &'a Imap) -> anyhow::Result<Self> {
+        in_time(config, async {
+            let server = config.server();
+            let mut client = Client::new(mail_server::connect(&server).await?);
+            client.read_response().await?.context(CLOSED)?;
+            if server.security == Security::StartTls {
+                let answer = client.run_command_and_check_ok("STARTTLS", None).await;
+                answer.context("it refuses STARTTLS, and no password is sent in the clear")?;
+                client = Client::new(mail_server::secure(client.into_inner(), &server).await?);
+            }
+            let (username, password) = config.login();
+            let login = client.login(username, password.expose()).await.map_err(|(why, _)| why);
+            let mut session = login.context("cannot log in; check `username` and `password`")?;
+            let can_idle = session.capabilities().await?.has_str("IDLE");
+            Ok(Self { config, session, can_idle, has_news: false })
+        })
+        .await
+    }
+
+    /// Returns the folder's UIDVALIDITY.
+    pub async fn select(&mut self) -> anyhow::Result<u32> {
+        let Imap { folder, mark, .. } = self.config;
+        self.has_news = false;
+        let selected = in_time(self.config, async { Ok(self.session.select(folder).await?) });
+        let selected = selected.await.with_context(|| format!("cannot open `{folder}`"))?;
+        let keeps_mark = |flag: &Flag<'_>| match flag {
+            Flag::Custom(name) => name.eq_ignore_ascii_case(mark),
+            other => *other == Flag::MayCreate || mark.starts_with('\\'),
+        };
+        // A server that lists none keeps all.
+        ensure!(
+            selected.permanent_flags.is_empty() || selected.permanent_flags.iter().any(keeps_mark),
+            "the server cannot keep the flag `{mark}`; set `mark = '\\Flagged'`"
+        );
+        selected.uid_validity.context(CLOSED)
+    }
+
+    /// Oldest first.
+    pub async fn unmarked_after(&mut self, uid: u32) -> anyhow::Result<Vec<u32>> {
+        let unmarked = match self.config.mark.strip_prefix('\\') {
+            Some(flag) => format!("UN{}", flag.to_uppercase()),
+            None => format!("UNKEYWORD {}", self.config.mark),
+        };
+        let mut uids = Vec::new();
+        let search = format!("UID SEARCH UID {}:* {unmarked}", uid.saturating_add(1));
+        self.run(&search, |response| {
+            if let Response::MailboxData(MailboxDatum::Search(found)) = response {
+                // A range that ends in `*` always takes in the newest mail.
+                uids.extend(found.iter().filter(|found| **found > uid));
+            }
+        })
+        .await?;
+        uids.sort_unstable();
+        Ok(uids)
+    }
+
+    /// Oldest first, without those that have been deleted meanwhile. It sets no flag.
+    pub async fn fetch(&mut self, uids: &[u32]) -> anyhow::Result<Vec<Fetched>> {
+        let (mut mails, limit) = (Vec::new(), MAX_MAIL.0 + 1);
+        let fetch = format!("UID FETCH {} (UID INTERNALDATE BODY.PEEK[]<0.{limit}>)", set(uids));
+        self.run(&fetch, |response| {
+            if let Response::Fetch(_, attributes) = response {
+                mails.extend(fetched(attributes));
+            }
+        })
+        .await?;
+        mails.sort_by_key(|mail| mail.uid);
+        Ok(mails)
+    }
+
+    pub async fn mark(&mut self, uids: &[u32]) -> anyhow::Result<()> {
+        if uids.is_empty() {
+            return Ok(());
+        }
+        let store = format!("UID STORE {} +FLAGS.SILENT ({})", set(uids), self.config.mark);
+        self.run(&store, |_| {}).await
+    }
+
+    /// Returns when the server tells of new mail, or after the `poll_interval`.
+    pub async fn await_news(&mut self) -> anyhow::Result<()> {
+        let config = self.config;
+        if self.has_news {
+            return Ok(());
+        }
+        if !self.can_idle {
+            tokio::time::sleep(config.poll_interval).await;
+            return Ok(());
+        }
+        let tag = in_time(config, async {
+            let tag = self.session.run_command("IDLE").await?;
+            while !self.next(&tag, |reply| matches!(reply, Response::Continue(_))).await? {}
+            Ok(tag)
+        });
+        let tag = tag.await?;
+        let news = timeout(config.poll_interval, async {
+            while !self.has_news {
+                ensure!(!self.next(&tag, |_| false).await?, "the server ended IDLE by itself");
+            }
+            Ok(())
+        });
+        news.await.unwrap_or(Ok(()))?;
+        in_time(config, async {
+            self.session.run_command_untagged("DONE").await?;
+            while !self.next(&tag, |_| false).await? {}
+            Ok(())
+        })
+        .await
+    }
+
+    async fn run(
+        &mut self,
+        command: &str,
+        mut visit: impl FnMut(&Response<'_>),
+    ) -> anyhow::Result<()> {
+        let config = self.config;
+        let tag = in_time(config, async { Ok(self.session.run_command(command).await?) }).await?;
+        let mut is_last = |response: &Response<'_>| {
+            visit(response);
+            false
+        };
+        while !in_time(config, self.next(&tag, &mut is_last)).await? {}
+        Ok(())
+    }
+
+    /// Reads one response. Says whether it completes the command, or `is_last` wants no more.
+    async fn next(
+        &mut self,
+        command: &RequestId,
+        is_last: impl FnOnce(&Response<'_>) -> bool,
+    ) -> anyhow::Result<bool> {
+        match self.session.read_response().await?.context(CLOSED)?.parsed() {
+            Response::Done { tag, status: Status::Ok, .. } => Ok(tag == command),
+            Response::Done { outcome, .. } | Response::Data { status: Status::Bye, outcome } => {
+                bail!("the server says: {}", outcome.information.as_deref().unwrap_or("no"))
+            }
+            response => {
+                self.has_news |= matches!(response, Response::MailboxData(MailboxDatum::Exists(_)));
+                Ok(is_last(response))
+            }
+        }
+    }
+}
+
+async fn in_time<T>(
+    config: &Imap,
+    work: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
+    timeout(config.timeout, work).await.unwrap_or_else(|_| {
+        let limit = humantime::format_duration(config.timeout);
+        Err(anyhow!("no answer within the `timeout` of {limit}"))
+    })
+}
+
+fn set(uids: &[u32]) -> String {
+    uids.iter().map(u32::to_string).collect::<Vec<_>>().join(",")
+}
+
+/// `None` for a response that tells only of flags.
+fn fetched(attributes: &[AttributeValue<'_>]) -> Option<Fetched> {
+    let (mut uid, mut arrived_at, mut bytes) = (None, None, None);
+    for attribute in attributes {
+        match attribute {
+            AttributeValue::Uid(value) => uid = Some(*value),
+            AttributeValue::InternalDate(text) => {
+                let time = jiff::Timestamp::strptime("%d-%b-%Y %H:%M:%S %z", text.trim());
+                arrived_at = time.ok().and_then(|time| Time::from_millis(time.as_millisecond()));
+            }
+            AttributeValue::BodySection { data, .. } => bytes = data.as_deref(),
+            _ => {}
+        }
+    }
+    Some(Fetched { uid: uid?, arrived_at, bytes: bytes?.to_vec() })
+}

@@ -1,0 +1,132 @@
+//! Hands each mail to where it belongs: the journal, the import, or the MT outbox.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::imap::Fetched;
+use super::sender;
+use crate::config::Imap;
+use crate::email::{self, Mail, Notice};
+use crate::event::{Id, Source};
+use crate::import::{self, Importer};
+use crate::ingest::Door;
+use crate::journal::{Header, Kind, Rejection};
+use crate::metrics::Metrics;
+use crate::mt;
+use crate::rate::Rate;
+use crate::time::Time;
+
+#[derive(Clone)]
+pub struct Sorter {
+    door: Door,
+    importer: Importer,
+    outbox: mt::Handle,
+    pub(super) metrics: Arc<Metrics>,
+    log_lines: Arc<Mutex<Rate>>,
+}
+
+#[derive(Default)]
+struct Piles {
+    /// The mails that the other piles are made of.
+    uids: Vec<u32>,
+    live: Vec<(Header, Vec<u8>)>,
+    history: Vec<(Header, Vec<u8>)>,
+    rejected: Vec<(Header, Vec<u8>)>,
+    notices: Vec<Notice>,
+    refused: u64,
+}
+
+impl Sorter {
+    pub fn new(door: Door, importer: Importer, outbox: mt::Handle, metrics: Arc<Metrics>) -> Self {
+        let log_lines = Arc::new(Mutex::new(Rate::new(10, Duration::from_secs(60))));
+        Self { door, importer, outbox, metrics, log_lines }
+    }
+
+    /// Returns the UIDs of the mails to mark, once all that they say is durable.
+    pub(super) async fn take(
+        &self,
+        config: &Arc<Imap>,
+        mails: Vec<Fetched>,
+    ) -> anyhow::Result<Vec<u32>> {
+        let (sorter, config) = (self.clone(), config.clone());
+        let piles = spawn_blocking(move || sorter.sort(&config, &mails, Time::now())).await?;
+        let Piles { uids, live, history, rejected, notices, refused } = piles;
+        let (messages, notice_count) = (live.len() + history.len(), notices.len());
+
+        for notice in notices {
+            self.outbox.notice(notice).await?;
+        }
+        let door = self.door.clone();
+        let store = move || anyhow::Ok((door.store(&live)?, door.store(&rejected)?));
+        let (stored, rejected) = spawn_blocking(store).await??;
+        let stored = stored + self.import(history).await?;
+
+        let counts = &mut self.metrics.mailbox.lock().mails;
+        counts.stored += stored as u64;
+        counts.duplicates += (messages - stored) as u64;
+        counts.notices += notice_count as u64;
+        counts.rejected += rejected as u64;
+        counts.refused += refused;
+        Ok(uids)
+    }
+
+    /// Returns how many were new.
+    async fn import(&self, history: Vec<(Header, Vec<u8>)>) -> anyhow::Result<usize> {
+        if history.is_empty() {
+            return Ok(0);
+        }
+        loop {
+            let (importer, history) = (self.importer.clone(), history.clone());
+            match spawn_blocking(move || importer.add(history)).await? {
+                Err(import::Error::Busy(_)) => {}
+                added => return Ok(added?.into_iter().filter(|is_new| *is_new).count()),
+            }
+        }
+    }
+
+    fn sort(&self, config: &Imap, mails: &[Fetched], now: Time) -> Piles {
+        let mut piles = Piles::default();
+        for Fetched { uid, arrived_at, bytes } in mails {
+            if let Err(why) = sender::check(config, bytes) {
+                self.warn(format_args!("left a mail in the mailbox: {why}"));
+                piles.refused += 1;
+                continue;
+            }
+            piles.uids.push(*uid);
+            let long_ago = arrived_at.filter(|at| now.since(*at) > config.history_after);
+            for mail in email::unpack(bytes) {
+                let header = |kind, id| {
+                    let source = Source::Email;
+                    Header { kind, id, source, imported: false, peer: None, received_at: now }
+                };
+                match (Mail::parse(&mail), long_ago) {
+                    (Ok(Mail::Notice(notice)), _) => piles.notices.push(notice),
+                    (Ok(Mail::Mo(mo)), None) => {
+                        piles.live.push((header(Kind::Mo(mo.imei), mo.id), mail.into()));
+                    }
+                    (Ok(Mail::Mo(mo)), Some(arrived_at)) => {
+                        let received_at = mo.time.map_or(arrived_at, |time| time.min(arrived_at));
+                        let live = header(Kind::Mo(mo.imei), mo.id);
+                        let header = Header { imported: true, received_at, ..live };
+                        piles.history.push((header, mail.into()));
+                    }
+                    (Err(why), _) => {
+                        self.warn(format_args!("rejected a mail: {why}"));
+                        let kind = Kind::Rejected(Rejection::Malformed);
+                        piles.rejected.push((header(kind, Id::random()), mail.into()));
+                    }
+                }
+            }
+        }
+        piles
+    }
+
+    fn warn(&self, line: std::fmt::Arguments<'_>) {
+        if self.log_lines.lock().allows(Instant::now()) {
+            tracing::warn!("{line}");
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The rules for messages that go by e-mail.
+//!
+//! A mail server's word is not the gateway's, so a message that it has taken stays `pending` until
+//! the gateway's notice comes. The mail server's answer, the notice and the session that proves
+//! delivery take different ways, and may come in any order and more than once.
+
+use burstline_directip::{MAX_MT_QUEUE, SessionStatus};
+
+use super::message::State;
+use super::queue::Queue;
+use crate::config::Mt;
+use crate::email::Disposition;
+use crate::event::Id;
+use crate::event_log::Contact;
+use crate::time::Time;
+
+/// How a mail server answered a message.
+#[derive(Clone, Debug)]
+pub enum Handover {
+    Taken,
+    Refused {
+        why: String,
+        is_passing: bool,
+    },
+    /// With what happened instead.
+    Unknown(String),
+}
+
+impl Queue {
+    /// Closes the open attempt of the message at `index`.
+    pub(super) fn handed_over(&mut self, index: usize, handover: Handover, now: Time) {
+        let message = self.held[index].edit();
+        if let Some(attempt) = message.attempts.last_mut() {
+            attempt.outcome = Some(match &handover {
+                Handover::Taken => "the mail server took it".to_owned(),
+                Handover::Refused { why, .. } | Handover::Unknown(why) => why.clone(),
+            });
+        }
+        match handover {
+            _ if !message.lacks_notice() => {}
+            Handover::Taken => {
+                message.enter(State::Pending, None, now);
+                self.failures = 0;
+            }
+            Handover::Refused { why, is_passing } => {
+                self.turned_down(index, "mail_refused", why, is_passing, now);
+            }
+            Handover::Unknown(why) => self.unconfirmed(index, &why, now),
+        }
+    }
+
+    /// Only the first notice about a message counts.
+    pub fn notice(&mut self, id: Id, disposition: Disposition, now: Time) {
+        let mut open = self.held.iter_mut().filter(|held| held.message.lacks_notice());
+        let Some(held) = open.find(|held| held.message.id == id) else { return };
+        let fetched = std::mem::take(&mut held.edit().fetched_meanwhile);
+        match disposition {
+            Disposition::Queued { mtmsn, position } => {
+                let message = held.edit();
+                (message.mtmsn, message.queue_position) = (Some(mtmsn), position);
+                let state = if fetched.contains(&mtmsn) { State::Delivered } else { State::Queued };
+                message.enter(state, None, now);
+            }
+            // Another copy may be there all the same.
+            Disposition::Refused { .. } if held.message.possible_duplicate => {
+                held.edit().fetched_meanwhile = fetched;
+            }
+            Disposition::Refused { reason } => {
+                let why = format!("the gateway did not queue it: {reason}");
+                held.enter(State::Failed, "gateway_refused", why, now);
+            }
+        }
+    }
+
+    /// Keeps a session's MTMSN for the messages that do not know their own yet.
+    pub(super) fn note_fetch(&mut self, contact: Contact, config: &Mt) {
+        let status = SessionStatus::from(contact.status);
+        let is_fetch = [SessionStatus::COMPLETED, SessionStatus::POOR_LOCATION].contains(&status);
+        for held in self.held.iter_mut().filter(|held| is_fetch && held.message.lacks_notice()) {
+            let message = &held.message;
+            if message.sent_at <= Some(contact.time + config.clock_skew)
+                && message.fetched_meanwhile.len() < MAX_MT_QUEUE
+            {
+                held.edit().fetched_meanwhile.push(contact.mtmsn);
+            }
+        }
+    }
+
+    /// A notice that comes later still counts.
+    pub(super) fn give_up_on_notices(&mut self, config: &Mt, now: Time) {
+        for held in &mut self.held {
+            if held.message.notice_due(config).is_some_and(|due| due <= now) {
+                let why = "the mail server took it, and no notice from the gateway has been read";
+                held.enter(State::Unconfirmed, "no_notice", why, now);
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Hands a message to a mail server.
+//!
+//! All that comes before `DATA` is part of connecting, since it sends nothing. So a wrong password
+//! or a refused recipient leaves messages `pending`, and in no doubt.
+
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use mail_send::smtp::AssertReply;
+use mail_send::smtp::message::Parameters;
+use mail_send::{Credentials, Error, SmtpClient};
+use tokio::time::timeout;
+
+use super::mailed::Handover;
+use crate::config::{Mt, Security, Smtp};
+use crate::mail_server::{self, Stream};
+use crate::{sink, text};
+
+/// The mail has been answered for by then, so a server that is slow to part is not waited for.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// A server that has accepted the sender and the recipient.
+pub struct Submission(SmtpClient<Stream>);
+
+impl Submission {
+    pub async fn open(config: &Smtp, times: &Mt) -> Result<Self, String> {
+        let opened = timeout(times.connect_timeout + times.reply_timeout, greet(config, times));
+        opened.await.unwrap_or_else(|_| Err(anyhow!("no answer in time"))).map_err(|why| {
+            format!("cannot use the mail server at {}: {}", config.url, sink::describe(&why))
+        })
+    }
+
+    pub async fn send(&mut self, mail: &[u8]) -> Handover {
+        let shown = |why: &dyn ToString| text::one_line(&text::shorten(&why.to_string(), 200));
+        match self.0.data(mail).await {
+            Ok(_) => Handover::Taken,
+            Err(Error::UnexpectedReply(reply)) if (400..600).contains(&reply.code) => {
+                let why = format!("the mail server answered {} {}", reply.code, reply.message);
+                Handover::Refused { why: shown(&why), is_passing: reply.code < 500 }
+            }
+            Err(why) => Handover::Unknown(shown(&format!("the mail server did not answer: {why}"))),
+        }
+    }
+
+    pub async fn close(self) {
+        let _ = timeout(FAREWELL, self.0.quit()).await;
+    }
+}
+
+async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<Submission> {
+    let (server, name) = (config.server(), config.from.domain());
+    let stream = timeout(times.connect_timeout, mail_server::connect(&server)).await;
+    let stream = stream.map_err(|_| anyhow!("no connection within `mt.connect_timeout`"))??;
+    let mut client = SmtpClient { stream, timeout: times.reply_timeout };
+    client.read().await?.assert_positive_completion()?;
+    let mut offers = client.ehlo(name).await?;
+    if server.security == Security::StartTls {
+        let answer = client.cmd("STARTTLS\r\n").await?.assert_positive_completion();
+        answer.context("it refuses STARTTLS, and nothing is sent in the clear")?;
+        client.stream = mail_server::secure(client.stream, &server).await?;
+        offers = client.ehlo(name).await?;
+    }
+    if let Some((username, password)) = config.login() {
+        let credentials = Credentials::Plain { username: &*username, secret: password.expose() };
+        client.authenticate(&credentials, &offers).await?;
+    }
+    let none = Parameters::default();
+    client.mail_from(&config.from.to_string(), &none).await.context("it refuses `from`")?;
+    client.rcpt_to(&config.to.to_string(), &none).await.context("it refuses `to`")?;
+    Ok(Submission(client))
+}
+
+/// Goes as far as a message would, sends none, and says what it found.
+pub async fn probe(config: &Smtp, times: &Mt) -> Result<String, String> {
+    Submission::open(config, times).await?.close().await;
+    Ok(format!("{} would take mail for {}", config.url, config.to))
+}
