@@ -1,12 +1,13 @@
 //! Simulated Iridium SBD devices and gateway, and a load generator for DirectIP servers.
 
-#![warn(missing_docs)]
+#![deny(missing_docs)]
 
 pub mod audit;
 pub mod fleet;
 pub mod floor;
 pub mod gateway;
 pub mod load;
+pub mod modem;
 pub mod net;
 pub mod report;
 mod share;

@@ -2,3 +2,4 @@
 
 mod gateway;
 mod load;
+mod modem;

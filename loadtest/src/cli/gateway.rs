@@ -12,8 +12,9 @@ use anyhow::{Context, ensure};
 use burstline_loadtest::Share;
 use burstline_loadtest::fleet::{Fleet, FleetConfig};
 use burstline_loadtest::gateway::{
-    Answering, Event, GatewayConfig, MtFault, NetworkConfig, Profile, Provisioning, Retries,
-    SessionTimes, Simulator, SimulatorConfig, SimulatorError, Speed,
+    Answering, Destination, Destinations, Event, GatewayConfig, MailOutlet, MtFault, NetworkConfig,
+    Profile, Provisioning, Retries, Route, SessionTimes, Simulator, SimulatorConfig,
+    SimulatorError, Speed,
 };
 use burstline_loadtest::net::Io;
 use humantime::parse_duration;
@@ -27,6 +28,7 @@ const PRINT_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_LIST_MIB: u64 = 64;
 
 #[derive(clap::Args)]
+#[group(skip)]
 #[command(mut_arg("devices", |devices| devices.default_value("0")))]
 pub(super) struct Args {
     /// Where MT clients connect, as HOST:PORT. Port 0 picks a free one.
@@ -65,6 +67,8 @@ pub(super) struct Args {
     #[command(flatten)]
     rules: RuleArgs,
     #[command(flatten)]
+    mail: MailArgs,
+    #[command(flatten)]
     faults: FaultArgs,
     #[command(flatten)]
     fleet: FleetArgs,
@@ -76,6 +80,10 @@ struct RuleArgs {
     /// Serve only the fleet and the IMEIs in this file, one a line [default: every IMEI]
     #[arg(long, value_name = "FILE")]
     provisioned: Option<PathBuf>,
+    /// Where a device's sessions go, up to five times: server, directip:IP:PORT, legacy:IP:PORT,
+    /// legacy-little:IP:PORT, mail:ADDRESS, inline-binary:ADDRESS, inline-text:ADDRESS or isu:IMEI.
+    #[arg(long, value_name = "DESTINATION", default_value = "server")]
+    to: Vec<Destination>,
     /// Count an MO message as delivered once it is written.
     #[arg(long)]
     no_confirm: bool,
@@ -97,6 +105,12 @@ struct RuleArgs {
     /// Let MT payloads wait for good.
     #[arg(long, conflicts_with = "mt_lifetime")]
     no_mt_sweep: bool,
+    /// From a payload's ring alert to the second and last one.
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = time_limit)]
+    second_ring: Duration,
+    /// A payload that comes sooner than this after the device's last rings nobody.
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
+    ring_quiet_time: Duration,
     /// Take MT requests only from these addresses; others get status -10 [default: any]
     #[arg(long, value_name = "IP", value_delimiter = ',')]
     mt_sources: Option<Vec<IpAddr>>,
@@ -114,42 +128,79 @@ struct FaultArgs {
     mt_fault_share: Share,
 }
 
+#[derive(clap::Args)]
+#[command(next_help_heading = "Mail")]
+struct MailArgs {
+    /// Take MT mails by SMTP here, as HOST:PORT. Port 0 picks a free one.
+    #[arg(long, value_name = "ADDR", value_parser = resolve)]
+    mail_listen: Option<SocketAddr>,
+    /// Where all of the gateway's mails go: maildir:FOLDER, smtp:IP:PORT or lmtp:IP:PORT.
+    #[arg(long, value_name = "OUTLET")]
+    mail_to: Option<MailOutlet>,
+}
+
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = args.config()?;
     let watcher = Watcher::new()?;
+    let simulator = start(config)?;
+    args.introduce(&simulator, false);
+    args.watch(&simulator, &watcher, || {})
+}
+
+pub(super) fn start(config: SimulatorConfig) -> anyhow::Result<Simulator> {
     let simulator = match Simulator::start(config) {
         Err(error @ SimulatorError::Remote(_)) => return Err(Usage::of(error).into()),
         started => started?,
     };
     eprintln!("listening on {}", simulator.address());
-    args.introduce(&simulator);
-
-    let start = Instant::now();
-    loop {
-        thread::sleep(PRINT_INTERVAL);
-        let last = watcher.is_interrupted() || args.duration.is_some_and(|d| start.elapsed() >= d);
-        match args.print(&simulator.take_events()) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
-            printed => printed.context("cannot write to stdout")?,
-        }
-        if last {
-            break;
-        }
+    if let Some(address) = simulator.mail_address() {
+        eprintln!("taking mail on {address}");
     }
-    summarise(&simulator);
-    Ok(ExitCode::SUCCESS)
+    Ok(simulator)
 }
 
 impl Args {
-    fn config(&self) -> anyhow::Result<SimulatorConfig> {
+    /// Prints events until it is time to stop, and calls `between` after each batch.
+    pub(super) fn watch(
+        &self,
+        simulator: &Simulator,
+        watcher: &Watcher,
+        mut between: impl FnMut(),
+    ) -> anyhow::Result<ExitCode> {
+        let start = Instant::now();
+        loop {
+            thread::sleep(PRINT_INTERVAL);
+            let is_over = self.duration.is_some_and(|limit| start.elapsed() >= limit);
+            let last = is_over || watcher.is_interrupted();
+            match self.print(&simulator.take_events()) {
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+                printed => printed.context("cannot write to stdout")?,
+            }
+            if last {
+                break;
+            }
+            between();
+        }
+        summarise(simulator);
+        Ok(ExitCode::SUCCESS)
+    }
+
+    pub(super) fn config(&self) -> anyhow::Result<SimulatorConfig> {
         let fleet = self.fleet.config(rand::random())?;
         let seed = fleet.seed;
         let fleet = (fleet.devices > 0).then_some(fleet);
         fleet.iter().try_for_each(FleetConfig::validate).map_err(Usage::of)?;
         let gateway = self.rules.config(fleet.as_ref())?;
+        let is_mail = |destination: &Destination| destination.route() == Some(Route::Mail);
+        if self.mail.mail_to.is_none() && gateway.provisioning.destinations().any(is_mail) {
+            let fix = "say where with --mail-to, such as --mail-to maildir:mail";
+            return Err(Usage(format!("a device's sessions go by mail; {fix}")).into());
+        }
         Ok(SimulatorConfig {
             listen: self.listen,
             deliver_to: self.deliver_to,
+            mail_listen: self.mail.mail_listen,
+            mail_to: self.mail.mail_to.clone(),
             allow_remote: self.allow_remote,
             network: NetworkConfig { gateway, fleet, answering: self.answer_rings },
             speed: self.speed,
@@ -162,9 +213,12 @@ impl Args {
     }
 
     /// Says which IMEIs to send to, and why there may be nothing to see.
-    fn introduce(&self, simulator: &Simulator) {
+    pub(super) fn introduce(&self, simulator: &Simulator, has_modems: bool) {
+        if self.mail.mail_listen.is_some() && self.mail.mail_to.is_none() {
+            eprintln!("disposition notices will only be queued; to send them add --mail-to OUTLET");
+        }
         match simulator.fleet().as_slice() {
-            [] if self.answer_rings == Answering::Everybody => {}
+            [] if has_modems || self.answer_rings == Answering::Everybody => {}
             [] => {
                 return eprintln!(
                     "no device will call in; for that add --devices N or --answer-rings everybody"
@@ -175,6 +229,7 @@ impl Args {
         }
         match self.deliver_to {
             Some(server) => eprintln!("delivering to {server}"),
+            None if !self.rules.to.contains(&Destination::Server) => {}
             None => {
                 eprintln!("MO messages will only be queued; to send them add --deliver-to ADDR")
             }
@@ -200,15 +255,16 @@ impl Args {
 
 impl RuleArgs {
     fn config(&self, fleet: Option<&FleetConfig>) -> anyhow::Result<GatewayConfig> {
-        let profile = Profile { confirm: !self.no_confirm, ..Profile::default() };
+        let destinations = Destinations::new(self.to.clone()).map_err(Usage::of)?;
+        let profile = Profile { confirm: !self.no_confirm, destinations, ..Profile::default() };
         let provisioning = match &self.provisioned {
             None => Provisioning::everyone(profile),
             Some(path) => {
-                let mut list = read_list(path, profile)
+                let mut list = read_list(path, profile.clone())
                     .with_context(|| format!("cannot use {}", path.display()))?;
                 if let Some(fleet) = fleet.cloned().map(Fleet::new).transpose()? {
                     for device in fleet.devices() {
-                        list.listed.entry(fleet.imei(device)).or_insert(profile);
+                        list.listed.entry(fleet.imei(device)).or_insert_with(|| profile.clone());
                     }
                 }
                 list
@@ -222,6 +278,8 @@ impl RuleArgs {
             mt_lifetime: (!self.no_mt_sweep).then_some(self.mt_lifetime),
             mt_capacity: self.mt_capacity,
             mt_sources: self.mt_sources.clone(),
+            second_ring: self.second_ring,
+            ring_quiet_time: self.ring_quiet_time,
             ..GatewayConfig::default()
         })
     }

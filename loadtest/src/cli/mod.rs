@@ -8,6 +8,7 @@ mod fleet;
 mod floor;
 mod gateway;
 mod mo;
+mod modem;
 mod output;
 mod replay;
 mod sweep;
@@ -36,6 +37,8 @@ enum Command {
     Audit(audit::Args),
     /// Act as the gateway: take MT messages for simulated devices, and deliver their MO messages.
     Gateway(Box<gateway::Args>),
+    /// Be an Iridium modem on a pseudo-terminal, under a simulated gateway.
+    Modem(Box<modem::Args>),
     /// Confirm every frame and keep nothing: the yardstick for benchmarks.
     Floor(floor::Args),
 }
@@ -57,6 +60,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Sweep(args) => sweep::run(&args),
         Command::Audit(args) => audit::run(&args),
         Command::Gateway(args) => gateway::run(&args),
+        Command::Modem(args) => modem::run(&args),
         Command::Floor(args) => floor::run(&args),
     };
     outcome.unwrap_or_else(|error| {

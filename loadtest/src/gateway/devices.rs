@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoHeader, MoLocation, SessionStatus};
 
-use super::Time;
+use super::{SessionKind, ShortCode, Time};
 use crate::fleet::{DeviceId, Fleet, Session};
 
 /// From a ring alert, or a session that left payloads waiting, to the device's mailbox check.
@@ -37,6 +37,9 @@ pub struct Trigger {
     status: SessionStatus,
     location: Option<MoLocation>,
     time: Option<u32>,
+    momsn: Option<u16>,
+    pub(super) kind: SessionKind,
+    pub(super) code: ShortCode,
 }
 
 /// A [`Trigger`] with a payload of this length, which no modem could send.
@@ -48,7 +51,17 @@ impl Trigger {
     /// A mailbox check that succeeds.
     pub fn new(imei: Imei) -> Self {
         let status = SessionStatus::COMPLETED;
-        Self { imei, payload: Vec::new(), status, location: None, time: None }
+        let (kind, code) = Default::default();
+        Self {
+            imei,
+            payload: Vec::new(),
+            status,
+            location: None,
+            time: None,
+            momsn: None,
+            kind,
+            code,
+        }
     }
 
     /// Sends this payload, unless the session fails.
@@ -69,6 +82,21 @@ impl Trigger {
     /// Carries exactly this session time, in Unix seconds, as from a gateway with a wrong clock.
     pub fn time(self, time: u32) -> Self {
         Self { time: Some(time), ..self }
+    }
+
+    /// Carries this MOMSN, from which the device then counts on.
+    pub fn momsn(self, momsn: u16) -> Self {
+        Self { momsn: Some(momsn), ..self }
+    }
+
+    /// Registers, detaches or answers a ring alert. Default [`SessionKind::Plain`].
+    pub fn kind(self, kind: SessionKind) -> Self {
+        Self { kind, ..self }
+    }
+
+    /// Sends this delivery short code.
+    pub fn short_code(self, code: ShortCode) -> Self {
+        Self { code, ..self }
     }
 
     pub(super) fn check(&self) -> Result<(), TriggerError> {
@@ -135,10 +163,10 @@ impl Devices {
     }
 
     /// A session that is due by `now`, with `time` as its session time.
-    pub(super) fn take_due(&mut self, now: Time, time: u32) -> Option<Session> {
+    pub(super) fn take_due(&mut self, now: Time, time: u32) -> Option<(Session, SessionKind)> {
         if let Some((_, imei)) = self.checks.pop_front_if(|(due, _)| *due <= now) {
             self.checking.remove(&imei);
-            return Some(self.triggered(Trigger::new(imei), time));
+            return Some((self.triggered(Trigger::new(imei), time), SessionKind::Answering));
         }
         let fleet = self.fleet.as_mut()?;
         let mut next = self.reports.peek_mut().filter(|next| next.0.0 <= now)?;
@@ -148,7 +176,7 @@ impl Devices {
         if let Some(counter) = self.counters.get_mut(&session.header.imei) {
             counter.number(&mut session.header);
         }
-        Some(session)
+        Some((session, SessionKind::Plain))
     }
 
     /// Tells a device that something may wait for it. One that answers plans a mailbox check.
@@ -171,7 +199,9 @@ impl Devices {
             None => (MoHeader { cdr: 0, imei, status, momsn: 1, mtmsn: 0, time }, None),
         };
         let first = Counter { momsn: header.momsn, not_before: 0 };
-        self.counters.entry(imei).or_insert(first).number(&mut header);
+        let counter = self.counters.entry(imei).or_insert(first);
+        counter.momsn = trigger.momsn.unwrap_or(counter.momsn);
+        counter.number(&mut header);
         header.time = trigger.time.unwrap_or(header.time);
         Session { header, location: trigger.location.or(on_track), payload }
     }

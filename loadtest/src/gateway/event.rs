@@ -6,15 +6,19 @@ use std::fmt;
 use burstline_directip::{Imei, MtStatus, SessionStatus};
 use serde::{Serialize, Serializer};
 
-use super::{MtFault, QueuedMt, Time};
+use super::{MailAddress, MoLoss, MtFault, MtLoss, MtRefusal, QueuedMt, Route, Time};
 
 /// Something that happened at the gateway. It prints as one line, and serialises as one object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct Event {
     /// When, in virtual time.
     pub time: Time,
     /// The device, unless an MT message named none that could be read.
     pub imei: Option<Imei>,
+    /// The queue, if this is about a message on its way out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub route: Option<Route>,
     /// What.
     #[serde(flatten)]
     pub kind: EventKind,
@@ -88,28 +92,40 @@ pub enum EventKind {
     Located,
     /// A ring alert went to the device.
     Rung,
-}
-
-/// Why an MO message was dropped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum MoLoss {
-    /// It waited for its whole lifetime.
-    Expired,
-    /// It was the oldest in a full queue.
-    Overflow,
-}
-
-/// Why an MT payload was dropped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum MtLoss {
-    /// A client flushed the queue.
-    Flushed,
-    /// A message with a priority took its place in a full queue.
-    Bumped,
-    /// The daily sweep found it, or another in its queue, too old.
-    Expired,
+    /// A session attached the device, so that it can be rung.
+    Attached,
+    /// A session detached the device.
+    Detached,
+    /// Another device sent this one a payload. What came of it follows.
+    Relayed {
+        /// The sender.
+        from: Imei,
+    },
+    /// A mail asks for one payload to be queued for the device. What came of it follows.
+    MailReceived {
+        /// The sender.
+        from: MailAddress,
+        /// The attachment's name, if the mail has one.
+        attachment: Option<String>,
+    },
+    /// A mail had no sender that could be answered.
+    MailDropped,
+    /// A payload from a mail or from another device was not queued.
+    MtRefused(MtRefusal),
+    /// A disposition notice went to the sender of a mail.
+    NoticeDelivered,
+    /// An attempt to deliver a disposition notice failed.
+    NoticeFailed {
+        /// Why, in words.
+        cause: String,
+        /// When the next attempt is due.
+        retry_at: Time,
+    },
+    /// A disposition notice will never be delivered.
+    NoticeDropped {
+        /// Why.
+        reason: MoLoss,
+    },
 }
 
 fn as_number<N: Serialize, T: Copy + Into<N>, S: Serializer>(
@@ -126,7 +142,9 @@ pub(super) fn as_hex<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let imei = self.imei.as_ref().map_or("-", Imei::as_str);
-        write!(f, "{}  {imei:15}  {}", self.time, self.kind)
+        write!(f, "{}  {imei:15}  {}", self.time, self.kind)?;
+        let unusual = self.route.filter(|route| *route != Route::Server);
+        unusual.map_or(Ok(()), |route| write!(f, " ({route})"))
     }
 }
 
@@ -142,10 +160,6 @@ impl fmt::Display for EventKind {
                 write!(f, "MO {momsn} not delivered: {cause}; next attempt at {retry_at}")
             }
             Self::MoDropped { momsn, reason } => {
-                let reason = match reason {
-                    MoLoss::Expired => "its lifetime is over",
-                    MoLoss::Overflow => "the queue is full",
-                };
                 write!(f, "MO {momsn} dropped: {reason}")
             }
             Self::MtReceived { client_message_id, status, fault, .. } => {
@@ -168,15 +182,24 @@ impl fmt::Display for EventKind {
                 write!(f, "MT {} delivered: \"{}\"", mt.mtmsn, mt.payload.escape_ascii())
             }
             Self::MtDropped { mt, reason } => {
-                let reason = match reason {
-                    MtLoss::Flushed => "flushed",
-                    MtLoss::Bumped => "bumped by a priority message",
-                    MtLoss::Expired => "removed by the daily sweep",
-                };
                 write!(f, "MT {} dropped: {reason}", mt.mtmsn)
             }
             Self::Located => f.write_str("location updated"),
             Self::Rung => f.write_str("ring alert"),
+            Self::Attached => f.write_str("attached"),
+            Self::Detached => f.write_str("detached"),
+            Self::Relayed { from } => write!(f, "MT from device {from}"),
+            Self::MailReceived { from, attachment } => {
+                write!(f, "MT mail from {from}")?;
+                attachment.as_ref().map_or(Ok(()), |name| write!(f, ": {name:?}"))
+            }
+            Self::MailDropped => f.write_str("MT mail dropped: it has no usable From address"),
+            Self::MtRefused(reason) => write!(f, "MT not queued: {reason}"),
+            Self::NoticeDelivered => f.write_str("notice delivered"),
+            Self::NoticeFailed { cause, retry_at } => {
+                write!(f, "notice not delivered: {cause}; next attempt at {retry_at}")
+            }
+            Self::NoticeDropped { reason } => write!(f, "notice dropped: {reason}"),
         }
     }
 }
@@ -193,7 +216,7 @@ pub struct Totals {
     pub mo_failed: u64,
     /// [`EventKind::MoDropped`].
     pub mo_dropped: u64,
-    /// [`EventKind::MtReceived`].
+    /// [`EventKind::MtReceived`], [`EventKind::MailReceived`] and [`EventKind::Relayed`].
     pub mt_received: u64,
     /// [`EventKind::MtQueued`].
     pub mt_queued: u64,
@@ -241,20 +264,36 @@ impl Events {
     }
 
     pub(super) fn record(&mut self, time: Time, imei: impl Into<Option<Imei>>, kind: EventKind) {
+        self.keep(Event { time, imei: imei.into(), route: None, kind });
+    }
+
+    pub(super) fn record_on(
+        &mut self,
+        route: Route,
+        time: Time,
+        imei: Option<Imei>,
+        kind: EventKind,
+    ) {
+        self.keep(Event { time, imei, route: Some(route), kind });
+    }
+
+    fn keep(&mut self, event: Event) {
         let totals = &mut self.totals;
-        match kind {
+        match event.kind {
             EventKind::Session { .. } => totals.sessions += 1,
             EventKind::MoDelivered { .. } => totals.mo_delivered += 1,
             EventKind::MoFailed { .. } => totals.mo_failed += 1,
             EventKind::MoDropped { .. } => totals.mo_dropped += 1,
-            EventKind::MtReceived { .. } => totals.mt_received += 1,
+            EventKind::MtReceived { .. }
+            | EventKind::MailReceived { .. }
+            | EventKind::Relayed { .. } => totals.mt_received += 1,
             EventKind::MtQueued(_) => totals.mt_queued += 1,
             EventKind::MtDelivered(_) => totals.mt_delivered += 1,
             EventKind::MtDropped { .. } => totals.mt_dropped += 1,
-            EventKind::Located | EventKind::Rung => {}
+            _ => {}
         }
         self.recorded += 1;
-        self.kept.push_back(Event { time, imei: imei.into(), kind });
+        self.kept.push_back(event);
         if self.kept.len() > self.capacity {
             self.kept.pop_front();
             totals.events_lost += 1;

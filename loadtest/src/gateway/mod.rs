@@ -2,9 +2,9 @@
 //!
 //! | Layer | Adds |
 //! |---|---|
-//! | [`Gateway`] | The MO and MT queues and their rules, on virtual [`Time`]. |
+//! | [`Gateway`] | The MO and MT queues, ring alerts, mail, and their rules, on virtual [`Time`]. |
 //! | [`Network`] | Devices that report on schedule, answer ring alerts, or act on a [`Trigger`]. |
-//! | [`Simulator`] | A thread that listens for MT messages and delivers MO messages over TCP. |
+//! | [`Simulator`] | A thread that listens for MT messages and delivers MO messages, by DirectIP and mail. |
 //!
 //! ```
 //! use std::io::{Read, Write};
@@ -29,9 +29,12 @@
 //! ```
 
 mod core;
+mod destination;
 mod devices;
 mod event;
 mod fault;
+mod loss;
+mod mail;
 mod network;
 mod provisioning;
 mod simulator;
@@ -40,14 +43,19 @@ mod tests;
 mod time;
 
 pub use self::core::{
-    Attempt, Gateway, GatewayConfig, MtOutcome, QueuedMt, Retries, SessionOutcome,
+    Attempt, Gateway, GatewayConfig, QueuedMt, Retries, SessionKind, SessionOutcome, ShortCode,
 };
+pub use self::destination::{Destination, DestinationError, Destinations, Route};
 pub use self::devices::{Answering, Trigger, TriggerError};
-pub use self::event::{Event, EventKind, Events, MoLoss, MtLoss, Totals};
+pub use self::event::{Event, EventKind, Events, Totals};
 pub use self::fault::{MtFault, MtFaultError, Pace, Reply};
+pub use self::loss::{MoLoss, MtLoss, MtRefusal};
+pub use self::mail::{MailAddress, MailAddressError, MailFormat};
 pub use self::network::{Network, NetworkConfig};
 pub use self::provisioning::{ListError, Profile, Provisioning};
+pub(crate) use self::simulator::NetworkHandle;
 pub use self::simulator::{
-    Connections, SessionTimes, Simulator, SimulatorConfig, SimulatorError, Speed, SpeedError,
+    Connections, MailOutlet, MailOutletError, SessionTimes, Simulator, SimulatorConfig,
+    SimulatorError, Speed, SpeedError,
 };
 pub use self::time::Time;

@@ -3,11 +3,15 @@
 //! Invariant: however far one call moves the clock, what falls due on the way happens in order,
 //! each at its own time. Only attempts are left to the caller, who has the server.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
+
+use burstline_directip::Imei;
 
 use super::devices::Devices;
 use super::{
-    Answering, Gateway, GatewayConfig, MtFault, Reply, SessionOutcome, Time, Trigger, TriggerError,
+    Answering, Gateway, GatewayConfig, MtFault, Reply, SessionKind, SessionOutcome, ShortCode,
+    Time, Trigger, TriggerError,
 };
 use crate::fleet::{Fleet, FleetConfig, FleetError, Session};
 
@@ -27,6 +31,8 @@ pub struct NetworkConfig {
 pub struct Network {
     gateway: Gateway,
     devices: Devices,
+    /// The devices that a modem speaks for, and whether each has been rung since it last asked.
+    modems: BTreeMap<Imei, bool>,
     now: Time,
     session_time: Option<Time>,
 }
@@ -38,6 +44,7 @@ impl Network {
         Ok(Self {
             gateway: Gateway::new(config.gateway),
             devices: Devices::new(fleet, config.answering, start),
+            modems: BTreeMap::new(),
             now: start,
             session_time: None,
         })
@@ -68,9 +75,9 @@ impl Network {
         self.session_time = Some(time);
     }
 
-    /// When a device next calls in or a message may expire.
+    /// When a device next calls in, or the gateway has something to do.
     pub fn next_due(&self) -> Option<Time> {
-        self.devices.next_due().into_iter().chain(self.gateway.next_expiry()).min()
+        self.devices.next_due().into_iter().chain(self.gateway.next_due()).min()
     }
 
     /// Moves the clock to `until`, unless it is past that.
@@ -84,8 +91,9 @@ impl Network {
         let due = self.next_due().filter(|due| *due <= until);
         self.now = self.now.max(due.unwrap_or(until));
         self.gateway.advance(self.now);
-        if let Some(session) = self.devices.take_due(self.now, self.session_time()) {
-            self.hold(session);
+        self.pass_on_rings();
+        if let Some((session, kind)) = self.devices.take_due(self.now, self.session_time()) {
+            self.hold(session, kind, ShortCode::default());
         }
         due.is_some()
     }
@@ -93,24 +101,50 @@ impl Network {
     /// Has one device make a session now.
     pub fn trigger(&mut self, trigger: Trigger) -> Result<SessionOutcome, TriggerError> {
         trigger.check()?;
+        let (kind, code) = (trigger.kind, trigger.code);
         let session = self.devices.triggered(trigger, self.session_time());
-        Ok(self.hold(session))
+        Ok(self.hold(session, kind, code))
     }
 
     /// [`Gateway::receive_mt`], with any ring alert passed on to its device.
     pub fn receive_mt(&mut self, source: IpAddr, frame: &[u8], fault: Option<MtFault>) -> Reply {
-        let outcome = self.gateway.receive_mt(self.now, source, frame, fault);
-        if let Some(imei) = outcome.rung {
-            self.devices.alert(self.now, imei);
-        }
-        outcome.reply
+        let reply = self.gateway.receive_mt(self.now, source, frame, fault);
+        self.pass_on_rings();
+        reply
     }
 
-    fn hold(&mut self, session: Session) -> SessionOutcome {
-        let outcome = self.gateway.session(self.now, session);
+    /// [`Gateway::receive_mail`], with any ring alerts passed on to their devices.
+    pub fn receive_mail(&mut self, mail: &[u8]) {
+        self.gateway.receive_mail(self.now, mail);
+        self.pass_on_rings();
+    }
+
+    /// Leaves it to a modem to answer this device's ring alerts.
+    pub(crate) fn plug_in(&mut self, imei: Imei) {
+        self.modems.insert(imei, false);
+    }
+
+    /// Whether a modem's device has been rung since the last call.
+    pub(crate) fn take_ring(&mut self, imei: Imei) -> bool {
+        self.modems.get_mut(&imei).is_some_and(std::mem::take)
+    }
+
+    fn pass_on_rings(&mut self) {
+        for imei in self.gateway.take_rings() {
+            match self.modems.get_mut(&imei) {
+                Some(rung) => *rung = true,
+                None => self.devices.alert(self.now, imei),
+            }
+        }
+    }
+
+    fn hold(&mut self, session: Session, kind: SessionKind, code: ShortCode) -> SessionOutcome {
+        let outcome = self.gateway.session(self.now, session, kind, code);
+        self.pass_on_rings();
+        let imei = outcome.header.imei;
         // Only after progress, or a payload that is too large would keep the device calling.
-        if outcome.received.is_some() && outcome.waiting > 0 {
-            self.devices.alert(self.now, outcome.header.imei);
+        if outcome.received.is_some() && outcome.waiting > 0 && !self.modems.contains_key(&imei) {
+            self.devices.alert(self.now, imei);
         }
         outcome
     }

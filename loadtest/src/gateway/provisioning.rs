@@ -4,27 +4,37 @@ use std::collections::BTreeMap;
 
 use burstline_directip::{Imei, ImeiError, MAX_MT_PAYLOAD};
 
+use super::{Destination, DestinationError, Destinations};
+
 /// How much of a bad word an error repeats.
 const QUOTED: usize = 40;
 
 /// How one device is set up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Profile {
     /// Whether its MO messages are sent again until the server confirms them. Default yes.
     pub confirm: bool,
     /// Whether it may be rung. Default yes; if not, a ring request gets status -8.
     pub ring_alerts: bool,
-    /// Whether the gateway knows where to ring it. Default yes; if not, a ring request gets
-    /// status -9 until a location update says where it is.
+    /// Whether the gateway knows at first where to ring it. Default yes; if not, a ring request
+    /// gets status -9 until it registers or a location update says where it is.
     pub attached: bool,
-    /// The longest payload that its modem takes. Default 1,890. A longer one is queued, and then
-    /// blocks the queue: each session ends with status 1.
+    /// The longest payload that its modem takes. Default 1,890. A longer one from a DirectIP client
+    /// is queued, and then blocks the queue: each session ends with status 1.
     pub max_mt_payload: usize,
+    /// Where its sessions go. Default: to the server.
+    pub destinations: Destinations,
 }
 
 impl Default for Profile {
     fn default() -> Self {
-        Self { confirm: true, ring_alerts: true, attached: true, max_mt_payload: MAX_MT_PAYLOAD }
+        Self {
+            confirm: true,
+            ring_alerts: true,
+            attached: true,
+            max_mt_payload: MAX_MT_PAYLOAD,
+            destinations: Destinations::default(),
+        }
     }
 }
 
@@ -45,16 +55,20 @@ impl Default for Provisioning {
 
 /// Why text is not a list of devices.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum ListError {
     /// This line, counted from 1, does not start with an IMEI.
     #[error("line {0}: {1}")]
     Imei(usize, ImeiError),
     /// This line has this word after its IMEI.
     #[error(
-        "line {0}: {1:?} is no option; use no-confirm, no-ring, detached or max-mt=BYTES \
-         (1 to {MAX_MT_PAYLOAD})"
+        "line {0}: {1:?} is no option; use no-confirm, no-ring, detached, to=DESTINATION or \
+         max-mt=BYTES (1 to {MAX_MT_PAYLOAD})"
     )]
     Option(usize, String),
+    /// This line's destinations are malformed or too many.
+    #[error("line {0}: {1}")]
+    Destination(usize, DestinationError),
     /// This line names a device again.
     #[error("line {0}: {1} is listed twice; keep one line")]
     Repeated(usize, Imei),
@@ -78,10 +92,7 @@ impl Provisioning {
             let mut words = line.split([' ', '\t', ',']).filter(|word| !word.is_empty());
             let Some(imei) = words.next() else { continue };
             let imei = imei.parse().map_err(|cause| ListError::Imei(number, cause))?;
-            let profile = words.try_fold(base, |profile, word| {
-                let unknown = || ListError::Option(number, word.chars().take(QUOTED).collect());
-                with_option(profile, word).ok_or_else(unknown)
-            })?;
+            let profile = with_options(base.clone(), words, number)?;
             if listed.insert(imei, profile).is_some() {
                 return Err(ListError::Repeated(number, imei));
             }
@@ -90,21 +101,41 @@ impl Provisioning {
     }
 
     /// The device's profile, if it is provisioned.
-    pub fn profile(&self, imei: Imei) -> Option<Profile> {
-        self.listed.get(&imei).copied().or(self.others)
+    pub fn profile(&self, imei: Imei) -> Option<&Profile> {
+        self.listed.get(&imei).or(self.others.as_ref())
+    }
+
+    /// Every destination of every profile.
+    pub fn destinations(&self) -> impl Iterator<Item = &Destination> {
+        self.listed.values().chain(&self.others).flat_map(|profile| profile.destinations.iter())
     }
 }
 
-fn with_option(profile: Profile, word: &str) -> Option<Profile> {
-    match word {
-        "no-confirm" => Some(Profile { confirm: false, ..profile }),
-        "no-ring" => Some(Profile { ring_alerts: false, ..profile }),
-        "detached" => Some(Profile { attached: false, ..profile }),
-        _ => match word.strip_prefix("max-mt=")?.parse().ok()? {
-            max_mt_payload @ 1..=MAX_MT_PAYLOAD => Some(Profile { max_mt_payload, ..profile }),
-            _ => None,
-        },
+fn with_options<'a>(
+    mut profile: Profile,
+    words: impl Iterator<Item = &'a str>,
+    line: usize,
+) -> Result<Profile, ListError> {
+    let misdirected = |cause| ListError::Destination(line, cause);
+    let mut destinations = Vec::new();
+    for word in words {
+        let unknown = || ListError::Option(line, word.chars().take(QUOTED).collect());
+        match word.split_once('=') {
+            None if word == "no-confirm" => profile.confirm = false,
+            None if word == "no-ring" => profile.ring_alerts = false,
+            None if word == "detached" => profile.attached = false,
+            Some(("max-mt", bytes)) => {
+                let bytes = bytes.parse().ok().filter(|n| (1..=MAX_MT_PAYLOAD).contains(n));
+                profile.max_mt_payload = bytes.ok_or_else(unknown)?;
+            }
+            Some(("to", place)) => destinations.push(place.parse().map_err(misdirected)?),
+            _ => return Err(unknown()),
+        }
     }
+    if !destinations.is_empty() {
+        profile.destinations = Destinations::new(destinations).map_err(misdirected)?;
+    }
+    Ok(profile)
 }
 
 /// Lossy, since only comments have reason to be other than ASCII.
@@ -132,7 +163,7 @@ mod tests {
     fn a_list_reads_the_same_in_every_encoding_and_line_end() {
         let text = "# Bojen, Süd\n300234010000010\n\n300234010000020, no-ring max-mt=270 # old\n";
         let list = read(text).unwrap();
-        let profile = |imei: &str| list.profile(imei.parse().unwrap());
+        let profile = |imei: &str| list.profile(imei.parse().unwrap()).cloned();
         assert_eq!(profile("300234010000010"), Some(Profile::default()));
         let old = Profile { ring_alerts: false, max_mt_payload: 270, ..Profile::default() };
         assert_eq!(profile("300234010000020"), Some(old));
@@ -153,6 +184,10 @@ mod tests {
     fn a_bad_list_names_the_line() {
         assert_eq!(read("\r\n3002"), Err(ListError::Imei(2, ImeiError::Length(4))));
         assert_eq!(read("300234010000010 max-mt=0"), Err(ListError::Option(1, "max-mt=0".into())));
+        let misdirected = |cause| Err(ListError::Destination(1, cause));
+        assert_eq!(read("300234010000010 to=mail:nobody"), misdirected(DestinationError::Form));
+        let six = format!("300234010000010{}", " to=server".repeat(6));
+        assert_eq!(read(six), misdirected(DestinationError::Count));
         let twice = read("300234010000010\n300234010000010");
         assert!(matches!(twice, Err(ListError::Repeated(2, _))));
         assert_eq!(read("# nobody"), Err(ListError::Empty));

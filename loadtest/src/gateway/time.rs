@@ -28,6 +28,12 @@ impl Time {
     pub(super) fn on_wire(self) -> u32 {
         self.unix().try_into().unwrap_or(u32::MAX)
     }
+
+    /// The moment as a date, to the second.
+    pub(super) fn timestamp(self) -> jiff::Timestamp {
+        let seconds = self.unix().try_into().unwrap_or(i64::MAX);
+        jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
+    }
 }
 
 impl From<SystemTime> for Time {
@@ -47,8 +53,7 @@ impl Add<Duration> for Time {
 /// RFC 3339, to the second.
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let seconds = self.unix().try_into().unwrap_or(i64::MAX);
-        write!(f, "{:.0}", jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX))
+        write!(f, "{:.0}", self.timestamp())
     }
 }
 

@@ -2,5 +2,6 @@
 
 mod command;
 mod delivery;
+mod mail;
 mod mt_port;
 mod rig;

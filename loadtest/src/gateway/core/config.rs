@@ -12,7 +12,7 @@ pub struct GatewayConfig {
     pub provisioning: Provisioning,
     /// Default [`Retries::Backoff`].
     pub retries: Retries,
-    /// The most MO messages that wait. By default the number that goes with `retries`.
+    /// The most messages that wait on one route. By default the number that goes with `retries`.
     pub mo_capacity: Option<usize>,
     /// How long an MO message waits. Default 12 hours.
     pub mo_lifetime: Duration,
@@ -22,6 +22,10 @@ pub struct GatewayConfig {
     pub mt_capacity: usize,
     /// The addresses that may send MT messages; others get status -10. Default: any.
     pub mt_sources: Option<Vec<IpAddr>>,
+    /// From a payload's ring alert to the second and last one. Default 20 s.
+    pub second_ring: Duration,
+    /// A payload that comes sooner than this after the device's last rings nobody. Default 10 s.
+    pub ring_quiet_time: Duration,
     /// The most events that are kept for an observer. Default 100,000.
     pub event_capacity: usize,
 }
@@ -36,6 +40,8 @@ impl Default for GatewayConfig {
             mt_lifetime: Some(Duration::from_hours(5 * 24)),
             mt_capacity: 250_000,
             mt_sources: None,
+            second_ring: Duration::from_secs(20),
+            ring_quiet_time: Duration::from_secs(10),
             event_capacity: 100_000,
         }
     }

@@ -13,8 +13,9 @@ use crate::gateway::event::as_hex;
 
 /// A payload that the gateway has taken for a device.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct QueuedMt {
-    /// As the client gave it.
+    /// As the client gave it, or 0 if the payload came from a mail or a device.
     pub client_message_id: u32,
     /// The gateway's reference, as in the confirmation.
     pub auto_id: u32,
@@ -39,8 +40,8 @@ pub(super) struct Mailbox {
     queue: VecDeque<QueuedMt>,
     /// The last MTMSN that the gateway chose. Assigned ones leave it alone.
     last_mtmsn: u16,
-    /// A client has said where to ring the device.
-    pub located: bool,
+    /// Whether the gateway knows where to ring the device, once a session or a client has said.
+    pub attached: Option<bool>,
 }
 
 impl Mailbox {

@@ -1,4 +1,4 @@
-//! MO messages on their way to the server: first in, first out, one attempt at a time.
+//! The messages on one route out of the gateway: first in, first out, one attempt at a time.
 //!
 //! The message of an open attempt is out of the queue, so nothing can drop it while the server may
 //! be taking it. If the attempt fails it goes back to the front, and the limits apply to it again.
@@ -9,21 +9,23 @@ use std::time::Duration;
 use burstline_directip::{Imei, MoConfirmation};
 
 use super::{GatewayConfig, Retries};
-use crate::fleet::Session;
-use crate::gateway::{EventKind, Events, MoLoss, Time};
+use crate::gateway::{EventKind, Events, MailAddress, MoLoss, Route, Time};
 
 const BACKOFF_PAUSES: [u64; 9] = [1, 5, 10, 20, 30, 60, 120, 240, 360];
 const CYCLE_TIMEOUTS: [u64; 3] = [5, 15, 45];
 
-/// One connection to make to the server.
+/// One connection to make to a server.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Attempt {
-    /// What to write.
+    /// What to write: a frame, or on [`Route::Mail`] a mail.
     pub frame: Vec<u8>,
     /// Whether to read a confirmation. If not, close as soon as the frame is written.
     pub confirm: bool,
     /// The limit for connecting, if the retry schedule sets one.
     pub connect_timeout: Option<Duration>,
+    /// Whom a mail is for.
+    pub recipient: Option<MailAddress>,
 }
 
 /// Why an attempt did not deliver its message.
@@ -35,22 +37,52 @@ enum Failure {
     Refused,
     #[error("the reply is no confirmation ({0})")]
     Invalid(burstline_directip::Error),
+    #[error("the mail server answered \"{}\"", .0.escape_ascii())]
+    Deferred(Vec<u8>),
+    #[error("the mail server refused it for good")]
+    Bounced,
+}
+
+/// A message for a queue.
+#[derive(Clone, Debug)]
+pub(super) struct Parcel {
+    pub imei: Option<Imei>,
+    /// The session that it reports. A disposition notice has none.
+    pub momsn: Option<u16>,
+    pub bytes: Vec<u8>,
+    pub confirm: bool,
+    pub recipient: Option<MailAddress>,
 }
 
 #[derive(Clone, Debug)]
 struct Waiting {
-    imei: Imei,
-    momsn: u16,
-    frame: Vec<u8>,
-    confirm: bool,
+    parcel: Parcel,
     expires: Time,
+}
+
+/// What all routes have in common.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    retries: Retries,
+    capacity: usize,
+    lifetime: Duration,
+}
+
+impl Limits {
+    pub(super) fn new(config: &GatewayConfig) -> Self {
+        let usual_capacity = match config.retries {
+            Retries::Backoff => 10_000,
+            Retries::Cycle => 1_000,
+        };
+        let capacity = config.mo_capacity.unwrap_or(usual_capacity);
+        Self { retries: config.retries, capacity, lifetime: config.mo_lifetime }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct MoQueue {
-    retries: Retries,
-    capacity: usize,
-    lifetime: Duration,
+    route: Route,
+    limits: Limits,
     waiting: VecDeque<Waiting>,
     /// The message of the open attempt, and when that began.
     open: Option<(Waiting, Time)>,
@@ -60,55 +92,32 @@ pub(super) struct MoQueue {
 }
 
 impl MoQueue {
-    pub(super) fn new(config: &GatewayConfig) -> Self {
-        let usual_capacity = match config.retries {
-            Retries::Backoff => 10_000,
-            Retries::Cycle => 1_000,
-        };
-        Self {
-            retries: config.retries,
-            capacity: config.mo_capacity.unwrap_or(usual_capacity),
-            lifetime: config.mo_lifetime,
-            waiting: VecDeque::new(),
-            open: None,
-            failures: 0,
-            not_before: Time::default(),
-        }
+    pub(super) fn new(route: Route, limits: Limits) -> Self {
+        let (waiting, not_before) = Default::default();
+        Self { route, limits, waiting, open: None, failures: 0, not_before }
     }
 
     pub(super) fn len(&self) -> usize {
         self.waiting.len() + usize::from(self.open.is_some())
     }
 
-    pub(super) fn push(
-        &mut self,
-        now: Time,
-        session: &Session,
-        confirm: bool,
-        events: &mut Events,
-    ) {
-        self.waiting.push_back(Waiting {
-            imei: session.header.imei,
-            momsn: session.header.momsn,
-            frame: session.frame(),
-            confirm,
-            expires: now + self.lifetime,
-        });
+    pub(super) fn push(&mut self, now: Time, parcel: Parcel, events: &mut Events) {
+        self.waiting.push_back(Waiting { parcel, expires: now + self.limits.lifetime });
         self.trim(now, events);
     }
 
     /// Drops what has expired, then the oldest of what does not fit.
     pub(super) fn trim(&mut self, now: Time, events: &mut Events) {
-        while let Some(&Waiting { imei, momsn, expires, .. }) = self.waiting.front() {
-            let reason = if expires <= now {
+        while let Some(Waiting { parcel, expires }) = self.waiting.front() {
+            let reason = if *expires <= now {
                 MoLoss::Expired
-            } else if self.waiting.len() > self.capacity {
+            } else if self.waiting.len() > self.limits.capacity {
                 MoLoss::Overflow
             } else {
                 break;
             };
+            events.record_on(self.route, now, parcel.imei, parcel.dropped(reason));
             self.waiting.pop_front();
-            events.record(now, imei, EventKind::MoDropped { momsn, reason });
         }
         if self.len() == 0 {
             self.forget_failures();
@@ -132,9 +141,10 @@ impl MoQueue {
         self.next_attempt().filter(|due| *due <= now)?;
         let message = self.waiting.pop_front()?;
         let attempt = Attempt {
-            frame: message.frame.clone(),
-            confirm: message.confirm,
-            connect_timeout: (self.retries == Retries::Cycle).then(|| self.interval()),
+            frame: message.parcel.bytes.clone(),
+            confirm: message.parcel.confirm,
+            connect_timeout: (self.limits.retries == Retries::Cycle).then(|| self.interval()),
+            recipient: message.parcel.recipient.clone(),
         };
         self.open = Some((message, now));
         Some(attempt)
@@ -142,43 +152,77 @@ impl MoQueue {
 
     pub(super) fn finish(&mut self, now: Time, reply: Result<&[u8], String>, events: &mut Events) {
         let Some((message, began)) = self.open.take() else { return };
-        let Waiting { imei, momsn, confirm, .. } = message;
-        let Err(failure) = judge(reply, confirm) else {
-            self.forget_failures();
-            return events.record(now, imei, EventKind::MoDelivered { momsn });
+        let (parcel, imei) = (&message.parcel, message.parcel.imei);
+        let event = match parcel.judge(reply) {
+            Ok(()) => {
+                self.forget_failures();
+                parcel.delivered()
+            }
+            // One bad address must not hold up everybody's mail for twelve hours.
+            Err(Failure::Bounced) => {
+                self.forget_failures();
+                parcel.dropped(MoLoss::Bounced)
+            }
+            Err(failure) => {
+                self.not_before = match self.limits.retries {
+                    Retries::Backoff => now + self.interval(),
+                    // An attempt that fails early still lasts its time, or a closed port would be
+                    // hammered.
+                    Retries::Cycle => now.max(began + self.interval()),
+                };
+                self.failures += 1;
+                let event = parcel.failed(failure.to_string(), self.not_before);
+                self.waiting.push_front(message);
+                event
+            }
         };
-        let retry_at = match self.retries {
-            Retries::Backoff => now + self.interval(),
-            // An attempt that fails early still lasts its time, or a closed port would be hammered.
-            Retries::Cycle => now.max(began + self.interval()),
-        };
-        self.not_before = retry_at;
-        self.failures += 1;
-        self.waiting.push_front(message);
-        events.record(
-            now,
-            imei,
-            EventKind::MoFailed { momsn, cause: failure.to_string(), retry_at },
-        );
+        events.record_on(self.route, now, imei, event);
         self.trim(now, events);
     }
 
     /// The schedule's entry for the current attempt.
     fn interval(&self) -> Duration {
-        Duration::from_secs(match self.retries {
+        Duration::from_secs(match self.limits.retries {
             Retries::Backoff => BACKOFF_PAUSES[self.failures.min(BACKOFF_PAUSES.len() - 1)],
             Retries::Cycle => CYCLE_TIMEOUTS[self.failures % CYCLE_TIMEOUTS.len()],
         })
     }
 }
 
-fn judge(reply: Result<&[u8], String>, confirm: bool) -> Result<(), Failure> {
-    let reply = reply.map_err(Failure::Connection)?;
-    if !confirm {
-        return Ok(());
+impl Parcel {
+    fn judge(&self, reply: Result<&[u8], String>) -> Result<(), Failure> {
+        let reply = reply.map_err(Failure::Connection)?;
+        if self.recipient.is_some() {
+            return match reply {
+                [] => Ok(()),
+                [b'5', ..] => Err(Failure::Bounced),
+                _ => Err(Failure::Deferred(reply.to_vec())),
+            };
+        }
+        if !self.confirm {
+            return Ok(());
+        }
+        match MoConfirmation::parse(reply).map_err(Failure::Invalid)? {
+            MoConfirmation::Success => Ok(()),
+            MoConfirmation::Failure => Err(Failure::Refused),
+        }
     }
-    match MoConfirmation::parse(reply).map_err(Failure::Invalid)? {
-        MoConfirmation::Success => Ok(()),
-        MoConfirmation::Failure => Err(Failure::Refused),
+
+    fn delivered(&self) -> EventKind {
+        self.momsn.map_or(EventKind::NoticeDelivered, |momsn| EventKind::MoDelivered { momsn })
+    }
+
+    fn failed(&self, cause: String, retry_at: Time) -> EventKind {
+        match self.momsn {
+            Some(momsn) => EventKind::MoFailed { momsn, cause, retry_at },
+            None => EventKind::NoticeFailed { cause, retry_at },
+        }
+    }
+
+    fn dropped(&self, reason: MoLoss) -> EventKind {
+        match self.momsn {
+            Some(momsn) => EventKind::MoDropped { momsn, reason },
+            None => EventKind::NoticeDropped { reason },
+        }
     }
 }

@@ -1,29 +1,30 @@
-//! The gateway itself: sessions and MT requests go in, attempts and replies come out.
+//! The gateway itself: sessions, MT requests and mails go in; attempts, replies and rings come out.
 //!
 //! It has no socket, clock or randomness, so equal calls give equal results. The caller passes a
 //! time that never goes back, and each call first does whatever has fallen due by then.
 
 mod config;
+mod intake;
 mod mailbox;
 mod mo_queue;
 mod mt_queues;
+mod rings;
+mod session;
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use burstline_directip::{
-    ErrorKind, Imei, MoHeader, MtConfirmation, MtMessage, MtStatus, SessionStatus,
-};
+use burstline_directip::Imei;
 
 pub use self::config::{GatewayConfig, Retries};
 pub use self::mailbox::QueuedMt;
 pub use self::mo_queue::Attempt;
-use self::mo_queue::MoQueue;
-use self::mt_queues::{Accepted, MtQueues};
-use super::{Event, EventKind, Events, MtFault, Profile, Provisioning, Reply, Time};
-use crate::fleet::Session;
-
-/// How much of a request its event keeps.
-const KEPT_FRAME: usize = 4096;
+use self::mo_queue::{Limits, MoQueue, Parcel};
+use self::mt_queues::MtQueues;
+use self::rings::Rings;
+pub use self::session::{SessionKind, SessionOutcome, ShortCode};
+use super::mail::Composer;
+use super::{Event, Events, Profile, Provisioning, Route, Time};
 
 /// Real references exceed 2³¹, which catches a server that reads them as signed.
 const FIRST_CDR: u32 = 3_000_000_000;
@@ -33,38 +34,24 @@ const FIRST_CDR: u32 = 3_000_000_000;
 pub struct Gateway {
     provisioning: Provisioning,
     mt_sources: Option<Vec<IpAddr>>,
-    mo: MoQueue,
+    mo_limits: Limits,
+    mo: BTreeMap<Route, MoQueue>,
     mt: MtQueues,
+    rings: Rings,
+    composer: Composer,
     next_cdr: u32,
     events: Events,
-}
-
-/// What came of an MT request.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct MtOutcome {
-    /// For the client.
-    pub reply: Reply,
-    /// The device that a ring alert goes to.
-    pub rung: Option<Imei>,
-}
-
-/// What came of a session.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SessionOutcome {
-    /// The header that the server will get, with the gateway's CDR, status and MTMSN.
-    pub header: MoHeader,
-    /// The payload that the device took.
-    pub received: Option<QueuedMt>,
-    /// How many payloads still wait for the device.
-    pub waiting: usize,
 }
 
 impl Gateway {
     /// A gateway with empty queues.
     pub fn new(config: GatewayConfig) -> Self {
         Self {
-            mo: MoQueue::new(&config),
+            mo_limits: Limits::new(&config),
+            mo: BTreeMap::new(),
             mt: MtQueues::new(&config),
+            rings: Rings::new(&config),
+            composer: Composer::default(),
             next_cdr: FIRST_CDR,
             events: Events::new(config.event_capacity),
             provisioning: config.provisioning,
@@ -72,122 +59,65 @@ impl Gateway {
         }
     }
 
-    /// Drops the messages whose time is up.
+    /// Drops the messages whose time is up, and sends the second ring alerts that are due.
     pub fn advance(&mut self, now: Time) {
-        self.mo.trim(now, &mut self.events);
+        self.mo.values_mut().for_each(|queue| queue.trim(now, &mut self.events));
         self.mt.sweep(now, |imei, event| self.events.record(now, imei, event));
+        self.rings.advance(now, |imei| self.mt.queue(imei).next().is_some(), &mut self.events);
     }
 
-    /// When [`advance`](Self::advance) may next have something to drop.
-    pub fn next_expiry(&self) -> Option<Time> {
-        self.mo.next_expiry().into_iter().chain(self.mt.next_sweep()).min()
+    /// When [`advance`](Self::advance) may next have something to do.
+    pub fn next_due(&self) -> Option<Time> {
+        let expiries = self.mo.values().filter_map(MoQueue::next_expiry);
+        expiries.chain(self.mt.next_sweep()).chain(self.rings.next_due()).min()
     }
 
-    /// Holds a device's session: offers it the first payload in its queue, and queues the MO
-    /// message. The gateway fills in the CDR and MTMSN, and leaves the session time as it is.
-    ///
-    /// A device that is not provisioned is barred, and no server hears of it.
-    ///
-    /// # Panics
-    ///
-    /// If the payload does not fit a frame.
-    pub fn session(&mut self, now: Time, mut session: Session) -> SessionOutcome {
+    /// The routes that have a message and no open attempt, each with the time at which its next
+    /// attempt is due, which may be past.
+    pub fn next_attempts(&self) -> impl Iterator<Item = (Route, Time)> {
+        self.mo.iter().filter_map(|(route, queue)| Some((*route, queue.next_attempt()?)))
+    }
+
+    /// Opens an attempt to deliver a route's oldest message, if one is due. No other follows on
+    /// that route until [`finish_attempt_on`](Self::finish_attempt_on).
+    pub fn begin_attempt_on(&mut self, now: Time, route: Route) -> Option<Attempt> {
         self.advance(now);
-        let header = &mut session.header;
-        let imei = header.imei;
-        let profile = self.provisioning.profile(imei);
-        (header.status, header.mtmsn) = match profile {
-            Some(profile) => offer(self.mt.queue(imei).next(), header.status, profile),
-            None => (SessionStatus::PROHIBITED, 0),
-        };
-        header.cdr = self.next_cdr;
-        self.next_cdr = self.next_cdr.wrapping_add(1);
-
-        let header @ MoHeader { momsn, mtmsn, status, .. } = *header;
-        if !status.is_success() {
-            session.payload.clear();
-        }
-        let payload = session.payload.clone();
-        self.events.record(now, imei, EventKind::Session { momsn, mtmsn, status, payload });
-        let handed_over = matches!(status, SessionStatus::COMPLETED | SessionStatus::POOR_LOCATION);
-        let received = handed_over.then(|| self.mt.pop(imei)).flatten();
-        if let Some(mt) = &received {
-            self.events.record(now, imei, EventKind::MtDelivered(mt.clone()));
-        }
-        if let Some(profile) = profile {
-            self.mo.push(now, &session, profile.confirm, &mut self.events);
-        }
-        SessionOutcome { header, received, waiting: self.mt.queue(imei).count() }
+        self.mo.get_mut(&route)?.begin(now)
     }
 
-    /// When the next attempt is due, which may be past. `None` while one is open or nothing waits.
+    /// Ends a route's open attempt, with the server's reply or with words for how the connection
+    /// failed. The reply is empty if none was wanted. For a mail it is empty if that was taken, and
+    /// otherwise the SMTP reply that refused it.
+    pub fn finish_attempt_on(&mut self, now: Time, route: Route, reply: Result<&[u8], String>) {
+        if let Some(queue) = self.mo.get_mut(&route) {
+            queue.finish(now, reply, &mut self.events);
+        }
+        self.advance(now);
+    }
+
+    /// When the next attempt on [`Route::Server`] is due.
     pub fn next_attempt(&self) -> Option<Time> {
-        self.mo.next_attempt()
+        self.mo.get(&Route::Server)?.next_attempt()
     }
 
-    /// Opens an attempt to deliver the oldest MO message, if one is due. No other follows until
-    /// [`finish_attempt`](Self::finish_attempt).
+    /// [`begin_attempt_on`](Self::begin_attempt_on) for [`Route::Server`].
     pub fn begin_attempt(&mut self, now: Time) -> Option<Attempt> {
-        self.advance(now);
-        self.mo.begin(now)
+        self.begin_attempt_on(now, Route::Server)
     }
 
-    /// Ends the open attempt, with the server's reply (empty if none was wanted) or with words
-    /// for how the connection failed.
+    /// [`finish_attempt_on`](Self::finish_attempt_on) for [`Route::Server`].
     pub fn finish_attempt(&mut self, now: Time, reply: Result<&[u8], String>) {
-        self.mo.finish(now, reply, &mut self.events);
-        self.advance(now);
+        self.finish_attempt_on(now, Route::Server, reply);
     }
 
-    /// Starts the retry schedule afresh, as for another server: the next attempt is due at once.
+    /// Starts the retry schedules afresh, as for another server: the next attempt is due at once.
     pub fn reset_retries(&mut self) {
-        self.mo.forget_failures();
+        self.mo.values_mut().for_each(MoQueue::forget_failures);
     }
 
-    /// Answers the bytes that a client at `source` has sent, whatever they are.
-    pub fn receive_mt(
-        &mut self,
-        now: Time,
-        source: IpAddr,
-        frame: &[u8],
-        fault: Option<MtFault>,
-    ) -> MtOutcome {
-        self.advance(now);
-        let verdict = match fault {
-            Some(MtFault::Status(status)) => Err(status),
-            Some(MtFault::Discard) => Err(MtStatus::RESOURCES_UNAVAILABLE),
-            _ => self.submit(now, source, frame),
-        };
-        let Accepted { status, auto_id, effects } =
-            verdict.unwrap_or_else(|status| Accepted { status, auto_id: 0, effects: Vec::new() });
-        let confirmation = MtConfirmation { auto_id, ..MtConfirmation::refusing(frame, status) };
-
-        let imei = confirmation.imei.to_imei();
-        let rung = imei.filter(|_| effects.contains(&EventKind::Rung));
-        let received = EventKind::MtReceived {
-            frame: frame[..frame.len().min(KEPT_FRAME)].to_vec(),
-            client_message_id: confirmation.client_message_id,
-            status,
-            fault,
-        };
-        for event in std::iter::once(received).chain(effects) {
-            self.events.record(now, imei, event);
-        }
-        MtOutcome { reply: Reply::new(confirmation, fault), rung }
-    }
-
-    fn submit(&mut self, now: Time, source: IpAddr, frame: &[u8]) -> Result<Accepted, MtStatus> {
-        let is_source = |allowed: &IpAddr| allowed.to_canonical() == source.to_canonical();
-        if self.mt_sources.as_ref().is_some_and(|allowed| !allowed.iter().any(is_source)) {
-            return Err(MtStatus::SOURCE_REJECTED);
-        }
-        let message = MtMessage::parse(frame).map_err(|error| match error.kind() {
-            ErrorKind::InvalidImei(_) => MtStatus::INVALID_IMEI,
-            _ => MtStatus::PROTOCOL_VIOLATION,
-        })?;
-        let profile = self.provisioning.profile(message.imei).ok_or(MtStatus::UNKNOWN_IMEI)?;
-        message.check().map_err(|violation| violation.status())?;
-        self.mt.submit(now, &message, profile)
+    /// The devices that have been rung since the last call.
+    pub fn take_rings(&mut self) -> impl Iterator<Item = Imei> + use<> {
+        self.rings.take_rung().into_iter()
     }
 
     /// Gives one device a profile of its own, from now on.
@@ -195,14 +125,18 @@ impl Gateway {
         self.provisioning.listed.insert(imei, profile);
     }
 
+    pub(crate) fn profile(&self, imei: Imei) -> Option<&Profile> {
+        self.provisioning.profile(imei)
+    }
+
     /// The payloads that wait for a device, the next one first.
     pub fn mt_queue(&self, imei: Imei) -> impl Iterator<Item = &QueuedMt> {
         self.mt.queue(imei)
     }
 
-    /// How many MO messages are neither delivered nor dropped.
+    /// How many messages, on all routes, are neither delivered nor dropped.
     pub fn mo_backlog(&self) -> usize {
-        self.mo.len()
+        self.mo.values().map(MoQueue::len).sum()
     }
 
     /// What has happened.
@@ -214,23 +148,9 @@ impl Gateway {
     pub fn take_events(&mut self) -> Vec<Event> {
         self.events.take()
     }
-}
 
-/// The status and MTMSN of a session that would end with `status` if nothing were queued.
-fn offer(
-    first: Option<&QueuedMt>,
-    status: SessionStatus,
-    profile: Profile,
-) -> (SessionStatus, u16) {
-    match first {
-        None => (status, 0),
-        // These end a session before any MT transfer begins.
-        Some(_) if matches!(status, SessionStatus::MO_TOO_LARGE | SessionStatus::PROHIBITED) => {
-            (status, 0)
-        }
-        Some(mt) if status.is_success() && mt.payload.len() > profile.max_mt_payload => {
-            (SessionStatus::MT_TOO_LARGE, mt.mtmsn)
-        }
-        Some(mt) => (status, mt.mtmsn),
+    fn post(&mut self, now: Time, route: Route, parcel: Parcel) {
+        let queue = self.mo.entry(route).or_insert_with(|| MoQueue::new(route, self.mo_limits));
+        queue.push(now, parcel, &mut self.events);
     }
 }

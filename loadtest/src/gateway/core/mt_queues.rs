@@ -23,6 +23,19 @@ pub(super) struct Accepted {
     pub status: MtStatus,
     pub auto_id: u32,
     pub effects: Vec<EventKind>,
+    pub alert: Option<Alert>,
+}
+
+/// Why a device is to be rung.
+pub(super) enum Alert {
+    AskedFor,
+    NewPayload,
+}
+
+impl Accepted {
+    pub(super) fn without_effect(status: MtStatus) -> Self {
+        Self { status, auto_id: 0, effects: Vec::new(), alert: None }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -57,22 +70,29 @@ impl MtQueues {
         self.mailboxes.get_mut(&imei)?.pop().inspect(|_| self.len -= 1)
     }
 
+    pub(super) fn is_attached(&self, imei: Imei, profile: &Profile) -> bool {
+        self.mailboxes.get(&imei).and_then(|mailbox| mailbox.attached).unwrap_or(profile.attached)
+    }
+
+    pub(super) fn set_attached(&mut self, imei: Imei, attached: bool) {
+        self.mailboxes.entry(imei).or_default().attached = Some(attached);
+    }
+
     /// Carries out a message that has passed [`MtMessage::check`], or refuses it.
     pub(super) fn submit(
         &mut self,
         now: Time,
         message: &MtMessage<'_>,
-        profile: Profile,
+        profile: &Profile,
     ) -> Result<Accepted, MtStatus> {
         self.judge(message, profile)?;
         let mailbox = self.mailboxes.entry(message.imei).or_default();
         let len_elsewhere = self.len - mailbox.queue().len();
-        let mut accepted =
-            Accepted { status: MtStatus::NO_PAYLOAD, auto_id: 0, effects: Vec::new() };
+        let mut accepted = Accepted::without_effect(MtStatus::NO_PAYLOAD);
         let effects = &mut accepted.effects;
 
         if message.flags.contains(MtFlags::UPDATE_LOCATION) {
-            mailbox.located = true;
+            mailbox.attached = Some(true);
             effects.push(EventKind::Located);
         }
         if message.flags.contains(MtFlags::FLUSH) {
@@ -86,25 +106,24 @@ impl MtQueues {
             accepted.status = MtStatus::queued(index as u8 + 1);
             accepted.auto_id = self.last_auto_id;
         }
-        let can_ring = profile.ring_alerts && (profile.attached || mailbox.located);
-        if message.flags.intersects(MtFlags::RING | MtFlags::FORCE_RING)
-            || (message.payload.is_some() && can_ring)
-        {
-            effects.push(EventKind::Rung);
+        let can_ring = profile.ring_alerts && mailbox.attached.unwrap_or(profile.attached);
+        if message.flags.intersects(MtFlags::RING | MtFlags::FORCE_RING) {
+            accepted.alert = Some(Alert::AskedFor);
+        } else if message.payload.is_some() && can_ring {
+            accepted.alert = Some(Alert::NewPayload);
         }
         self.len = len_elsewhere + mailbox.queue().len();
         Ok(accepted)
     }
 
-    fn judge(&self, message: &MtMessage<'_>, profile: Profile) -> Result<(), MtStatus> {
+    fn judge(&self, message: &MtMessage<'_>, profile: &Profile) -> Result<(), MtStatus> {
         let flags = message.flags;
         let mailbox = self.mailboxes.get(&message.imei);
         if flags.contains(MtFlags::RING) && !flags.contains(MtFlags::FORCE_RING) {
-            let located = flags.contains(MtFlags::UPDATE_LOCATION)
-                || mailbox.is_some_and(|mailbox| mailbox.located);
+            let located = flags.contains(MtFlags::UPDATE_LOCATION);
             if !profile.ring_alerts {
                 return Err(MtStatus::RING_DISABLED);
-            } else if !profile.attached && !located {
+            } else if !located && !self.is_attached(message.imei, profile) {
                 return Err(MtStatus::NOT_ATTACHED);
             }
         }

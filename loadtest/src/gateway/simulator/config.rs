@@ -2,9 +2,11 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use super::MailOutlet;
 use crate::Share;
 use crate::fleet::FleetError;
 use crate::gateway::{MtFault, NetworkConfig};
@@ -17,6 +19,10 @@ pub struct SimulatorConfig {
     pub listen: SocketAddr,
     /// The server's MO port. Default none: MO messages wait until one is given.
     pub deliver_to: Option<SocketAddr>,
+    /// Where MT mails are taken by SMTP. Default: nowhere.
+    pub mail_listen: Option<SocketAddr>,
+    /// Where the gateway's mails go. Default none: they wait until their lifetime is over.
+    pub mail_to: Option<MailOutlet>,
     /// Permits a server that is not on loopback. Default no: the traffic looks real to it.
     pub allow_remote: bool,
     /// The gateway and its devices. Default: every IMEI is provisioned, and none reports.
@@ -41,6 +47,8 @@ impl Default for SimulatorConfig {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 0).into(),
             deliver_to: None,
+            mail_listen: None,
+            mail_to: None,
             allow_remote: false,
             network: NetworkConfig::default(),
             speed: Speed::default(),
@@ -100,6 +108,7 @@ impl FromStr for Speed {
 
 /// Why a simulator cannot do as it is asked.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum SimulatorError {
     /// The server is elsewhere, and [`SimulatorConfig::allow_remote`] is off.
     #[error(
@@ -110,9 +119,12 @@ pub enum SimulatorError {
     /// The fleet's description makes no sense.
     #[error(transparent)]
     Fleet(#[from] FleetError),
-    /// The MT port cannot be had.
+    /// A port cannot be had.
     #[error("cannot listen on {0}: {1}; choose another address, or port 0 for a free one")]
     Listen(SocketAddr, io::Error),
+    /// The Maildir cannot be made.
+    #[error("cannot make the Maildir {}: {}; choose a folder that you may write to", .0.display(), .1)]
+    Maildir(PathBuf, io::Error),
     /// The event loop cannot be had.
     #[error(transparent)]
     Runtime(#[from] RuntimeError),

@@ -1,5 +1,6 @@
-//! Keeps the network's time, and carries its MO messages to the server.
+//! Keeps the network's time, and carries its messages to the servers.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,43 +8,89 @@ use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use super::state::{Shared, State};
-use crate::gateway::Attempt;
+use super::{MailOutlet, check_destination};
+use crate::gateway::{Attempt, Route};
 use crate::net::{Client, Driver, Expect};
 
 /// The shortest sleep, so that at any speed the other tasks get their turn.
 const REST: Duration = Duration::from_millis(1);
 
-/// Runs until it is dropped.
-pub(super) async fn run(shared: Arc<Shared>, driver: Driver, limit: Duration) {
-    loop {
-        let (attempt, wait) = shared.tick(|state| {
-            let now = state.network.now();
-            let gateway = state.network.gateway_mut();
-            let attempt = state.destination.and_then(|to| Some((to, gateway.begin_attempt(now)?)));
-            (attempt, next_wait(state))
-        });
-        if let Some((target, attempt)) = attempt {
-            let connect_timeout = attempt.connect_timeout.unwrap_or(limit);
-            let client = Client { target, driver, connect_timeout, timeout: limit };
-            spawn_local(deliver(shared.clone(), client, attempt));
+/// How deliveries are made.
+#[derive(Clone, Copy)]
+pub(super) struct Courier {
+    pub driver: Driver,
+    pub limit: Duration,
+    pub allow_remote: bool,
+}
+
+/// Where a route leads.
+enum Outlet {
+    Server(SocketAddr),
+    Mail(MailOutlet),
+}
+
+impl Courier {
+    /// Runs until it is dropped.
+    pub(super) async fn run(self, shared: Arc<Shared>) {
+        loop {
+            let (attempts, wait) = shared.tick(|state| (begin_attempts(state), next_wait(state)));
+            for (route, outlet, attempt) in attempts {
+                let shared = shared.clone();
+                spawn_local(async move {
+                    let reply = self.deliver(outlet, attempt).await;
+                    shared.update(|state| {
+                        let (now, reply) = (state.network.now(), reply.as_deref());
+                        let reply = reply.map_err(String::clone);
+                        state.network.gateway_mut().finish_attempt_on(now, route, reply);
+                    });
+                });
+            }
+            // Either way it is time to look again.
+            let _ = timeout(wait.max(REST), shared.changed.notified()).await;
         }
-        // Either way it is time to look again.
-        let _ = timeout(wait.max(REST), shared.changed.notified()).await;
+    }
+
+    async fn deliver(self, outlet: Outlet, attempt: Attempt) -> Result<Vec<u8>, String> {
+        let Self { driver, limit, allow_remote } = self;
+        let target = match outlet {
+            Outlet::Server(target) => target,
+            Outlet::Mail(outlet) => {
+                let sent = timeout(limit, outlet.send(&attempt)).await;
+                let sent = sent.map_err(|_| "timed out waiting for the mail server")?;
+                return sent.map_err(|error| error.to_string());
+            }
+        };
+        // A device may have been provisioned since the start.
+        check_destination(Some(target), allow_remote).map_err(|error| error.to_string())?;
+        let connect_timeout = attempt.connect_timeout.unwrap_or(limit);
+        let client = Client { target, driver, connect_timeout, timeout: limit };
+        let expect = if attempt.confirm { Expect::Frame } else { Expect::Nothing };
+        client.exchange(&attempt.frame, expect).await.map_err(|error| error.to_string())
     }
 }
 
-fn next_wait(state: &State) -> Duration {
-    let attempt = state.destination.and(state.network.gateway().next_attempt());
-    let due = attempt.into_iter().chain(state.network.next_due()).min();
-    due.map_or(Duration::MAX, |due| state.real_wait(due))
+/// `None` while the route leads nowhere, and its messages wait.
+fn outlet(state: &State, route: Route) -> Option<Outlet> {
+    match route {
+        Route::Server => state.destination.map(Outlet::Server),
+        Route::Address(address) => Some(Outlet::Server(address)),
+        Route::Mail => state.mail_to.clone().map(Outlet::Mail),
+    }
 }
 
-async fn deliver(shared: Arc<Shared>, client: Client, attempt: Attempt) {
-    let expect = if attempt.confirm { Expect::Frame } else { Expect::Nothing };
-    let reply = client.exchange(&attempt.frame, expect).await;
-    shared.update(|state| {
-        let now = state.network.now();
-        let reply = reply.as_deref().map_err(ToString::to_string);
-        state.network.gateway_mut().finish_attempt(now, reply);
-    });
+fn begin_attempts(state: &mut State) -> Vec<(Route, Outlet, Attempt)> {
+    let now = state.network.now();
+    let routes: Vec<_> = state.network.gateway().next_attempts().collect();
+    let begin = |(route, _)| {
+        let outlet = outlet(state, route)?;
+        Some((route, outlet, state.network.gateway_mut().begin_attempt_on(now, route)?))
+    };
+    routes.into_iter().filter_map(begin).collect()
+}
+
+fn next_wait(state: &State) -> Duration {
+    let attempts = state.network.gateway().next_attempts();
+    let attempts = attempts.filter_map(|(route, due)| outlet(state, route).map(|_| due));
+    let due = attempts.chain(state.network.next_due()).min();
+    due.map_or(Duration::MAX, |due| state.real_wait(due))
 }

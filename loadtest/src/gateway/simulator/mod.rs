@@ -1,10 +1,12 @@
-//! A [`Network`](super::Network) on real sockets and the real clock, in a thread of its own.
+//! A [`Network`] on real sockets and the real clock, in a thread of its own.
 //!
 //! Every method takes effect before it returns. Dropping the [`Simulator`] closes all of its
 //! sockets and ends the thread, whatever its peers are doing.
 
 mod config;
 mod courier;
+mod mail_outlet;
+mod mail_port;
 mod mt_port;
 mod state;
 
@@ -14,14 +16,19 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use burstline_directip::Imei;
+use tokio::net::TcpListener;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 pub use self::config::{SessionTimes, SimulatorConfig, SimulatorError, Speed, SpeedError};
+use self::courier::Courier;
+use self::mail_outlet::make_maildir;
+pub use self::mail_outlet::{MailOutlet, MailOutletError};
 use self::mt_port::{MtPort, Switch};
 pub use self::state::Connections;
 use self::state::Shared;
 use super::{
-    Event, MtFault, Profile, QueuedMt, SessionOutcome, Time, Totals, Trigger, TriggerError,
+    Destination, Event, MtFault, Network, Profile, QueuedMt, Route, SessionOutcome, Time, Totals,
+    Trigger, TriggerError,
 };
 use crate::Share;
 use crate::net::{Io, Runtime};
@@ -31,6 +38,7 @@ const THREAD_GONE: &str = "the simulator's thread has panicked";
 /// A running gateway with its devices.
 pub struct Simulator {
     address: SocketAddr,
+    mail_address: Option<SocketAddr>,
     allow_remote: bool,
     shared: Arc<Shared>,
     /// Dropping the sender stops the thread.
@@ -38,28 +46,45 @@ pub struct Simulator {
 }
 
 impl Simulator {
-    /// Starts the thread, and returns once the MT port is open.
+    /// Starts the thread, and returns once the ports are open.
     pub fn start(config: SimulatorConfig) -> Result<Self, SimulatorError> {
-        let SimulatorConfig { listen, allow_remote, timeout, io, .. } = config;
-        check_destination(config.deliver_to, allow_remote)?;
+        let SimulatorConfig { listen, mail_listen, allow_remote, timeout, io, .. } = config;
+        prepare_outlets(&config)?;
         let shared = Arc::new(Shared::new(config)?);
         let (switch, switches) = unbounded_channel();
         let (opened, opening) = mpsc::channel();
-        let worker = Worker { shared: shared.clone(), listen, timeout, io, switches };
+        let worker = Worker {
+            shared: shared.clone(),
+            listen,
+            mail_listen,
+            allow_remote,
+            timeout,
+            io,
+            switches,
+        };
         let thread = thread::Builder::new().name("gateway".to_owned()).spawn(move || {
             // `start` waits for one message, so the receiver is there.
-            if let Err(error) = worker.run(|address| drop(opened.send(Ok(address)))) {
+            if let Err(error) = worker.run(|addresses| drop(opened.send(Ok(addresses)))) {
                 drop(opened.send(Err(error)));
             }
         });
         let thread = thread.map_err(SimulatorError::Thread)?;
-        let address = opening.recv().expect(THREAD_GONE)?;
-        Ok(Self { address, allow_remote, shared, thread: Some((switch, thread)) })
+        let (address, mail_address) = opening.recv().expect(THREAD_GONE)?;
+        Ok(Self { address, mail_address, allow_remote, shared, thread: Some((switch, thread)) })
     }
 
     /// Where MT clients connect.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Where MT mails are taken, if [`SimulatorConfig::mail_listen`] was given.
+    pub fn mail_address(&self) -> Option<SocketAddr> {
+        self.mail_address
+    }
+
+    pub(crate) fn network(&self) -> NetworkHandle {
+        NetworkHandle(self.shared.clone())
     }
 
     /// Sends MO messages to this server from now on, without waiting out a retry. With `None`
@@ -138,7 +163,7 @@ impl Simulator {
         self.shared.lock().network.gateway().mt_queue(imei).cloned().collect()
     }
 
-    /// How many MO messages are neither delivered nor dropped.
+    /// How many messages, on all routes, are neither delivered nor dropped.
     pub fn mo_backlog(&self) -> usize {
         self.shared.lock().network.gateway().mo_backlog()
     }
@@ -165,6 +190,17 @@ impl Simulator {
     }
 }
 
+/// A simulator's network, for another thread.
+#[derive(Clone)]
+pub(crate) struct NetworkHandle(Arc<Shared>);
+
+impl NetworkHandle {
+    /// Changes the network as of now.
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Network) -> T) -> T {
+        self.0.update(|state| change(&mut state.network))
+    }
+}
+
 impl Drop for Simulator {
     fn drop(&mut self) {
         if let Some((switch, thread)) = self.thread.take() {
@@ -184,28 +220,52 @@ fn check_destination(server: Option<SocketAddr>, allow_remote: bool) -> Result<(
     }
 }
 
+/// Checks every place that messages will go to, and makes the Maildir if there is to be one.
+fn prepare_outlets(config: &SimulatorConfig) -> Result<(), SimulatorError> {
+    let routes = config.network.gateway.provisioning.destinations().filter_map(Destination::route);
+    let others = routes.map(|route| if let Route::Address(at) = route { Some(at) } else { None });
+    let mail_server = config.mail_to.as_ref().and_then(MailOutlet::address);
+    for server in others.chain([config.deliver_to, mail_server]) {
+        check_destination(server, config.allow_remote)?;
+    }
+    if let Some(MailOutlet::Maildir(folder)) = &config.mail_to {
+        make_maildir(folder).map_err(|error| SimulatorError::Maildir(folder.clone(), error))?;
+    }
+    Ok(())
+}
+
 /// What the thread needs.
 struct Worker {
     shared: Arc<Shared>,
     listen: SocketAddr,
+    mail_listen: Option<SocketAddr>,
+    allow_remote: bool,
     timeout: Duration,
     io: Io,
     switches: UnboundedReceiver<Switch>,
 }
 
 impl Worker {
-    /// Fails only before it has called `opened`.
-    fn run(self, opened: impl FnOnce(SocketAddr)) -> Result<(), SimulatorError> {
-        let Self { shared, listen, timeout, io, switches } = self;
+    /// Fails only before it has called `opened`, with the addresses of the MT and mail ports.
+    fn run(
+        self,
+        opened: impl FnOnce((SocketAddr, Option<SocketAddr>)),
+    ) -> Result<(), SimulatorError> {
+        let Self { shared, listen, mail_listen, allow_remote, timeout, io, switches } = self;
         let runtime = Runtime::new(io)?;
-        let driver = runtime.driver();
+        let courier = Courier { driver: runtime.driver(), limit: timeout, allow_remote };
         runtime.block_on(async {
-            let port =
-                MtPort::open(listen).map_err(|error| SimulatorError::Listen(listen, error))?;
-            opened(port.address());
+            let refused = |address| move |error| SimulatorError::Listen(address, error);
+            let port = MtPort::open(listen).map_err(refused(listen))?;
+            let mail = match mail_listen {
+                Some(address) => Some(TcpListener::bind(address).await.map_err(refused(address))?),
+                None => None,
+            };
+            opened((port.address(), mail.as_ref().and_then(|mail| mail.local_addr().ok())));
             tokio::select! {
                 () = port.run(shared.clone(), timeout, switches) => {}
-                () = courier::run(shared.clone(), driver, timeout) => {}
+                () = mail_port::run(mail, shared.clone(), timeout) => {}
+                () = courier.run(shared.clone()) => {}
             }
             Ok(())
         })

@@ -100,11 +100,16 @@ impl MtPort {
 
     /// `None` if the port is closed.
     async fn accept(&self) -> Option<(TcpStream, SocketAddr)> {
-        loop {
-            match self.listener.as_ref()?.accept().await {
-                Ok(client) => return Some(client),
-                Err(_) => sleep(ACCEPT_PAUSE).await,
-            }
+        Some(accept(self.listener.as_ref()?).await)
+    }
+}
+
+/// The next client, however many attempts that takes.
+pub(super) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(client) => return client,
+            Err(_) => sleep(ACCEPT_PAUSE).await,
         }
     }
 }

@@ -12,7 +12,7 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use tokio::sync::Notify;
 
-use super::{SessionTimes, SimulatorConfig, Speed};
+use super::{MailOutlet, SessionTimes, SimulatorConfig, Speed};
 use crate::Share;
 use crate::fleet::FleetError;
 use crate::gateway::{Event, MtFault, Network, Time};
@@ -32,6 +32,7 @@ pub struct Connections {
 pub(super) struct State {
     pub network: Network,
     pub destination: Option<SocketAddr>,
+    pub mail_to: Option<MailOutlet>,
     pub connections: Connections,
     /// For the next requests, one each. They come before `standing_fault`.
     pub next_faults: VecDeque<MtFault>,
@@ -84,6 +85,7 @@ impl Shared {
         let state = State {
             network: Network::new(config.network, SystemTime::now().into())?,
             destination: config.deliver_to,
+            mail_to: config.mail_to,
             connections: Connections::default(),
             next_faults: VecDeque::new(),
             standing_fault: config.mt_fault,

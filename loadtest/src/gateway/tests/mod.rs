@@ -1,8 +1,11 @@
 //! The gateway's rules, on virtual time.
 
+mod destinations;
 mod devices;
+mod mail;
 mod mo;
 mod mt;
+mod rings;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -25,6 +28,11 @@ fn at(seconds: u64) -> Time {
 
 fn network(gateway: GatewayConfig) -> Network {
     Network::new(NetworkConfig { gateway, ..NetworkConfig::default() }, START).unwrap()
+}
+
+fn provisioned(list: &str) -> Network {
+    let provisioning = Provisioning::from_list(list.as_bytes(), Profile::default()).unwrap();
+    network(GatewayConfig { provisioning, ..GatewayConfig::default() })
 }
 
 fn encode(message: MtMessage<'_>) -> Vec<u8> {

@@ -1,0 +1,132 @@
+//! Where a device's MO messages go, and the text form of that.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use burstline_directip::{ByteOrder, Imei};
+
+use super::{MailAddress, MailFormat};
+
+const MAX_DESTINATIONS: usize = 5;
+
+/// One place that gets a device's sessions.
+///
+/// As text it is `server`, `directip:IP:PORT`, `legacy:IP:PORT`, `legacy-little:IP:PORT`,
+/// `mail:ADDRESS`, `inline-binary:ADDRESS`, `inline-text:ADDRESS` or `isu:IMEI`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Destination {
+    /// The DirectIP server that the gateway is pointed at.
+    Server,
+    /// Another DirectIP server.
+    DirectIp(SocketAddr),
+    /// A Legacy DirectIP server, which confirms nothing.
+    Legacy(SocketAddr, ByteOrder),
+    /// A mailbox.
+    Mail(MailAddress, MailFormat),
+    /// The MT queue of a device. Only the payload goes there.
+    Device(Imei),
+}
+
+/// Why there is no [`Destination`], or no set of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DestinationError {
+    /// The text has none of the forms.
+    #[error(
+        "a destination is server, directip:IP:PORT, legacy:IP:PORT, legacy-little:IP:PORT, \
+         mail:ADDRESS, inline-binary:ADDRESS, inline-text:ADDRESS or isu:IMEI"
+    )]
+    Form,
+    /// There are none, or too many.
+    #[error("a device has 1 to {MAX_DESTINATIONS} destinations")]
+    Count,
+}
+
+impl Destination {
+    /// The queue that its messages wait in. Those for a device do not wait.
+    pub fn route(&self) -> Option<Route> {
+        match *self {
+            Self::Server => Some(Route::Server),
+            Self::DirectIp(address) | Self::Legacy(address, _) => Some(Route::Address(address)),
+            Self::Mail(..) => Some(Route::Mail),
+            Self::Device(_) => None,
+        }
+    }
+}
+
+impl FromStr for Destination {
+    type Err = DestinationError;
+
+    fn from_str(text: &str) -> Result<Self, DestinationError> {
+        let (kind, place) = text.split_once(':').unwrap_or((text, ""));
+        let legacy = |order| place.parse().ok().map(|address| Self::Legacy(address, order));
+        let mail = |format| place.parse().ok().map(|address| Self::Mail(address, format));
+        let destination = match kind {
+            "server" => place.is_empty().then_some(Self::Server),
+            "directip" => place.parse().ok().map(Self::DirectIp),
+            "legacy" => legacy(ByteOrder::Big),
+            "legacy-little" => legacy(ByteOrder::Little),
+            "mail" => mail(MailFormat::Standard),
+            "inline-binary" => mail(MailFormat::InlineBinary),
+            "inline-text" => mail(MailFormat::InlineText),
+            "isu" => place.parse().ok().map(Self::Device),
+            _ => None,
+        };
+        destination.ok_or(DestinationError::Form)
+    }
+}
+
+/// The one to five destinations of a device. By default only [`Destination::Server`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Destinations(Arc<[Destination]>);
+
+impl Destinations {
+    /// Each of these gets every session.
+    pub fn new(all: impl IntoIterator<Item = Destination>) -> Result<Self, DestinationError> {
+        let all: Arc<[_]> = all.into_iter().take(MAX_DESTINATIONS + 1).collect();
+        let fits = (1..=MAX_DESTINATIONS).contains(&all.len());
+        fits.then_some(Self(all)).ok_or(DestinationError::Count)
+    }
+
+    /// In the order given.
+    pub fn iter(&self) -> impl Iterator<Item = &Destination> {
+        self.0.iter()
+    }
+}
+
+impl Default for Destinations {
+    fn default() -> Self {
+        Self(Arc::new([Destination::Server]))
+    }
+}
+
+/// A queue of messages that leave the gateway. One that is stuck holds up no other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Route {
+    /// To [`Destination::Server`].
+    Server,
+    /// To the server at this address.
+    Address(SocketAddr),
+    /// Every mail: sessions and disposition notices.
+    Mail,
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Server => f.write_str("server"),
+            Self::Address(address) => address.fmt(f),
+            Self::Mail => f.write_str("mail"),
+        }
+    }
+}
+
+impl serde::Serialize for Route {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}

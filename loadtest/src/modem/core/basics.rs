@@ -1,0 +1,86 @@
+//! The commands that are not about messages: settings, identity, signal and time.
+
+use super::Modem;
+use super::command::Argument::{self, Absent, Read, Test};
+use super::command::Invalid;
+use super::port::Settings;
+use crate::gateway::Time;
+
+/// The network's clock ticks once in each radio frame.
+const TICK_MILLIS: u128 = 90;
+
+impl Modem {
+    pub(super) fn run_basic(
+        &mut self,
+        now: Time,
+        name: &str,
+        argument: &Argument,
+    ) -> Result<(), Invalid> {
+        let (port, config) = (&mut self.port, &self.config);
+        let profile = || argument.flag().map(usize::from);
+        match (name, argument) {
+            ("E", _) => port.settings.echo = argument.flag()?,
+            ("Q", _) => port.settings.quiet = argument.flag()?,
+            ("V", _) => port.settings.verbose = argument.flag()?,
+            ("&W", _) => self.profiles[profile()?] = port.settings,
+            ("Z", _) => port.settings = self.profiles[profile()?],
+            ("&F", _) => {
+                argument.number(0..=0)?;
+                port.settings = Settings::factory(config.ring_indication);
+            }
+            ("*R", _) => self.radio.enabled = argument.flag()?,
+
+            // There are no control lines, no baud rate and no power cycle for these to act on.
+            ("&D", _) => _ = argument.number(0..=3)?,
+            ("&K", _) if matches!(argument.number(0..=6)?, 0 | 3 | 4 | 6) => {}
+            ("&Y", _) => _ = profile()?,
+            ("+IPR", _) => _ = argument.number(1..=9)?,
+            ("*F", Absent) => {}
+
+            ("+CGSN" | "+GSN", Absent) => port.line(config.imei),
+            ("+CGMI" | "+GMI", Absent) => port.line("Iridium"),
+            ("+CGMM" | "+GMM", Absent) => port.line(format_args!("IRIDIUM {}", config.model)),
+            ("+CGMR" | "+GMR", Absent) => {
+                port.line(concat!("Call Processor Version: burstline-", env!("CARGO_PKG_VERSION")));
+            }
+            ("+CSQ" | "+CSQF", Absent) => {
+                port.line(format_args!("{name}:{}", self.radio.signal().0))
+            }
+            ("+CSQ" | "+CSQF", Test) => port.line(format_args!("{name}:(0-5)")),
+            ("+CRIS", Absent) => port.line(format_args!("+CRIS:000,00{}", u8::from(self.rung))),
+            ("+CIER", Test) => port.line("+CIER:(0-1),(0-1),(0-1),(0-1)"),
+            ("+CIER", Read) => {
+                let [mode, signal, service, antenna] = port.settings.indicators.map(u8::from);
+                port.line(format_args!("+CIER:{mode},{signal},{service},{antenna}"));
+            }
+            ("+CIER", _) => {
+                let (given, indicators) = (argument.numbers()?, &mut port.settings.indicators);
+                if given.len() > indicators.len() || given.iter().any(|flag| *flag > 1) {
+                    return Err(Invalid);
+                }
+                indicators.iter_mut().zip(given).for_each(|(on, flag)| *on = flag == 1);
+                self.indicated = [None; 3];
+            }
+            ("-MSSTM", Absent) if self.radio.has_service() => {
+                // The counter has 32 bits, and wraps after twelve years.
+                let ticks = (now.since(config.epoch).as_millis() / TICK_MILLIS) as u32;
+                port.line(format_args!("-MSSTM: {ticks:08x}"));
+            }
+            ("-MSSTM", Absent) => port.line("-MSSTM: no network service"),
+            _ => return Err(Invalid),
+        }
+        Ok(())
+    }
+
+    /// Reports each indicator that `+CIER` asked for, if it is new or has changed.
+    pub(super) fn indicate(&mut self) {
+        let [reporting, wanted @ ..] = self.port.settings.indicators;
+        let values = [self.radio.signal().0, self.radio.has_service().into(), 0];
+        for (index, value) in values.into_iter().enumerate() {
+            if reporting && wanted[index] && self.indicated[index] != Some(value) {
+                self.port.line(format_args!("+CIEV:{index},{value}"));
+                self.indicated[index] = Some(value);
+            }
+        }
+    }
+}
