@@ -8,6 +8,7 @@ mod commands;
 mod durability;
 mod file_sink;
 mod ingest;
+mod modem;
 mod mt;
 mod operations;
 mod plugins;
