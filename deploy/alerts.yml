@@ -59,6 +59,13 @@ groups:
         annotations:
           summary: "Sink {{ $labels.sink }} is more than ten minutes behind."
 
+      - alert: BurstlineMailboxDown
+        expr: burstline_mailbox_connected == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The mailbox has not been read for ten minutes. Its mail waits there.
+
       - alert: BurstlineDeadLetters
         expr: delta(burstline_sink_dead_letters[1h]) > 0
         labels: { severity: warning }

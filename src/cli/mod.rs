@@ -156,8 +156,6 @@ fn server_runtime() -> io::Result<&'static tokio::runtime::Handle> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_name("runtime")
-        // Mail is parsed on these threads, and its parts may nest thousands deep.
-        .thread_stack_size(STACK_SIZE)
         .enable_all()
         .build()?;
     Ok(Box::leak(Box::new(runtime)).handle())

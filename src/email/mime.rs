@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 
 use mail_parser::decoders::base64::base64_decode;
+use mail_parser::decoders::charsets::map::charset_decoder;
+use mail_parser::decoders::html::html_to_text;
 use mail_parser::decoders::quoted_printable::quoted_printable_decode;
-use mail_parser::{Encoding, Message, MessageParser, MessagePart, MimeHeaders, PartType};
+use mail_parser::{Encoding, MessageParser, MessagePart, MimeHeaders};
 
 use super::Error;
 use crate::text;
@@ -19,21 +21,24 @@ pub struct Letter {
     pub text: String,
     /// The name and the content.
     pub attachment: Option<(String, Vec<u8>)>,
+    /// Some part is cut short or wrongly encoded, and is left out.
+    pub is_damaged: bool,
 }
 
 impl Letter {
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let bytes = as_sent(bytes);
-        let message = MessageParser::new().parse(&bytes).ok_or(Error::NoMail)?;
+        let flat = flattened(&bytes);
+        let message = MessageParser::new().parse(&flat).ok_or(Error::NoMail)?;
         if message.subject().is_none() && message.from().is_none() {
             return Err(Error::NoMail);
         }
         let is_payload = |part: &MessagePart<'_>| has_extension(part, ".sbd");
-        let texts = message.text_bodies().enumerate().filter(|(_, part)| !is_payload(part));
-        let texts: Vec<_> = texts.filter_map(|(index, _)| message.body_text(index)).collect();
-        let attachment = message.parts.iter().find(|part| is_payload(part)).map(|part| {
+        let texts = message.text_bodies().filter(|part| part.is_text() && !is_payload(part));
+        let texts: Vec<_> = texts.filter_map(|part| plain_text(&bytes, part)).collect();
+        let attachment = message.parts.iter().find(|part| is_payload(part)).and_then(|part| {
             let name = part.attachment_name().unwrap_or_default().to_owned();
-            Ok((name, content(&message, part).ok_or(Error::BrokenAttachment)?))
+            Some((name, content(&bytes, part)?))
         });
         let date = message.date().filter(|date| date.is_valid());
         Ok(Self {
@@ -41,7 +46,8 @@ impl Letter {
             message_id: message.message_id().map(str::to_owned),
             date: date.and_then(|date| Time::from_millis(date.to_timestamp() * 1000)),
             text: texts.join("\n").replace("\r\n", "\n"),
-            attachment: attachment.transpose()?,
+            attachment,
+            is_damaged: message.parts.iter().any(|part| part.is_encoding_problem),
         })
     }
 }
@@ -49,13 +55,27 @@ impl Letter {
 /// The bytes of each mail that is attached to this one.
 pub fn attached_mails(bytes: &[u8]) -> Vec<Vec<u8>> {
     let bytes = as_sent(bytes);
-    let Some(message) = MessageParser::new().parse(&bytes) else { return Vec::new() };
-    let mail = |part: &MessagePart<'_>| match &part.body {
-        PartType::Message(inner) => Some(inner.raw_message().to_vec()),
-        _ if has_extension(part, ".eml") => content(&message, part),
-        _ => None,
+    let flat = flattened(&bytes);
+    let Some(message) = MessageParser::new().parse(&flat) else { return Vec::new() };
+    let is_digest = message.parts.iter().any(|part| part.is_content_type("multipart", "digesx"));
+    let is_mail = |part: &&MessagePart<'_>| match part.content_type() {
+        _ if part.offset_header == 0 => false,
+        Some(kind) => kind.ctype() == "message" || has_extension(part, ".eml"),
+        None => is_digest,
     };
-    message.parts.iter().filter_map(mail).collect()
+    message.parts.iter().filter(is_mail).filter_map(|part| content(&bytes, part)).collect()
+}
+
+/// A copy in which the subtypes that hold mails end in `x`, so that the parser does not enter them.
+/// It would follow them to any depth, and overflow the stack. Content is never taken from the copy.
+fn flattened(bytes: &[u8]) -> Vec<u8> {
+    let mut flat = bytes.to_vec();
+    for (start, word) in bytes.windows(6).enumerate() {
+        if [b"rfc822", b"global", b"digest"].iter().any(|kind| word.eq_ignore_ascii_case(*kind)) {
+            flat[start + 5] = b'x';
+        }
+    }
+    flat
 }
 
 /// Undoes what saving a mail as a text file may do: UTF-16, a byte-order mark, other line ends.
@@ -76,14 +96,25 @@ fn has_extension(part: &MessagePart<'_>, extension: &str) -> bool {
     part.attachment_name().is_some_and(|name| name.trim().to_lowercase().ends_with(extension))
 }
 
-/// The exact bytes. The parser would convert those of a part that some program has labelled text.
-fn content(message: &Message<'_>, part: &MessagePart<'_>) -> Option<Vec<u8>> {
-    let raw = || message.raw_message.get(part.offset_body as usize..part.offset_end as usize);
-    match (&part.body, part.encoding) {
+/// The exact bytes, also of a payload that some program has labelled as text.
+fn content(mail: &[u8], part: &MessagePart<'_>) -> Option<Vec<u8>> {
+    let raw = mail.get(part.offset_body as usize..part.offset_end as usize)?;
+    match part.encoding {
         _ if part.is_encoding_problem => None,
-        (PartType::Binary(bytes) | PartType::InlineBinary(bytes), _) => Some(bytes.to_vec()),
-        (_, Encoding::Base64) => base64_decode(raw()?),
-        (_, Encoding::QuotedPrintable) => quoted_printable_decode(raw()?),
-        (_, Encoding::None) => raw().map(<[u8]>::to_vec),
+        Encoding::Base64 => base64_decode(raw),
+        Encoding::QuotedPrintable => quoted_printable_decode(raw),
+        Encoding::None => Some(raw.to_vec()),
     }
+}
+
+fn plain_text(mail: &[u8], part: &MessagePart<'_>) -> Option<String> {
+    let bytes = content(mail, part)?;
+    let charset = part.content_type().and_then(|kind| kind.attribute("charset"));
+    // Mail that claims to be ASCII has UTF-8 in it once someone has edited it.
+    let charset = charset.filter(|name| !name.eq_ignore_ascii_case("us-ascii"));
+    let text = match charset.and_then(|name| charset_decoder(name.as_bytes())) {
+        Some(decode) => decode(&bytes),
+        None => String::from_utf8_lossy(&bytes).into_owned(),
+    };
+    Some(if part.is_text_html() { html_to_text(&text) } else { text })
 }

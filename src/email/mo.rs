@@ -54,6 +54,9 @@ impl Mo {
         if !is_described && stated.is_none() {
             return Err(Error::Unrelated);
         }
+        if letter.is_damaged && letter.attachment.is_none() {
+            return Err(Error::Damaged);
+        }
         let imei = stated
             .or_else(|| body.value(SUBJECT))
             .and_then(|stated| body::first_word(stated).parse().ok())

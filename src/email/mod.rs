@@ -48,8 +48,8 @@ pub enum Error {
     Missing(&'static str),
     #[error("the mail's `{0}` cannot be read: `{1}`")]
     Unreadable(&'static str, String),
-    #[error("the mail's attachment is cut short, or wrongly encoded")]
-    BrokenAttachment,
+    #[error("the mail is cut short, or wrongly encoded")]
+    Damaged,
     #[error(
         "a reply or an inline forward does not show where the device's text starts and ends; \
          forward the mail as an attachment"

@@ -78,6 +78,7 @@ fn every_wrapping_gives_the_same_message() {
         multipart(forward, &[&format!("\nHello\n{quoted}"), &payload]),
         multipart(forward, &[&format!("Content-Type: text/html\n\n<p>{html}</p>"), &payload]),
         multipart("From: c@d.test\nSubject: Fwd: Fwd\n", &[&attached(&once)]),
+        multipart(forward, &[&format!("\n{}", standard())]).replacen("mixed", "digest", 1),
         once,
     ] {
         assert_eq!(mo(&mail), mo(standard()), "{mail}");
@@ -108,6 +109,7 @@ fn inline_text_is_told_apart_by_its_message_id() {
     assert_eq!((&plain.payload[..], codes(&plain)), (&b" MOMSN: 5"[..], vec![]));
     assert_eq!(plain.session, Session { mtmsn: Some(0), ..Session::default() });
     assert_ne!(plain.id, text(2, " MOMSN: 5").id);
+    assert_eq!(text(1, "global").payload, b"global");
     assert_eq!(codes(&text(1, "t=21^C")), ["bytes_replaced"]);
 }
 
@@ -120,7 +122,7 @@ fn what_cannot_be_read_says_why() {
         (whole.replace("300234990000010", "3002"), Error::NoImei),
         (whole.replace("MOMSN: 9", "MOMSN: 65536"), Error::Unreadable("MOMSN", "65536".into())),
         (whole.replace("Time of", "Hour of"), Error::Missing("Time of Session (UTC)")),
-        (whole.replace("/wAK", "/w!K"), Error::BrokenAttachment),
+        (whole.replace("/wAK", "/w!K"), Error::Damaged),
         (format!("{}\nThanks!", HEAD.replace("SBD", "Re: SBD")), Error::QuotedText),
         (whole + &" ".repeat(MAX_MAIL.0 as usize), Error::TooLarge),
     ] {

@@ -1,5 +1,7 @@
 //! The outbox on virtual time. `tests/server/mt.rs` runs it against the simulated gateway.
 
+mod mailed;
+
 use std::path::Path;
 use std::time::Duration;
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .. import BenchError, tools
 from ..results import Machine
-from . import history, plugins, resources, sending, sinks, soak
+from . import history, importing, plugins, resources, sending, sinks, soak
 from .rig import Rig, Row
 
 SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
@@ -23,6 +23,7 @@ SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "tail": resources.tail,
     "devices": resources.devices,
     "history": history.history,
+    "import": importing.importing,
     "soak": soak.soak,
 }
 

@@ -7,7 +7,7 @@ mod mqtt;
 mod nats;
 mod postgres;
 mod receiver;
-mod service;
+pub mod service;
 mod stdout;
 mod webhook;
 

@@ -95,7 +95,7 @@ impl Service {
         load.wait().ledger
     }
 
-    fn kill(&mut self) {
+    pub fn kill(&mut self) {
         self.signal(Signal::STOP);
         self.signal(Signal::KILL);
         if let Some(mut child) = self.child.take() {
