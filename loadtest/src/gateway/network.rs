@@ -70,9 +70,10 @@ impl Network {
         self.devices.fleet()
     }
 
-    /// Has sessions carry this time until the next call, in place of the virtual one.
+    /// Has sessions and mails carry this time until the next call, in place of the virtual one.
     pub(super) fn stamp_sessions(&mut self, time: Time) {
         self.session_time = Some(time);
+        self.gateway.stamp_mails(time);
     }
 
     /// When a device next calls in, or the gateway has something to do.

@@ -33,12 +33,15 @@ fn a_mail_is_queued_and_its_notice_lands_in_the_maildir() {
          DATA\r\nFrom: ops@example.org\r\nSubject: {IMEI}\r\n\
          Content-Type: application/octet-stream; name=go.sbd\r\n\r\n..dot\r\n.\r\nQUIT\r\n"
     );
+    simulator.skip(Duration::from_hours(24 * 3650));
     assert_eq!(converse(&simulator, &lines), "220 250 503 502 250 250 354 250 221 ");
     assert_eq!(simulator.mt_queue(imei())[0].payload, b".dot\r\n");
 
     simulator.wait_for(PATIENCE, |event| event.kind == EventKind::NoticeDelivered).unwrap();
     let file = fs::read_dir(folder.path().join("mail/new")).unwrap().next().unwrap().unwrap();
     let notice = fs::read_to_string(file.path()).unwrap();
+    let virtual_year = &simulator.now().to_string()[..4];
+    assert!(!notice.contains(&format!(" {virtual_year}")), "it is dated by the real clock");
     assert!(
         notice.contains("\nAttachment Filename: go.sbd\nAttachment Size: 6 bytes\n"),
         "{notice}"

@@ -125,6 +125,10 @@ impl Gateway {
         self.provisioning.listed.insert(imei, profile);
     }
 
+    pub(super) fn stamp_mails(&mut self, time: Time) {
+        self.composer.stamp = Some(time);
+    }
+
     pub(crate) fn profile(&self, imei: Imei) -> Option<&Profile> {
         self.provisioning.profile(imei)
     }

@@ -7,6 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_directip::{Imei, MAX_MT_QUEUE, MoHeader, MoLocation, SessionStatus};
 use mail_builder::MessageBuilder;
 use mail_builder::headers::content_type::ContentType;
+use mail_builder::headers::raw::Raw;
 use mail_builder::mime::MimePart;
 
 use super::{Attachment, MAX_IMEIS, MAX_NAME, MailAddress};
@@ -39,10 +40,12 @@ pub(in crate::gateway) struct Notice<'a> {
     pub verdict: Result<(u16, usize), MtRefusal>,
 }
 
-/// Gives each mail a Message-ID of its own.
+/// Dates each mail, and gives it a Message-ID of its own.
 #[derive(Clone, Debug, Default)]
 pub(in crate::gateway) struct Composer {
     written: u64,
+    /// The time that mails are to show, in place of the virtual one.
+    pub stamp: Option<Time>,
 }
 
 impl Composer {
@@ -106,7 +109,7 @@ impl Composer {
         let body = format!(
             "The following mobile-terminated message {was} queued for delivery:\n\n\
              IMEI: {unit}\nTime: {}\n{file}{ending}\n",
-            date(now),
+            date(self.stamp.unwrap_or(now)),
         );
         self.mail(now, to, &subject, text(body))
     }
@@ -118,9 +121,10 @@ impl Composer {
         MessageBuilder::new()
             .from(SENDER)
             .to(to.as_str())
-            .date(now.timestamp().as_second())
+            .date(self.stamp.unwrap_or(now).timestamp().as_second())
             .message_id(format!("{micros}.{}@gateway.invalid", self.written))
-            .subject(subject)
+            // As text, a long subject would be turned into encoded words.
+            .header("Subject", Raw::new(subject))
             .body(body)
             .serialize(&mut mail);
         mail

@@ -61,7 +61,7 @@ impl Default for SimulatorConfig {
     }
 }
 
-/// Which clock the time in an MO header comes from.
+/// Which clock the time in an MO header or a mail comes from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum SessionTimes {
     /// The real one, so that the server's own clock agrees at any speed.

@@ -17,6 +17,9 @@ impl Modem {
         argument: &Argument,
     ) -> Result<(), Invalid> {
         let (port, config) = (&mut self.port, &self.config);
+        // The counter has 32 bits, and wraps after twelve years.
+        let ticks = |time: Time| (time.since(config.epoch).as_millis() / TICK_MILLIS) as u32;
+        let rung = u8::from(self.rung.is_some());
         let profile = || argument.flag().map(usize::from);
         match (name, argument) {
             ("E", _) => port.settings.echo = argument.flag()?,
@@ -47,7 +50,10 @@ impl Modem {
                 port.line(format_args!("{name}:{}", self.radio.signal().0))
             }
             ("+CSQ" | "+CSQF", Test) => port.line(format_args!("{name}:(0-5)")),
-            ("+CRIS", Absent) => port.line(format_args!("+CRIS:000,00{}", u8::from(self.rung))),
+            ("+CRIS", Absent) => port.line(format_args!("+CRIS:000,00{rung}")),
+            ("+CRISX", Absent) => {
+                port.line(format_args!("+CRISX:000,00{rung},{:08x}", self.rung.map_or(0, ticks)));
+            }
             ("+CIER", Test) => port.line("+CIER:(0-1),(0-1),(0-1),(0-1)"),
             ("+CIER", Read) => {
                 let [mode, signal, service, antenna] = port.settings.indicators.map(u8::from);
@@ -62,9 +68,7 @@ impl Modem {
                 self.indicated = [None; 3];
             }
             ("-MSSTM", Absent) if self.radio.has_service() => {
-                // The counter has 32 bits, and wraps after twelve years.
-                let ticks = (now.since(config.epoch).as_millis() / TICK_MILLIS) as u32;
-                port.line(format_args!("-MSSTM: {ticks:08x}"));
+                port.line(format_args!("-MSSTM: {:08x}", ticks(now)));
             }
             ("-MSSTM", Absent) => port.line("-MSSTM: no network service"),
             _ => return Err(Invalid),

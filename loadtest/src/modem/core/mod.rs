@@ -45,8 +45,8 @@ pub struct Modem {
     outbox: Vec<u8>,
     inbox: Option<Received>,
     short_code: ShortCode,
-    /// A ring alert is unanswered.
-    rung: bool,
+    /// When the ring alert came that is unanswered.
+    rung: Option<Time>,
 }
 
 #[derive(Clone, Debug)]
@@ -80,7 +80,7 @@ impl Modem {
             outbox: Vec::new(),
             inbox: None,
             short_code: ShortCode::default(),
-            rung: false,
+            rung: None,
             config,
         }
     }
@@ -159,7 +159,7 @@ impl Modem {
         self.indicate();
         self.roaming.advance(network, &mut self.radio, &mut self.port);
         if network.take_ring(self.config.imei) && self.radio.has_service() {
-            self.rung = true;
+            self.rung = Some(network.now());
             if self.port.settings.ring_indication {
                 self.port.result("SBDRING", self.config.ring_code);
             }

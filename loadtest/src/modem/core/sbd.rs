@@ -133,7 +133,7 @@ impl Modem {
         let mtmsn = self.inbox.as_ref().map_or(-1, |mt| i32::from(mt.mtmsn));
         let buffers = format!("{has_mo}, {}, {has_mt}, {mtmsn}", self.radio.momsn);
         if extended {
-            let (rung, waiting) = (u8::from(self.rung), self.radio.waiting);
+            let (rung, waiting) = (u8::from(self.rung.is_some()), self.radio.waiting);
             self.port.line(format_args!("+SBDSX: {buffers}, {rung}, {waiting}"));
         } else {
             self.port.line(format_args!("+SBDS: {buffers}"));
@@ -183,7 +183,7 @@ impl Modem {
         if report.is_success() && call.kind.carries_messages() {
             // This session has answered any alert that came before or during it.
             network.take_ring(self.config.imei);
-            self.rung = false;
+            self.rung = None;
         }
         self.port.line(self.describe(call.kind, &report));
         if let Some(mt) = report.received {

@@ -20,6 +20,7 @@ fn the_commands_that_drivers_open_with_are_answered() {
         ),
         ("AT+CSQ", "+CSQ:5|OK"),
         ("AT-MSSTM", "-MSSTM: 00000064|OK"),
+        ("AT+CRISX", "+CRISX:000,000,00000000|OK"),
         ("AT+SBDGW", "+SBDGW:Non-EMSS|OK"),
         ("AT+SBDMTA?;+SBDMTA=?;+SBDAREG=?", "+SBDMTA:1|+SBDMTA:(0-1)|+SBDAREG:(0-2)|OK"),
         ("AT+CSQ;+NONSENSE;+CSQ", "+CSQ:5|ERROR"),
