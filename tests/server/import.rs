@@ -78,7 +78,7 @@ fn every_kind_of_file_is_read_and_a_bad_one_is_named() {
 }
 
 #[test]
-fn history_sends_nothing_proves_nothing_and_replaces_nothing() {
+fn history_sends_nothing_and_replaces_nothing() {
     let gateway = format!("mt.gateway = '127.0.0.1:{}'\n", steady_port());
     let site = Site::new(&(gateway + &with_probe("token = 'customer'")));
     let server = site.serve();

@@ -90,6 +90,12 @@ fn notices_and_sessions_take_a_mailed_message_to_its_end() {
     let message = await_message(&server, &good, |message| message["state"] == "queued");
     assert_eq!((&message["mtmsn"], &message["queue_position"]), (&json!(71), &json!(2)));
 
+    site.write("old.eml", mail_of(1, 4, 71, jiff::Timestamp::now().as_second(), "history"));
+    site.run(&["import", "old.eml"]).ok();
+    server.stop();
+    let server = site.serve();
+    assert_eq!(server.get(&format!("/v1/mt/{good}"))["state"], "queued", "history proves nothing");
+
     dovecot.deliver(&mail_of(1, 5, 71, jiff::Timestamp::now().as_second(), "hi"));
     await_message(&server, &good, |message| message["state"] == "delivered");
     dovecot.deliver(&queued);
