@@ -45,6 +45,8 @@ pub struct Survey {
     segments: Range<u32>,
     /// Where its last sound frame ends.
     end: Position,
+    /// The segments that hold no sound frame and do not say so.
+    blank: Vec<u32>,
 }
 
 impl Survey {
@@ -64,6 +66,7 @@ impl Survey {
             flaws: Vec::new(),
             segments: first..last,
             end: Position::start_of(first),
+            blank: Vec::new(),
         };
         // Whether the segment before may be left at `end` without the next one's agreement.
         let (mut is_open_ended, mut last_batch) = (true, Position::START);
@@ -74,6 +77,7 @@ impl Survey {
                 continue;
             };
             let walk = Walk::of(&bytes, number)?;
+            survey.blank.extend((walk.sound.is_empty() && !walk.is_open_ended).then_some(number));
             let start = Position::start_of(number);
             let follows = format::batch_follows(start, bytes.get(BLOCK..).unwrap_or_default());
             if !is_open_ended
@@ -137,6 +141,7 @@ impl Survey {
         // From the last segment with a frame on, and before a flawed one, there is no next to agree.
         let is_flawed = |number| {
             self.flaws.iter().any(|flaw| flaw.segment == number || flaw.segment == number + 1)
+                || self.blank.contains(&number)
         };
         for number in
             (first..=last).filter(|number| is_flawed(*number) || *number >= self.end.segment())
@@ -299,6 +304,31 @@ mod tests {
         std::iter::from_fn(|| reader.read().unwrap())
             .map(|record| (record.position, record.body.to_vec()))
             .collect()
+    }
+
+    #[test]
+    fn a_segment_whose_records_have_all_turned_to_zeros_is_mended_at_once() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("log");
+        let open = || {
+            Log::open(Arc::new(Directory::open(&path).unwrap()), 16 << 10, Position::START).unwrap()
+        };
+        let mut writer = open();
+        for _ in 0..9 {
+            writer.append(|body| body.push(1));
+            writer.commit().unwrap();
+        }
+        writer.close();
+        let survey = || Survey::of(&path, Some(Position::START), None).unwrap();
+        let middle = File::options().write(true).open(survey().path(1)).unwrap();
+        [BLOCK as u64, 16 << 10].into_iter().for_each(|len| middle.set_len(len).unwrap());
+
+        let replace = |path: &Path, bytes: &[u8]| {
+            fs::remove_file(path).or(Ok(())).and_then(|()| fs::write(path, bytes))
+        };
+        survey().mend(&folder.path().join("kept"), replace).unwrap();
+        assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
+        assert_eq!(records(open().log(), Position::START).len(), 6);
     }
 
     #[test]
