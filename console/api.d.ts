@@ -6,12 +6,30 @@ type Listing<T> = { items: T[]; next: string | null };
 type Me = { customer: string | null; scopes: ("read" | "send" | "admin")[] };
 type Percentiles = { p50: number; p99: number };
 
+type Cluster = {
+  quorum: boolean;
+  unowned: number[];
+  differences: string[];
+  nodes: {
+    name: string;
+    roles: ("ingest" | "decode")[];
+    version: string;
+    ready: boolean;
+    mo: Status["mo"];
+    partitions: number[];
+    lag_messages: number;
+    config: string | null;
+    plugins: string | null;
+  }[];
+};
+
 type Status = {
+  cluster: Cluster | null;
   version: string;
   started_at: string;
   now: string;
   ready: boolean;
-  driver: "uring" | "poll";
+  driver: "uring" | "poll" | "none";
   mo: Record<"stored" | "duplicates" | "rejected" | "empty" | "refused" | "shed", number>;
   latency_us: { confirmation: Percentiles | null; sync: Percentiles | null };
   storage: { journal_bytes: number; event_log_bytes: number; free_bytes: number };

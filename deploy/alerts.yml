@@ -14,7 +14,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The MO port is closed because the disk is nearly full. Make room.
+          summary: The MO port is closed, because the disk is nearly full or JetStream is away.
 
       - alert: BurstlineDiskFilling
         expr: predict_linear(burstline_storage_free_bytes[6h], 2 * 86400) < 0
@@ -90,3 +90,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: MT messages have been pending for an hour.
+
+      - alert: BurstlinePartitionsUnowned
+        expr: burstline_cluster_unowned_partitions > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No node works on some partitions. Their messages are stored, and wait.
+
+      - alert: BurstlineNodesDiffer
+        expr: burstline_cluster_differences > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: The nodes differ in their config, plugins or version. See burstline status.

@@ -20,6 +20,8 @@ pub const BOOKMARKS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
 pub const HOME: &str = "home.json";
 pub const SEAL: &str = "seal.json";
+/// Says that the data has moved into a cluster.
+pub const MOVED: &str = "moved.json";
 pub const LOCK: &str = "lock";
 pub const TOKEN: &str = "token";
 /// Where the API listens, for commands that talk to the running server.
@@ -77,6 +79,13 @@ impl DataDir {
 
     pub fn join(&self, name: &str) -> PathBuf {
         self.path.join(name)
+    }
+
+    /// The folder for all that a node derives from one cluster's streams.
+    pub fn cache_for(&self, cluster: &str) -> anyhow::Result<PathBuf> {
+        let path = self.join(&format!("cluster-{cluster}"));
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&path);
+        made.with_context(|| format!("cannot make {}", path.display())).map(|()| path)
     }
 
     /// Opens [`JOURNAL`] or [`EVENT_LOG`]. See [`Log::open`].

@@ -5,7 +5,7 @@
 
 use std::net::SocketAddr;
 
-use burstline_directip::Imei;
+use burstline_directip::{ByteOrder, Imei, LegacyFrame};
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Id, Source};
@@ -37,7 +37,9 @@ pub enum Rejection {
     CutShort,
     #[error("the rest of the frame did not come in time")]
     TooSlow,
-    #[error("the frame declares more than 8 KiB, so the peer is probably no DirectIP gateway")]
+    #[error(
+        "the frame declares more than any can hold, so the peer is probably no DirectIP gateway"
+    )]
     Oversized,
 }
 
@@ -81,9 +83,44 @@ pub fn read_before(reader: &mut log::Reader, limit: Position) -> Result<Option<E
     reader.read_before(limit)?.map(|record| Entry::parse(record, reader.log())).transpose()
 }
 
-pub fn append(journal: &mut Writer, header: &Header, frame: &[u8]) -> Position {
-    journal.append(|body| {
-        postcard::to_io(header, &mut *body).expect("a vector takes any header");
-        body.extend_from_slice(frame);
-    })
+/// Appends a record's body to `body`.
+pub fn write(body: &mut Vec<u8>, header: &Header, bytes: &[u8]) {
+    postcard::to_io(header, &mut *body).expect("a vector takes any header");
+    body.extend_from_slice(bytes);
+}
+
+/// The writer's side of the journal, on disk or in a cluster.
+pub trait Store: Send {
+    fn append(&mut self, header: &Header, bytes: &[u8]);
+
+    fn has_pending(&self) -> bool;
+
+    /// Returns once all that was appended is durable, and says how much of it was there already.
+    /// After [`log::Error::Unavailable`] it is still pending.
+    fn commit(&mut self) -> Result<u64, log::Error>;
+}
+
+impl Store for Writer {
+    fn append(&mut self, header: &Header, bytes: &[u8]) {
+        Writer::append(self, |body| write(body, header, bytes));
+    }
+
+    fn has_pending(&self) -> bool {
+        self.pending_bytes() > 0
+    }
+
+    fn commit(&mut self) -> Result<u64, log::Error> {
+        Writer::commit(self).map(|()| 0)
+    }
+}
+
+/// The bytes of an entry for a Legacy frame: the frame, after its byte order, which may have come
+/// from the config.
+pub fn pack_legacy(order: ByteOrder, frame: &[u8]) -> Vec<u8> {
+    [&[if order == ByteOrder::Big { b'B' } else { b'L' }], frame].concat()
+}
+
+pub fn unpack_legacy(bytes: &[u8]) -> Result<LegacyFrame<'_>, burstline_directip::Error> {
+    let order = if bytes.starts_with(b"B") { ByteOrder::Big } else { ByteOrder::Little };
+    LegacyFrame::parse(bytes.get(1..).unwrap_or_default(), Some(order))
 }

@@ -8,6 +8,7 @@
 mod checked_file;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 mod config;
 mod data_dir;
 mod decode;
@@ -25,6 +26,9 @@ mod mail_server;
 mod mailbox;
 mod metrics;
 mod mt;
+mod nats;
+mod owners;
+mod partition;
 mod plugin;
 mod rate;
 mod server;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::time::Time;
@@ -23,6 +23,8 @@ pub struct Metrics {
     pub ready: AtomicBool,
     /// Why the last reload was refused, if it was.
     pub reload_error: Mutex<Option<String>>,
+    /// Why the last write to the journal failed, if it did. Only a cluster outlives that.
+    pub journal_error: Mutex<Option<String>>,
     pub mailbox: Mutex<MailboxStatus>,
     pub journal_bytes: Gauge,
     pub event_log_bytes: Gauge,
@@ -30,7 +32,8 @@ pub struct Metrics {
 }
 
 /// What became of the connections to the MO port.
-#[derive(Default, Serialize, ToSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
 pub struct MoCounters {
     /// New MO messages.
     pub stored: Counter,
@@ -44,6 +47,20 @@ pub struct MoCounters {
     pub refused: Counter,
     /// Idle connections closed to make room.
     pub shed: Counter,
+}
+
+impl MoCounters {
+    /// Each with its name as a label.
+    pub fn outcomes(&self) -> [(&'static str, &Counter); 6] {
+        [
+            ("stored", &self.stored),
+            ("duplicate", &self.duplicates),
+            ("rejected", &self.rejected),
+            ("empty", &self.empty),
+            ("refused", &self.refused),
+            ("shed", &self.shed),
+        ]
+    }
 }
 
 /// How the reading of the IMAP mailbox goes.
@@ -76,13 +93,23 @@ pub struct MailCounts {
     pub refused: u64,
 }
 
-#[derive(Default, Serialize, ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[schema(value_type = u64)]
 pub struct Counter(AtomicU64);
 
+impl Clone for Counter {
+    fn clone(&self) -> Self {
+        Self(self.get().into())
+    }
+}
+
 impl Counter {
     pub fn raise(&self) {
-        self.0.fetch_add(1, Relaxed);
+        self.add(1);
+    }
+
+    pub fn add(&self, count: u64) {
+        self.0.fetch_add(count, Relaxed);
     }
 
     pub fn get(&self) -> u64 {

@@ -5,6 +5,7 @@ import { timeChart } from "./chart.js";
 import { fill, h } from "./dom.js";
 import { bytes, capital, count, duration, latency, plural, rough, utc } from "./format.js";
 import { MT_STATES } from "./mt.js";
+import { nodeAlarms, nodeTable } from "./nodes.js";
 import { poll } from "./poll.js";
 import {
   age,
@@ -47,6 +48,8 @@ export function overviewPage({ signal }) {
   const chart = timeChart("Messages a second", "Measuring…");
   const [connections, outbox] = [h("div"), h("div")];
   const [sinks, plugins] = [h("div", { class: "scroll" }), h("div", { class: "scroll" })];
+  const nodes = h("div", { class: "scroll" });
+  const nodeCard = card("Nodes", null, nodes);
   const cards = [
     h(
       "div",
@@ -65,7 +68,7 @@ export function overviewPage({ signal }) {
     const now = Date.parse(status.now);
     record(now, status.mo.stored);
     const uptime = duration((now - Date.parse(status.started_at)) / 1000);
-    const driver = status.driver === "uring" ? "io_uring" : "epoll";
+    const driver = { uring: "io_uring", poll: "epoll", none: "no MO port" }[status.driver];
     fill(state, status.ready ? badge("good", "Receiving") : badge("bad", "Not receiving"));
     fill(server, `Version ${status.version} · ${driver} · up ${uptime}`);
     fill(alarms, alarmsOf(status));
@@ -90,7 +93,9 @@ export function overviewPage({ signal }) {
         : noPlugins(),
     );
     fill(outbox, outboxOf(status));
-    if (!tiles.isConnected) body.replaceChildren(tiles, ...cards);
+    if (status.cluster) fill(nodes, nodeTable(status.cluster));
+    if (!tiles.isConnected)
+      body.replaceChildren(tiles, ...cards, ...(status.cluster ? [nodeCard] : []));
     const points = samples
       .slice(1)
       .map((sample, at) => ({ time: sample.time, value: rate(samples[at], sample) }));
@@ -137,13 +142,14 @@ function worstFirst(items, isDown) {
 }
 
 /** @param {Status} status */
-function alarmsOf({ ready, sinks, plugins, gaps, mt }) {
+function alarmsOf({ ready, sinks, plugins, gaps, mt, cluster }) {
   const all = [
     !ready &&
       notice(
         "bad",
-        "The server cannot store messages, so the gateway is queueing them. Check the free disk space and the log.",
+        "The server cannot store messages, so the gateway is queueing them. Its log says why.",
       ),
+    ...(cluster ? nodeAlarms(cluster) : []),
     ...sinks
       .filter((sink) => sink.failing)
       .map(({ name }) =>

@@ -2,9 +2,13 @@
 
 #![no_main]
 
-use burstline_directip::{Frame, MoFrame};
+use burstline_directip::{Frame, LegacyFrame, MoFrame};
 
 libfuzzer_sys::fuzz_target!(|body: &[u8]| {
+    if let Ok(frame) = LegacyFrame::parse(body, None) {
+        frame.anomalies().for_each(|anomaly| drop(anomaly.to_string()));
+        assert!(LegacyFrame::needed(body, None).unwrap() <= body.len());
+    }
     // Also behind a sound preamble, which chance would seldom give.
     let framed = [&[1][..], &(body.len() as u16).to_be_bytes(), body].concat();
     for bytes in [body, &framed] {

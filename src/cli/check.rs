@@ -7,6 +7,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 
 use super::{CONFIG_FILE, workbench};
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::decode::{Roster, States};
 use crate::text::plural;
@@ -21,7 +22,7 @@ pub struct Args {
     config: PathBuf,
     /// The same as --config
     file: Option<PathBuf>,
-    /// Also connect to every sink and mail server; nothing is sent
+    /// Also connect to every sink, mail server and cluster; nothing is sent
     #[arg(long)]
     connect: bool,
 }
@@ -56,6 +57,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         )?;
     }
     if args.connect {
+        if let Some(cluster) = &config.cluster {
+            let finding = Cluster::probe(cluster)
+                .map_err(|why| config.origin.error("cluster", format!("{why:#}")))?;
+            writeln!(out, "cluster: {finding}")?;
+        }
         super::server_runtime()?.block_on(connect(&config, &mut out))?;
     }
     Ok(writeln!(out, "{} is valid", path.display())?)

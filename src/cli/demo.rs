@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::thread;
 use std::time::Duration;
 
+use anyhow::Context;
 use burstline_directip::Imei;
 use burstline_loadtest::Share;
 use burstline_loadtest::fleet::{FleetConfig, Payloads};
@@ -57,7 +58,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     fs::write(&file, config)?;
     fs::set_permissions(&file, fs::Permissions::from_mode(0o600))?;
     let server = Server::start(Config::load(&file)?, runtime)?;
-    gateway.deliver_to(server.mo_address())?;
+    gateway.deliver_to(server.mo_address().context("the demo has an MO port")?)?;
 
     let first = gateway.fleet()[0];
     eprintln!(
@@ -94,7 +95,7 @@ fn show_traffic(
     signals: &Signals,
     runtime: &tokio::runtime::Handle,
 ) -> anyhow::Result<()> {
-    let log = server.event_log();
+    let (log, owners) = server.inside().context("the demo decodes")?;
     let (grown, mut reader) = (log.subscribe(), log.reader(crate::log::Position::START));
     let end = args.duration.map_or_else(never, |duration| after(duration.into()));
     let mut reports = 0;
@@ -116,8 +117,7 @@ fn show_traffic(
                 reports += 1;
                 if reports % ANSWER_EVERY == 2 {
                     // A buoy that has too many waiting can do without.
-                    let _ =
-                        runtime.block_on(server.outbox().send(answer(imei, envelope.customer)))?;
+                    let _ = runtime.block_on(owners.send(answer(imei, envelope.customer)))?;
                 }
             }
         }

@@ -14,6 +14,7 @@ mod import;
 mod init;
 mod inspect;
 mod inspect_mail;
+mod join;
 mod logging;
 mod mt;
 mod plugin;
@@ -80,6 +81,8 @@ enum Command {
     Verify(verify::Args),
     /// Salvage a damaged data directory
     Repair(verify::Args),
+    /// Move a stopped server's data into a new cluster
+    Join(join::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -129,6 +132,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::DeadLetters(args) => dead_letters::run(args),
         Command::Verify(args) => verify::verify(&args),
         Command::Repair(args) => verify::repair(&args),
+        Command::Join(args) => join::run(&args),
     }
 }
 

@@ -100,6 +100,7 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
             ),
         ));
     }
+    rows.extend(cluster_rows(&status["cluster"]));
     if status["unclaimed_devices"] != 0 {
         rows.push((
             "WARNING",
@@ -181,4 +182,35 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         ));
     }
     rows
+}
+
+fn cluster_rows(cluster: &Value) -> Vec<(&'static str, String)> {
+    let list = |values: &Value| {
+        let words = items(values)
+            .iter()
+            .map(|value| value.as_str().map_or(value.to_string(), str::to_owned));
+        words.collect::<Vec<_>>().join(", ")
+    };
+    let nodes = items(&cluster["nodes"]).iter().map(|node| {
+        let mut notes = vec![format!("{} ({})", text(&node["name"]), list(&node["roles"]))];
+        if items(&node["roles"]).contains(&"ingest".into()) {
+            let port = if node["ready"] == true { "" } else { "PORT CLOSED, " };
+            notes.push(format!("{port}{} stored", node["mo"]["stored"]));
+        }
+        if let Some((config, plugins)) = node["config"].as_str().zip(node["plugins"].as_str()) {
+            let (owned, lag) =
+                (list(&node["partitions"]), plural(&node["lag_messages"], "message"));
+            notes.push(format!(
+                "partitions [{owned}], {lag} behind, config {config:.8}, plugins {plugins:.8}"
+            ));
+        }
+        ("node", format!("{}; {}", notes.join("; "), text(&node["version"])))
+    });
+    let (unowned, differences) = (list(&cluster["unowned"]), list(&cluster["differences"]));
+    let warnings = [
+        (cluster["quorum"] == false).then(|| "JetStream takes no writes".to_owned()),
+        (!unowned.is_empty()).then(|| format!("no node works on the partitions {unowned}")),
+        (!differences.is_empty()).then(|| format!("the nodes differ in their {differences}")),
+    ];
+    nodes.chain(warnings.into_iter().flatten().map(|warning| ("WARNING", warning))).collect()
 }

@@ -112,6 +112,13 @@ impl Claims {
         self.counts.get(&customer).copied().unwrap_or_default()
     }
 
+    /// Of who claims what, in whatever order.
+    pub fn digest(&self) -> u64 {
+        let hash =
+            |(pattern, owner)| u64::from(crc32fast::hash(format!("{pattern} {owner}").as_bytes()));
+        self.owners.iter().map(hash).sum()
+    }
+
     pub fn owner(&self, imei: Imei) -> Option<usize> {
         self.lengths.iter().find_map(|digits| self.owners.get(&Pattern::of(imei, *digits))).copied()
     }

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use crate::event::Id;
 use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(16);
@@ -180,6 +181,20 @@ fn walk_value<'i>(
         }),
         _ => Ok(()),
     }
+}
+
+/// Of every value whose key starts with none of `except`, in whatever order and layout.
+pub fn digest(root: &mut DeTable<'_>, except: &[&str]) -> Result<u128, Error> {
+    let mut digest = 0;
+    walk(root, "", &mut |key, _, value| {
+        let is_plain = !matches!(value.get_ref(), DeValue::Table(_) | DeValue::Array(_));
+        if is_plain && !except.iter().any(|start| key.starts_with(start)) {
+            let hash = Id::hash(&[format!("{key}={:?}", value.get_ref()).as_bytes()]);
+            digest ^= u128::from_be_bytes(hash.0);
+        }
+        Ok(())
+    })?;
+    Ok(digest)
 }
 
 /// Replaces `${NAME}` and `${file:PATH}` in every string. `$${` stands for `${` itself.

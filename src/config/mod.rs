@@ -5,6 +5,7 @@
 
 mod access;
 mod claims;
+mod cluster;
 mod customer;
 mod devices_file;
 mod document;
@@ -22,23 +23,28 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-use burstline_directip::Imei;
+use burstline_directip::{ByteOrder, Imei};
 use serde::Deserialize;
 
+use crate::event::Id;
 pub use access::{Scope, Token};
 pub use claims::{Claims, Pattern};
+pub use cluster::{Cluster, Role};
 pub use customer::{Customer, Limits, PluginSource};
 pub use document::{Document, Error, Origin};
 pub use email::{Email, Imap, MailServer, Security, Smtp};
 pub use mt::{Mt, MtPolicy, Transport};
 pub use sink::{
-    FileSink, MqttSink, NatsSink, PostgresSink, Sink, StdoutSink, Target, WebhookFormat,
-    WebhookSink,
+    Address, FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target,
+    WebhookFormat, WebhookSink,
 };
 pub use values::{Listen, Network, Secret, json_object, to_json};
 
 /// The devices that customers list one by one, each with its name if it has one.
 pub type Names = foldhash::HashMap<Imei, Option<Box<str>>>;
+
+/// The keys in which the nodes of a cluster may differ.
+const NODE_KEYS: &[&str] = &["data_dir", "mo.", "http.listen", "storage.", "decode.", "cluster."];
 
 /// What `burstline init` writes.
 pub const TEMPLATE: &str = include_str!("template.toml");
@@ -55,6 +61,7 @@ pub struct Config {
     pub storage: Storage,
     pub retention: Retention,
     pub decode: Decode,
+    pub cluster: Option<Cluster>,
     pub tokens: BTreeMap<String, Token>,
     pub sinks: BTreeMap<String, Sink>,
     pub customers: BTreeMap<String, Customer>,
@@ -65,6 +72,9 @@ pub struct Config {
     names: Vec<String>,
     #[serde(skip)]
     pub listed: Names,
+    /// Of the keys that the nodes of a cluster share, as they are written.
+    #[serde(skip)]
+    shared_keys: u128,
     #[serde(skip)]
     pub origin: Origin,
 }
@@ -80,12 +90,14 @@ impl Default for Config {
             storage: Storage::default(),
             retention: Retention::default(),
             decode: Decode::default(),
+            cluster: None,
             tokens: BTreeMap::new(),
             sinks: BTreeMap::new(),
             customers: BTreeMap::new(),
             claims: Claims::default(),
             names: Vec::new(),
             listed: Names::default(),
+            shared_keys: 0,
             origin: Origin::default(),
         }
     }
@@ -117,15 +129,26 @@ impl Config {
     }
 
     pub fn from_document(document: &Document) -> Result<Self, Error> {
+        let mut shared_keys = 0;
         let (config, origin) = document.deserialize::<Self>(|root, origin| {
+            shared_keys = document::digest(root, NODE_KEYS)?;
             document::substitute(root, origin)?;
             document::fold_choices(
                 root,
-                &["io", "type", "types", "format", "scopes", "transport"],
+                &[
+                    "io",
+                    "type",
+                    "types",
+                    "format",
+                    "scopes",
+                    "transport",
+                    "roles",
+                    "legacy_byte_order",
+                ],
             )?;
             document::nest_by_type(root, "sinks", sink::SHARED_KEYS, origin)
         })?;
-        validate::finish(Self { origin, ..config })
+        validate::finish(Self { origin, shared_keys, ..config })
     }
 
     /// Only `data_dir` and `[http]`, so that a client needs none of the other secrets.
@@ -159,6 +182,16 @@ impl Config {
         }
     }
 
+    /// A server that runs alone has every role.
+    pub fn has_role(&self, role: Role) -> bool {
+        self.cluster.as_ref().is_none_or(|cluster| cluster.roles.contains(&role))
+    }
+
+    /// The same on nodes that agree on customers, their devices, sinks and all else that they share.
+    pub fn fingerprint(&self) -> Id {
+        Id::hash(&[&self.shared_keys.to_be_bytes(), &self.claims.digest().to_be_bytes()])
+    }
+
     /// Things that are allowed and probably not meant.
     pub fn doubts(&self) -> Vec<Error> {
         validate::doubts(self)
@@ -171,6 +204,11 @@ impl Config {
 pub struct Mo {
     /// `[::]` takes IPv4 and IPv6.
     pub listen: Listen,
+    /// For Legacy DirectIP, which has no confirmation. The other keys apply to it too.
+    pub legacy_listen: Option<Listen>,
+    /// No specification gives it. If absent, it is detected in each frame.
+    #[serde(deserialize_with = "values::byte_order")]
+    pub legacy_byte_order: Option<ByteOrder>,
     /// Who may connect: the only authentication that DirectIP has. Loopback if absent.
     pub allow: Option<Vec<Network>>,
     /// Peers that send a PROXY header, which `allow` then applies to. A proxy accepts on our
@@ -209,6 +247,8 @@ impl Default for Mo {
     fn default() -> Self {
         Self {
             listen: Listen((Ipv4Addr::LOCALHOST, 10800).into()),
+            legacy_listen: None,
+            legacy_byte_order: None,
             allow: None,
             proxy_from: Vec::new(),
             socket_activation: false,

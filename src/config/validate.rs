@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::{self, PathBuf};
 
 use super::devices_file::Listed;
-use super::{Claims, Config, Error, Names, Pattern, Secret, Target, devices_file, email};
+use super::{Claims, Config, Error, Listen, Names, Pattern, Secret, Target, devices_file, email};
 use crate::text;
 
 const MAX_NAME: usize = 64;
@@ -17,6 +17,7 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
     check_sinks(&config)?;
     check_tokens(&config)?;
     email::check(&config)?;
+    config.cluster.iter().try_for_each(|cluster| cluster.check(&config))?;
     config.names = config.customers.keys().cloned().collect();
     (config.claims, config.listed) = claims(&config)?;
     Ok(config)
@@ -26,6 +27,7 @@ fn anchor_paths(config: &mut Config) {
     let folder = config.origin.folder();
     config.data_dir = folder.join(&config.data_dir);
     config.email.anchor(folder);
+    config.cluster.iter_mut().for_each(|cluster| cluster.anchor(folder));
     for sink in config.sinks.values_mut() {
         sink.anchor(folder);
     }
@@ -42,9 +44,10 @@ fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
         return Err(origin
             .error("mo.rings", "an activated socket takes one ring; remove one of the two keys"));
     }
+    let is_open = |listen: Listen| !listen.0.ip().to_canonical().is_loopback();
     match &mo.allow {
-        None if !mo.listen.0.ip().to_canonical().is_loopback() => Err(origin.error(
-            "mo.listen",
+        None if is_open(mo.listen) || mo.legacy_listen.is_some_and(is_open) => Err(origin.error(
+            if is_open(mo.listen) { "mo.listen" } else { "mo.legacy_listen" },
             "DirectIP has no authentication, so an address that is not loopback needs \
              `allow = [...]` with the gateway's source addresses",
         )),
@@ -180,7 +183,7 @@ fn claims(config: &Config) -> Result<(Claims, Names), Error> {
 pub fn doubts(config: &Config) -> Vec<Error> {
     let mut doubts = Vec::new();
     let mut doubt = |key: String, message| doubts.push(config.origin.error(&key, message));
-    if config.customers.is_empty() {
+    if config.customers.is_empty() && config.has_role(super::Role::Decode) {
         doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
     }
     for (index, (name, customer)) in config.customers.iter().enumerate() {

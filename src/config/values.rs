@@ -180,3 +180,9 @@ pub fn to_json(value: toml::Value) -> serde_json::Value {
 pub fn json_object<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     Ok(to_json(toml::Table::deserialize(deserializer)?.into()).to_string())
 }
+
+pub fn byte_order<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<burstline_directip::ByteOrder>, D::Error> {
+    parsed(deserializer, "\"big\" or \"little\"").map(Some)
+}

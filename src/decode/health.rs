@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::event::{ImeiText, Problem};
@@ -33,14 +33,14 @@ pub struct Health {
 }
 
 /// Since the plugin was loaded.
-#[derive(Clone, Default, Serialize, ToSchema)]
+#[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct Tally {
     pub calls: u64,
     pub errors: u64,
     pub last_error: Option<PluginError>,
 }
 
-#[derive(Clone, Serialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub struct PluginError {
     pub time: Time,
     #[schema(value_type = ImeiText)]

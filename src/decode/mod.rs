@@ -30,11 +30,12 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::event::{MtRequest, Problem};
-use crate::event_log::Submitter;
+use crate::event_log::{Marks, Submitter};
 use crate::index::Progress;
 use crate::journal::{self, Entry};
 use crate::log::{self, Log, Position};
 use crate::metrics::Metrics;
+use crate::partition;
 use crate::stage::Stage;
 use decoder::Decoder;
 pub use replay::{Replay, Replayed, Selection, Totals};
@@ -44,9 +45,6 @@ pub use states::States;
 #[cfg(test)]
 pub use stepped::SteppedDecode;
 use worker::{Job, Worker};
-
-/// IMEIs hash to this many partitions, whatever the number of workers.
-const PARTITIONS: u64 = 256;
 
 const ROUND_ENTRIES: usize = 1024;
 const QUEUED_ROUNDS: usize = 8;
@@ -84,14 +82,13 @@ impl Shared {
     }
 
     fn worker_of(&self, imei: Option<Imei>) -> usize {
-        // Fibonacci hashing: the top bits depend on every digit.
-        let hash = imei.map_or(0, Imei::to_u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (hash >> (64 - PARTITIONS.ilog2())) as usize % self.workers
+        partition::hash(imei) % self.workers
     }
 
-    /// Whether an earlier run made the entry's event.
-    fn was_decoded(&self, entry: &Entry) -> bool {
-        self.resumed.ahead.get(&entry.header.imei()).is_some_and(|last| entry.position <= *last)
+    /// Whether the entry is this node's, and no earlier run has made its event.
+    fn is_due(&self, entry: &Entry) -> bool {
+        let (Progress { share, ahead, .. }, imei) = (&self.resumed, entry.header.imei());
+        share.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.position)
     }
 }
 
@@ -108,7 +105,7 @@ impl Command {
     fn answer(self, decoder: &mut Decoder, shared: &Shared) {
         let outcome = decoder.encode(&shared.roster, &self).map(|(request, drafts)| {
             // The request enters the log after this, so it is never durable without its state.
-            shared.events.submit(drafts, None);
+            shared.events.submit(drafts, Marks::default());
             request
         });
         // The client may have left.
@@ -153,10 +150,15 @@ impl Decode {
         self.encoder.clone()
     }
 
-    /// Waits until the whole journal is decoded, or until `deadline`. Says which.
+    /// A position of the journal before which all is submitted.
+    pub fn floor(&self) -> Position {
+        self.encoder.shared.floors.lock().iter().copied().fold(Position::MAX, Position::min)
+    }
+
+    /// Waits until what the journal holds now is decoded, or until `deadline`. Says which.
     pub fn catch_up(&self, deadline: Instant) -> bool {
-        let shared = &self.encoder.shared;
-        let is_done = || shared.floors.lock().iter().all(|floor| *floor >= shared.journal.end());
+        let end = self.encoder.shared.journal.end();
+        let is_done = || self.floor() >= end;
         while !is_done() && Instant::now() < deadline {
             thread::sleep(LONGEST_REST);
         }
@@ -206,7 +208,7 @@ fn deal(shared: &Shared, reader: &mut log::Reader) -> Result<Vec<Vec<Entry>>, lo
     let (limit, mut shares) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
     for _ in 0..ROUND_ENTRIES {
         let Some(entry) = journal::read_before(reader, limit)? else { break };
-        if !shared.was_decoded(&entry) {
+        if shared.is_due(&entry) {
             shares[shared.worker_of(entry.header.imei())].push(entry);
         }
     }

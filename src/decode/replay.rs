@@ -15,7 +15,7 @@ use utoipa::ToSchema;
 use super::Roster;
 use super::decoder::{Decoder, Outcome};
 use crate::event::{Id, ImeiText, Kind};
-use crate::event_log::{Draft, Entry, Envelope, Stored, Submitter};
+use crate::event_log::{Draft, Entry, Envelope, Stopping, Stored};
 use crate::index::Index;
 use crate::journal;
 use crate::log::{Log, Reader};
@@ -74,7 +74,8 @@ pub struct Replay {
     pub roster: Arc<Roster>,
     pub journal: Log,
     pub index: Index,
-    pub events: Submitter,
+    /// Returns once the drafts, and all that was submitted before, are durable.
+    pub commit: Box<dyn Fn(Vec<Draft>) -> Result<(), Stopping> + Send>,
     pub selection: Selection,
 }
 
@@ -82,7 +83,7 @@ impl Replay {
     /// Runs until done or until `report` says false. Only one may run at a time, or two would give
     /// out the same revision.
     pub fn run(self, mut report: impl FnMut(Replayed) -> bool) -> anyhow::Result<()> {
-        self.events.flush();
+        (self.commit)(Vec::new())?;
         let log = self.index.log();
         let (end, mut reader) = (log.end(), log.reader(log.start()));
         let mut run = Run {
@@ -100,11 +101,11 @@ impl Replay {
             }
             if run.draft_bytes >= SUBMIT_BYTES || reported.elapsed() >= PROGRESS_INTERVAL {
                 reported = Instant::now();
-                self.submit(&mut run);
+                self.submit(&mut run)?;
                 goes_on &= report(Replayed::Progress(run.totals));
             }
         }
-        self.submit(&mut run);
+        self.submit(&mut run)?;
         report(Replayed::Done(run.totals));
         Ok(())
     }
@@ -191,12 +192,9 @@ impl Replay {
     }
 
     /// Waits for the sync, so that live events never queue behind more than one batch.
-    fn submit(&self, run: &mut Run) {
-        if !run.drafts.is_empty() {
-            run.draft_bytes = 0;
-            self.events.submit(std::mem::take(&mut run.drafts), None);
-            self.events.flush();
-        }
+    fn submit(&self, run: &mut Run) -> Result<(), Stopping> {
+        run.draft_bytes = 0;
+        if run.drafts.is_empty() { Ok(()) } else { (self.commit)(std::mem::take(&mut run.drafts)) }
     }
 }
 

@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::health::{Health, Tally};
 use super::states::{States, Table};
 use crate::config::{self, Config};
+use crate::event::Id;
 use crate::plugin::{Plugin, Runtime};
 
 pub struct Roster {
@@ -34,13 +35,24 @@ pub struct Codec {
     pub states: Arc<Table>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct PluginStatus {
     pub customer: String,
     pub plugin: String,
     pub benched: bool,
     #[serde(flatten)]
     pub tally: Tally,
+}
+
+impl PluginStatus {
+    /// Adds what another node says of the same customer's plugin.
+    pub fn merge(&mut self, other: Self) {
+        self.benched |= other.benched;
+        self.tally.calls += other.tally.calls;
+        self.tally.errors += other.tally.errors;
+        let errors = self.tally.last_error.take().into_iter().chain(other.tally.last_error);
+        self.tally.last_error = errors.max_by_key(|error| error.time);
+    }
 }
 
 impl Roster {
@@ -107,6 +119,15 @@ impl Roster {
             })
         });
         statuses.collect()
+    }
+
+    /// The same on nodes whose customers run the same code.
+    pub fn fingerprint(&self) -> Id {
+        let codes = self
+            .customers
+            .iter()
+            .filter_map(|customer| Some(customer.codec.as_ref()?.plugin.hash().0));
+        Id::hash(&[codes.collect::<Vec<_>>().as_flattened()])
     }
 
     /// Notes the processor time of one call of a customer's plugin.

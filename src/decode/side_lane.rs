@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
 use super::{Command, Shared};
+use crate::event_log::Marks;
 use crate::journal::Entry;
 use crate::log::{self, Position, Reader};
 use crate::plugin::Mode;
@@ -159,9 +160,10 @@ impl SideLane {
             command.answer(decoder, shared);
         }
         if let Some(entry) = &entry {
-            shared
-                .events
-                .submit(vec![decoder.draft(&shared.roster, Some(self.owner), entry)], None);
+            shared.events.submit(
+                vec![decoder.draft(&shared.roster, Some(self.owner), entry)],
+                Marks::default(),
+            );
         }
         let cost = stage::thread_time() - started;
         shared.metrics.decode.observe(cost);
@@ -196,7 +198,7 @@ impl SideLane {
             let imei = entry.header.imei();
             let is_ours = shared.worker_of(imei) == self.worker
                 && imei.and_then(|imei| shared.roster.owner(imei)) == Some(self.owner)
-                && !shared.was_decoded(&entry);
+                && shared.is_due(&entry);
             if is_ours || entry.position >= last {
                 return Ok(entry);
             }

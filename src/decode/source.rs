@@ -1,6 +1,6 @@
 //! What a journal entry says, read as its source wrote it. A new source is one arm in [`read`].
 
-use burstline_directip::MoFrame;
+use burstline_directip::{LegacyFrame, MoFrame};
 
 use crate::email::{Attachment, Mail};
 use crate::event::{Event, Kind, Problem, Source};
@@ -30,7 +30,14 @@ fn read<'a>(header: &Header, bytes: &'a [u8]) -> anyhow::Result<Event<'a>> {
     let Header { id, source, received_at, .. } = *header;
     let frame = || Ok(Event::of_frame(id, source, received_at, &MoFrame::parse(bytes)?));
     match source {
-        Source::DirectIp | Source::Legacy => frame(),
+        Source::DirectIp => frame(),
+        Source::Legacy => {
+            let frame = match header.kind {
+                journal::Kind::Mo(_) => journal::unpack_legacy(bytes)?,
+                journal::Kind::Rejected(_) => LegacyFrame::parse(bytes, None)?,
+            };
+            Ok(Event::of_message(id, source, received_at, frame.message(), frame.anomalies()))
+        }
         Source::Email => match Mail::parse(bytes)? {
             Mail::Mo(mo) => Ok(mo.into_event(source, received_at)),
             Mail::Notice(_) => anyhow::bail!("the mail is a disposition notice"),

@@ -20,6 +20,11 @@ impl States {
     pub fn table(&mut self, customer: &str, plugin: &str) -> Arc<Table> {
         self.0.entry((customer.to_owned(), plugin.to_owned())).or_default().clone()
     }
+
+    /// Empties every table, and keeps it for those who hold it.
+    pub fn clear(&mut self) {
+        self.0.values().for_each(|table| *table.0.lock() = Devices::default());
+    }
 }
 
 #[derive(Default)]

@@ -11,7 +11,7 @@ use super::decoder::{Decoder, MAX_INSTANCES};
 use super::health::ALLOWANCE;
 use super::side_lane::SideLane;
 use super::{Command, Shared};
-use crate::event_log::Draft;
+use crate::event_log::{Draft, Marks};
 use crate::journal::Entry;
 use crate::log::Position;
 use crate::plugin::Mode;
@@ -158,7 +158,9 @@ impl Worker {
     fn submit(&mut self, floor: Option<Position>) {
         if !self.drafts.is_empty() || floor.is_some() {
             self.draft_bytes = 0;
-            self.shared.events.submit(mem::take(&mut self.drafts), floor);
+            self.shared
+                .events
+                .submit(mem::take(&mut self.drafts), Marks { decoded: floor, mt_handled: None });
         }
     }
 }

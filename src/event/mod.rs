@@ -6,7 +6,7 @@ mod mt_request;
 
 use std::borrow::Cow;
 
-use burstline_directip::{Imei, MoFrame, MoHeader, MoLocation};
+use burstline_directip::{Anomaly, Imei, MoFrame, MoHeader, MoLocation, MoMessage};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
@@ -64,13 +64,22 @@ impl<'a> Event<'a> {
 
     /// What a frame says, before any plugin has seen it.
     pub fn of_frame(id: Id, source: Source, received_at: Time, frame: &MoFrame<'a>) -> Self {
-        let message = frame.message();
+        Self::of_message(id, source, received_at, frame.message(), frame.anomalies())
+    }
+
+    pub fn of_message(
+        id: Id,
+        source: Source,
+        received_at: Time,
+        message: MoMessage<'a>,
+        anomalies: impl Iterator<Item = Anomaly<'a>>,
+    ) -> Self {
         Self {
             imei: Some(message.header.imei),
             session: Some(message.header.into()),
             location: message.location.map(Location::from),
             payload: message.payload.unwrap_or_default().into(),
-            warnings: frame.anomalies().map(|odd| Problem::new(odd.code(), odd)).collect(),
+            warnings: anomalies.map(|odd| Problem::new(odd.code(), odd)).collect(),
             ..Self::new(id, Kind::Mo, source, received_at)
         }
     }

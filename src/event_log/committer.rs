@@ -1,32 +1,41 @@
 //! Group commit for the event log, which many threads write to.
 //!
 //! Submissions enter the log in the order in which they were made, and each one whole or not at
-//! all. A full queue makes its senders wait; their backlog is in the journal.
+//! all. In a cluster that holds within each partition, for submissions of up to 4 MiB. A full queue
+//! makes its senders wait; their backlog is in the journal.
+
+use std::sync::{Arc, OnceLock};
 
 use burstline_directip::Imei;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
-use super::Entry;
-use crate::log::{self, Position, Writer};
+use super::{Appender, Entry};
+use crate::log::{self, Position};
+use crate::partition::Share;
 use crate::stage::Stage;
 
 const QUEUE: usize = 64;
 const MAX_BATCH_BYTES: usize = 1 << 20;
 
 /// An entry that is ready for the log.
+#[derive(Serialize, Deserialize)]
 pub struct Draft {
-    /// The device whose chain of events this joins.
-    device: Option<Imei>,
+    pub device: Option<Imei>,
+    /// Whether it joins the device's chain of events.
+    is_event: bool,
+    #[serde(with = "hex::serde")]
     entry: Vec<u8>,
+    #[serde(with = "hex::serde")]
     json: Vec<u8>,
 }
 
 impl Draft {
     pub fn new(entry: &Entry<'_>, json: Vec<u8>) -> Self {
-        let device = if let Entry::Event(event) = entry { event.imei } else { None };
+        let (device, is_event) = (entry.device(), matches!(entry, Entry::Event(_)));
         let entry = postcard::to_extend(entry, Vec::with_capacity(128));
-        Self { device, entry: entry.expect("a vector takes any entry"), json }
+        Self { device, is_event, entry: entry.expect("a vector takes any entry"), json }
     }
 
     pub fn size(&self) -> usize {
@@ -34,63 +43,99 @@ impl Draft {
     }
 }
 
+/// How far a follower has come, once the drafts that come with this are stored.
+#[derive(Clone, Copy, Default)]
+pub struct Marks {
+    /// In the journal.
+    pub decoded: Option<Position>,
+    /// In the event log.
+    pub mt_handled: Option<Position>,
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("the server is stopping, or its cluster has no owner for the device just now; try again")]
+pub struct Stopping;
+
 type Callback = Box<dyn FnOnce() + Send>;
 
 enum Submission {
-    Drafts { drafts: Vec<Draft>, decoded: Option<Position>, on_sync: Option<Callback> },
+    Drafts { drafts: Vec<Draft>, marks: Marks, on_sync: Option<Callback> },
     Stop,
 }
 
-/// The way into the event log.
+/// The way into the event log. Once the committer has ended, submissions and their callbacks are
+/// dropped: they were never promised to anyone.
 #[derive(Clone)]
 pub struct Submitter(Sender<Submission>);
 
 impl Submitter {
-    /// Adds `drafts`, and with them notes that the journal is decoded up to `decoded`.
-    pub fn submit(&self, drafts: Vec<Draft>, decoded: Option<Position>) {
-        self.send(Submission::Drafts { drafts, decoded, on_sync: None });
+    pub fn submit(&self, drafts: Vec<Draft>, marks: Marks) {
+        self.send(Submission::Drafts { drafts, marks, on_sync: None });
     }
 
-    /// Adds `drafts`, and calls `on_sync` on the committer's thread once they are durable.
-    pub fn submit_then(&self, drafts: Vec<Draft>, on_sync: impl FnOnce() + Send + 'static) {
-        self.send(Submission::Drafts { drafts, decoded: None, on_sync: Some(Box::new(on_sync)) });
+    /// Calls `on_sync` on the committer's thread once `drafts` are durable.
+    pub fn submit_then(
+        &self,
+        drafts: Vec<Draft>,
+        marks: Marks,
+        on_sync: impl FnOnce() + Send + 'static,
+    ) {
+        self.send(Submission::Drafts { drafts, marks, on_sync: Some(Box::new(on_sync)) });
     }
 
-    /// Returns once all that was submitted before is durable.
+    /// Returns once `drafts`, and all that was submitted before, are durable.
+    pub fn commit(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
+        let (done, wait) = crossbeam_channel::bounded(1);
+        self.submit_then(drafts, Marks::default(), move || _ = done.send(()));
+        wait.recv().map_err(|_| Stopping)
+    }
+
+    /// Returns once all that was submitted before is durable, or never will be.
     pub fn flush(&self) {
-        let (done, wait) = crossbeam_channel::bounded::<()>(0);
-        self.submit_then(Vec::new(), || drop(done));
-        let _ = wait.recv();
+        let _ = self.commit(Vec::new());
     }
 
     fn send(&self, submission: Submission) {
-        // After the stop, what is dropped here was never promised to anyone.
         let _ = self.0.send(submission);
     }
 }
 
 pub struct Committer {
     submitter: Submitter,
-    stage: Stage,
+    failure: Arc<OnceLock<String>>,
 }
 
 impl Committer {
     /// `latest` holds the position of each device's latest event.
-    pub fn start(writer: Writer, latest: HashMap<Imei, Position>) -> Self {
+    pub fn start(appender: Box<dyn Appender>, latest: HashMap<Imei, Position>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        let batch = Batch::new(writer, latest);
-        let stage = Stage::spawn("event-log", move || Ok(batch.run(&queue)?));
-        Self { submitter: Submitter(sender), stage }
+        let committer = Self { submitter: Submitter(sender), failure: Arc::default() };
+        let (batch, failure) = (Batch::new(appender, latest), committer.failure.clone());
+        Stage::spawn("event-log", move || {
+            match batch.run(&queue) {
+                Err(log::Error::Unavailable(why)) => _ = failure.set(why),
+                outcome => outcome?,
+            }
+            // So that nobody waits for a callback that lies in the queue.
+            queue.iter().for_each(drop);
+            Ok(())
+        });
+        committer
     }
 
     pub fn submitter(&self) -> &Submitter {
         &self.submitter
     }
 
+    /// Why it takes nothing more. What was made of the log since it started is then void.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
     pub fn stop(self) {
         self.submitter.flush();
         self.submitter.send(Submission::Stop);
-        self.stage.join();
+        self.submitter.flush();
     }
 }
 
@@ -104,9 +149,9 @@ pub struct SteppedCommitter {
 
 #[cfg(test)]
 impl SteppedCommitter {
-    pub fn new(writer: Writer, latest: HashMap<Imei, Position>) -> Self {
+    pub fn new(writer: log::Writer, latest: HashMap<Imei, Position>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        Self { submitter: Submitter(sender), queue, batch: Batch::new(writer, latest) }
+        Self { submitter: Submitter(sender), queue, batch: Batch::new(Box::new(writer), latest) }
     }
 
     pub fn step(&mut self) -> Result<(), log::Error> {
@@ -119,50 +164,88 @@ impl SteppedCommitter {
     }
 }
 
+struct Lane {
+    share: Share,
+    /// What the log says of it.
+    marks: Marks,
+    /// Marks are not worth a write of their own. They wait for one, or for a new segment.
+    takes_marks: bool,
+}
+
 struct Batch {
-    writer: Writer,
+    appender: Box<dyn Appender>,
+    lanes: Vec<Lane>,
     latest: HashMap<Imei, Position>,
-    /// Progress is not worth a sync of its own, and waits for the next one.
-    decoded: Option<Position>,
+    /// The devices whose entry in `latest` is relative, with their lanes.
+    unsettled: Vec<(Imei, usize)>,
+    marks: Marks,
     callbacks: Vec<Callback>,
 }
 
 impl Batch {
-    fn new(writer: Writer, latest: HashMap<Imei, Position>) -> Self {
-        Self { writer, latest, decoded: None, callbacks: Vec::new() }
+    fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Position>) -> Self {
+        let lane = |share| Lane { share, marks: Marks::default(), takes_marks: false };
+        let lanes = appender.lanes().into_iter().map(lane).collect();
+        Self {
+            appender,
+            lanes,
+            latest,
+            unsettled: Vec::new(),
+            marks: Marks::default(),
+            callbacks: Vec::new(),
+        }
     }
 
     fn run(mut self, queue: &Receiver<Submission>) -> Result<(), log::Error> {
         while let Ok(first) = queue.recv()
             && self.take(std::iter::once(first).chain(queue.try_iter().take(QUEUE)))?
         {}
-        self.commit()
+        Ok(())
     }
 
     /// Commits one batch of `submissions`. Says whether to go on.
     fn take(&mut self, submissions: impl Iterator<Item = Submission>) -> Result<bool, log::Error> {
         for submission in submissions {
-            let Submission::Drafts { drafts, decoded, on_sync } = submission else {
-                return Ok(false);
+            let Submission::Drafts { drafts, marks, on_sync } = submission else {
+                return self.commit().map(|()| false);
             };
-            drafts.iter().for_each(|draft| self.append(draft));
-            self.decoded = decoded.or(self.decoded);
+            if drafts.is_empty() && on_sync.is_some() {
+                self.lanes.iter_mut().for_each(|lane| lane.takes_marks = true);
+            }
+            for draft in &drafts {
+                let lane = self.lane_of(draft)?;
+                if !self.appender.has_room(lane, draft.size()) {
+                    self.commit()?;
+                }
+                self.append(lane, draft);
+            }
+            self.marks.decoded = marks.decoded.or(self.marks.decoded);
+            self.marks.mt_handled = marks.mt_handled.or(self.marks.mt_handled);
             self.callbacks.extend(on_sync);
-            if self.writer.pending_bytes() >= MAX_BATCH_BYTES {
+            if self.appender.pending_bytes() >= MAX_BATCH_BYTES {
                 break;
             }
         }
-        if self.writer.pending_bytes() > 0 || !self.callbacks.is_empty() {
-            self.commit()?;
-        }
-        Ok(true)
+        self.commit().map(|()| true)
     }
 
-    fn append(&mut self, draft: &Draft) {
-        let latest = draft.device.map(|imei| self.latest.entry(imei).or_insert(Position::START));
+    /// What concerns no device goes in the first lane.
+    fn lane_of(&self, draft: &Draft) -> Result<usize, log::Error> {
+        let found = self
+            .lanes
+            .iter()
+            .position(|lane| draft.device.is_none() || lane.share.has(draft.device));
+        found.ok_or_else(|| {
+            log::Error::Unavailable("a record is for another node's partition".into())
+        })
+    }
+
+    fn append(&mut self, lane: usize, draft: &Draft) {
+        let chain = draft.device.filter(|_| draft.is_event);
+        let latest = chain.map(|imei| self.latest.entry(imei).or_insert(Position::START));
         // No record starts at `START`, so it can stand for a device with no event yet.
         let previous = latest.as_deref().copied().filter(|at| *at != Position::START);
-        let position = self.writer.append(|body| {
+        let position = self.appender.append(lane, &|body| {
             postcard::to_io(&previous, &mut *body).expect("a vector takes any position");
             body.extend_from_slice(&draft.entry);
             body.extend_from_slice(&draft.json);
@@ -170,13 +253,35 @@ impl Batch {
         if let Some(latest) = latest {
             *latest = position;
         }
+        self.unsettled.extend(chain.filter(|_| position.is_relative()).map(|imei| (imei, lane)));
+        self.lanes[lane].takes_marks = true;
+    }
+
+    fn append_marks(&mut self, index: usize) {
+        let Lane { share, marks, takes_marks } = &mut self.lanes[index];
+        let due = |written: &mut Option<Position>, reached: Option<Position>| {
+            let [was, is] = [*written, reached].map(|at| at.unwrap_or(Position::START).segment());
+            let is_due = reached > *written && (*takes_marks || is > was);
+            reached.filter(|_| is_due).inspect(|_| *written = reached)
+        };
+        let entries = [
+            due(&mut marks.decoded, self.marks.decoded).map(|at| Entry::Decoded(*share, at)),
+            due(&mut marks.mt_handled, self.marks.mt_handled)
+                .map(|at| Entry::MtHandled(*share, at)),
+        ];
+        entries
+            .iter()
+            .flatten()
+            .for_each(|entry| self.append(index, &Draft::new(entry, Vec::new())));
+        self.lanes[index].takes_marks = false;
     }
 
     fn commit(&mut self) -> Result<(), log::Error> {
-        if let Some(position) = self.decoded.take() {
-            self.append(&Draft::new(&Entry::Decoded(position), Vec::new()));
+        (0..self.lanes.len()).for_each(|lane| self.append_marks(lane));
+        self.appender.commit()?;
+        for (imei, lane) in self.unsettled.drain(..) {
+            self.latest.entry(imei).and_modify(|at| *at = self.appender.settle(lane, *at));
         }
-        self.writer.commit()?;
         self.callbacks.drain(..).for_each(|callback| callback());
         Ok(())
     }

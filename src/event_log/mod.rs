@@ -4,6 +4,7 @@
 //! it. Records are `postcard`, which numbers variants and fields by their order. Add variants at
 //! the end only.
 
+mod appender;
 mod committer;
 
 use burstline_directip::{Imei, SessionStatus};
@@ -11,23 +12,25 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::{self, Event, Id, Kind, MtRequest, Source};
 use crate::log::{self, Log, Position, Record};
+use crate::partition::Share;
 use crate::time::Time;
+pub use appender::Appender;
 #[cfg(test)]
 pub use committer::SteppedCommitter;
-pub use committer::{Committer, Draft, Submitter};
+pub use committer::{Committer, Draft, Marks, Stopping, Submitter};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Entry<'a> {
     /// An event. Its JSON follows the entry in the same record.
     Event(#[serde(borrow)] Envelope<'a>),
-    /// Every journal entry before this position has its event earlier in the log.
-    Decoded(Position),
+    /// For these devices, every journal entry before this position has its event earlier in the log.
+    Decoded(Share, Position),
     /// A change of state that a plugin's `encode` made.
     State { customer: &'a str, imei: Imei, change: StateChange<'a> },
     /// The latest version of an MT message. Its JSON follows the entry in the same record.
     Mt(#[serde(borrow)] MtEnvelope<'a>),
-    /// The MT outbox has acted on every event before this position.
-    MtHandled(Position),
+    /// For these devices, the MT outbox has acted on every event before this position.
+    MtHandled(Share, Position),
     /// The MTMSN after which the device's next one is chosen.
     MtCounter { imei: Imei, last: u16 },
     /// The operator has paused or resumed dispatch, for one customer or for all.
@@ -40,6 +43,25 @@ pub enum Entry<'a> {
     Gap(#[serde(borrow)] Gap<'a>),
     /// An import has passed over these messages, because the journal had them.
     PassedOver(Vec<Id>),
+}
+
+impl Entry<'_> {
+    /// The device in whose partition it belongs, if it concerns just one.
+    fn device(&self) -> Option<Imei> {
+        match self {
+            Self::Event(event) => event.imei,
+            Self::State { imei, .. }
+            | Self::Mt(MtEnvelope { imei, .. })
+            | Self::MtCounter { imei, .. }
+            | Self::DeadLetter(Letter { imei, .. })
+            | Self::Resent(Letter { imei, .. }) => Some(*imei),
+            Self::Decoded(..)
+            | Self::MtHandled(..)
+            | Self::MtPaused { .. }
+            | Self::Gap(_)
+            | Self::PassedOver(_) => None,
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -208,8 +230,8 @@ pub struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     pub fn parse(record: &'a Record, log: &Log) -> Result<Self, log::Error> {
-        let ((previous, entry), json) =
+        let ((previous, entry), json): ((Option<Position>, _), _) =
             postcard::take_from_bytes(&record.body).map_err(|_| log.unreadable(record.position))?;
-        Ok(Self { previous, entry, json })
+        Ok(Self { previous: previous.map(|link| link.beside(record.position)), entry, json })
     }
 }

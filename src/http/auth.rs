@@ -119,7 +119,12 @@ impl FromRequestParts<Arc<Api>> for Caller {
             return Err(refuse("send the header `Authorization: Bearer TOKEN`"));
         };
         let caller = api.current().tokens.caller(token.trim()).cloned();
-        caller.ok_or_else(|| refuse("the token is not known; see `http.token`, or the file `token` in the data directory"))
+        let caller = caller.ok_or_else(|| refuse("the token is not known; see `http.token`, or the file `token` in the data directory"))?;
+        // So that a client sees here what it has just done through another node.
+        if let Some(node) = &api.stages.node {
+            node.event_log.refresh().await;
+        }
+        Ok(caller)
     }
 }
 

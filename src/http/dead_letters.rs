@@ -116,6 +116,6 @@ async fn resend_all(api: &Api, filter: LetterFilter) -> Result<usize, Problem> {
             return Ok(resent);
         }
         resent += drafts.len();
-        dead_letter::commit(&api.stages.events, drafts).await?;
+        api.stages.owners.commit(drafts).await?;
     }
 }

@@ -3,29 +3,40 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
-use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 
+use super::cluster::ClusterStatus;
 use super::status::Status;
 use super::{Api, Problem};
-use crate::metrics::{Histogram, MailboxStatus};
+use crate::metrics::{Histogram, MailboxStatus, Metrics};
+use crate::time::Time;
 
 const CONTENT: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Metrics for Prometheus.
 #[utoipa::path(get, path = "/metrics", operation_id = "show_metrics", responses((status = OK, content_type = "application/openmetrics-text", body = String)))]
 pub async fn show(State(api): State<Arc<Api>>) -> Result<impl IntoResponse, Problem> {
-    let (mut registry, mut body) = (Registry::default(), String::new());
+    let (metrics, status) = (&api.stages.metrics, Status::of(&api).await?);
     let lost = api.query(|index| index.gap_totals()).await?;
-    registry.register_collector(Box::new(Snapshot::of(&api, &Status::of(&api).await?, &lost)));
-    text::encode(&mut body, &registry).map_err(anyhow::Error::from)?;
-    Ok(([(CONTENT_TYPE, CONTENT)], body))
+    let mut snapshot = Snapshot::of_ingest(metrics, status.started_at);
+    snapshot.add_decoding(metrics, &status, &lost);
+    status.cluster.iter().for_each(|cluster| snapshot.add_cluster(cluster));
+    snapshot.into_response()
+}
+
+pub fn show_ingest(
+    metrics: &Metrics,
+    started_at: Time,
+) -> Result<impl IntoResponse + use<>, Problem> {
+    Snapshot::of_ingest(metrics, started_at).into_response()
 }
 
 /// The metrics at one moment: each with its name and help.
@@ -40,24 +51,84 @@ enum Values {
     Histogram(f64, Vec<(f64, u64)>),
 }
 
+fn timed(histogram: &Histogram) -> Values {
+    Values::Histogram(histogram.total().as_secs_f64(), histogram.buckets())
+}
+
+fn flag(set: bool) -> f64 {
+    f64::from(u8::from(set))
+}
+
 impl Snapshot {
-    fn of(api: &Api, status: &Status<'_>, lost: &[(String, i64)]) -> Self {
-        use MetricType::{Counter, Gauge};
-        let (metrics, mo, storage) = (&api.stages.metrics, status.mo, &status.storage);
-        let timed = |histogram: &Histogram| {
-            Values::Histogram(histogram.total().as_secs_f64(), histogram.buckets())
-        };
-        let flag = |set: bool| f64::from(u8::from(set));
-        let outcomes = [
-            ("stored", &mo.stored),
-            ("duplicate", &mo.duplicates),
-            ("rejected", &mo.rejected),
-            ("empty", &mo.empty),
-            ("refused", &mo.refused),
-            ("shed", &mo.shed),
-        ];
-        let outcomes =
-            labelled(Counter, "outcome", outcomes.map(|(name, count)| (name, count.get() as f64)));
+    fn into_response(self) -> Result<impl IntoResponse, Problem> {
+        let (mut registry, mut body) = (Registry::default(), String::new());
+        registry.register_collector(Box::new(self));
+        text::encode(&mut body, &registry).map_err(anyhow::Error::from)?;
+        Ok(([(CONTENT_TYPE, CONTENT)], body))
+    }
+
+    fn of_ingest(metrics: &Metrics, started_at: Time) -> Self {
+        let outcomes = metrics.mo.outcomes().map(|(name, count)| (name, count.get() as f64));
+        let (ready, started_at) =
+            (flag(metrics.ready.load(Relaxed)), started_at.millis() as f64 / 1e3);
+        Self(vec![
+            ("burstline_ready", "Whether the MO port is open.", Values::Plain(ready)),
+            ("burstline_start_time_seconds", "When the server started.", Values::Plain(started_at)),
+            (
+                "burstline_mo_connections",
+                "Connections to the MO port, by what came of them.",
+                labelled(Counter, "outcome", outcomes),
+            ),
+            (
+                "burstline_mo_confirmation_seconds",
+                "From a frame's last byte to its confirmation.",
+                timed(&metrics.confirmation),
+            ),
+            (
+                "burstline_journal_sync_seconds",
+                "One durable write to the journal.",
+                timed(&metrics.sync),
+            ),
+        ])
+    }
+
+    fn add_cluster(&mut self, cluster: &ClusterStatus) {
+        let plain = |count: usize| Values::Plain(count as f64);
+        let own =
+            cluster.nodes.iter().find(|node| node.id == cluster.node).map(|node| &node.vitals);
+        let (owned, lag) = own.map_or((0, 0), |own| (own.partitions.len(), own.lag_messages));
+        self.0.extend([
+            (
+                "burstline_cluster_quorum",
+                "Whether JetStream takes this node's writes.",
+                Values::Plain(flag(cluster.quorum)),
+            ),
+            ("burstline_cluster_nodes", "Nodes that are there.", plain(cluster.nodes.len())),
+            (
+                "burstline_cluster_owned_partitions",
+                "Partitions that this node works on.",
+                plain(owned),
+            ),
+            (
+                "burstline_cluster_unowned_partitions",
+                "Partitions that no node works on.",
+                plain(cluster.unowned.len()),
+            ),
+            (
+                "burstline_cluster_lag_messages",
+                "How much of the journal this node has yet to pass.",
+                Values::Plain(lag as f64),
+            ),
+            (
+                "burstline_cluster_differences",
+                "How many of config, plugins and version the nodes differ in.",
+                plain(cluster.differences.len()),
+            ),
+        ]);
+    }
+
+    fn add_decoding(&mut self, metrics: &Metrics, status: &Status, lost: &[(String, i64)]) {
+        let storage = &status.storage;
         let logs = labelled(
             Gauge,
             "log",
@@ -88,28 +159,7 @@ impl Snapshot {
         let states = crate::mt::State::ALL.map(|state| {
             (state.name(), status.mt.states.get(state.name()).map_or(0.0, |count| *count as f64))
         });
-        let mut all = vec![
-            ("burstline_ready", "Whether the MO port is open.", Values::Plain(flag(status.ready))),
-            (
-                "burstline_start_time_seconds",
-                "When the server started.",
-                Values::Plain(status.started_at.millis() as f64 / 1e3),
-            ),
-            (
-                "burstline_mo_connections",
-                "Connections to the MO port, by what came of them.",
-                outcomes,
-            ),
-            (
-                "burstline_mo_confirmation_seconds",
-                "From a frame's last byte to its confirmation.",
-                timed(&metrics.confirmation),
-            ),
-            (
-                "burstline_journal_sync_seconds",
-                "One durable write to the journal.",
-                timed(&metrics.sync),
-            ),
+        self.0.extend([
             ("burstline_decode_seconds", "Decoding one message.", timed(&metrics.decode)),
             (
                 "burstline_plugin_calls",
@@ -177,7 +227,7 @@ impl Snapshot {
                 "Room on the data directory's disk.",
                 Values::Plain(storage.free_bytes as f64),
             ),
-        ];
+        ]);
         if let Some(MailboxStatus { connected, mails, .. }) = &status.mailbox {
             let outcomes = [
                 ("stored", mails.stored as f64),
@@ -186,7 +236,7 @@ impl Snapshot {
                 ("rejected", mails.rejected as f64),
                 ("refused", mails.refused as f64),
             ];
-            all.extend([
+            self.0.extend([
                 (
                     "burstline_mailbox_connected",
                     "Whether the IMAP mailbox is being read.",
@@ -199,7 +249,6 @@ impl Snapshot {
                 ),
             ]);
         }
-        Self(all)
     }
 }
 

@@ -2,6 +2,7 @@
 //! nothing that a confirmation waits for.
 
 mod auth;
+mod cluster;
 mod console;
 mod dead_letters;
 mod devices;
@@ -27,13 +28,14 @@ use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 
 use crate::config::{Scope, Secret};
-use crate::decode::{Encoder, Roster};
-use crate::event_log::Submitter;
+use crate::decode::Roster;
 use crate::index::Index;
 use crate::log::Log;
 use crate::metrics::Metrics;
+use crate::owners::{KeyLocks, Owners};
 use crate::time::Time;
 use auth::{Caller, Tokens};
+pub use cluster::Node;
 use extract::check_name;
 pub use import::{Batch, Receipt};
 use problem::Problem;
@@ -48,13 +50,12 @@ const MAX_QUERIES: usize = 16;
 /// What a reload replaces.
 pub struct Current {
     roster: Arc<Roster>,
-    encoder: Encoder,
     tokens: Tokens,
 }
 
 impl Current {
-    pub fn new(roster: Arc<Roster>, encoder: Encoder, operator_token: &Secret) -> Self {
-        Self { tokens: Tokens::new(&roster.config, operator_token), roster, encoder }
+    pub fn new(roster: Arc<Roster>, operator_token: &Secret) -> Self {
+        Self { tokens: Tokens::new(&roster.config, operator_token), roster }
     }
 }
 
@@ -62,10 +63,9 @@ impl Current {
 pub struct Stages {
     pub journal: Log,
     pub index: Index,
-    pub events: Submitter,
-    pub outbox: crate::mt::Handle,
+    pub owners: Owners,
     pub importer: crate::import::Importer,
-    pub sinks: crate::sink::Monitor,
+    pub node: Option<Node>,
     pub metrics: Arc<Metrics>,
     pub driver: &'static str,
 }
@@ -78,7 +78,7 @@ pub struct Api {
     queries: Arc<Semaphore>,
     replaying: Arc<tokio::sync::Mutex<()>>,
     resending: tokio::sync::Mutex<()>,
-    keys_in_use: sending::KeyLocks,
+    keys_in_use: KeyLocks,
 }
 
 impl Api {
@@ -91,7 +91,7 @@ impl Api {
             queries: Arc::new(Semaphore::new(MAX_QUERIES)),
             replaying: Arc::default(),
             resending: tokio::sync::Mutex::default(),
-            keys_in_use: sending::KeyLocks::default(),
+            keys_in_use: KeyLocks::default(),
         })
     }
 
@@ -133,12 +133,22 @@ impl Api {
     }
 }
 
+/// What a server answers over HTTP.
+pub enum Service {
+    Api(Arc<Api>),
+    /// Only health and metrics, for a node that does not decode.
+    Ingest(Arc<Metrics>),
+}
+
 /// Serves until `stop` is ready, and then finishes the requests that are open.
 pub async fn serve(
-    api: Arc<Api>,
+    service: Service,
     listener: TcpListener,
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> std::io::Result<()> {
-    let router = routes::router().with_state(api);
+    let router = match service {
+        Service::Api(api) => routes::router().with_state(api),
+        Service::Ingest(metrics) => routes::for_ingest(metrics),
+    };
     axum::serve(listener::Limited::new(listener)?, router).with_graceful_shutdown(stop).await
 }

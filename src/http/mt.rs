@@ -63,7 +63,7 @@ pub async fn cancel(
 ) -> Result<Json<Message>, Problem> {
     caller.require(Scope::Send)?;
     let imei = find(&api, &caller, id).await?.imei;
-    if let Some(cancelled) = api.stages.outbox.cancel(imei, id).await? {
+    if let Some(cancelled) = api.stages.owners.cancel(imei, id).await? {
         return Ok(Json(cancelled));
     }
     let message = find(&api, &caller, id).await?;
@@ -136,7 +136,7 @@ pub async fn pause(
     if let Some(name) = &whom.customer {
         check_name("customer", name, api.current().roster.config.customers.keys())?;
     }
-    api.stages.outbox.pause(whom.customer, true).await?;
+    api.stages.owners.pause(whom.customer, true).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -154,7 +154,7 @@ pub async fn resume(
     {
         check_name("customer", name, api.current().roster.config.customers.keys())?;
     }
-    api.stages.outbox.pause(whom.customer, false).await?;
+    api.stages.owners.pause(whom.customer, false).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -9,7 +9,8 @@ use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use crate::mt::{Refusal, Stopping};
+use crate::event_log::Stopping;
+use crate::mt::Refusal;
 
 #[derive(Debug)]
 pub struct Problem {
@@ -83,14 +84,16 @@ impl From<anyhow::Error> for Problem {
 
 impl From<Stopping> for Problem {
     fn from(stopping: Stopping) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "stopping", stopping)
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", stopping)
     }
 }
 
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
-            Refusal::Invalid(_) | Refusal::TooLarge(..) => StatusCode::UNPROCESSABLE_ENTITY,
+            Refusal::Invalid(_) | Refusal::KeyReused | Refusal::TooLarge(..) => {
+                StatusCode::UNPROCESSABLE_ENTITY
+            }
             Refusal::TooManyPending(..) | Refusal::TooOften(_) => StatusCode::TOO_MANY_REQUESTS,
             Refusal::NoGateway | Refusal::OwnerChanged => StatusCode::CONFLICT,
         };

@@ -15,6 +15,7 @@ use super::extract::{Body, check_name, check_span};
 use super::{Api, Problem, Stages};
 use crate::config::{Config, Scope};
 use crate::decode::{Replay, Selection};
+use crate::event_log::Stopping;
 use crate::stage::Stage;
 
 const QUEUED_LINES: usize = 64;
@@ -47,22 +48,20 @@ pub async fn run(
             "choose by `customer`, `imei`, `since` or `until`, or say `\"all\": true`",
         ));
     }
-    let turn = api.replaying.clone().try_lock_owned().map_err(|_| {
-        Problem::new(
-            StatusCode::CONFLICT,
-            "replay_running",
-            "another replay is running; wait for it, or interrupt it",
-        )
-    })?;
-
-    let Stages { journal, index, events, .. } = &api.stages;
-    let replay = Replay {
-        roster,
-        journal: journal.clone(),
-        index: index.clone(),
-        events: events.clone(),
-        selection,
+    let busy = || {
+        let detail = "another replay is running; wait for it, or interrupt it";
+        Problem::new(StatusCode::CONFLICT, "replay_running", detail)
     };
+    let Stages { journal, index, owners, node, .. } = &api.stages;
+    let mut turn = (api.replaying.clone().try_lock_owned().map_err(|_| busy())?, None);
+    if let Some(node) = node {
+        turn.1 = Some(node.cluster.lock("replay").await.map_err(|_| Stopping)?.ok_or_else(busy)?);
+    }
+
+    let owners = owners.clone();
+    let commit = Box::new(move |drafts| owners.commit_blocking(drafts));
+    let replay =
+        Replay { roster, journal: journal.clone(), index: index.clone(), commit, selection };
     let (lines, mut queued) = mpsc::channel(QUEUED_LINES);
     Stage::spawn("replay", move || {
         let outcome = replay.run(|report| {

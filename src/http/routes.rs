@@ -21,6 +21,8 @@ use super::{
     replay, rockblock, status, usage,
 };
 use crate::event::{ImeiText, Kind};
+use crate::metrics::Metrics;
+use crate::time::Time;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -76,6 +78,16 @@ pub fn router() -> Router<Arc<Api>> {
             )
         })
         .layer(DefaultBodyLimit::max(MAX_BODY))
+}
+
+pub fn for_ingest(counted: Arc<Metrics>) -> Router {
+    let (ready, started_at) = (counted.clone(), Time::now());
+    let detail = "this node only ingests; ask one that has the role `decode`";
+    Router::new()
+        .route("/healthz", get(status::healthz))
+        .route("/readyz", get(async move || status::readiness(&ready)))
+        .route("/metrics", get(async move || metrics::show_ingest(&counted, started_at)))
+        .fallback(async move || Problem::new(StatusCode::NOT_FOUND, "not_found", detail))
 }
 
 /// Adds what all of `/v1` has in common: the token, and the form of its errors.

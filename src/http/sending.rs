@@ -1,15 +1,12 @@
 //! From what a client asks for to an order for the outbox, once for each idempotency key.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::sync::{Mutex, OwnedMutexGuard};
-use tokio::task::spawn_blocking;
 use utoipa::ToSchema;
 
 use super::auth::Caller;
@@ -66,23 +63,6 @@ impl Wish {
     }
 }
 
-/// Two requests with one key take turns, so that the second finds the first in the index.
-#[derive(Default)]
-pub struct KeyLocks(parking_lot::Mutex<HashMap<Id, Weak<Mutex<()>>>>);
-
-impl KeyLocks {
-    async fn lock(&self, key: Id) -> OwnedMutexGuard<()> {
-        let lock = {
-            let mut locks = self.0.lock();
-            locks.retain(|_, lock| lock.strong_count() > 0);
-            let lock = locks.get(&key).and_then(Weak::upgrade).unwrap_or_default();
-            locks.insert(key, Arc::downgrade(&lock));
-            lock
-        };
-        lock.lock_owned().await
-    }
-}
-
 /// Returns once the message is durable.
 pub async fn send(
     api: Arc<Api>,
@@ -106,14 +86,7 @@ pub async fn send(
         match earlier.await? {
             None => place(&api, &caller, wish, origin, Some((key, request))).await,
             Some((message, hashes)) if hashes == Some((key, request)) => Ok(message),
-            Some(_) => {
-                let detail = "this Idempotency-Key came with another request; use a new key for a new message";
-                Err(Problem::new(
-                    StatusCode::UNPROCESSABLE_ENTITY,
-                    "idempotency_key_reused",
-                    detail,
-                ))
-            }
+            Some(_) => Err(mt::Refusal::KeyReused.into()),
         }
     });
     task.await.map_err(anyhow::Error::from)?
@@ -178,7 +151,7 @@ async fn place(
         request,
         idempotency,
     };
-    Ok(api.stages.outbox.send(order).await??)
+    Ok(api.stages.owners.send(order).await??)
 }
 
 async fn encode(
@@ -188,12 +161,9 @@ async fn encode(
     command: &Value,
 ) -> Result<MtRequest, Problem> {
     for _ in 0..ENCODE_TRIES {
-        let (encoder, customer, json) =
-            (api.current().encoder.clone(), customer.map(str::to_owned), command.to_string());
-        let queued = spawn_blocking(move || encoder.encode(imei, customer, json))
-            .await
-            .map_err(anyhow::Error::from)?;
-        if let Ok(outcome) = queued.await {
+        let encoded =
+            api.stages.owners.encode(imei, customer.map(str::to_owned), command.to_string());
+        if let Some(outcome) = encoded.await? {
             return outcome
                 .map_err(|problem| Problem::of(StatusCode::UNPROCESSABLE_ENTITY, problem));
         }

@@ -12,25 +12,27 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::auth::Caller;
+use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
 use crate::config::Scope;
 use crate::decode::PluginStatus;
 use crate::index::Gap;
-use crate::metrics::{MailboxStatus, MoCounters, Percentiles};
+use crate::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
+use crate::owners::Report;
 use crate::sink::SinkStatus;
 use crate::time::Time;
 
 #[derive(Serialize, ToSchema)]
-pub struct Status<'a> {
+pub struct Status {
     version: &'static str,
     pub started_at: Time,
     now: Time,
     /// Whether the MO port is open.
     pub ready: bool,
-    /// `uring` or `poll`.
+    /// `uring` or `poll`; `none` on a node that does not ingest.
     driver: &'static str,
     /// Since the start.
-    pub mo: &'a MoCounters,
+    pub mo: MoCounters,
     /// If `[email.imap]` is set. Its counts are since the start.
     pub mailbox: Option<MailboxStatus>,
     latency_us: Latencies,
@@ -46,6 +48,8 @@ pub struct Status<'a> {
     /// Events that retention deleted before a sink had them; the latest hundred times.
     gaps: Vec<Gap>,
     pub mt: Dispatch,
+    /// If `[cluster]` is set. Then `mo`, `plugins` and `sinks` are of all its nodes together.
+    pub cluster: Option<ClusterStatus>,
 }
 
 /// Of about the last minute.
@@ -72,10 +76,10 @@ pub struct Dispatch {
     pub states: BTreeMap<String, i64>,
 }
 
-impl<'a> Status<'a> {
-    pub async fn of(api: &'a Api) -> Result<Self, Problem> {
+impl Status {
+    pub async fn of(api: &Api) -> Result<Self, Problem> {
         let (metrics, roster, sinks) =
-            (&api.stages.metrics, api.current().roster.clone(), api.stages.sinks.clone());
+            (&api.stages.metrics, api.current().roster.clone(), api.stages.owners.duty());
         let config = roster.config.clone();
         let (pauses, states, gaps, (devices, unclaimed_devices), sinks) = api
             .query(move |index| {
@@ -90,7 +94,7 @@ impl<'a> Status<'a> {
                     index.mt_states()?,
                     index.gaps()?,
                     devices,
-                    sinks.status(index)?,
+                    sinks.map(|duty| duty.sinks.status(index)).transpose()?.unwrap_or_default(),
                 ))
             })
             .await?;
@@ -100,7 +104,7 @@ impl<'a> Status<'a> {
             now: Time::now(),
             ready: metrics.ready.load(Relaxed),
             driver: api.stages.driver,
-            mo: &metrics.mo,
+            mo: metrics.mo.clone(),
             mailbox: roster.config.email.imap.as_ref().map(|_| metrics.mailbox.lock().clone()),
             latency_us: Latencies {
                 confirmation: metrics.confirmation.recent(),
@@ -123,7 +127,31 @@ impl<'a> Status<'a> {
                 paused_customers: pauses.into_iter().flatten().collect(),
                 states,
             },
+            cluster: api.stages.node.as_ref().map(Node::status),
         })
+    }
+
+    /// Adds the other nodes' figures to this one's.
+    async fn widen(&mut self, api: &Api) {
+        let Some(cluster) = &self.cluster else { return };
+        for other in cluster.others() {
+            let pairs = self.mo.outcomes().into_iter().zip(other.vitals.mo.outcomes());
+            pairs.for_each(|((_, all), (_, theirs))| all.add(theirs.get()));
+        }
+        for Report { plugins, sinks } in api.stages.owners.reports(cluster.other_decoders()).await {
+            merge(&mut self.plugins, plugins, |plugin| &plugin.customer, PluginStatus::merge);
+            merge(&mut self.sinks, sinks, |sink| &sink.name, SinkStatus::merge);
+        }
+    }
+}
+
+/// Both lists are in the order of their names.
+fn merge<T>(all: &mut Vec<T>, more: Vec<T>, name: fn(&T) -> &String, merge: fn(&mut T, T)) {
+    for item in more {
+        match all.binary_search_by(|known| name(known).cmp(name(&item))) {
+            Ok(index) => merge(&mut all[index], item),
+            Err(index) => all.insert(index, item),
+        }
     }
 }
 
@@ -131,7 +159,9 @@ impl<'a> Status<'a> {
 #[utoipa::path(get, path = "/v1/status", operation_id = "show_status", responses((status = OK, body = Status)))]
 pub async fn show(State(api): State<Arc<Api>>, caller: Caller) -> Result<Response, Problem> {
     caller.require_operator(Scope::Read)?;
-    Ok(Json(Status::of(&api).await?).into_response())
+    let mut status = Status::of(&api).await?;
+    status.widen(&api).await;
+    Ok(Json(status).into_response())
 }
 
 /// Whether the process answers.
@@ -143,12 +173,16 @@ pub async fn healthz() -> &'static str {
 /// Whether the server can store messages.
 #[utoipa::path(get, path = "/readyz", responses((status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String)))]
 pub async fn readyz(State(api): State<Arc<Api>>) -> (StatusCode, &'static str) {
-    if api.stages.metrics.ready.load(Relaxed) {
+    readiness(&api.stages.metrics)
+}
+
+pub fn readiness(metrics: &Metrics) -> (StatusCode, &'static str) {
+    if metrics.ready.load(Relaxed) {
         (StatusCode::OK, "ready\n")
     } else {
         (
             StatusCode::SERVICE_UNAVAILABLE,
-            "the MO port is closed: the disk is full, or the server is stopping\n",
+            "the MO port is closed: the disk is full, JetStream is away, or the server is stopping\n",
         )
     }
 }

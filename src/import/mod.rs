@@ -18,12 +18,12 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 
 use crate::event::Id;
-use crate::event_log::{Draft, Entry, Submitter};
+use crate::event_log::{Draft, Entry};
 use crate::index::Index;
 use crate::ingest::{Closed, Door};
 use crate::journal::Header;
 use crate::log::Log;
-use crate::sink::Monitor;
+use crate::owners::Owners;
 pub use folders::walk;
 pub use item::{Flaw, Item, Outcome};
 use journalled::Journalled;
@@ -51,8 +51,7 @@ pub enum Error {
 pub struct Importer {
     door: Door,
     index: Index,
-    events: Submitter,
-    sinks: Monitor,
+    owners: Owners,
     turn: Arc<Mutex<Turn>>,
 }
 
@@ -64,16 +63,9 @@ struct Turn {
 
 impl Importer {
     /// `folder` has room for a temporary file.
-    pub fn new(
-        door: Door,
-        journal: &Log,
-        index: Index,
-        events: Submitter,
-        sinks: Monitor,
-        folder: PathBuf,
-    ) -> Self {
+    pub fn new(door: Door, journal: &Log, index: Index, owners: Owners, folder: PathBuf) -> Self {
         let turn = Turn { journalled: Journalled::new(journal, folder), undecoded: Vec::new() };
-        Self { door, index, events, sinks, turn: Arc::new(Mutex::new(turn)) }
+        Self { door, index, owners, turn: Arc::new(Mutex::new(turn)) }
     }
 
     /// Blocks until the entries that are new are synced, and says of each whether it was.
@@ -110,8 +102,8 @@ impl Importer {
         turn.undecoded = new.iter().map(|(header, _)| header.id).collect();
         // So that they stay known once retention has deleted their live copies.
         if !passed_over.is_empty() {
-            self.events.submit(vec![Draft::new(&Entry::PassedOver(passed_over), Vec::new())], None);
-            self.events.flush();
+            let draft = Draft::new(&Entry::PassedOver(passed_over), Vec::new());
+            self.owners.commit_blocking(vec![draft]).map_err(|_| Closed)?;
         }
         Ok(verdicts)
     }
@@ -121,7 +113,12 @@ impl Importer {
         if self.index.were_imported(undecoded)?.contains(&false) {
             return Ok(Some("decoding to catch up"));
         }
-        let sinks = self.sinks.status(&self.index)?;
+        let sinks = self
+            .owners
+            .duty()
+            .map(|duty| duty.sinks.status(&self.index))
+            .transpose()?
+            .unwrap_or_default();
         let is_behind = sinks.iter().any(|sink| !sink.failing && sink.lag_bytes > MAX_SINK_LAG);
         Ok(is_behind.then_some("a sink to catch up"))
     }

@@ -5,6 +5,7 @@ use rusqlite::ToSql;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 
 use crate::log::Position;
+use crate::partition::Frontier;
 use crate::time::Time;
 
 /// An IMEI as a column. Rejected frames count as one device, -1.
@@ -50,5 +51,17 @@ impl FromSql for Time {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         let millis = value.as_i64()?;
         Self::from_millis(millis).ok_or(FromSqlError::OutOfRange(millis))
+    }
+}
+
+impl ToSql for Frontier {
+    fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
+        postcard::to_stdvec(self).expect("a vector takes any position").to_sql(column)
+    }
+}
+
+impl FromSql for Frontier {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        postcard::from_bytes(value.as_blob()?).map_err(FromSqlError::other)
     }
 }

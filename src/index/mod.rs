@@ -28,6 +28,7 @@ use rusqlite::OptionalExtension;
 
 use crate::event_log::StateChange;
 use crate::log::{self, Log, Position, Record};
+use crate::partition::Share;
 use crate::stage::Stage;
 use crate::time::Time;
 pub use checkpoint::verify as verify_checkpoint;
@@ -48,6 +49,8 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(10);
 /// How far decoding has come.
 #[derive(Clone, Debug)]
 pub struct Progress {
+    /// The devices that this is about. The others are for other nodes to decode.
+    pub share: Share,
     /// Every journal entry before this has its event.
     pub floor: Position,
     /// The last decoded entry of each device that is past the floor. Rejected frames have no IMEI.
@@ -88,19 +91,18 @@ impl Index {
         })
     }
 
-    pub fn progress(&self) -> anyhow::Result<Progress> {
+    pub fn progress(&self, share: Share) -> anyhow::Result<Progress> {
         let view = self.current()?;
+        let floor = view.floors.clone().within(share).earliest().unwrap_or(Position::MAX);
         let decoded =
             view.devices.rows.iter().filter_map(|(imei, row)| Some((*imei, row.decoded?)));
-        Ok(Progress {
-            floor: view.floor,
-            ahead: decoded.filter(|(_, last)| *last >= view.floor).collect(),
-        })
+        let ahead = decoded.filter(|(imei, last)| *last >= floor && share.has(*imei));
+        Ok(Progress { share, floor, ahead: ahead.collect() })
     }
 
     /// A position of the journal before which all is decoded.
     pub fn decoded(&self) -> Position {
-        self.view.lock().floor
+        self.view.lock().floors.earliest().unwrap_or(Position::START)
     }
 
     /// Where each device's latest event lies.
@@ -114,23 +116,37 @@ impl Index {
             .collect())
     }
 
-    /// Forgets the states that had expired by `now`, and visits the rest with their customers.
+    /// Visits the states of `share` with their customers, and forgets those that had expired by `now`.
     pub fn states(
         &self,
         now: Time,
+        share: Share,
         mut visit: impl FnMut(&str, Imei, StateChange<'_>),
     ) -> anyhow::Result<()> {
-        let mut view = self.current()?;
-        view.change(|view| Ok(view.run("DELETE FROM states WHERE expires <= ?", [now])?))?;
+        let (mut view, mut expired) = (self.current()?, Vec::new());
         let mut query =
-            view.sql.prepare("SELECT customer, plugin, imei, value, expires FROM states")?;
+            view.sql.prepare("SELECT customer, plugin, imei, value, expires, rowid FROM states")?;
         let mut rows = query.query([])?;
         while let Some(row) = rows.next()? {
-            let value = Some((row.get_ref(3)?.as_blob()?, row.get(4)?));
-            let change = StateChange { plugin: row.get_ref(1)?.as_str()?, value };
-            visit(row.get_ref(0)?.as_str()?, row.get::<_, Device>(2)?.imei()?, change);
+            let (imei, expires) = (row.get::<_, Device>(2)?.imei()?, row.get(4)?);
+            let value = Some((row.get_ref(3)?.as_blob()?, expires));
+            match share.has(Some(imei)) {
+                true if now < expires => visit(
+                    row.get_ref(0)?.as_str()?,
+                    imei,
+                    StateChange { plugin: row.get_ref(1)?.as_str()?, value },
+                ),
+                true => expired.push(row.get::<_, i64>(5)?),
+                false => {}
+            }
         }
-        Ok(())
+        drop(rows);
+        drop(query);
+        view.change(|view| {
+            Ok(expired
+                .iter()
+                .try_for_each(|row| view.run("DELETE FROM states WHERE rowid = ?", [row]))?)
+        })
     }
 
     /// Where the latest replay of a journal entry lies.
@@ -146,6 +162,11 @@ impl Index {
         let mut view = self.current()?;
         view.commit()?;
         view.change(|view| checkpoint::write(&view.sql, view.position, &self.checkpoint))
+    }
+
+    /// The checkpoint's file, and how far into the log it reaches.
+    pub fn last_checkpoint(&self) -> anyhow::Result<(&Path, Position)> {
+        Ok((&self.checkpoint, checkpoint::position(&self.checkpoint)?.unwrap_or(Position::START)))
     }
 
     /// Drops the rows that point at segments which are gone.

@@ -9,6 +9,7 @@ use super::Index;
 use super::columns::Device;
 use crate::event::Id;
 use crate::log::{Position, Record};
+use crate::partition::{Frontier, Share};
 
 /// What is absent does not narrow the choice.
 #[derive(Debug, Default)]
@@ -51,23 +52,36 @@ impl Index {
         )
     }
 
-    /// Visits the messages that the outbox holds, oldest first.
+    /// Visits the messages that the outbox holds for `share`, oldest first.
     pub fn mt_held(
         &self,
+        share: Share,
         mut visit: impl FnMut(Record) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let mut after = Position::START;
-        loop {
-            let page = self.mt_where("held AND first > ? ORDER BY first LIMIT 1000", [after])?;
-            let Some((last, _)) = page.last() else { return Ok(()) };
-            after = *last;
-            page.into_iter().try_for_each(|(_, record)| visit(record))?;
+        let rows: Vec<(Position, Position, Device)> = {
+            let view = self.current()?;
+            let mut query =
+                view.sql.prepare("SELECT first, latest, imei FROM mt WHERE held ORDER BY first")?;
+            query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?
+        };
+        let mut reader = self.log.reader(Position::START);
+        for (_, latest, _) in rows.into_iter().filter(|(.., device)| share.has(device.0)) {
+            reader.find(latest)?.map(&mut visit).transpose()?;
         }
+        Ok(())
     }
 
     /// Where the outbox goes on reading the event log.
-    pub fn mt_handled(&self) -> anyhow::Result<Position> {
-        Ok(self.current()?.mt_handled)
+    pub fn mt_handled(&self) -> anyhow::Result<Frontier> {
+        Ok(self.current()?.mt_handled.clone())
+    }
+
+    /// The oldest record that an outbox would have to read at its start.
+    pub fn mt_oldest_held(&self) -> anyhow::Result<Option<Position>> {
+        Ok(self
+            .current()?
+            .sql
+            .query_row("SELECT min(latest) FROM mt WHERE held", [], |row| row.get(0))?)
     }
 
     /// How many stored messages are in each state.

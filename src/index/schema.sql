@@ -2,8 +2,8 @@
 
 CREATE TABLE progress (
     position INTEGER NOT NULL,      -- all before it is in this file
-    journal_floor INTEGER NOT NULL,
-    mt_handled INTEGER NOT NULL
+    journal_floors BLOB NOT NULL,   -- a position for each slot
+    mt_handled BLOB NOT NULL        -- the same
 );
 
 CREATE TABLE devices (

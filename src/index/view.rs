@@ -9,6 +9,7 @@ use super::events::Stretch;
 use super::imported;
 use crate::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
 use crate::log::{Log, Position};
+use crate::partition::Frontier;
 
 /// Bounds memory and the write-ahead log during a long catch-up.
 const MAX_UNCOMMITTED: usize = 500_000;
@@ -17,8 +18,8 @@ const MAX_UNCOMMITTED: usize = 500_000;
 pub struct View {
     pub sql: Connection,
     pub position: Position,
-    pub floor: Position,
-    pub mt_handled: Position,
+    pub floors: Frontier,
+    pub mt_handled: Frontier,
     pub devices: Devices,
     pub stretch: Option<Stretch>,
     uncommitted: usize,
@@ -28,12 +29,11 @@ pub struct View {
 
 impl View {
     pub fn new(sql: Connection) -> anyhow::Result<Self> {
-        let start = Position::START;
         let mut view = Self {
             sql,
-            position: start,
-            floor: start,
-            mt_handled: start,
+            position: Position::START,
+            floors: Frontier::default(),
+            mt_handled: Frontier::default(),
             devices: Devices::default(),
             stretch: None,
             uncommitted: 0,
@@ -46,6 +46,7 @@ impl View {
     /// Reads the log to its end.
     pub fn read(&mut self, log: &Log) -> anyhow::Result<()> {
         self.change(|view| {
+            log.reaches_back_to(view.position)?;
             let (end, mut reader) = (log.end(), log.reader(view.position));
             while let Some(record) = reader.read_before(end)? {
                 view.apply(record.position, Stored::parse(&record, log)?.entry)?;
@@ -78,8 +79,8 @@ impl View {
                 .sql
                 .query_row("SELECT * FROM progress", [], |row| row.try_into())
                 .optional()?;
-            (self.position, self.floor, self.mt_handled) =
-                saved.unwrap_or([Position::START; 3].into());
+            (self.position, self.floors, self.mt_handled) =
+                saved.unwrap_or((Position::START, Frontier::default(), Frontier::default()));
             (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
         }
         let outcome = change(self);
@@ -95,8 +96,8 @@ impl View {
         self.devices.save(&self.sql)?;
         self.stretch.as_ref().map(|open| open.save(&self.sql)).transpose()?;
         self.run(
-            "REPLACE INTO progress (rowid, position, journal_floor, mt_handled) VALUES (1, ?, ?, ?)",
-            [self.position, self.floor, self.mt_handled],
+            "REPLACE INTO progress (rowid, position, journal_floors, mt_handled) VALUES (1, ?, ?, ?)",
+            params![self.position, self.floors, self.mt_handled],
         )?;
         self.uncommitted = 0;
         Ok(self.sql.execute_batch("COMMIT; BEGIN")?)
@@ -105,7 +106,7 @@ impl View {
     fn apply(&mut self, position: Position, entry: Entry<'_>) -> rusqlite::Result<()> {
         match entry {
             Entry::Event(event) => self.apply_event(position, &event)?,
-            Entry::Decoded(floor) => self.floor = floor,
+            Entry::Decoded(share, floor) => self.floors.advance(share, floor),
             Entry::State { customer, imei, change } => self.apply_state(customer, imei, change)?,
             Entry::Mt(MtEnvelope { id, customer, imei, state, held, idempotency }) => self.run(
                 "INSERT INTO mt VALUES (?1, ?1, ?2, ?3, ?4, ?5, ?6, ?7)
@@ -131,7 +132,7 @@ impl View {
             Entry::PassedOver(ids) => {
                 ids.iter().try_for_each(|id| self.run(imported::INSERT, [id.0]))?;
             }
-            Entry::MtHandled(handled) => self.mt_handled = handled,
+            Entry::MtHandled(share, handled) => self.mt_handled.advance(share, handled),
             Entry::MtCounter { imei, last } => {
                 self.run(
                     "REPLACE INTO mt_counters VALUES (?, ?)",

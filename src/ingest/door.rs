@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Intake;
 use crate::journal::Header;
+use crate::log;
 use crate::metrics::Metrics;
 use crate::stage;
 
@@ -18,7 +19,9 @@ const BYTES_A_WRITE: usize = 64 << 10;
 
 /// Some of the entries may be stored, and none is promised to be. Offer them all again later.
 #[derive(Debug, thiserror::Error)]
-#[error("nothing can be stored now: the disk is full, or the server is starting or stopping")]
+#[error(
+    "nothing can be stored now: the disk is full, JetStream is away, or the server is starting or stopping"
+)]
 pub struct Closed;
 
 /// It is open while the MO port is.
@@ -44,10 +47,19 @@ impl Door {
                 new += usize::from(intake.entry(header, bytes));
                 written += bytes.len();
             }
-            // After a failed sync the journal takes nothing more, from any source.
-            intake.commit().unwrap_or_else(|error| stage::fail(&error.into()));
+            match intake.commit() {
+                Ok(_) => {}
+                Err(log::Error::Unavailable(_)) => return Err(Closed),
+                // After a failed sync the journal takes nothing more, from any source.
+                Err(error) => stage::fail(&error.into()),
+            }
             MutexGuard::unlock_fair(intake);
         }
         Ok(new)
+    }
+
+    /// Tries again to store what a failed write has left. The metrics say how it went.
+    pub fn retry(&self) {
+        let _ = self.intake.lock().commit();
     }
 }

@@ -50,10 +50,13 @@ pub struct Duplicates {
 }
 
 impl Duplicates {
+    pub fn new(size: usize) -> Self {
+        Self { messages: Window::new(size), malformed: Window::new(MALFORMED_WINDOW) }
+    }
+
     /// Reads the journal backwards, a segment at a time, until the window is full.
     pub fn recall(journal: &Log, size: usize) -> Result<Self, log::Error> {
-        let mut seen =
-            Self { messages: Window::new(size), malformed: Window::new(MALFORMED_WINDOW) };
+        let mut seen = Self::new(size);
         for segment in (journal.start().segment()..=journal.end().segment()).rev() {
             let mut reader = journal.reader(Position::start_of(segment));
             let mut found = Vec::new();

@@ -4,12 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_directip::{MoConfirmation, MoFrame};
+use burstline_directip::MoConfirmation;
 use parking_lot::Mutex;
 
+use super::dialect::Dialect;
 use super::duplicates::{Duplicates, fingerprint};
-use crate::event::{Id, Source};
-use crate::journal::{self, Header, Kind, Rejection};
+use crate::event::Id;
+use crate::journal::{Header, Kind, Rejection, Store};
 use crate::log::{self, Writer};
 use crate::metrics::Metrics;
 use crate::rate::Rate;
@@ -35,37 +36,56 @@ impl Now {
 /// No answer that this gives may leave before the next [`Intake::commit`] has returned. That
 /// holds for a duplicate too, whose first copy may be in the open batch.
 pub struct Intake {
-    journal: Writer,
+    journal: Box<dyn Store>,
     seen: Duplicates,
+    /// The MO port's new messages in the open batch.
+    uncounted: u64,
     fragments: Rate,
     log_lines: Rate,
     metrics: Arc<Metrics>,
 }
 
+/// Who sent some bytes, and in which framing.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub dialect: Dialect,
+}
+
 impl Intake {
+    /// On a journal of its own, from which it recalls the last `window` messages.
     pub fn open(
         journal: Writer,
         window: usize,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Mutex<Self>>, log::Error> {
+        let seen = Duplicates::recall(journal.log(), window)?;
+        Ok(Self::new(Box::new(journal), seen, metrics))
+    }
+
+    /// On a journal that knows its duplicates itself.
+    pub fn shared(
+        journal: Box<dyn Store>,
+        window: usize,
+        metrics: Arc<Metrics>,
+    ) -> Arc<Mutex<Self>> {
+        Self::new(journal, Duplicates::new(window), metrics)
+    }
+
+    fn new(journal: Box<dyn Store>, seen: Duplicates, metrics: Arc<Metrics>) -> Arc<Mutex<Self>> {
         let minute = Duration::from_secs(60);
-        Ok(Arc::new(Mutex::new(Self {
-            seen: Duplicates::recall(journal.log(), window)?,
-            journal,
-            fragments: Rate::new(FRAGMENTS_A_MINUTE, minute),
-            log_lines: Rate::new(10, minute),
-            metrics,
-        })))
+        let (fragments, log_lines) = (Rate::new(FRAGMENTS_A_MINUTE, minute), Rate::new(10, minute));
+        Arc::new(Mutex::new(Self { journal, seen, uncounted: 0, fragments, log_lines, metrics }))
     }
 
     /// Takes a frame that is as long as it says.
-    pub fn frame(&mut self, peer: SocketAddr, frame: &[u8], now: Now) -> MoConfirmation {
-        match MoFrame::parse(frame) {
-            Ok(parsed) => {
-                let id = Id::of_message(&parsed.message());
+    pub fn frame(&mut self, peer: Peer, frame: &[u8], now: Now) -> MoConfirmation {
+        match peer.dialect.parse(frame) {
+            Ok((message, kept)) => {
+                let id = Id::of_message(&message);
                 if self.seen.messages.insert(id) {
-                    self.metrics.mo.stored.raise();
-                    self.store(Kind::Mo(parsed.message().header.imei), id, peer, frame, now);
+                    self.uncounted += 1;
+                    self.store(Kind::Mo(message.header.imei), id, peer, &kept, now);
                 } else {
                     self.metrics.mo.duplicates.raise();
                 }
@@ -87,7 +107,7 @@ impl Intake {
     /// Takes what came of a frame that will not be completed.
     pub fn fragment(
         &mut self,
-        peer: SocketAddr,
+        peer: Peer,
         bytes: &[u8],
         why: Rejection,
         now: Now,
@@ -108,32 +128,37 @@ impl Intake {
             Kind::Rejected(_) => self.seen.malformed.insert(fingerprint(bytes)),
         };
         if is_new {
-            journal::append(&mut self.journal, header, bytes);
+            self.journal.append(header, bytes);
         }
         is_new
     }
 
     /// Returns when it was done.
     pub fn commit(&mut self) -> Result<Instant, log::Error> {
-        let (started, has_news) = (Instant::now(), self.journal.pending_bytes() > 0);
-        self.journal.commit()?;
-        let done = Instant::now();
+        let (started, has_news) = (Instant::now(), self.journal.has_pending());
+        let outcome = self.journal.commit();
+        if has_news {
+            *self.metrics.journal_error.lock() = outcome.as_ref().err().map(ToString::to_string);
+        }
+        let (duplicates, done) = (outcome?.min(self.uncounted), Instant::now());
+        self.metrics.mo.duplicates.add(duplicates);
+        self.metrics.mo.stored.add(std::mem::take(&mut self.uncounted) - duplicates);
         if has_news {
             self.metrics.sync.observe(done - started);
         }
         Ok(done)
     }
 
-    fn store(&mut self, kind: Kind, id: Id, peer: SocketAddr, bytes: &[u8], now: Now) {
-        let (source, received_at) = (Source::DirectIp, now.time);
-        let header = Header { kind, id, source, imported: false, peer: Some(peer), received_at };
-        journal::append(&mut self.journal, &header, bytes);
+    fn store(&mut self, kind: Kind, id: Id, peer: Peer, bytes: &[u8], now: Now) {
+        let (source, peer, received_at) = (peer.dialect.source(), Some(peer.address), now.time);
+        self.journal
+            .append(&Header { kind, id, source, imported: false, peer, received_at }, bytes);
     }
 
-    fn note_rejection(&mut self, peer: SocketAddr, why: &dyn std::fmt::Display, now: Now) {
+    fn note_rejection(&mut self, peer: Peer, why: &dyn std::fmt::Display, now: Now) {
         self.metrics.mo.rejected.raise();
         if self.log_lines.allows(now.instant) {
-            tracing::warn!("rejected a frame from {peer}: {why}");
+            tracing::warn!("rejected a frame from {}: {why}", peer.address);
         }
     }
 }

@@ -39,9 +39,13 @@ pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
 }
 
 /// Listeners on the MO port, among which the kernel shares out the connections.
-pub fn bind_several(address: SocketAddr, count: usize) -> anyhow::Result<Vec<TcpListener>> {
+pub fn bind_several(
+    address: SocketAddr,
+    key: &str,
+    count: usize,
+) -> anyhow::Result<Vec<TcpListener>> {
     // First alone, or we would share the port with another server that asked for the same.
-    let first = bind(address, "mo.listen")?;
+    let first = bind(address, key)?;
     SockRef::from(&first).set_reuse_port(count > 1)?;
     let address = first.local_addr()?;
     let others = (1..count).map(|_| try_bind(address, true));

@@ -13,20 +13,18 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_directip::{MoConfirmation, PREAMBLE_LEN, frame_len};
+use burstline_directip::MoConfirmation;
 use parking_lot::Mutex;
 use slab::Slab;
 
-use super::intake::{Intake, Now};
+use super::dialect::Dialect;
+use super::intake::{Intake, Now, Peer};
 use super::proxy;
 use crate::config::Mo;
 use crate::journal::Rejection;
 use crate::log;
 use crate::metrics::Metrics;
 use crate::rate::Rate;
-
-/// The longest frame that is waited for.
-const MAX_FRAME: usize = PREAMBLE_LEN + (8 << 10);
 
 /// Connections beyond the cap that may be open while those that make room are closing.
 pub const OVERHANG: usize = 128;
@@ -72,6 +70,7 @@ struct Connection<S> {
 /// `S` is whatever the driver keeps for a connection.
 pub struct Machine<S> {
     config: Mo,
+    dialect: Dialect,
     /// Shared by all rings. A commit holds it, so that none returns while another's is under way.
     intake: Arc<Mutex<Intake>>,
     connections: Slab<Connection<S>>,
@@ -90,6 +89,7 @@ impl<S> Machine<S> {
     pub fn new(config: Mo, intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
         Self {
             config,
+            dialect: Dialect::DirectIp,
             intake,
             connections: Slab::new(),
             idle: BTreeMap::new(),
@@ -100,6 +100,12 @@ impl<S> Machine<S> {
             log_lines: Rate::new(10, Duration::from_secs(60)),
             metrics,
         }
+    }
+
+    /// For the port of Legacy DirectIP, which has no confirmation.
+    pub fn legacy(config: Mo, intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
+        let dialect = Dialect::Legacy(config.legacy_byte_order);
+        Self { dialect, ..Self::new(Mo { confirm: false, ..config }, intake, metrics) }
     }
 
     pub fn capacity(&self) -> usize {
@@ -149,7 +155,8 @@ impl<S> Machine<S> {
         if connection.proxied {
             return self.read_proxy_header(key, bytes, now);
         }
-        let (peer, ended) = (connection.peer, bytes.is_empty());
+        let (peer, ended) =
+            (Peer { address: connection.peer, dialect: self.dialect }, bytes.is_empty());
         if connection.lingering && !ended && !connection.evicted {
             return Action::Read;
         }
@@ -166,10 +173,10 @@ impl<S> Machine<S> {
             connection.partial.extend_from_slice(bytes);
         }
         let all = if is_first_read { bytes } else { &connection.partial };
-        let declared = frame_len(all).unwrap_or(PREAMBLE_LEN);
-        let confirmation = if declared > MAX_FRAME {
+        let declared = self.dialect.needed(all);
+        let confirmation = if declared.is_none() {
             self.intake.lock().fragment(peer, all, Rejection::Oversized, now)
-        } else if let Some(frame) = all.get(..declared) {
+        } else if let Some(frame) = declared.and_then(|len| all.get(..len)) {
             self.intake.lock().frame(peer, frame, now)
         } else if ended {
             let why = if connection.evicted { Rejection::TooSlow } else { Rejection::CutShort };
@@ -180,7 +187,8 @@ impl<S> Machine<S> {
             }
             return Action::Read;
         };
-        let may_wait_for_close = all.len() == declared && confirmation == MoConfirmation::Success;
+        let may_wait_for_close =
+            Some(all.len()) == declared && confirmation == MoConfirmation::Success;
         self.idle.remove(&connection.serial);
         self.storing.push((key, Reply { confirmation, may_wait_for_close }, now.instant));
         Action::Wait
@@ -192,7 +200,14 @@ impl<S> Machine<S> {
 
     /// Syncs the journal, then adds to `actions` what follows for each connection that waited.
     pub fn commit(&mut self, actions: &mut Vec<(Key, Action)>) -> Result<(), log::Error> {
-        let done = self.intake.lock().commit()?;
+        let done = match self.intake.lock().commit() {
+            // With no confirmation, the gateway tries again.
+            Err(log::Error::Unavailable(_)) => {
+                actions.extend(self.storing.drain(..).map(|(key, ..)| (key, Action::Close(None))));
+                return Ok(());
+            }
+            done => done?,
+        };
         for (key, reply, complete_at) in self.storing.drain(..) {
             self.metrics.confirmation.observe(done - complete_at);
             let connection = &mut self.connections[key];

@@ -6,6 +6,7 @@
 //!
 //! Nothing here knows of customers, plugins or sinks, so none of them can delay a confirmation.
 
+mod dialect;
 mod door;
 mod duplicates;
 mod intake;
@@ -25,9 +26,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, anyhow};
 use crossbeam_channel::Sender;
+use parking_lot::Mutex;
 
 use crate::config::{Io, Mo};
-use crate::log::Writer;
 use crate::metrics::Metrics;
 use crate::stage::Stage;
 pub use door::{Closed, Door};
@@ -45,55 +46,70 @@ struct Shift {
     stop: UnixStream,
 }
 
-/// The ingest threads, and their port.
-pub struct Ingest {
-    pub address: SocketAddr,
-    /// `uring` or `poll`.
-    pub driver: &'static str,
-    pub door: Door,
+/// A port, and the threads that serve it.
+struct Port {
+    /// The config key that gave it.
+    key: &'static str,
+    address: SocketAddr,
     /// From the service manager, which keeps it open also while we do not listen.
     inherited: Option<TcpListener>,
     rings: Vec<(Sender<Shift>, Stage)>,
+}
+
+/// The ingest threads, and their ports.
+pub struct Ingest {
+    /// `uring` or `poll`.
+    pub driver: &'static str,
+    pub door: Door,
+    /// The MO port, then the one for Legacy DirectIP if there is one.
+    ports: Vec<Port>,
     /// The other end of the present shifts' `stop`.
     open: Option<UnixStream>,
-    metrics: Arc<Metrics>,
 }
 
 impl Ingest {
-    /// Makes all ready. The port stays closed until [`Ingest::open`].
-    pub fn start(config: &Mo, journal: Writer, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+    /// Makes all ready. The ports stay closed until [`Ingest::open`].
+    pub fn start(
+        config: &Mo,
+        intake: Arc<Mutex<Intake>>,
+        metrics: Arc<Metrics>,
+    ) -> anyhow::Result<Self> {
         let inherited = config.socket_activation.then(listener::inherit).transpose()?;
         let address = inherited.as_ref().map_or(Ok(config.listen.0), TcpListener::local_addr)?;
-        let max_connections = listener::room_for_connections(config.max_connections, config.rings);
-        let intake = Intake::open(journal, config.duplicate_window, metrics.clone())?;
+        let threads = config.rings + usize::from(config.legacy_listen.is_some());
+        let max_connections = listener::room_for_connections(config.max_connections, threads);
+        let (mut config, mut ingest) =
+            (Mo { max_connections, ..config.clone() }, Self::portless(intake, metrics));
 
-        let (mut rings, mut io) = (Vec::new(), config.io);
-        for _ in 0..config.rings {
-            let (shifts, queue) = crossbeam_channel::bounded(1);
-            let (chosen, choice) = crossbeam_channel::bounded(1);
-            let (config, intake, metrics) =
-                (Mo { max_connections, ..config.clone() }, intake.clone(), metrics.clone());
-            let stage = Stage::spawn("ingest", move || {
-                // A ring belongs to the thread that made it.
-                let ring = match choose_ring(io) {
-                    Ok(ring) => ring,
-                    Err(error) => return Ok(chosen.send(Err(error))?),
-                };
-                chosen.send(Ok(ring.is_some()))?;
-                match ring {
-                    Some(ring) => uring::run(ring, queue, Machine::new(config, intake, metrics)),
-                    None => poll::run(queue, Machine::new(config, intake, metrics)),
-                }
-                .context("cannot take messages")
+        let rings = (0..config.rings)
+            .map(|_| spawn(&mut config, &ingest.door, false))
+            .collect::<Result<_, _>>()?;
+        ingest.ports.push(Port { key: "mo.listen", address, inherited, rings });
+        if let Some(listen) = config.legacy_listen {
+            let rings = vec![spawn(&mut config, &ingest.door, true)?];
+            ingest.ports.push(Port {
+                key: "mo.legacy_listen",
+                address: listen.0,
+                inherited: None,
+                rings,
             });
-            if !choice.recv()?? {
-                io = Io::Poll;
-            }
-            rings.push((shifts, stage));
         }
-        let driver = if io == Io::Poll { "poll" } else { "uring" };
-        let door = Door { intake, metrics: metrics.clone() };
-        Ok(Self { address, driver, door, inherited, rings, open: None, metrics })
+        ingest.driver = if config.io == Io::Poll { "poll" } else { "uring" };
+        Ok(ingest)
+    }
+
+    /// With only the door, for a node that does not ingest.
+    pub fn portless(intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
+        Self { driver: "none", door: Door { intake, metrics }, ports: Vec::new(), open: None }
+    }
+
+    /// Of the MO port.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.ports.first().map(|port| port.address)
+    }
+
+    pub fn legacy_address(&self) -> Option<SocketAddr> {
+        self.ports.get(1).map(|port| port.address)
     }
 
     pub fn is_open(&self) -> bool {
@@ -102,36 +118,72 @@ impl Ingest {
 
     /// From here on the kernel takes messages for us, so we must be able to store them.
     pub fn open(&mut self) -> anyhow::Result<()> {
-        let listeners = match &self.inherited {
-            Some(inherited) => vec![inherited.try_clone()?],
-            None => listener::bind_several(self.address, self.rings.len())?,
-        };
-        self.address = listeners[0].local_addr()?;
+        let mut listeners = Vec::new();
+        for port in &mut self.ports {
+            let bound = match &port.inherited {
+                Some(inherited) => vec![inherited.try_clone()?],
+                None => listener::bind_several(port.address, port.key, port.rings.len())?,
+            };
+            port.address = bound[0].local_addr()?;
+            listeners.extend(bound);
+        }
         let (open, stop) = UnixStream::pair()?;
-        for ((shifts, _), listener) in self.rings.iter().zip(listeners) {
+        for ((shifts, _), listener) in self.ports.iter().flat_map(|port| &port.rings).zip(listeners)
+        {
             shifts
                 .send(Shift { listener, stop: stop.try_clone()? })
                 .map_err(|_| anyhow!("ingest has stopped"))?;
         }
         self.open = Some(open);
-        self.metrics.ready.store(true, Relaxed);
+        self.door.metrics.ready.store(true, Relaxed);
         Ok(())
     }
 
     /// Stops listening, so that the gateway keeps its messages. What the kernel has taken is served.
     pub fn close(&mut self) {
-        self.metrics.ready.store(false, Relaxed);
+        self.door.metrics.ready.store(false, Relaxed);
         self.open = None;
     }
 
     /// Closes, and returns once every connection is done.
     pub fn stop(mut self) {
         self.close();
-        for (shifts, stage) in self.rings {
+        for (shifts, stage) in self.ports.into_iter().flat_map(|port| port.rings) {
             drop(shifts);
             stage.join();
         }
     }
+}
+
+/// Starts one thread. If it falls back to `poll`, so do those after it.
+fn spawn(config: &mut Mo, door: &Door, is_legacy: bool) -> anyhow::Result<(Sender<Shift>, Stage)> {
+    fn machine<S>(config: Mo, Door { intake, metrics }: Door, is_legacy: bool) -> Machine<S> {
+        if is_legacy {
+            Machine::legacy(config, intake, metrics)
+        } else {
+            Machine::new(config, intake, metrics)
+        }
+    }
+    let (shifts, queue) = crossbeam_channel::bounded(1);
+    let (chosen, choice) = crossbeam_channel::bounded(1);
+    let (own, door) = (config.clone(), door.clone());
+    let stage = Stage::spawn("ingest", move || {
+        // A ring belongs to the thread that made it.
+        let ring = match choose_ring(own.io) {
+            Ok(ring) => ring,
+            Err(error) => return Ok(chosen.send(Err(error))?),
+        };
+        chosen.send(Ok(ring.is_some()))?;
+        match ring {
+            Some(ring) => uring::run(ring, queue, machine(own, door, is_legacy)),
+            None => poll::run(queue, machine(own, door, is_legacy)),
+        }
+        .context("cannot take messages")
+    });
+    if !choice.recv()?? {
+        config.io = Io::Poll;
+    }
+    Ok((shifts, stage))
 }
 
 fn choose_ring(io: Io) -> anyhow::Result<Option<io_uring::IoUring>> {

@@ -15,16 +15,18 @@
 //! whenever they are read.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::disk::Blocks;
+use super::local::Local;
 use super::segments::Segment;
 use super::{BLOCK, Error, Log, Position, format};
 
 const SCAN_STEP: usize = 1 << 20;
 
 /// Mends the end of `log`, and returns its start and its end.
-pub fn recover(log: &Log, seen: Position) -> Result<Range<Position>, Error> {
-    let segments = log.segments();
+pub fn recover(log: &Arc<Local>, seen: Position) -> Result<Range<Position>, Error> {
+    let segments = &log.segments;
     let (first, last) = match segments.numbers()? {
         Some(numbers) => numbers.into_inner(),
         None if seen == Position::START => (0, segments.create(0)?.number()),
@@ -59,8 +61,11 @@ pub fn recover(log: &Log, seen: Position) -> Result<Range<Position>, Error> {
 }
 
 /// The last whole batch from `start` on, and what stopped the reading after it.
-fn read_whole_batches(log: &Log, start: Position) -> Result<(Range<Position>, Error), Error> {
-    let mut reader = log.reader(start);
+fn read_whole_batches(
+    log: &Arc<Local>,
+    start: Position,
+) -> Result<(Range<Position>, Error), Error> {
+    let mut reader = Log::new(log.clone()).reader(start);
     let mut last_batch = start..start;
     loop {
         match reader.read() {

@@ -1,15 +1,19 @@
 //! Group commit: records gather in memory, and one write makes them all durable.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use crossbeam_channel::Receiver;
 
 use super::disk::Blocks;
 use super::format::{self, FRAME_HEADER, Header, Tag};
+use super::local::Local;
 use super::segments::Segment;
-use super::{BLOCK, Error, Log, Position};
+use super::{BLOCK, Backend, Error, Log, Position};
 
 /// The one writer of a log.
 pub struct Writer {
+    local: Arc<Local>,
     log: Log,
     segment: Segment,
     segment_size: usize,
@@ -25,12 +29,14 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(log: Log, end: Position) -> Result<Self, Error> {
-        let segment = log.segments().expect(end.segment())?;
+    pub(super) fn new(local: Arc<Local>) -> Result<Self, Error> {
+        let end = local.end();
+        let segment = local.segments.expect(end.segment())?;
         Ok(Self {
             segment_size: segment.size()?,
             segment,
-            log,
+            log: Log::new(local.clone()),
+            local,
             spare: None,
             end,
             batch: Vec::new(),
@@ -73,10 +79,10 @@ impl Writer {
         loop {
             match self.write_batch() {
                 Err(error) if error.is_for_lack_of_room() => {
-                    if !std::mem::replace(&mut self.log.0.tail.lock().waiting_for_room, true) {
+                    if self.local.starts_waiting_for_room() {
                         tracing::error!("{error}; waiting for room");
                     }
-                    self.log.segments().wait_for_room();
+                    self.local.segments.wait_for_room();
                 }
                 written => return written.inspect_err(|_| self.failed = true),
             }
@@ -106,7 +112,7 @@ impl Writer {
         self.segment.store(&self.blocks[..padded], start.offset())?;
 
         self.end = start.plus(padded);
-        self.log.publish(start, Bytes::copy_from_slice(&self.batch));
+        self.local.publish(start, Bytes::copy_from_slice(&self.batch));
         self.batch.clear();
         if self.spare.is_none() && self.end.offset() > self.segment_size / 2 {
             self.spare = Some(self.prepare_next()?);
@@ -135,7 +141,7 @@ impl Writer {
         self.segment = match spare.recv().map_err(|_| Error::Failed)? {
             // That may have been long ago.
             Err(error) if error.is_for_lack_of_room() => {
-                self.log.segments().create(self.segment.number() + 1)?
+                self.local.segments.create(self.segment.number() + 1)?
             }
             prepared => prepared?,
         };
@@ -144,6 +150,6 @@ impl Writer {
     }
 
     fn prepare_next(&self) -> Result<Receiver<Result<Segment, Error>>, Error> {
-        self.log.segments().prepare(self.segment.number() + 1)
+        self.local.segments.prepare(self.segment.number() + 1)
     }
 }

@@ -38,10 +38,9 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    pub fn start(config: &Config, sorter: Sorter, runtime: &Handle) -> Self {
-        let mut mailbox = Self { sorter, runtime: runtime.clone(), reading: None };
-        mailbox.reconfigure(config);
-        mailbox
+    /// It reads nothing yet.
+    pub fn new(sorter: Sorter, runtime: &Handle) -> Self {
+        Self { sorter, runtime: runtime.clone(), reading: None }
     }
 
     /// Connects anew if `[email.imap]` has changed.

@@ -15,7 +15,7 @@ use crate::import::{self, Importer};
 use crate::ingest::Door;
 use crate::journal::{Header, Kind, Rejection};
 use crate::metrics::Metrics;
-use crate::mt;
+use crate::owners::Owners;
 use crate::rate::Rate;
 use crate::time::Time;
 
@@ -23,7 +23,7 @@ use crate::time::Time;
 pub struct Sorter {
     door: Door,
     importer: Importer,
-    outbox: mt::Handle,
+    owners: Owners,
     pub(super) metrics: Arc<Metrics>,
     log_lines: Arc<Mutex<Rate>>,
 }
@@ -40,9 +40,9 @@ struct Piles {
 }
 
 impl Sorter {
-    pub fn new(door: Door, importer: Importer, outbox: mt::Handle, metrics: Arc<Metrics>) -> Self {
+    pub fn new(door: Door, importer: Importer, owners: Owners, metrics: Arc<Metrics>) -> Self {
         let log_lines = Arc::new(Mutex::new(Rate::new(10, Duration::from_secs(60))));
-        Self { door, importer, outbox, metrics, log_lines }
+        Self { door, importer, owners, metrics, log_lines }
     }
 
     /// Returns the UIDs of the mails to mark, once all that they say is durable.
@@ -57,7 +57,7 @@ impl Sorter {
         let (messages, notice_count) = (live.len() + history.len(), notices.len());
 
         for notice in notices {
-            self.outbox.notice(notice).await?;
+            self.owners.notice(notice).await?;
         }
         let door = self.door.clone();
         let store = move || anyhow::Ok((door.store(&live)?, door.store(&rejected)?));

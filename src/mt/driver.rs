@@ -20,7 +20,8 @@ use super::smtp::Submission;
 use crate::config::{self, Config, Transport};
 use crate::email::Disposition;
 use crate::event::Id;
-use crate::event_log::{Draft, Entry, Submitter};
+use crate::event_log::{Marks, Submitter};
+use crate::log::Position;
 use crate::rate::Rate;
 use crate::time::Time;
 
@@ -57,8 +58,8 @@ pub struct Driver {
     outbox: Outbox,
     events: Submitter,
     inputs: mpsc::Sender<Input>,
-    drafts: Vec<Draft>,
-    /// Everything that may happen only once the drafts are durable.
+    handled: Option<Position>,
+    /// Everything that may happen only once the changes are durable.
     replies: Vec<Box<dyn FnOnce() + Send>>,
     open_attempts: usize,
     stop_by: Option<Instant>,
@@ -72,7 +73,7 @@ impl Driver {
             outbox,
             events,
             inputs,
-            drafts: Vec::new(),
+            handled: None,
             replies: Vec::new(),
             open_attempts: 0,
             stop_by: None,
@@ -147,9 +148,13 @@ impl Driver {
             }
             Input::Session(News { contact, orders, handled }) => {
                 contact.inspect(|(imei, contact)| self.outbox.contact(*imei, *contact, now));
-                // A refusal is on the message, which is kept.
-                orders.into_iter().for_each(|order| _ = self.outbox.accept(order, now));
-                self.drafts.push(Draft::new(&Entry::MtHandled(handled), Vec::new()));
+                self.handled = Some(handled);
+                if !orders.is_empty() {
+                    // A refusal is on the message, which is kept.
+                    orders.into_iter().for_each(|order| _ = self.outbox.accept(order, now));
+                    // At once, so that the submission is small enough to be stored whole.
+                    self.submit(now);
+                }
             }
             Input::Notice { imei, id, disposition, done } => {
                 self.outbox.notice(imei, id, disposition, now);
@@ -180,15 +185,17 @@ impl Driver {
     }
 
     fn submit(&mut self, now: Time) {
+        let mut drafts = Vec::new();
         for change in self.outbox.take_changes() {
-            records::draft(change, self.outbox.config(), now, &mut self.drafts);
+            records::draft(change, self.outbox.config(), now, &mut drafts);
         }
-        let (drafts, replies) =
-            (std::mem::take(&mut self.drafts), std::mem::take(&mut self.replies));
+        let marks = Marks { decoded: None, mt_handled: self.handled.take() };
+        let replies = std::mem::take(&mut self.replies);
         if !replies.is_empty() {
-            self.events.submit_then(drafts, || replies.into_iter().for_each(|reply| reply()));
-        } else if !drafts.is_empty() {
-            self.events.submit(drafts, None);
+            self.events
+                .submit_then(drafts, marks, || replies.into_iter().for_each(|reply| reply()));
+        } else if !drafts.is_empty() || marks.mt_handled.is_some() {
+            self.events.submit(drafts, marks);
         }
     }
 }

@@ -29,8 +29,9 @@ use tokio::sync::{mpsc, oneshot};
 use crate::config::{Config, Io};
 use crate::email::Notice;
 use crate::event::Id;
-use crate::event_log::Submitter;
+use crate::event_log::{Stopping, Submitter};
 use crate::index::Index;
+use crate::partition::Share;
 use crate::stage::Stage;
 use crate::time::Time;
 use driver::{Driver, Input};
@@ -50,9 +51,17 @@ pub struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub fn start(config: Arc<Config>, index: &Index, events: Submitter) -> anyhow::Result<Self> {
+    pub fn start(
+        config: Arc<Config>,
+        index: &Index,
+        share: Share,
+        events: Submitter,
+    ) -> anyhow::Result<Self> {
         let io = if config.mo.io == Io::Poll { net::Io::Poll } else { net::Io::Auto };
-        let (outbox, from) = (records::restore(index, config, Time::now())?, index.mt_handled()?);
+        let (outbox, from) = (
+            records::restore(index, share, config, Time::now())?,
+            index.mt_handled()?.within(share),
+        );
         let (inputs, queue) = mpsc::channel(QUEUED_INPUTS);
         let driver = Driver::new(outbox, events, inputs.clone());
         let driver = Stage::spawn("mt", move || {
@@ -85,10 +94,6 @@ impl Dispatcher {
         self.driver.join();
     }
 }
-
-#[derive(Debug, thiserror::Error)]
-#[error("the server is stopping")]
-pub struct Stopping;
 
 /// The way to the outbox. Each call returns once its effect is durable.
 #[derive(Clone)]

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use burstline_directip::{Imei, MtFlags, Priority};
+use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Origin, State, Step};
 use crate::config::{Config, Transport};
@@ -10,7 +11,7 @@ use crate::event::{Id, LocationUpdate, MtRequest, Problem};
 use crate::time::Time;
 
 /// A request, and who makes it for which device.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Order {
     pub id: Id,
     pub imei: Imei,
@@ -24,7 +25,7 @@ pub struct Order {
     pub idempotency: Option<(Id, Id)>,
 }
 
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
     #[error("no gateway is set, so nothing can be sent; set `mt.gateway` in the server's config")]
     NoGateway,
@@ -35,13 +36,15 @@ pub enum Refusal {
     #[error(
         "{0} messages are pending already; wait, cancel some, or raise the customer's `mt.{1}`"
     )]
-    TooManyPending(usize, &'static str),
+    TooManyPending(usize, String),
     #[error(
         "the plugin has sent this device {0} messages in an hour; the customer's `mt.plugin_per_hour` raises this"
     )]
     TooOften(usize),
     #[error("the device belongs to another customer now")]
     OwnerChanged,
+    #[error("this Idempotency-Key came with another request; use a new key for a new message")]
+    KeyReused,
 }
 
 impl Refusal {
@@ -53,6 +56,7 @@ impl Refusal {
             Self::TooManyPending(..) => "too_many_pending",
             Self::TooOften(_) => "rate_limited",
             Self::OwnerChanged => "owner_changed",
+            Self::KeyReused => "idempotency_key_reused",
         };
         Problem::new(code, self)
     }

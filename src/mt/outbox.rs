@@ -287,9 +287,9 @@ impl Outbox {
             // It takes the place of those.
             Ok(())
         } else if waiting >= policy.max_pending_per_device {
-            Err(Refusal::TooManyPending(waiting, "max_pending_per_device"))
+            Err(Refusal::TooManyPending(waiting, "max_pending_per_device".into()))
         } else if pending >= policy.max_pending {
-            Err(Refusal::TooManyPending(pending, "max_pending"))
+            Err(Refusal::TooManyPending(pending, "max_pending".into()))
         } else {
             Ok(())
         }

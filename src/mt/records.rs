@@ -11,6 +11,7 @@ use crate::event::{Event, Id, Kind, Source};
 use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
 use crate::index::Index;
 use crate::log::{Log, Record};
+use crate::partition::Share;
 use crate::time::Time;
 
 pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>) {
@@ -65,9 +66,14 @@ pub fn parse(record: &Record, log: &Log) -> anyhow::Result<(Message, Option<(Id,
     Ok((serde_json::from_slice(json)?, envelope.idempotency))
 }
 
-pub fn restore(index: &Index, config: Arc<Config>, now: Time) -> anyhow::Result<Outbox> {
+pub fn restore(
+    index: &Index,
+    share: Share,
+    config: Arc<Config>,
+    now: Time,
+) -> anyhow::Result<Outbox> {
     let mut outbox = Outbox::new(config, index.mt_counters()?, index.mt_pauses()?);
-    index.mt_held(|record| {
+    index.mt_held(share, |record| {
         parse(&record, index.log())
             .map(|(message, idempotency)| outbox.restore(message, idempotency))
     })?;

@@ -10,6 +10,7 @@ use super::order::Order;
 use crate::event::Id;
 use crate::event_log::{Contact, Entry, Envelope, Stored};
 use crate::log::{self, Log, Position, Reader};
+use crate::partition::Frontier;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that no plugin's request is taken twice.
@@ -21,13 +22,16 @@ pub struct News {
 
 pub struct Sessions {
     reader: Reader,
+    /// A plugin's request is for the owner of the device that it names, which may be another node.
+    frontier: Frontier,
     /// The `handled` of the last news.
     told: Position,
 }
 
 impl Sessions {
-    pub fn new(log: &Log, from: Position) -> Self {
-        Self { reader: log.reader(from), told: from }
+    pub fn new(log: &Log, frontier: Frontier) -> Self {
+        let from = frontier.earliest().unwrap_or(Position::MAX);
+        Self { reader: log.reader(from), frontier, told: from }
     }
 
     /// Reads to the log's present end.
@@ -36,7 +40,9 @@ impl Sessions {
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.position();
             let news = match Stored::parse(&record, self.reader.log())?.entry {
-                Entry::Event(event) if !event.imported => news_of(event, handled),
+                Entry::Event(event) if !event.imported => {
+                    news_of(event, handled, |imei| self.frontier.is_due(imei, record.position))
+                }
                 _ => None,
             };
             // Once a segment, so that a start never has far to read.
@@ -57,7 +63,7 @@ impl Sessions {
 /// Runs until `stop` closes and the log is read to its end.
 pub fn follow(
     log: &Log,
-    from: Position,
+    from: Frontier,
     outbox: &mpsc::Sender<Input>,
     stop: &Receiver<()>,
 ) -> Result<(), log::Error> {
@@ -74,8 +80,13 @@ pub fn follow(
     }
 }
 
-fn news_of(event: Envelope<'_>, handled: Position) -> Option<News> {
-    let contact = event.contact.filter(|contact| {
+fn news_of(
+    mut event: Envelope<'_>,
+    handled: Position,
+    is_due: impl Fn(Imei) -> bool,
+) -> Option<News> {
+    event.requests.retain(|(imei, _)| is_due(*imei));
+    let contact = event.contact.filter(|_| event.imei.is_some_and(&is_due)).filter(|contact| {
         contact.mtmsn != 0 || SessionStatus::from(contact.status) == SessionStatus::MT_TOO_LARGE
     });
     if contact.is_none() && event.requests.is_empty() {

@@ -26,7 +26,11 @@ impl SteppedOutbox {
         events: Submitter,
         now: Time,
     ) -> anyhow::Result<Self> {
-        let driver = Driver::new(records::restore(index, config, now)?, events, mpsc::channel(1).0);
+        let driver = Driver::new(
+            records::restore(index, crate::partition::Share::ALL, config, now)?,
+            events,
+            mpsc::channel(1).0,
+        );
         Ok(Self { driver, sessions: Sessions::new(index.log(), index.mt_handled()?) })
     }
 

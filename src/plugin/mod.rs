@@ -24,6 +24,7 @@ pub use output::{Decoded, Encoded, StateChange};
 pub use runtime::Runtime;
 
 use crate::config::Limits;
+use crate::event::Id;
 
 /// Why a message is being decoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,6 +44,11 @@ pub struct Plugin {
 }
 
 impl Plugin {
+    /// Of its code.
+    pub fn hash(&self) -> Id {
+        self.code.hash
+    }
+
     /// Whether `other` is the same code with the same settings and limits.
     pub fn behaves_as(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.code, &other.code)

@@ -25,6 +25,8 @@ const BACKTRACE_FRAMES: usize = 24;
 pub struct Code {
     pub engine: Engine,
     pub ready: v1::Ready,
+    /// Of the component.
+    pub hash: Id,
 }
 
 pub struct Runtime {
@@ -74,7 +76,7 @@ impl Runtime {
                 );
             }
         }
-        let code = Arc::new(Code { ready: v1::prepare(&linker, &component)?, engine });
+        let code = Arc::new(Code { ready: v1::prepare(&linker, &component)?, engine, hash: key.0 });
         self.compiled.insert(key, Arc::downgrade(&code));
         Ok(code)
     }

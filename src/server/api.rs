@@ -4,7 +4,6 @@ use std::fs;
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -14,7 +13,7 @@ use tokio::task::JoinHandle;
 
 use crate::config::{Http, Secret};
 use crate::data_dir::{self, DataDir};
-use crate::http::{self, Api, Current, Stages};
+use crate::http::{self, Service};
 use crate::{ingest, stage};
 
 /// How long open requests get at a stop.
@@ -49,7 +48,6 @@ pub fn operator_token(config: &Http, data_dir: &DataDir) -> anyhow::Result<Secre
 
 pub struct ApiServer {
     pub address: SocketAddr,
-    api: Arc<Api>,
     address_file: PathBuf,
     runtime: Handle,
     serving: oneshot::Sender<()>,
@@ -59,8 +57,7 @@ pub struct ApiServer {
 impl ApiServer {
     pub fn start(
         listener: TcpListener,
-        current: Current,
-        stages: Stages,
+        service: Service,
         data_dir: &DataDir,
         runtime: &Handle,
     ) -> anyhow::Result<Self> {
@@ -70,19 +67,14 @@ impl ApiServer {
         if let Err(error) = data_dir::replace(&address_file, format!("{address}\n").as_bytes()) {
             tracing::warn!("{error:#}; commands need --url to find the server");
         }
-        let api = Api::new(current, stages);
         let (serving, stop) = oneshot::channel();
-        let serve = http::serve(api.clone(), listener, async { _ = stop.await });
+        let serve = http::serve(service, listener, async { _ = stop.await });
         let task = runtime.spawn(async {
             serve.await.unwrap_or_else(|error| {
                 stage::fail(&anyhow::Error::new(error).context("the API failed"))
             });
         });
-        Ok(Self { address, api, address_file, runtime: runtime.clone(), serving, task })
-    }
-
-    pub fn replace(&self, current: Current) {
-        self.api.replace(current);
+        Ok(Self { address, address_file, runtime: runtime.clone(), serving, task })
     }
 
     pub fn stop(self) {

@@ -1,173 +1,168 @@
-//! The wiring: which stage starts when, what a reload replaces, and the order of the shutdown.
+//! The wiring: what a server is made of, alone or in a cluster, and the order of its start and stop.
 //!
-//! Stages start against the flow, so that each finds its successor ready, and the MO port opens
-//! last. They stop with the flow, so that each finishes what its predecessor left.
+//! The MO port opens last and closes first.
 
 mod api;
+mod decoding;
+mod join;
+mod pipeline;
 #[cfg(test)]
 mod simulation;
 mod store;
 mod supervisor;
+mod term;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use crate::config::Config;
+use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
+use crate::config::{self, Config, Role};
 use crate::data_dir::{self, DataDir};
-use crate::decode::{Decode, Roster, States};
-use crate::event_log::Committer;
-use crate::http::{Current, Stages};
-use crate::import::Importer;
-use crate::index::{Follower, Index};
-use crate::ingest::Ingest;
+use crate::http::{Node, Service};
+use crate::ingest::{Ingest, Intake};
 use crate::log::Log;
-use crate::mailbox::{Mailbox, Sorter};
 use crate::metrics::{Metrics, MoCounters};
-use crate::mt::Dispatcher;
-use crate::plugin::Runtime;
-use crate::sink::Sinks;
+use crate::owners::Owners;
 use crate::stage::Stage;
-use crate::storage::{self, Doorkeeper, Retention, RunningRetention, Seal};
+use crate::storage::{self, Doorkeeper, Need, Seal};
 use api::ApiServer;
+use decoding::{Decoding, Loaded, Plugins};
+pub use join::join;
+use pipeline::{Ground, Outlet};
 use store::Store;
 pub use supervisor::{Signal, Signals, supervise};
+use term::Terms;
 
-/// How long each stage gets to finish its backlog at a stop. What is left waits on disk.
-const GRACE: Duration = Duration::from_secs(5);
 const STOP_LIMIT: Duration = Duration::from_secs(40);
 
 pub struct Server {
     data_dir: DataDir,
-    plugins: Runtime,
-    states: States,
-    roster: Arc<Roster>,
+    config: Arc<Config>,
     /// The config as it was at the start, which is what the keys that need a restart go by.
     started_with: Arc<Config>,
-    journal: Log,
-    index: Index,
-    indexer: Follower,
-    committer: Committer,
-    sinks: Sinks,
-    outbox: Dispatcher,
-    decode: Decode,
-    retention: RunningRetention,
+    /// Only in a cluster.
+    leases: Option<Arc<Leases>>,
+    /// Absent on a node that only ingests.
+    decoding: Option<Decoding>,
     api: ApiServer,
     doorkeeper: Doorkeeper,
-    mailbox: Mailbox,
-    mo_address: SocketAddr,
+    mo_address: Option<SocketAddr>,
     metrics: Arc<Metrics>,
+}
+
+/// What is the same for every way to start.
+struct Start<'a> {
+    config: &'a Arc<Config>,
+    data_dir: &'a DataDir,
+    metrics: &'a Arc<Metrics>,
+    runtime: &'a Handle,
+}
+
+impl Start<'_> {
+    fn alone(
+        &self,
+        plugins: (Plugins, Loaded),
+    ) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
+        let Self { config, data_dir, metrics, runtime } = *self;
+        let Store { journal: writer, event_log, index, bookmarks } = Store::open(data_dir, config)?;
+        let (journal, metrics) = (writer.log().clone(), metrics.clone());
+        let need = Need::Room([journal.clone(), index.log().clone()]);
+        let intake = Intake::open(writer, config.mo.duplicate_window, metrics.clone())?;
+        let ingest = Ingest::start(&config.mo, intake, metrics.clone())?;
+
+        let ground = Ground { journal, index, cluster: None, metrics, runtime: runtime.clone() };
+        let outlet = Outlet::open(&ground, config, Box::new(event_log), bookmarks)?;
+        storage::pause_if_copied(data_dir, outlet.committer.submitter())?;
+        let mut decoding = Decoding::new(ground, plugins, None, &ingest);
+        decoding.start(outlet)?;
+        Ok((ingest, need, Some(decoding)))
+    }
+
+    fn as_node(
+        &self,
+        settings: &config::Cluster,
+        plugins: Option<(Plugins, Loaded)>,
+    ) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
+        let Self { config, data_dir, metrics, runtime } = *self;
+        let cluster = Cluster::join(settings)?;
+        let writer = Box::new(JournalWriter::new(cluster.clone()));
+        let intake = Intake::shared(writer, config.mo.duplicate_window, metrics.clone());
+        let ingest = match config.has_role(Role::Ingest) {
+            true => Ingest::start(&config.mo, intake, metrics.clone())?,
+            false => Ingest::portless(intake, metrics.clone()),
+        };
+        let Some(plugins) = plugins else {
+            return Ok((ingest, Need::Quorum(Leases::start(&cluster, settings)?), None));
+        };
+
+        let (journal, event_log) = (Log::new(cluster.journal()?), cluster.event_log()?);
+        // Before the leases, so that no partition waits for it.
+        let index = store::cluster_index(data_dir, &cluster, Log::new(event_log.clone()))?;
+        let leases = Leases::start(&cluster, settings)?;
+        let marks = data_dir.cache_for(&cluster.id)?.join(data_dir::BOOKMARKS);
+        let terms =
+            Terms::new(Node { cluster: cluster.clone(), leases: leases.clone(), event_log }, marks);
+        let (metrics, runtime) = (metrics.clone(), runtime.clone());
+        let ground = Ground { journal, index, cluster: Some(cluster), metrics, runtime };
+        let decoding = Decoding::new(ground, plugins, Some(terms), &ingest);
+        Ok((ingest, Need::Quorum(leases), Some(decoding)))
+    }
 }
 
 impl Server {
     /// Blocks, like every method here, so it is not for the threads of `runtime`.
     pub fn start(config: Config, runtime: &Handle) -> anyhow::Result<Self> {
-        let config = Arc::new(config);
+        let (config, metrics) = (Arc::new(config), Arc::default());
         let data_dir = DataDir::lock(&config.data_dir)?;
-        let mut plugins = Runtime::new(Some(&data_dir.join(data_dir::PLUGIN_CACHE)));
-        let mut states = States::default();
-        let roster = Arc::new(Roster::load(config.clone(), &mut plugins, &mut states, None)?);
+        store::check_whereabouts(&data_dir, &config)?;
+        let load = || {
+            let mut plugins = Plugins::new(&data_dir);
+            plugins.load(config.clone(), &data_dir, None).map(|loaded| (plugins, loaded))
+        };
+        let plugins = config.has_role(Role::Decode).then(load).transpose()?;
         let listener = api::bind(&config.http)?;
-        let token = api::operator_token(&config.http, &data_dir)?;
 
-        let Store { journal: writer, event_log, index, bookmarks, progress } =
-            Store::open(&data_dir, &config, &mut states)?;
-        let journal = writer.log().clone();
-        let committer = Committer::start(event_log, index.latest_events()?);
-        let events = committer.submitter();
-        storage::pause_if_copied(&data_dir, events)?;
-        let mut sinks =
-            Sinks::start(index.log().clone(), events.clone(), bookmarks, runtime.clone());
-        sinks.add(&config.sinks)?;
-        let outbox = Dispatcher::start(config.clone(), &index, events.clone())?;
-        let metrics = Arc::<Metrics>::default();
-        let decode = Decode::start(
-            roster.clone(),
-            journal.clone(),
-            events.clone(),
-            progress,
-            metrics.clone(),
-        );
-        let indexer = index.follow();
-
-        let ingest = Ingest::start(&config.mo, writer, metrics.clone())?;
-        let importer = Importer::new(
-            ingest.door.clone(),
-            &journal,
-            index.clone(),
-            events.clone(),
-            sinks.monitor(),
-            config.data_dir.clone(),
-        );
-        let sorter =
-            Sorter::new(ingest.door.clone(), importer.clone(), outbox.handle(), metrics.clone());
-        let stages = Stages {
-            importer,
-            journal: journal.clone(),
-            index: index.clone(),
-            events: events.clone(),
-            outbox: outbox.handle(),
-            sinks: sinks.monitor(),
-            metrics: metrics.clone(),
-            driver: ingest.driver,
+        let start = Start { config: &config, data_dir: &data_dir, metrics: &metrics, runtime };
+        let (ingest, need, decoding) = match (&config.cluster, plugins) {
+            (Some(settings), plugins) => start.as_node(settings, plugins)?,
+            (None, plugins) => start.alone(plugins.expect("a server that runs alone decodes"))?,
         };
-        let retention = Retention {
-            journal: journal.clone(),
-            index: index.clone(),
-            sinks: sinks.monitor(),
-            metrics: metrics.clone(),
-        };
-        let retention = retention.start(config.clone(), outbox.handle(), events.clone());
-        let current = Current::new(roster.clone(), decode.encoder(), &token);
-        let api = ApiServer::start(listener, current, stages, &data_dir, runtime)?;
-        let mut mo_address = ingest.address;
-        let doorkeeper = Doorkeeper::start(
-            ingest,
-            [journal.clone(), index.log().clone()],
-            &config,
-            metrics.clone(),
-            |ingest| {
-                mo_address = ingest.address;
-                tracing::info!("keeping data in {}", config.data_dir.display());
-                tracing::info!("serving the console and the API on http://{}", api.address);
-                let verb = if ingest.is_open() { "listening" } else { "waiting to listen" };
-                tracing::info!(
-                    "{verb} for MO messages on {mo_address} with the {} driver",
-                    ingest.driver
-                );
-            },
-        )?;
-        let mailbox = Mailbox::start(&config, sorter, runtime);
-        Ok(Self {
+        let leases = if let Need::Quorum(leases) = &need { Some(leases.clone()) } else { None };
+        let service = decoding
+            .as_ref()
+            .map_or(Service::Ingest(metrics.clone()), |all| Service::Api(all.api.clone()));
+        let api = ApiServer::start(listener, service, &data_dir, runtime)?;
+        let mut mo_address = None;
+        let doorkeeper = Doorkeeper::start(ingest, need, &config, metrics.clone(), |ingest| {
+            mo_address = ingest.address();
+            announce(&config, api.address, ingest);
+        })?;
+        let started_with = config.clone();
+        let mut server = Self {
             data_dir,
-            plugins,
-            states,
-            roster,
-            started_with: config,
-            journal,
-            index,
-            indexer,
-            committer,
-            sinks,
-            outbox,
-            decode,
-            retention,
+            config,
+            started_with,
+            leases,
+            decoding,
             api,
             doorkeeper,
-            mailbox,
             mo_address,
             metrics,
-        })
+        };
+        server.tend()?;
+        Ok(server)
     }
 
     pub fn config(&self) -> &Arc<Config> {
-        &self.roster.config
+        &self.config
     }
 
-    pub fn mo_address(&self) -> SocketAddr {
+    pub fn mo_address(&self) -> Option<SocketAddr> {
         self.mo_address
     }
 
@@ -175,69 +170,56 @@ impl Server {
         self.api.address
     }
 
-    pub fn event_log(&self) -> &Log {
-        self.index.log()
+    /// The event log and the way to send, if this server decodes.
+    pub fn inside(&self) -> Option<(&Log, &Owners)> {
+        self.decoding.as_ref().map(|decoding| (decoding.ground.index.log(), &decoding.owners))
     }
 
-    pub fn outbox(&self) -> crate::mt::Handle {
-        self.outbox.handle()
+    /// A node of a cluster needs this several times a second.
+    fn tend(&mut self) -> anyhow::Result<()> {
+        let vitals = self.decoding.as_mut().map(Decoding::tend).transpose()?.unwrap_or_default();
+        if let Some(leases) = &self.leases {
+            let ready = self.mo_address.is_some() && self.metrics.ready.load(Relaxed);
+            leases.report(Vitals { ready, mo: self.metrics.mo.clone(), ..vitals });
+        }
+        Ok(())
     }
 
     /// Does all of a reload that can go wrong, and changes nothing that runs.
-    pub fn prepare(&mut self, config: Arc<Config>) -> anyhow::Result<Prepared> {
-        let token = api::operator_token(&config.http, &self.data_dir)?;
-        let roster = Roster::load(config, &mut self.plugins, &mut self.states, Some(&self.roster))?;
-        Ok(Prepared { roster: Arc::new(roster), token })
+    fn prepare(&mut self, config: Arc<Config>) -> anyhow::Result<Prepared> {
+        let loaded =
+            self.decoding.as_mut().map(|decoding| decoding.prepare(config.clone(), &self.data_dir));
+        Ok(Prepared { loaded: loaded.transpose()?, config })
     }
 
-    /// Switches over. Ingest never pauses; decoding stops and goes on from where it was.
-    pub fn reload(mut self, Prepared { roster, token }: Prepared) -> anyhow::Result<Self> {
-        let config = roster.config.clone();
+    /// Switches over. Ingest never pauses.
+    fn reload(&mut self, Prepared { config, loaded }: Prepared) -> anyhow::Result<()> {
         self.warn_of_keys_that_need_a_restart(&config);
-        self.decode.stop();
-        self.sinks.remove(&config.sinks, true, Instant::now() + GRACE);
-        self.sinks.add(&config.sinks)?;
-        self.outbox.reconfigure(config.clone())?;
-        self.retention.reconfigure(config.clone());
-        let (journal, events) = (self.journal.clone(), self.committer.submitter().clone());
-        self.decode = Decode::start(
-            roster.clone(),
-            journal,
-            events,
-            self.index.progress()?,
-            self.metrics.clone(),
-        );
-        self.api.replace(Current::new(roster.clone(), self.decode.encoder(), &token));
-        self.mailbox.reconfigure(&config);
-        self.roster = roster;
-
-        self.sinks.remove(&config.sinks, false, Instant::now() + GRACE);
-        Ok(self)
+        self.config = config;
+        if let Some((decoding, loaded)) = self.decoding.as_mut().zip(loaded) {
+            decoding.reload(loaded)?;
+        }
+        self.tend()
     }
 
     pub fn stop(mut self) {
-        // A log that waits for room on a full disk would wait for ever.
+        // A log that waits for room on a full disk, or for NATS, would wait for ever.
         Stage::spawn("deadline", || {
             thread::sleep(STOP_LIMIT);
             anyhow::bail!("the stop has taken too long; the next start goes on with what is stored")
         });
-        self.mailbox.stop();
+        self.decoding.iter_mut().for_each(Decoding::close);
         self.doorkeeper.stop();
-        self.retention.stop();
         self.api.stop();
-        if !self.decode.catch_up(Instant::now() + GRACE) {
-            tracing::warn!(
-                "some stored messages are not decoded yet; the next start goes on with them"
-            );
-        }
-        self.decode.stop();
-        self.outbox.stop(Instant::now() + GRACE);
-        self.sinks.stop(Instant::now() + GRACE);
-        self.committer.stop();
-        self.indexer.stop();
-        let seal = || Seal::write(&self.data_dir, self.journal.end(), self.index.log().end());
-        if let Err(error) = self.index.settle().and_then(|()| seal()) {
-            tracing::warn!("{error:#}; `burstline verify` will take this for a crash");
+        match (self.decoding.map(Decoding::stop), self.leases) {
+            (_, Some(leases)) => leases.leave(),
+            (Some(Ground { journal, index, .. }), None) => {
+                let seal = || Seal::write(&self.data_dir, journal.end(), index.log().end());
+                if let Err(error) = index.settle().and_then(|()| seal()) {
+                    tracing::warn!("{error:#}; `burstline verify` will take this for a crash");
+                }
+            }
+            (None, None) => {}
         }
 
         let MoCounters { stored, duplicates, rejected, .. } = &self.metrics.mo;
@@ -256,6 +238,7 @@ impl Server {
             ("[mo]", old.mo != new.mo),
             ("http.listen", old.http.listen != new.http.listen),
             ("[storage]", old.storage != new.storage),
+            ("[cluster]", old.cluster != new.cluster),
         ] {
             if differs {
                 tracing::warn!("the change to `{key}` takes effect at the next start");
@@ -264,8 +247,29 @@ impl Server {
     }
 }
 
-/// A config whose plugins have loaded.
-pub struct Prepared {
-    roster: Arc<Roster>,
-    token: crate::config::Secret,
+struct Prepared {
+    config: Arc<Config>,
+    loaded: Option<Loaded>,
+}
+
+fn announce(config: &Config, http: SocketAddr, ingest: &Ingest) {
+    match &config.cluster {
+        Some(cluster) => {
+            tracing::info!("keeping data in the streams of the cluster `{}`", cluster.name)
+        }
+        None => tracing::info!("keeping data in {}", config.data_dir.display()),
+    }
+    let served = if config.has_role(Role::Decode) {
+        "the console and the API"
+    } else {
+        "health and metrics"
+    };
+    tracing::info!("serving {served} on http://{http}");
+    let verb = if ingest.is_open() { "listening" } else { "waiting to listen" };
+    if let Some(address) = ingest.legacy_address() {
+        tracing::info!("{verb} for Legacy DirectIP on {address}");
+    }
+    if let Some(address) = ingest.address() {
+        tracing::info!("{verb} for MO messages on {address} with the {} driver", ingest.driver);
+    }
 }

@@ -1,32 +1,32 @@
-//! Opening what is on disk.
+//! Opening the logs and the index.
 //!
-//! Each follower's saved position is opened before the log that it follows, because it tells a
-//! damaged end from a torn one.
+//! On disk, each follower's saved position is opened before the log that it follows, because it
+//! tells a damaged end from a torn one.
 
-use anyhow::Context;
+use std::fs;
 
+use anyhow::{Context, ensure};
+
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
-use crate::decode::States;
-use crate::index::{Database, Index, Progress};
-use crate::journal;
-use crate::log::{Position, Writer};
+use crate::index::{Database, Index};
+use crate::log::{Log, Position, Writer};
+use crate::partition::Share;
 use crate::sink::Bookmarks;
 use crate::storage::Seal;
-use crate::time::Time;
 
+/// All that a server which runs alone keeps.
 pub struct Store {
     pub journal: Writer,
     pub event_log: Writer,
     pub index: Index,
     pub bookmarks: Bookmarks,
-    pub progress: Progress,
 }
 
 impl Store {
-    /// Also fills `states` with what plugins had stored.
-    pub fn open(data_dir: &DataDir, config: &Config, states: &mut States) -> anyhow::Result<Self> {
-        Self::open_with(data_dir, states, |name, seen| {
+    pub fn open(data_dir: &DataDir, config: &Config) -> anyhow::Result<Self> {
+        Self::open_with(data_dir, |name, seen| {
             data_dir.log(name, config.storage.segment_size, seen)
         })
     }
@@ -34,7 +34,6 @@ impl Store {
     /// `open_log` is given the log's name, and how far its followers have seen it reach.
     pub fn open_with(
         data_dir: &DataDir,
-        states: &mut States,
         open_log: impl Fn(&str, Position) -> anyhow::Result<Writer>,
     ) -> anyhow::Result<Self> {
         Seal::remove(data_dir).context("cannot write to the data directory")?;
@@ -45,17 +44,50 @@ impl Store {
             open_log(data_dir::EVENT_LOG, database.position().max(bookmarks.furthest()))?;
         let index = database.attach(event_log.log().clone())?;
         index.forget_deleted()?;
-        let progress = index.progress()?;
+        let progress = index.progress(Share::ALL)?;
         let journal = open_log(data_dir::JOURNAL, progress.furthest())?;
         journal.log().reaches_back_to(progress.floor)?;
-
-        // State that has expired by the clock may still be due to a message that waits here.
-        let waiting =
-            journal::read_before(&mut journal.log().reader(progress.floor), journal.log().end())?;
-        let now = waiting.map_or_else(Time::now, |entry| entry.header.received_at);
-        index.states(now, |customer, imei, change| {
-            states.table(customer, change.plugin).set(imei, change.value, now)
-        })?;
-        Ok(Self { journal, event_log, index, bookmarks, progress })
+        Ok(Self { journal, event_log, index, bookmarks })
     }
+}
+
+/// Refuses a start that would leave messages behind, or send the same ones from two places.
+pub fn check_whereabouts(data_dir: &DataDir, config: &Config) -> anyhow::Result<()> {
+    let (folder, marker) = (config.data_dir.display(), data_dir.join(data_dir::MOVED));
+    if config.cluster.is_some() {
+        ensure!(
+            marker.exists() || !data_dir.join(data_dir::JOURNAL).exists(),
+            "{folder} holds the data of a server that ran alone; \
+             move it into the cluster with `burstline join`, or set `data_dir` to another"
+        );
+    } else {
+        ensure!(
+            !marker.exists(),
+            "the data in {folder} has moved into a cluster; set `[cluster]`, \
+             or, if that cluster has never run, delete {}",
+            marker.display()
+        );
+    }
+    Ok(())
+}
+
+/// A node's index: the one that it has if that fits the stream, or else a new one from the
+/// cluster's checkpoint. It has read the log to its end.
+pub fn cluster_index(data_dir: &DataDir, cluster: &Cluster, log: Log) -> anyhow::Result<Index> {
+    let folder = data_dir.cache_for(&cluster.id)?;
+    let checkpoint = folder.join("checkpoint");
+    let open = || Database::open(&folder.join(data_dir::INDEX), checkpoint.clone());
+    let fits = |at: Position| at != Position::START && (log.start()..=log.end()).contains(&at);
+    let database = match open().ok().filter(|database| fits(database.position())) {
+        Some(database) => database,
+        None => {
+            fs::remove_dir_all(&folder)?;
+            data_dir.cache_for(&cluster.id)?;
+            cluster.fetch_checkpoint(&checkpoint)?;
+            open()?
+        }
+    };
+    let index = database.attach(log)?;
+    index.forget_deleted()?;
+    Ok(index)
 }

@@ -1,4 +1,4 @@
-//! The main thread's job while the server runs: signals, and plugin files that change.
+//! The main thread's job while the server runs: signals, plugin files that change, and leases.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -56,7 +56,8 @@ pub fn supervise(mut server: Server, file: Option<&Path>, signals: &Signals) -> 
     let mut loaded = stamps(server.config());
     let mut seen = loaded.clone();
     loop {
-        let signal = if loaded.is_empty() {
+        server.tend()?;
+        let signal = if loaded.is_empty() && server.leases.is_none() {
             signals.recv().ok()
         } else {
             signals.recv_timeout(WATCH_INTERVAL).ok()
@@ -86,7 +87,7 @@ pub fn supervise(mut server: Server, file: Option<&Path>, signals: &Signals) -> 
             prepared.as_ref().err().map(|error| format!("{error:#}"));
         match prepared {
             Ok((stamps, prepared)) => {
-                server = server.reload(prepared)?;
+                server.reload(prepared)?;
                 loaded = stamps;
                 server.config().doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
                 tracing::info!("reloaded");

@@ -12,9 +12,8 @@ use utoipa::ToSchema;
 use super::blocking;
 use super::feed::Outgoing;
 use crate::event::Id;
-use crate::event_log::{Draft, Entry, Letter, Stored, Submitter};
+use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
 use crate::log::{self, Log, Record};
-use crate::mt::Stopping;
 use crate::time::Time;
 
 /// As the API shows it.
@@ -58,9 +57,11 @@ pub fn resend(record: &Record, log: &Log) -> Result<Draft, log::Error> {
 }
 
 /// Returns once `drafts` are durable.
-pub async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(), Stopping> {
+pub(super) async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(), Stopping> {
     let (synced, wait) = oneshot::channel();
-    blocking::WRITES.run(|| events.submit_then(drafts, move || _ = synced.send(()))).await;
+    blocking::WRITES
+        .run(|| events.submit_then(drafts, Marks::default(), move || _ = synced.send(())))
+        .await;
     wait.await.map_err(|_| Stopping)
 }
 

@@ -15,6 +15,7 @@ use super::post::{self, Inbox, Post};
 use crate::event::{Id, Kind};
 use crate::event_log::{Entry, Envelope, Letter, Stored};
 use crate::log::{self, Position, Reader, Record};
+use crate::partition::Frontier;
 use crate::time::Time;
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -58,6 +59,8 @@ pub struct Feed {
     post: Arc<Post>,
     pub name: String,
     types: Vec<Kind>,
+    /// In a cluster, where other nodes deliver the other partitions' events.
+    frontier: Option<Frontier>,
     wake: Arc<Notify>,
     health: Arc<Mutex<Health>>,
     /// Everything before its position has been handed out.
@@ -65,12 +68,19 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub(super) fn new(post: Arc<Post>, name: &str, types: &[Kind], inbox: &Inbox) -> Self {
+    pub(super) fn new(
+        post: Arc<Post>,
+        name: &str,
+        types: &[Kind],
+        frontier: Option<Frontier>,
+        inbox: &Inbox,
+    ) -> Self {
         Self {
             reader: post.log.reader(Position::START),
             post,
             name: name.to_owned(),
             types: types.to_vec(),
+            frontier,
             wake: inbox.wake.clone(),
             health: inbox.health.clone(),
         }
@@ -227,7 +237,9 @@ impl Feed {
             }
             _ => return Ok(None),
         };
-        Ok(self.types.contains(&kind).then(|| Outgoing {
+        let is_due =
+            self.frontier.as_ref().is_none_or(|frontier| frontier.is_due(imei, record.position));
+        Ok((is_due && self.types.contains(&kind)).then(|| Outgoing {
             position: record.position,
             id,
             revision,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::feed::Outgoing;
@@ -21,11 +21,11 @@ const LOG_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct Monitor(Arc<Post>);
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct SinkStatus {
     pub name: String,
     #[serde(rename = "type")]
-    pub kind: &'static str,
+    pub kind: String,
     /// Events, since the sink was started.
     pub delivered: u64,
     pub dead_letters: i64,
@@ -39,10 +39,22 @@ pub struct SinkStatus {
     pub failing: bool,
 }
 
-#[derive(Clone, Debug, Serialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct LastError {
     pub time: Time,
     pub message: String,
+}
+
+impl SinkStatus {
+    /// Adds what another node says of the same sink.
+    pub fn merge(&mut self, other: Self) {
+        self.delivered += other.delivered;
+        self.lag_bytes = self.lag_bytes.max(other.lag_bytes);
+        self.lag_seconds = self.lag_seconds.max(other.lag_seconds);
+        self.failing |= other.failing;
+        let errors = self.last_error.take().into_iter().chain(other.last_error);
+        self.last_error = errors.max_by_key(|error| error.time);
+    }
 }
 
 impl Monitor {
@@ -57,7 +69,7 @@ impl Monitor {
             self.0.table.lock().inboxes.values().map(|inbox| inbox.health.clone()).collect();
         let status = |health: &Health| SinkStatus {
             name: health.name.clone(),
-            kind: health.kind,
+            kind: health.kind.to_owned(),
             delivered: health.delivered,
             dead_letters: letters.get(&health.name).copied().unwrap_or(0),
             lag_bytes: health.oldest.map_or(0, |(position, _)| self.0.log.bytes_after(position)),
@@ -71,7 +83,7 @@ impl Monitor {
     }
 
     /// Where each would go on after a crash. Waits for a save that is under way.
-    pub fn cursors(&self) -> BTreeMap<String, Position> {
+    pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Position>> {
         self.0.saved_cursors()
     }
 }

@@ -81,6 +81,7 @@ impl Post {
     }
 
     pub fn open(self: &Arc<Self>, name: &str, config: &config::Sink) -> Feed {
+        let frontier = self.file.lock().frontier(name);
         let table = &mut *self.table.lock();
         table
             .bookmarks
@@ -93,7 +94,7 @@ impl Post {
             wake: Arc::default(),
             health: Arc::new(Mutex::new(Health::new(name, config.target.name()))),
         };
-        let feed = Feed::new(self.clone(), name, config.types(), &inbox);
+        let feed = Feed::new(self.clone(), name, config.types(), frontier, &inbox);
         table.inboxes.insert(name.to_owned(), inbox);
         feed
     }
@@ -103,13 +104,8 @@ impl Post {
     }
 
     /// As they are on disk, also of sinks that have stopped.
-    pub fn saved_cursors(&self) -> BTreeMap<String, Position> {
-        self.file
-            .lock()
-            .saved()
-            .iter()
-            .map(|(name, bookmark)| (name.clone(), bookmark.cursor))
-            .collect()
+    pub fn saved_cursors(&self) -> anyhow::Result<BTreeMap<String, Position>> {
+        self.file.lock().cursors()
     }
 
     /// Makes every bookmark durable.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::checked_file;
 use crate::data_dir::{self, DataDir};
-use crate::event_log::{Draft, Entry, Submitter};
+use crate::event_log::{Draft, Entry, Marks, Submitter};
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Home {
@@ -39,9 +39,7 @@ pub fn pause_if_copied(data_dir: &DataDir, events: &Submitter) -> anyhow::Result
 }
 
 pub fn pause(events: &Submitter) {
-    events.submit(
-        vec![Draft::new(&Entry::MtPaused { customer: None, paused: true }, Vec::new())],
-        None,
-    );
+    let draft = Draft::new(&Entry::MtPaused { customer: None, paused: true }, Vec::new());
+    events.submit(vec![draft], Marks::default());
     events.flush();
 }

@@ -21,6 +21,7 @@ use crate::index::{Database, Index, Progress};
 use crate::journal;
 use crate::log::salvage::{Harm, Survey};
 use crate::log::{Log, Position, Record, Writer};
+use crate::partition::Share;
 use crate::sink::Bookmarks;
 use crate::time::Time;
 
@@ -70,7 +71,7 @@ pub fn repair(
     let writer = data_dir.log(data_dir::EVENT_LOG, segment_size, Position::START)?;
     let index = database.attach(writer.log().clone())?;
     // Before all else that can fail: from here on the directory might start.
-    let committer = Committer::start(writer, index.latest_events()?);
+    let committer = Committer::start(Box::new(writer), index.latest_events()?);
     home::pause(committer.submitter());
     committer.stop();
     if is_damaged(data_dir::CHECKPOINT) {
@@ -85,7 +86,7 @@ pub fn repair(
         lost.push("the generated token: the next start makes a new one".to_owned());
     }
 
-    let progress = index.progress()?;
+    let progress = index.progress(Share::ALL)?;
     let folder = data_dir.join(data_dir::JOURNAL);
     let frames = Survey::of(&folder, Some(progress.floor), Some(progress.furthest()))?;
     mend(&frames, &copy.join(data_dir::JOURNAL))?;
@@ -172,7 +173,7 @@ fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> any
     while let Some(record) = reader.read()? {
         match Stored::parse(&record, log)?.entry {
             Entry::Event(event) => _ = with_event.insert(event.id),
-            Entry::Decoded(floor) => _ = from.get_or_insert(floor),
+            Entry::Decoded(_, floor) => _ = from.get_or_insert(floor),
             _ => {}
         }
     }
@@ -184,7 +185,7 @@ fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> any
         let counts_as_decoded = entry.position < progress.floor
             || progress.ahead.get(&entry.header.imei()).is_some_and(|last| entry.position <= *last);
         if counts_as_decoded && with_event.insert(entry.header.id) {
-            journal::append(journal, &entry.header, &entry.frame);
+            journal.append(|body| journal::write(body, &entry.header, &entry.frame));
             count += 1;
             if journal.pending_bytes() > 1 << 20 {
                 journal.commit()?;

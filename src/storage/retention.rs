@@ -3,21 +3,23 @@
 //! What is still needed goes first: open MT messages are written again at the end of the log, and
 //! all other live state goes into the index's checkpoint. A segment stays while a message in it
 //! is undecoded, or an event undelivered to a sink that is within its `max_backlog`.
+//!
+//! In a cluster each owner writes its own MT messages again, and the first partition's does the rest.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::ensure;
-use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::space;
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
 use crate::log::{Log, Position, SegmentFile};
 use crate::metrics::Metrics;
+use crate::partition::Share;
 use crate::stage::Stage;
 use crate::time::Time;
 use crate::{mt, sink};
@@ -27,7 +29,12 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A round also follows each new segment.
 const ROUND_INTERVAL: Duration = Duration::from_secs(10);
 
+/// A cluster gets a new checkpoint after this many segments, which bounds a new node's start.
+const CHECKPOINT_SEGMENTS: u32 = 256;
+
 pub struct Retention {
+    pub share: Share,
+    pub cluster: Option<Cluster>,
     pub journal: Log,
     pub index: Index,
     pub sinks: sink::Monitor,
@@ -46,9 +53,7 @@ impl Recorder for (mt::Handle, Submitter) {
     }
 
     fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()> {
-        self.1.submit(drafts, None);
-        self.1.flush();
-        Ok(())
+        Ok(self.1.commit(drafts)?)
     }
 }
 
@@ -109,29 +114,41 @@ impl Retention {
 
         let [journal_cut, wanted] = overdue([&journal_files, &files], config, SystemTime::now());
         // First, because it needs no room.
-        if journal_cut > self.journal.start().segment() {
+        if self.share.leads() && journal_cut > self.journal.start().segment() {
             self.journal.delete_before(journal_cut.min(self.index.decoded().segment()))?;
         }
 
-        let cursors = self.sinks.cursors();
+        if self.share.leads()
+            && self.cluster.is_some()
+            && self.index.last_checkpoint()?.1.segment() + CHECKPOINT_SEGMENTS
+                <= log.end().segment()
+        {
+            self.checkpoint()?;
+        }
+        if wanted <= log.start().segment() {
+            return Ok(());
+        }
+
+        let cursors = self.sinks.cursors()?;
         let kept_for_sinks = cursors.iter().filter_map(|(name, cursor)| {
             let max_backlog = config.sinks.get(name)?.max_backlog as u64;
             Some(cursor.segment().max(backlog_start(&files, log.end(), max_backlog)))
         });
-        let cut = kept_for_sinks.fold(wanted, u32::min).min(self.index.mt_handled()?.segment());
+        let handled = self.index.mt_handled()?.earliest().map_or(wanted, Position::segment);
+        let cut = kept_for_sinks.fold(wanted.min(handled), u32::min);
         if cut <= log.start().segment() {
             return Ok(());
         }
         if *covered < cut {
-            let (end, needed) = (log.end().segment(), space::checkpoint_room(&config.data_dir));
-            ensure!(
-                space::free(&config.data_dir)? > needed,
-                "the checkpoint needs {} of room",
-                ByteSize(needed)
-            );
+            let end = log.end().segment();
+            space::ensure_room_for_checkpoint(&config.data_dir)?;
             recorder.write_outbox_again()?;
-            self.index.checkpoint()?;
+            self.share.leads().then(|| self.checkpoint()).transpose()?;
             *covered = end;
+        }
+        let cut = self.index.mt_oldest_held()?.map_or(cut, |held| cut.min(held.segment()));
+        if !self.share.leads() || cut <= log.start().segment() {
+            return Ok(());
         }
         let gaps = self.gaps(config, &cursors, Position::start_of(cut))?;
         if !gaps.is_empty() {
@@ -139,6 +156,12 @@ impl Retention {
         }
         log.delete_before(cut)?;
         self.index.forget_deleted()
+    }
+
+    fn checkpoint(&self) -> anyhow::Result<()> {
+        self.index.checkpoint()?;
+        let (path, _) = self.index.last_checkpoint()?;
+        self.cluster.iter().try_for_each(|cluster| cluster.store_checkpoint(path))
     }
 
     /// What each sink is about to lose, also one that has left the config.

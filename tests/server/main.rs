@@ -4,12 +4,14 @@
 
 mod api;
 mod author;
+mod cluster;
 mod commands;
 mod durability;
 mod email;
 mod file_sink;
 mod import;
 mod ingest;
+mod legacy;
 mod modem;
 mod mt;
 mod operations;

@@ -171,11 +171,8 @@ fn a_plugins_log_is_held_to_its_rate() {
 
 #[test]
 fn a_split_message_is_reassembled_across_a_kill() {
-    let date = [2026_i32, 3, 1, 12, 0, 0].map(i32::to_le_bytes).concat();
-    let body = [&[b'7', 50, 6, 0, 0][..], &0.5_f32.to_le_bytes().repeat(304), &date].concat();
-    let fragments = [[b"1,7,0,1245:", &body[..600]].concat(), [b"1,7,600:", &body[600..]].concat()];
     let site = Site::new(&format!("{ONE_CUSTOMER}plugin = 'microswift'"));
-    for fragment in fragments {
+    for fragment in microswift_fragments() {
         site.serve().send(1, fragment);
     }
     let _server = site.serve();
@@ -185,4 +182,11 @@ fn a_split_message_is_reassembled_across_a_kill() {
         (&json!([]), &json!("incomplete"))
     );
     assert_eq!(events[1]["records"].as_array().unwrap().len(), 1, "{}", events[1]);
+}
+
+/// One measurement in two messages.
+pub fn microswift_fragments() -> [Vec<u8>; 2] {
+    let date = [2026_i32, 3, 1, 12, 0, 0].map(i32::to_le_bytes).concat();
+    let body = [&[b'7', 50, 6, 0, 0][..], &0.5_f32.to_le_bytes().repeat(304), &date].concat();
+    [[b"1,7,0,1245:", &body[..600]].concat(), [b"1,7,600:", &body[600..]].concat()]
 }

@@ -193,8 +193,15 @@ impl Site {
         let word_after = |line: String, start: &str| {
             line.split(start).nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
         };
-        server.mo = word_after(server.await_log("MO messages on "), "MO messages on ");
-        server.http = word_after(server.await_log("API on http://"), "http://");
+        let http = server.await_log("serving ");
+        // A node that only decodes has no MO port.
+        if !fs::read_to_string(self.path("burstline.toml"))
+            .unwrap_or_default()
+            .contains("['decode']")
+        {
+            server.mo = word_after(server.await_log("MO messages on "), "MO messages on ");
+        }
+        server.http = word_after(http, "http://");
         server
     }
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .. import BenchError, tools
 from ..results import Machine
-from . import history, importing, plugins, resources, sending, sinks, soak
+from . import cluster, history, importing, plugins, resources, sending, sinks, soak
 from .rig import Rig, Row
 
 SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
@@ -24,6 +24,8 @@ SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "devices": resources.devices,
     "history": history.history,
     "import": importing.importing,
+    "cluster-ingest": cluster.ingest,
+    "cluster-decoding": cluster.decoding,
     "soak": soak.soak,
 }
 

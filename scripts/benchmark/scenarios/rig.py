@@ -99,9 +99,9 @@ class Rig:
         mo, api = free_port(), free_port()
         addresses = f'mo.listen = "{HOST}:{mo}"\nhttp.listen = "{HOST}:{api}"\n'
         (folder / "b.toml").write_text(f'{addresses}http.token = "{TOKEN}"\n{config}')
-        started = time.monotonic()
+        started, port = time.monotonic(), api if 'roles = ["decode"]' in config else mo
         with self.spawn(self.burstline, "serve", "--config", folder / "b.toml") as process:
-            wait_for("it to listen", process, lambda: is_listening(mo))
+            wait_for("it to listen", process, lambda: is_listening(port))
             yield Running(process, mo, api, time.monotonic() - started, Sink(folder / EVENTS))
 
     @contextmanager

@@ -51,7 +51,7 @@ def soak(rig: Rig) -> Iterator[Row]:
                     if len(samples) % 6 == 0:
                         server.process.send_signal(signal.SIGHUP)
                 confirmed = json.loads(load.communicate()[0])["confirmed"]
-            audit = [rig.loadtest, "audit", site / "events.jsonl", f"--ledger={ledger}"]
+            audit = [str(rig.loadtest), "audit", str(site / "events.jsonl"), f"--ledger={ledger}"]
             if subprocess.run(audit, capture_output=True, check=False).returncode != 0:
                 raise BenchError("the audit found messages lost, repeated or out of order")
 

@@ -27,7 +27,7 @@ impl Address {
     }
 
     /// Whether it has a host, and one of `schemes`.
-    pub(super) fn is_for(&self, schemes: &[&str]) -> bool {
+    pub fn is_for(&self, schemes: &[&str]) -> bool {
         schemes.contains(&self.scheme()) && !self.host().is_empty()
     }
 

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use super::values;
 use crate::event::Kind;
 pub use address::Address;
-pub use services::{MqttSink, NatsSink, PostgresSink};
+pub use services::{MqttSink, NatsLogin, NatsSink, PostgresSink};
 pub use webhook::{WebhookFormat, WebhookSink};
 
 /// The keys that every type of sink has.

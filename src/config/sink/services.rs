@@ -3,7 +3,7 @@
 //! In each, `username` and `password` take the place of those in the `url`, `ca_file` is trusted in
 //! place of the system's authorities, and `timeout` is for connecting and for each delivery.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -62,7 +62,28 @@ pub struct NatsSink {
     pub timeout: Duration,
 }
 
+/// The keys that a sink and a cluster both have for NATS.
+pub struct NatsLogin<'a> {
+    pub url: &'a Address,
+    pub username: Option<&'a str>,
+    pub password: Option<&'a Secret>,
+    pub token: Option<&'a Secret>,
+    pub credentials_file: Option<&'a Path>,
+    pub ca_file: Option<&'a Path>,
+}
+
 impl NatsSink {
+    pub fn login(&self) -> NatsLogin<'_> {
+        NatsLogin {
+            url: &self.url,
+            username: self.username.as_deref(),
+            password: self.password.as_ref(),
+            token: self.token.as_ref(),
+            credentials_file: self.credentials_file.as_deref(),
+            ca_file: self.ca_file.as_deref(),
+        }
+    }
+
     pub(super) fn check(&self) -> Result<(), Mistake> {
         let is_token = |text: &str| {
             !text.is_empty() && !text.contains(|c: char| c.is_whitespace() || ".*>".contains(c))

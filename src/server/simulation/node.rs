@@ -9,11 +9,12 @@ use super::super::store::Store;
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::decode::{Roster, States, SteppedDecode};
-use crate::event_log::{Draft, SteppedCommitter};
+use crate::event_log::{Draft, Marks, SteppedCommitter};
 use crate::ingest::{Intake, Machine};
 use crate::log::Log;
 use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Input, SteppedOutbox};
+use crate::partition::Share;
 use crate::plugin::Runtime;
 use crate::sink::SteppedSinks;
 use crate::storage::{Recorder, Retention};
@@ -49,15 +50,19 @@ impl Node {
         [journal, events]: &[Arc<MemoryDisk>; 2],
         now: Time,
     ) -> anyhow::Result<Self> {
-        let mut states = States::default();
-        let roster =
-            Arc::new(Roster::load(config.clone(), &mut Runtime::new(None), &mut states, None)?);
-        let Store { journal, event_log, index, bookmarks, progress } =
-            Store::open_with(&DataDir::unlocked(&config.data_dir), &mut states, |name, seen| {
+        let roster = Arc::new(Roster::load(
+            config.clone(),
+            &mut Runtime::new(None),
+            &mut States::default(),
+            None,
+        )?);
+        let Store { journal, event_log, index, bookmarks } =
+            Store::open_with(&DataDir::unlocked(&config.data_dir), |name, seen| {
                 let disk = if name == data_dir::JOURNAL { journal } else { events };
                 Ok(Log::open(disk.clone(), config.storage.segment_size, seen)?)
             })?;
 
+        let progress = index.progress(Share::ALL)?;
         let (log, committer) =
             (journal.log().clone(), SteppedCommitter::new(event_log, index.latest_events()?));
         let sinks = SteppedSinks::new(index.log().clone(), bookmarks, &config.sinks)?;
@@ -67,6 +72,8 @@ impl Node {
             machine: Machine::new(config.mo.clone(), intake, Arc::default()),
             decode: SteppedDecode::new(roster, log.clone(), committer.submitter.clone(), progress),
             retention: Retention {
+                share: Share::ALL,
+                cluster: None,
                 journal: log,
                 index,
                 sinks: sinks.monitor(),
@@ -92,7 +99,7 @@ impl Recorder for Writers {
     }
 
     fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()> {
-        self.committer.submitter.submit(drafts, None);
+        self.committer.submitter.submit(drafts, Marks::default());
         Ok(self.committer.step()?)
     }
 }

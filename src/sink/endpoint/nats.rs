@@ -3,10 +3,10 @@
 use std::error::Error as _;
 
 use anyhow::{Context, anyhow, bail};
+use async_nats::Event;
 use async_nats::jetstream::context::{GetStreamByNameErrorKind, PublishError, PublishErrorKind};
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::{self, ErrorCode, stream};
-use async_nats::{ConnectOptions, Event};
 use tokio::sync::watch;
 
 use super::{Endpoint, Failure, Limits};
@@ -80,8 +80,13 @@ impl Nats {
             }
             async {}
         };
-        let client =
-            options(config).await?.event_callback(on_event).connect(config.url.to_string());
+        let client = crate::nats::options(config.login())
+            .await?
+            .connection_timeout(config.timeout)
+            // The fewest that it takes. Reconnecting is the courier's job.
+            .max_reconnects(1)
+            .event_callback(on_event)
+            .connect(config.url.to_string());
         let client = client.await.with_context(|| format!("cannot connect to {}", config.url))?;
         let mut jetstream = jetstream::new(client);
         jetstream.set_timeout(config.timeout);
@@ -102,29 +107,6 @@ impl Nats {
             (_, None) => Failure::Down(cause),
         }
     }
-}
-
-async fn options(config: &NatsSink) -> anyhow::Result<ConnectOptions> {
-    let mut options = ConnectOptions::new()
-        .name("burstline")
-        .connection_timeout(config.timeout)
-        // The fewest that it takes. Reconnecting is the courier's job.
-        .max_reconnects(1)
-        .require_tls(config.url.scheme() == "tls" || config.ca_file.is_some());
-    let (username, password) =
-        config.url.login(config.username.as_deref(), config.password.as_ref());
-    options = match (&config.token, password.expose()) {
-        (Some(token), _) => options.token(token.expose().to_owned()),
-        (None, "") if username.is_empty() => options,
-        // As other clients read nats://token@host.
-        (None, "") if config.username.is_none() => options.token(username),
-        (None, password) => options.user_and_password(username, password.to_owned()),
-    };
-    if let Some(path) = &config.credentials_file {
-        let read = options.credentials_file(path).await;
-        options = read.with_context(|| format!("cannot use {}", path.display()))?;
-    }
-    Ok(config.ca_file.iter().cloned().fold(options, ConnectOptions::add_root_certificates))
 }
 
 fn no_stream(config: &NatsSink, subject: &str) -> String {

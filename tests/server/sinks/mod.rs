@@ -6,7 +6,7 @@ mod failures;
 mod mqtt;
 mod nats;
 mod postgres;
-mod receiver;
+pub mod receiver;
 pub mod service;
 mod stdout;
 mod webhook;

@@ -127,7 +127,8 @@ impl Drop for Service {
         self.kill();
         if thread::panicking() {
             let log = fs::read_to_string(self.home.path("log")).unwrap_or_default();
-            eprintln!("the service's log:\n{log}");
+            let last: Vec<_> = log.lines().rev().take(20).collect();
+            eprintln!("the end of the service's log, newest first:\n{}", last.join("\n"));
         }
     }
 }

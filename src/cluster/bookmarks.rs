@@ -1,0 +1,108 @@
+//! How far each sink has come in each partition, in a bucket, so that it follows the partition.
+//!
+//! A write merges with what is there, so a former owner can neither set a cursor back nor drop one.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::try_join_all;
+
+use super::Cluster;
+use super::stream::Stream;
+use crate::log::Position;
+use crate::partition::Frontier;
+
+type Cursors = BTreeMap<String, Position>;
+
+struct Saved {
+    partition: usize,
+    revision: u64,
+    cursors: Cursors,
+}
+
+/// The cursors of some partitions.
+pub struct SharedCursors {
+    cluster: Cluster,
+    saved: Vec<Saved>,
+    /// Where a sink starts in a partition that has no cursor for it.
+    present: Position,
+}
+
+impl SharedCursors {
+    pub fn load(
+        cluster: &Cluster,
+        partitions: &[usize],
+        present: Position,
+    ) -> anyhow::Result<Self> {
+        let saved =
+            cluster.nats.wait(try_join_all(partitions.iter().map(|at| read(cluster, *at))))?;
+        Ok(Self { cluster: cluster.clone(), saved, present })
+    }
+
+    /// The same for the whole cluster, as it is now.
+    pub fn of_all(&self) -> anyhow::Result<Self> {
+        Self::load(&self.cluster, &(0..self.cluster.partitions.0).collect::<Vec<_>>(), self.present)
+    }
+
+    /// For each sink that has one, its cursor in the partition where it is furthest behind.
+    pub fn earliest(&self) -> Cursors {
+        let mut earliest = Cursors::new();
+        for (sink, cursor) in self.saved.iter().flat_map(|saved| &saved.cursors) {
+            let least = earliest.entry(sink.clone()).or_insert(*cursor);
+            *least = *cursor.min(least);
+        }
+        earliest
+    }
+
+    /// Which events are due to the sink from this node.
+    pub fn frontier(&self, sink: &str) -> Frontier {
+        let (mut frontier, partitions) = (Frontier::default(), self.cluster.partitions);
+        for Saved { partition, cursors, .. } in &self.saved {
+            frontier.advance(
+                partitions.share(*partition),
+                cursors.get(sink).copied().unwrap_or(self.present),
+            );
+        }
+        frontier.within(self.saved.iter().map(|saved| partitions.share(saved.partition)).collect())
+    }
+
+    /// Notes, durably, that each sink has all of these partitions' events before its cursor.
+    pub fn advance(&mut self, reached: &Cursors) -> anyhow::Result<()> {
+        let cluster = &self.cluster;
+        let writes = self.saved.iter_mut().map(async |saved| {
+            if write(cluster, saved, reached).await.is_err() {
+                *saved = read(cluster, saved.partition).await?;
+                write(cluster, saved, reached).await?;
+            }
+            anyhow::Ok(())
+        });
+        cluster.nats.wait(try_join_all(writes)).map(drop)
+    }
+}
+
+/// Cursors into streams that have been deleted must not apply to new ones.
+fn key(cluster: &Cluster, partition: usize) -> String {
+    format!("{}-{partition}", cluster.id)
+}
+
+async fn read(cluster: &Cluster, partition: usize) -> anyhow::Result<Saved> {
+    let bucket = Stream::named(&cluster.nats, cluster.bookmarks.stream_name.clone()).await?;
+    let (revision, value) =
+        bucket.last_of(&format!("{}{}", cluster.bookmarks.prefix, key(cluster, partition))).await?;
+    let cursors = if value.is_empty() { Cursors::new() } else { serde_json::from_slice(&value)? };
+    Ok(Saved { partition, revision, cursors })
+}
+
+async fn write(cluster: &Cluster, saved: &mut Saved, reached: &Cursors) -> anyhow::Result<()> {
+    let mut cursors = saved.cursors.clone();
+    for (sink, cursor) in reached {
+        let furthest = cursors.entry(sink.clone()).or_insert(*cursor);
+        *furthest = *cursor.max(furthest);
+    }
+    if cursors != saved.cursors {
+        let value = serde_json::to_vec(&cursors)?.into();
+        saved.revision =
+            cluster.bookmarks.update(key(cluster, saved.partition), value, saved.revision).await?;
+        saved.cursors = cursors;
+    }
+    Ok(())
+}

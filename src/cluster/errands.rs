@@ -1,0 +1,90 @@
+//! Requests from one node to another, over plain NATS. Nothing stores them.
+
+use std::fmt;
+use std::time::Duration;
+
+use async_nats::{Request, RequestErrorKind};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use tokio::task::JoinSet;
+
+use super::Cluster;
+use crate::event::Id;
+
+/// For one addressee. Further ones wait in the client's bounded buffer.
+const MAX_AT_ONCE: usize = 256;
+
+#[derive(Clone, Copy)]
+pub enum Addressee {
+    /// Whoever works on this partition.
+    Owner(usize),
+    Node(Id),
+}
+
+impl fmt::Display for Addressee {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Owner(partition) => write!(f, "owner.{partition}"),
+            Self::Node(id) => write!(f, "node.{id}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Undelivered {
+    /// Nobody got it.
+    Absent,
+    /// It may have been carried out.
+    Unanswered,
+}
+
+impl Cluster {
+    pub async fn ask(
+        &self,
+        to: Addressee,
+        body: Bytes,
+        timeout: Duration,
+    ) -> Result<Bytes, Undelivered> {
+        let request = Request::new().payload(body).timeout(Some(timeout));
+        match self.nats.client.send_request(self.nats.signal(to), request).await {
+            Ok(reply) => Ok(reply.payload),
+            Err(error) if error.kind() == RequestErrorKind::NoResponders => {
+                Err(Undelivered::Absent)
+            }
+            Err(_) => Err(Undelivered::Unanswered),
+        }
+    }
+
+    /// Answers what is asked of `me`, until the future is dropped.
+    pub async fn answer<F>(self, me: Addressee, answer: impl Fn(Bytes) -> F)
+    where
+        F: Future<Output = Bytes> + Send + 'static,
+    {
+        let Ok(mut requests) = self.nats.client.subscribe(self.nats.signal(me)).await else {
+            return;
+        };
+        let mut open = Detached(JoinSet::new());
+        while let Some(request) = requests.next().await {
+            while open.0.try_join_next().is_some() {}
+            if open.0.len() >= MAX_AT_ONCE {
+                open.0.join_next().await;
+            }
+            let (answer, client) = (answer(request.payload), self.nats.client.clone());
+            open.0.spawn(async move {
+                let answer = answer.await;
+                if let Some(reply) = request.reply {
+                    let _ = client.publish(reply, answer).await;
+                }
+            });
+        }
+    }
+}
+
+/// What has begun is finished and answered, also when no more is taken.
+struct Detached(JoinSet<()>);
+
+impl Drop for Detached {
+    fn drop(&mut self) {
+        self.0.detach_all();
+    }
+}

@@ -1,0 +1,122 @@
+//! An owner's way into the event stream: one message for each partition and batch.
+//!
+//! Each message names the partition's message before it, and JetStream refuses it if that is not the
+//! last one. So once a new owner has written its fence, a former one can add nothing, however long
+//! it was paused and whatever it believes.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use async_nats::jetstream::message::PublishMessage;
+use futures_util::future::try_join_all;
+use tokio::time::{sleep, timeout};
+
+use super::records::Payload;
+use super::stream::{PublishError, Stream};
+use super::{Cluster, StreamLog, TIMEOUT};
+use crate::event::Id;
+use crate::event_log::Appender;
+use crate::log::{Error, Position};
+use crate::partition::Share;
+
+/// Outlasts the election of a new leader. After it the owner starts again from the log.
+const PATIENCE: Duration = Duration::from_secs(12);
+const RETRY: Duration = Duration::from_millis(100);
+
+const MESSAGE_BYTES: usize = 4 << 20;
+
+struct Lane {
+    partition: usize,
+    share: Share,
+    /// The sequence number of its last message.
+    last: u64,
+    open: Payload,
+}
+
+pub struct EventWriter {
+    log: Arc<StreamLog>,
+    lanes: Vec<Lane>,
+}
+
+impl EventWriter {
+    /// Shuts out the former owners. On return, readers of `log` see all that those wrote.
+    pub fn fence(
+        cluster: &Cluster,
+        log: Arc<StreamLog>,
+        partitions: &[usize],
+    ) -> anyhow::Result<Self> {
+        let stream = log.stream();
+        let lanes = partitions.iter().map(async |&partition| {
+            let (last, _) = stream.last_of(&stream.subject(partition)).await?;
+            let share = cluster.partitions.share(partition);
+            let mut lane = Lane { partition, share, last, open: Payload::default() };
+            lane.publish(stream, Instant::now()).await?;
+            anyhow::Ok(lane)
+        });
+        let lanes = cluster.nats.wait(async {
+            let lanes = try_join_all(lanes).await?;
+            let last = lanes.iter().map(|lane| lane.last).max().unwrap_or(0);
+            timeout(TIMEOUT, log.reach(last)).await.context("the event log is not read yet")?;
+            anyhow::Ok(lanes)
+        })?;
+        Ok(Self { log, lanes })
+    }
+}
+
+impl Lane {
+    /// Trying again is safe: the message can be stored only once, and its id tells whether it was.
+    async fn publish(&mut self, stream: &Stream, give_up: Instant) -> Result<u64, PublishError> {
+        let message = PublishMessage::build()
+            .message_id(Id::random().to_string())
+            .expected_last_subject_sequence(self.last)
+            .payload(mem::take(&mut self.open).into_bytes());
+        loop {
+            match stream.publish(self.partition, message.clone()).await {
+                Err(PublishError::Unknown(_)) if Instant::now() < give_up => sleep(RETRY).await,
+                outcome => {
+                    self.last = outcome?.sequence;
+                    return Ok(self.last);
+                }
+            }
+        }
+    }
+}
+
+impl Appender for EventWriter {
+    fn lanes(&self) -> Vec<Share> {
+        self.lanes.iter().map(|lane| lane.share).collect()
+    }
+
+    fn has_room(&self, lane: usize, bytes: usize) -> bool {
+        let size = self.lanes[lane].open.size();
+        size == 0 || size + bytes <= MESSAGE_BYTES
+    }
+
+    fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Position {
+        self.lanes[lane].open.append(write)
+    }
+
+    fn pending_bytes(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.open.size()).sum()
+    }
+
+    fn commit(&mut self) -> Result<(), Error> {
+        let (stream, give_up) = (self.log.stream(), Instant::now() + PATIENCE);
+        let lanes = self.lanes.iter_mut().filter(|lane| lane.open.size() > 0);
+        let commit = async {
+            let stored = try_join_all(lanes.map(|lane| lane.publish(stream, give_up))).await?;
+            if let Some(last) = stored.into_iter().max() {
+                stream.announce(last).await;
+                timeout(PATIENCE, self.log.reach(last)).await.context("cannot read it back")?;
+            }
+            anyhow::Ok(())
+        };
+        stream.nats.wait(commit).map_err(|error| Error::Unavailable(format!("{error:#}")))
+    }
+
+    fn settle(&self, lane: usize, position: Position) -> Position {
+        position.beside(Position::before_message(self.lanes[lane].last))
+    }
+}

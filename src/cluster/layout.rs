@@ -1,0 +1,249 @@
+//! The streams and buckets of a cluster: making them, and refusing ones that differ.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use async_nats::jetstream::context::GetStreamErrorKind;
+use async_nats::jetstream::stream::{Config, DiscardPolicy, RetentionPolicy, StorageType};
+use async_nats::jetstream::{ErrorCode, kv, object_store};
+use tokio::time::{Instant, sleep};
+
+use super::leases::LEASE;
+use super::stream::Stream;
+use super::{Cluster, Nats, Parts, START_PATIENCE, records};
+use crate::config;
+use crate::event::Id;
+use crate::partition::Partitions;
+
+const FORMAT: &str = "burstline.format";
+const PARTITIONS: &str = "burstline.partitions";
+const ID: &str = "burstline.id";
+/// Is there for as long as a single node's data is moving in.
+const SEEDING: &str = "burstline.seeding";
+
+/// Longer than an owner tries to store one batch.
+const EVENT_ID_WINDOW: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Serve,
+    /// With the first sequence numbers of the journal and of the event log.
+    Seed([u64; 2]),
+}
+
+pub async fn open(
+    nats: &Nats,
+    config: &config::Cluster,
+    purpose: Purpose,
+) -> anyhow::Result<Cluster> {
+    let [mut journal, mut events] = wanted(config);
+    if let Purpose::Seed([journal_first, events_first]) = purpose {
+        clear_unfinished_seeding(nats, config).await?;
+        (journal.first_sequence, events.first_sequence) = (Some(journal_first), Some(events_first));
+        events.metadata.insert(SEEDING.into(), "true".into());
+    }
+    // The event stream first, since it says whether the others may be touched.
+    let found = stream(nats, &events).await?;
+    ensure!(
+        found.metadata.contains_key(SEEDING) == matches!(purpose, Purpose::Seed(_)),
+        "data is moving into the stream {}; let `burstline join` finish, or run it again",
+        events.name
+    );
+    stream(nats, &journal).await?;
+
+    let checkpoint = object_store::Config {
+        bucket: checkpoint_bucket(nats),
+        num_replicas: config.replicas,
+        ..Default::default()
+    };
+    patiently(async || Ok(nats.jetstream.create_object_store(checkpoint.clone()).await?)).await?;
+    Ok(Cluster(Arc::new(Parts {
+        nats: nats.clone(),
+        partitions: Partitions(config.partitions),
+        id: found
+            .metadata
+            .get(ID)
+            .and_then(|id| id.parse::<Id>().ok())
+            .context("the stream has no id")?
+            .to_string(),
+        journal: Stream::named(nats, journal.name).await?,
+        events: Stream::named(nats, events.name).await?,
+        leases: bucket(nats, "leases", config.replicas, LEASE).await?,
+        bookmarks: bucket(nats, "bookmarks", config.replicas, Duration::ZERO).await?,
+    })))
+}
+
+pub async fn probe(nats: &Nats, config: &config::Cluster) -> anyhow::Result<String> {
+    for wanted in wanted(config) {
+        match existing(nats, &wanted.name)
+            .await
+            .context("cannot look for the streams; is JetStream on?")?
+        {
+            Some(found) => compare(&found, &wanted)?,
+            None => {
+                return Ok(format!("{} is not there yet, and is made at the start", wanted.name));
+            }
+        }
+    }
+    Ok("the streams are as configured".to_owned())
+}
+
+pub async fn finish_seeding(nats: &Nats, name: &str) -> anyhow::Result<()> {
+    let mut found = existing(nats, name).await?.context("the stream is gone")?;
+    found.metadata.remove(SEEDING);
+    Ok(nats.jetstream.update_stream(found).await.map(drop)?)
+}
+
+pub fn checkpoint_bucket(nats: &Nats) -> String {
+    format!("{}_checkpoint", nats.name)
+}
+
+/// Tries again while JetStream elects its leaders.
+pub async fn patiently<T>(attempt: impl AsyncFn() -> anyhow::Result<T>) -> anyhow::Result<T> {
+    let give_up = Instant::now() + START_PATIENCE;
+    loop {
+        match attempt().await {
+            Err(_) if Instant::now() < give_up => sleep(Duration::from_millis(250)).await,
+            outcome => {
+                return outcome.context(
+                    "JetStream is not ready; it must be on, with a quorum and a server for each of `cluster.replicas`",
+                );
+            }
+        }
+    }
+}
+
+/// The journal's stream, and the event log's.
+fn wanted(config: &config::Cluster) -> [Config; 2] {
+    let metadata = [
+        (FORMAT, records::VERSION.to_string()),
+        (PARTITIONS, config.partitions.to_string()),
+        (ID, Id::random().to_string()),
+    ];
+    let metadata = HashMap::from(metadata.map(|(key, value)| (key.to_owned(), value)));
+    [("journal", config.duplicate_window), ("events", EVENT_ID_WINDOW)].map(
+        |(log, duplicate_window)| {
+            let name = format!("{}_{log}", config.name);
+            Config {
+                subjects: vec![format!("{name}.*")],
+                name,
+                num_replicas: config.replicas,
+                duplicate_window,
+                discard: DiscardPolicy::New,
+                allow_direct: true,
+                deny_delete: true,
+                metadata: metadata.clone(),
+                ..Config::default()
+            }
+        },
+    )
+}
+
+async fn existing(nats: &Nats, name: &str) -> anyhow::Result<Option<Config>> {
+    match nats.jetstream.get_stream(name).await {
+        Ok(stream) => Ok(Some(stream.cached_info().config.clone())),
+        Err(error) => match error.kind() {
+            GetStreamErrorKind::JetStream(why)
+                if why.error_code() == ErrorCode::STREAM_NOT_FOUND =>
+            {
+                Ok(None)
+            }
+            _ => Err(error.into()),
+        },
+    }
+}
+
+/// Of two nodes that make it at once, one fails and then finds it.
+async fn stream(nats: &Nats, wanted: &Config) -> anyhow::Result<Config> {
+    let made = patiently(async || match existing(nats, &wanted.name).await? {
+        Some(found) => Ok(found),
+        None => {
+            Ok(nats.jetstream.create_stream(wanted.clone()).await?.cached_info().config.clone())
+        }
+    });
+    let found = made.await.with_context(|| format!("cannot open the stream {}", wanted.name))?;
+    compare(&found, wanted).map(|()| found)
+}
+
+/// Placement, compression and a limit that refuses new messages are the operator's to choose.
+fn compare(found: &Config, wanted: &Config) -> anyhow::Result<()> {
+    let (name, format) = (&wanted.name, found.metadata.get(FORMAT));
+    ensure!(format.is_some(), "the stream {name} is not Burstline's; set another `cluster.name`");
+    ensure!(
+        format == wanted.metadata.get(FORMAT),
+        "the stream {name} has a newer format than this release reads; run a newer burstline"
+    );
+    let settings = |config: &Config| {
+        [
+            ("partitions", config.metadata.get(PARTITIONS).cloned().unwrap_or_default()),
+            ("replicas", config.num_replicas.to_string()),
+            ("duplicate_window", humantime::format_duration(config.duplicate_window).to_string()),
+        ]
+    };
+    for ((key, found), (_, wanted)) in settings(found).into_iter().zip(settings(wanted)) {
+        ensure!(
+            found == wanted,
+            "the stream {name} has {key} = {found}, not {wanted}; set `cluster.{key}` to match"
+        );
+    }
+    let needs = [
+        (
+            found.subjects == wanted.subjects && found.subject_transform.is_none(),
+            "its own subjects",
+        ),
+        (
+            found.storage == StorageType::File
+                && found.persist_mode.is_none_or(|mode| mode == Default::default()),
+            "file storage, written at once",
+        ),
+        (found.retention == RetentionPolicy::Limits, "retention by limits"),
+        (
+            found.max_age.is_zero() && found.max_messages_per_subject <= 0,
+            "no limit by age or subject",
+        ),
+        (found.discard == DiscardPolicy::New, "the discard policy `new`"),
+        (found.allow_direct && !found.no_ack, "direct gets and acknowledgements"),
+        (found.max_message_size <= 0, "no limit on a message's size"),
+    ];
+    match needs.into_iter().find(|(is_met, _)| !is_met) {
+        Some((_, need)) => {
+            bail!("the stream {name} has been changed, and must have {need}; change it back")
+        }
+        None => Ok(()),
+    }
+}
+
+async fn bucket(
+    nats: &Nats,
+    name: &str,
+    replicas: usize,
+    max_age: Duration,
+) -> anyhow::Result<kv::Store> {
+    let bucket = format!("{}_{name}", nats.name);
+    let config =
+        kv::Config { bucket, history: 1, max_age, num_replicas: replicas, ..Default::default() };
+    let made = patiently(async || Ok(nats.jetstream.create_key_value(config.clone()).await?));
+    made.await.with_context(|| format!("cannot open the bucket {}", config.bucket))
+}
+
+async fn clear_unfinished_seeding(nats: &Nats, config: &config::Cluster) -> anyhow::Result<()> {
+    let [journal, events] = wanted(config).map(|stream| stream.name);
+    let Some(found) = patiently(async || existing(nats, &events).await).await? else {
+        return Ok(());
+    };
+    ensure!(
+        found.metadata.contains_key(SEEDING),
+        "the cluster `{}` has run already, and data can move only into a new one; set another `cluster.name`",
+        config.name
+    );
+    let buckets =
+        [format!("KV_{}_bookmarks", nats.name), format!("OBJ_{}", checkpoint_bucket(nats))];
+    for name in buckets.into_iter().chain([journal, events]) {
+        if existing(nats, &name).await?.is_some() {
+            nats.jetstream.delete_stream(&name).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,312 @@
+//! Who is there, and who owns which partition: keys in a bucket whose entries expire.
+//!
+//! Each node keeps the key `node-ID`, and `owner-N` for each partition that it has. A partition is
+//! given up only once the node has stopped working on it, so a planned move repeats nothing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use utoipa::ToSchema;
+
+use super::stream::Stream;
+use super::{Cluster, TIMEOUT, plan};
+use crate::config::{self, Role};
+use crate::event::Id;
+use crate::metrics::MoCounters;
+
+/// After this long without renewal, a node and its partitions count as gone.
+pub const LEASE: Duration = Duration::from_secs(5);
+const RENEWAL: Duration = Duration::from_secs(1);
+const ROUND: Duration = Duration::from_millis(200);
+
+/// Without a write for this long, JetStream counts as having no quorum.
+const SILENCE: Duration = Duration::from_secs(3);
+
+/// After an outage all leases have expired, and their holders get this long to take them again.
+const GRACE: Duration = Duration::from_millis(1500);
+
+/// What a node says of itself.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Member {
+    /// New at each start.
+    pub id: Id,
+    pub name: String,
+    pub roles: Vec<Role>,
+    pub version: String,
+    #[serde(flatten)]
+    pub vitals: Vitals,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Vitals {
+    /// Whether its MO port is open.
+    pub ready: bool,
+    pub mo: MoCounters,
+    /// The partitions that it works on.
+    pub partitions: Vec<usize>,
+    /// Messages in the journal, of any partition, that it has yet to pass.
+    pub lag_messages: u64,
+    /// A hash of the keys that all nodes should agree on.
+    pub config: Option<Id>,
+    /// A hash of its plugins' code.
+    pub plugins: Option<Id>,
+}
+
+/// The nodes that are there, by name.
+pub type Roll = Vec<Member>;
+
+/// This node's side of the leases. A task of its own renews them.
+pub struct Leases {
+    cluster: Cluster,
+    state: Arc<Mutex<State>>,
+    keeper: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
+}
+
+struct State {
+    me: Member,
+    roll: Roll,
+    /// Leased, and within the quota.
+    assigned: Vec<usize>,
+    /// Leased until the node says that it has let go.
+    in_use: Vec<usize>,
+    assigned_at: Option<Instant>,
+    written_at: Option<Instant>,
+}
+
+impl Leases {
+    /// Returns once the node is known to the others, or JetStream seems to have no quorum.
+    pub fn start(cluster: &Cluster, config: &config::Cluster) -> anyhow::Result<Arc<Self>> {
+        let host = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let me = Member {
+            id: Id::random(),
+            name: config.node.clone().unwrap_or_else(host),
+            roles: config.roles.clone(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            vitals: Vitals::default(),
+        };
+        let state = State {
+            me,
+            roll: Vec::new(),
+            assigned: Vec::new(),
+            in_use: Vec::new(),
+            assigned_at: None,
+            written_at: None,
+        };
+        let (state, nats) = (Arc::new(Mutex::new(state)), &cluster.nats);
+        let bucket = nats.wait(Stream::named(nats, cluster.leases.stream_name.clone()))?;
+        let keeper =
+            Keeper { cluster: cluster.clone(), bucket, state: state.clone(), steady_since: None };
+        let (running, stop) = oneshot::channel();
+        let task = nats.runtime.spawn(keeper.run(stop));
+        let leases =
+            Self { cluster: cluster.clone(), state, keeper: Mutex::new(Some((running, task))) };
+        let give_up = Instant::now() + SILENCE;
+        while leases.roll().is_empty() && Instant::now() < give_up {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(Arc::new(leases))
+    }
+
+    pub fn id(&self) -> Id {
+        self.state.lock().me.id
+    }
+
+    /// Whether JetStream has taken a write of late.
+    pub fn has_quorum(&self) -> bool {
+        self.state.lock().written_at.is_some_and(|at| at.elapsed() < SILENCE)
+    }
+
+    pub fn roll(&self) -> Roll {
+        self.state.lock().roll.clone()
+    }
+
+    pub fn report(&self, vitals: Vitals) {
+        self.state.lock().me.vitals = vitals;
+    }
+
+    /// The partitions that this node should work on.
+    pub fn assigned(&self) -> Vec<usize> {
+        self.state.lock().assigned.clone()
+    }
+
+    /// Lets go of those that were in use, and takes those that are assigned into use.
+    /// `None` while the leases are in doubt, as after a pause of this process.
+    pub fn take_up(&self) -> Option<Vec<usize>> {
+        let state = &mut *self.state.lock();
+        state.in_use.clone_from(&state.assigned);
+        state.assigned_at.is_some_and(|at| at.elapsed() < RENEWAL).then(|| state.in_use.clone())
+    }
+
+    /// Frees all of this node's keys, so that the others need not wait for them to expire.
+    pub fn leave(&self) {
+        if let Some((running, task)) = self.keeper.lock().take() {
+            drop(running);
+            let _ = self.cluster.nats.wait(async { timeout(2 * TIMEOUT, task).await });
+        }
+    }
+}
+
+struct Keeper {
+    cluster: Cluster,
+    bucket: Stream,
+    state: Arc<Mutex<State>>,
+    /// Since when this node's own key has been there without a break.
+    steady_since: Option<Instant>,
+}
+
+/// By key: its revision and its value, which is empty if the key was freed.
+type Entries = BTreeMap<String, (u64, Bytes)>;
+
+impl Keeper {
+    async fn run(mut self, mut stop: oneshot::Receiver<()>) {
+        let mut renewed_at: Option<Instant> = None;
+        loop {
+            let renews = renewed_at.is_none_or(|at| at.elapsed() >= RENEWAL);
+            let started = Instant::now();
+            // Short, so that a new leader is found soon after it is elected.
+            match timeout(RENEWAL, self.round(renews)).await {
+                Ok(Ok(())) if renews => renewed_at = Some(started),
+                Ok(Ok(())) => {}
+                _ => renewed_at = None,
+            }
+            tokio::select! {
+                () = sleep(ROUND) => {}
+                _ = &mut stop => return self.leave().await.unwrap_or(()),
+            }
+        }
+    }
+
+    async fn round(&mut self, renews: bool) -> anyhow::Result<()> {
+        let me = self.state.lock().me.clone();
+        if renews {
+            self.cluster.leases.put(node_key(me.id), serde_json::to_vec(&me)?.into()).await?;
+            let before = self.state.lock().written_at.replace(Instant::now());
+            if before.is_none_or(|at| at.elapsed() >= SILENCE) {
+                self.steady_since = Some(Instant::now());
+            }
+        }
+        let (read_at, entries) = (Instant::now(), self.entries().await?);
+        let mut roll: Roll = entries
+            .iter()
+            .filter(|(key, _)| key.starts_with("node-") && **key != node_key(me.id))
+            .filter_map(|(_, (_, value))| serde_json::from_slice(value).ok())
+            .chain([me.clone()])
+            .collect();
+        roll.sort_by(|a, b| (&a.name, a.id.0).cmp(&(&b.name, b.id.0)));
+        let decoders: Vec<Id> = roll
+            .iter()
+            .filter(|node| node.roles.contains(&Role::Decode))
+            .map(|node| node.id)
+            .collect();
+        self.state.lock().roll = roll;
+        if let Some(rank) = decoders.iter().position(|id| *id == me.id) {
+            self.lease(&entries, me.id, (decoders.len(), rank), renews).await;
+            self.state.lock().assigned_at = Some(read_at);
+        }
+        Ok(())
+    }
+
+    async fn lease(&self, entries: &Entries, me: Id, (nodes, rank): (usize, usize), renews: bool) {
+        let (count, me) = (self.cluster.partitions.0, Bytes::from(me.to_string()));
+        let entry =
+            |partition: usize| entries.get(&owner_key(partition)).cloned().unwrap_or_default();
+        let (assigned, in_use) = {
+            let state = self.state.lock();
+            (state.assigned.clone(), state.in_use.clone())
+        };
+        // What has expired and nobody has taken is still ours: the fence says so.
+        let is_ours = |partition: &usize| match entry(*partition).1 {
+            holder if holder.is_empty() => assigned.contains(partition),
+            holder => holder == me,
+        };
+        let held: Vec<usize> = (0..count).filter(is_ours).collect();
+        let may_take = self.steady_since.is_some_and(|since| since.elapsed() >= GRACE);
+        let is_free = |partition: &usize| {
+            may_take && entry(*partition).1.is_empty() && !held.contains(partition)
+        };
+        let free: Vec<usize> = (0..count).filter(is_free).collect();
+        let mut chosen = plan::choose(&held, &free, nodes, rank, count);
+
+        let writes = (0..count).filter_map(|partition| {
+            let (revision, holder) = entry(partition);
+            let value =
+                if chosen.contains(&partition) || (holder == me && in_use.contains(&partition)) {
+                    Some(me.clone()).filter(|_| renews || holder != me)
+                } else {
+                    (holder == me).then(Bytes::new)
+                }?;
+            let written = self.cluster.leases.update(owner_key(partition), value, revision);
+            Some(async move { written.await.err().map(|_| partition) })
+        });
+        let refused: Vec<usize> = join_all(writes).await.into_iter().flatten().collect();
+        chosen.retain(|partition| held.contains(partition) || !refused.contains(partition));
+        self.state.lock().assigned = chosen;
+    }
+
+    async fn leave(&self) -> anyhow::Result<()> {
+        let (me, leases) = (self.state.lock().me.id, &self.cluster.leases);
+        leases.put(node_key(me), Bytes::new()).await?;
+        let ours =
+            self.entries().await?.into_iter().filter(|(_, (_, holder))| *holder == me.to_string());
+        join_all(ours.map(|(key, (revision, _))| leases.update(key, Bytes::new(), revision))).await;
+        Ok(())
+    }
+
+    async fn entries(&self) -> anyhow::Result<Entries> {
+        let all = self.bucket.fetch(1, 1024).await?.into_iter();
+        Ok(all.map(|entry| (entry.key().to_owned(), (entry.sequence, entry.payload))).collect())
+    }
+}
+
+fn node_key(id: Id) -> String {
+    format!("node-{id}")
+}
+
+fn owner_key(partition: usize) -> String {
+    format!("owner-{partition}")
+}
+
+/// Something that one node at a time may do. It is renewed until it is dropped.
+pub struct Lock {
+    _held: oneshot::Sender<()>,
+}
+
+impl Cluster {
+    /// `None` if another node has it.
+    pub async fn lock(&self, name: &str) -> anyhow::Result<Option<Lock>> {
+        let (key, leases) = (format!("lock-{name}"), self.leases.clone());
+        let bucket = Stream::named(&self.nats, leases.stream_name.clone()).await?;
+        let mut tries = 0;
+        let mut revision = loop {
+            let (revision, holder) = bucket.last_of(&format!("{}{key}", leases.prefix)).await?;
+            if holder.is_empty()
+                && let Ok(revision) = leases.update(&key, "held".into(), revision).await
+            {
+                break revision;
+            }
+            // Its last holder may be just about to free it.
+            tries += 1;
+            if tries == 3 {
+                return Ok(None);
+            }
+            sleep(ROUND).await;
+        };
+        let (held, mut released) = oneshot::channel();
+        self.nats.runtime.spawn(async move {
+            while timeout(RENEWAL, &mut released).await.is_err() {
+                revision = leases.update(&key, "held".into(), revision).await.unwrap_or(revision);
+            }
+            leases.update(&key, Bytes::new(), revision).await
+        });
+        Ok(Some(Lock { _held: held }))
+    }
+}

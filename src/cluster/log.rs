@@ -1,0 +1,343 @@
+//! A stream as a [`Log`](crate::log::Log): the readers' side.
+//!
+//! One task keeps the newest messages in memory. A reader that is behind fetches for itself, and
+//! waits for as long as NATS is away: there is nothing else that it could do meanwhile.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::Context;
+use crossbeam_channel::Receiver;
+use futures_util::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::records;
+use super::stream::{Fetched, Stream};
+use crate::log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
+use crate::stage;
+use crate::time::Time;
+
+const RECENT_BYTES: usize = 16 << 20;
+const MAX_FETCH: usize = 1024;
+
+/// Between looks at the stream while nothing says that it has grown.
+const POLL: Duration = Duration::from_millis(500);
+/// Between looks while the replica that answers is behind its leader.
+const HURRY: Duration = Duration::from_millis(1);
+const STATE_INTERVAL: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(100);
+
+/// A replica that is catching up may lack what the others have.
+const TRIES_FOR_A_MISSING_MESSAGE: u32 = 100;
+
+/// Retention sees a long log as this many runs of segments, at most.
+const MAX_FILES: u32 = 512;
+
+type Message = Arc<[Record]>;
+
+pub struct StreamLog {
+    stream: Stream,
+    tail: Mutex<Tail>,
+    /// The sequence number of the last message that readers see.
+    last: watch::Sender<u64>,
+    /// The same for the last that is known to exist.
+    known: watch::Sender<u64>,
+    /// When the first message of a segment was stored.
+    times: Mutex<BTreeMap<u32, SystemTime>>,
+}
+
+#[derive(Default)]
+struct Tail {
+    first: u64,
+    message_size: u64,
+    /// Ends with the last message.
+    recent: VecDeque<Message>,
+    recent_bytes: usize,
+    followers: Followers,
+}
+
+impl StreamLog {
+    pub(super) fn open(stream: Stream) -> anyhow::Result<Arc<Self>> {
+        let (last, known) = (watch::Sender::new(0), watch::Sender::new(0));
+        let log =
+            Arc::new(Self { stream, tail: Mutex::default(), last, known, times: Mutex::default() });
+        let nats = &log.stream.nats;
+        log.last.send_replace(nats.wait(super::layout::patiently(|| log.learn_state()))?);
+        let follower = log.clone();
+        nats.runtime.spawn(async move {
+            follower.follow().await.unwrap_or_else(|error| stage::fail(&error))
+        });
+        Ok(log)
+    }
+
+    /// Returns once readers see all that was acknowledged before the call, or when that takes long.
+    pub async fn refresh(&self) {
+        let refresh = async {
+            let last = self.learn_state().await?;
+            self.reach(last).await;
+            anyhow::Ok(())
+        };
+        // An answer that is a little old is better than none.
+        let _ = timeout(POLL, refresh).await;
+    }
+
+    /// Returns once readers see the message `sequence`.
+    pub(super) async fn reach(&self, sequence: u64) {
+        self.hear_of(sequence);
+        let _ = self.last.subscribe().wait_for(|last| *last >= sequence).await;
+    }
+
+    pub(super) fn stream(&self) -> &Stream {
+        &self.stream
+    }
+
+    fn hear_of(&self, sequence: u64) {
+        self.known
+            .send_if_modified(|known| std::mem::replace(known, sequence.max(*known)) < sequence);
+    }
+
+    /// Returns the last sequence number.
+    async fn learn_state(&self) -> anyhow::Result<u64> {
+        let state = self.stream.state().await?;
+        let mut tail = self.tail.lock();
+        tail.first = tail.first.max(state.first_sequence).max(1);
+        tail.message_size = state.bytes.div_ceil(state.messages.max(1));
+        Ok(state.last_sequence)
+    }
+
+    async fn follow(self: Arc<Self>) -> anyhow::Result<()> {
+        let mut news = self.stream.nats.client.subscribe(self.stream.news()).await?;
+        let (mut known, mut learnt_at) = (self.known.subscribe(), Instant::now());
+        loop {
+            if learnt_at.elapsed() >= STATE_INTERVAL {
+                learnt_at = Instant::now();
+                let log = self.clone();
+                tokio::spawn(async move { log.learn_state().await });
+            }
+            let next = *self.last.borrow() + 1;
+            let pause = match self.stream.fetch(next, MAX_FETCH).await {
+                Ok(fetched) if fetched.first().is_some_and(|first| first.sequence != next) => {
+                    anyhow::ensure!(
+                        self.tail.lock().first <= next,
+                        "retention has overtaken this node in {}; start it again",
+                        self.stream.name
+                    );
+                    RETRY
+                }
+                Ok(fetched) => {
+                    let count = self.show(self.parse(next, fetched)?);
+                    match *self.last.borrow() < *known.borrow_and_update() {
+                        _ if count == MAX_FETCH => continue,
+                        true if count > 0 => continue,
+                        true => HURRY,
+                        false => POLL,
+                    }
+                }
+                Err(_) => RETRY,
+            };
+            let mut heard = tokio::select! {
+                heard = news.next() => heard,
+                _ = known.changed() => None,
+                () = sleep(pause) => None,
+            };
+            while let Some(message) = heard {
+                self.hear_of(String::from_utf8_lossy(&message.payload).parse().unwrap_or(0));
+                heard = news.next().now_or_never().flatten();
+            }
+        }
+    }
+
+    /// The run of messages that starts at `first`.
+    fn parse(&self, first: u64, fetched: Vec<Fetched>) -> Result<Vec<Message>, Error> {
+        let run =
+            fetched.into_iter().zip(first..).take_while(|(one, wanted)| one.sequence == *wanted);
+        run.map(|(Fetched { sequence, payload, .. }, _)| {
+            // A copy, or one small record would hold on to all that was read with it.
+            let records = records::parse(sequence, bytes::Bytes::copy_from_slice(&payload));
+            let foreign = || {
+                self.damaged(
+                    Position::before_message(sequence),
+                    "it is not ours, or of a newer release",
+                )
+            };
+            records.map(Message::from).ok_or_else(foreign)
+        })
+        .collect()
+    }
+
+    /// Shows the next messages to the readers, and says how many they were.
+    fn show(&self, messages: Vec<Message>) -> usize {
+        let size = |message: &Message| {
+            64 + message.iter().map(|record| 64 + record.body.len()).sum::<usize>()
+        };
+        let (mut tail, count) = (self.tail.lock(), messages.len());
+        tail.recent_bytes += messages.iter().map(size).sum::<usize>();
+        tail.recent.extend(messages);
+        while tail.recent_bytes > RECENT_BYTES
+            && let Some(oldest) = tail.recent.pop_front()
+        {
+            tail.recent_bytes -= size(&oldest);
+        }
+        if count > 0 {
+            self.last.send_modify(|last| *last += count as u64);
+            tail.followers.wake();
+        }
+        count
+    }
+
+    fn recent(&self, sequence: u64) -> Option<Message> {
+        let tail = self.tail.lock();
+        let from_end = self.last.borrow().checked_sub(sequence)? as usize;
+        tail.recent.get(tail.recent.len().checked_sub(from_end + 1)?).cloned()
+    }
+
+    /// Some messages from `first` on; none if retention has deleted that one.
+    async fn load(&self, first: u64, count: usize) -> Result<Vec<Message>, Error> {
+        let mut misses = 0;
+        while first >= self.tail.lock().first {
+            if let Ok(fetched) = self.stream.fetch(first, count).await {
+                let is_passed_over = !fetched.is_empty();
+                let messages = self.parse(first, fetched)?;
+                if !messages.is_empty() {
+                    return Ok(messages);
+                }
+                misses += u32::from(self.learn_state().await.is_ok() && is_passed_over);
+            }
+            if misses == TRIES_FOR_A_MISSING_MESSAGE {
+                return Err(self.damaged(Position::before_message(first), "it is missing"));
+            }
+            sleep(if misses > 1 { RETRY } else { 10 * HURRY }).await;
+        }
+        Ok(Vec::new())
+    }
+
+    fn started_at(&self, segment: u32) -> anyhow::Result<SystemTime> {
+        if let Some(time) = self.times.lock().get(&segment) {
+            return Ok(*time);
+        }
+        let fetched =
+            self.stream.nats.wait(self.stream.fetch(Position::start_of(segment).sequence(), 1))?;
+        let time = fetched.first().and_then(Fetched::stored_at).context("a replica is behind")?;
+        Ok(*self
+            .times
+            .lock()
+            .entry(segment)
+            .or_insert(SystemTime::UNIX_EPOCH + time.since(Time::default())))
+    }
+
+    fn unavailable(&self, error: &anyhow::Error) -> Error {
+        Error::Unavailable(format!("{error:#}"))
+    }
+}
+
+impl Backend for StreamLog {
+    fn start(&self) -> Position {
+        Position::before_message(self.tail.lock().first)
+    }
+
+    fn end(&self) -> Position {
+        Position::before_message(*self.last.borrow() + 1)
+    }
+
+    fn cursor(self: Arc<Self>) -> Box<dyn Cursor> {
+        Box::new(Window { log: self, first: 0, messages: Vec::new() })
+    }
+
+    fn subscribe(&self) -> Receiver<()> {
+        self.tail.lock().followers.add()
+    }
+
+    fn is_recent(&self, position: Position) -> bool {
+        position >= self.end() || self.recent(position.sequence()).is_some()
+    }
+
+    fn bytes_after(&self, position: Position) -> u64 {
+        self.end().sequence().saturating_sub(position.sequence()) * self.tail.lock().message_size
+    }
+
+    fn files(&self) -> Result<Vec<SegmentFile>, Error> {
+        let (first, last) = (self.start().segment(), self.end().segment());
+        let step = (last - first).div_ceil(MAX_FILES).next_power_of_two();
+        self.times.lock().retain(|segment, _| *segment > first);
+        let numbers = (first..=last).filter(|number| *number == first || number % step == 0);
+        let describe = |number: u32| {
+            let next = (number / step + 1) * step;
+            let is_finished = Position::start_of(next) < self.end();
+            let [from, to] = [number, next].map(|at| self.bytes_after(Position::start_of(at)));
+            let written_at = if is_finished { self.started_at(next)? } else { SystemTime::now() };
+            Ok(SegmentFile { number, size: from.saturating_sub(to), written_at, is_finished })
+        };
+        numbers
+            .map(describe)
+            .collect::<anyhow::Result<_>>()
+            .map_err(|error| self.unavailable(&error))
+    }
+
+    fn delete_before(&self, segment: u32) -> Result<(), Error> {
+        let first = Position::start_of(segment.min(self.end().segment())).sequence();
+        if first > self.tail.lock().first {
+            let purged = self.stream.nats.wait(self.stream.purge_before(first));
+            purged.map_err(|error| self.unavailable(&error))?;
+            self.tail.lock().first = first;
+        }
+        Ok(())
+    }
+
+    fn damaged(&self, position: Position, reason: &'static str) -> Error {
+        Error::Stream { name: self.stream.name.to_string(), sequence: position.sequence(), reason }
+    }
+}
+
+/// The messages that a reader has at hand.
+struct Window {
+    log: Arc<StreamLog>,
+    first: u64,
+    messages: Vec<Message>,
+}
+
+impl Window {
+    /// `None` if retention has deleted it.
+    fn message(&mut self, sequence: u64) -> Result<Option<&Message>, Error> {
+        let end = self.first + self.messages.len() as u64;
+        if !(self.first..end).contains(&sequence) {
+            // Reads start small, for a single record, and double while they follow one another.
+            let count =
+                if sequence == end { MAX_FETCH.min(2 * self.messages.len() + 1) } else { 1 };
+            self.messages = match self.log.recent(sequence) {
+                Some(message) => vec![message],
+                None => self.log.stream.nats.wait(self.log.load(sequence, count))?,
+            };
+            self.first = sequence;
+        }
+        Ok(self.messages.get((sequence - self.first) as usize))
+    }
+}
+
+impl Cursor for Window {
+    fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error> {
+        let limit = limit.min(self.log.end());
+        while *at < limit {
+            let next_message = Position::before_message(at.sequence() + 1);
+            let Some(message) = self.message(at.sequence())? else {
+                *at = self.log.start();
+                continue;
+            };
+            match &message[message.partition_point(|record| record.position < *at)..] {
+                [] => *at = next_message,
+                [record, ..] if record.position >= limit => *at = record.position,
+                [record, rest @ ..] => {
+                    *at = rest.first().map_or(next_message, |next| next.position);
+                    return Ok(Some(record.clone()));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn rest(&mut self) {
+        self.messages = Vec::new();
+    }
+}

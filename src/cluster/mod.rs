@@ -1,0 +1,180 @@
+//! Both logs in NATS JetStream, so that a node holds nothing that cannot be rebuilt.
+//!
+//! ```text
+//! any node ─► journal stream ─► the partition's owner ─► event stream ─► every node that decodes
+//!             (one subject for each partition)           (the same)
+//! ```
+//!
+//! # Invariants
+//!
+//! - A frame is confirmed only after JetStream has acknowledged it.
+//! - Only one node can append to a partition of the event stream. Each append names the one before
+//!   it, and a new owner first appends a fence. That alone gives safety: [`leases`] only say who
+//!   should try.
+//! - A position is a sequence number of the stream, and so means the same on every node.
+//!
+//! Consensus, replication and expiry are JetStream's. Nothing here knows what a record means.
+
+mod bookmarks;
+mod checkpoint;
+mod errands;
+mod event_writer;
+mod journal_writer;
+mod layout;
+mod leases;
+mod log;
+mod plan;
+mod records;
+mod seeding;
+mod stream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use async_nats::jetstream::{self, kv};
+use async_nats::{Client, ConnectErrorKind};
+use bytesize::ByteSize;
+use tokio::runtime::{Builder, Handle};
+
+use crate::config;
+use crate::partition::Partitions;
+pub use bookmarks::SharedCursors;
+pub use errands::{Addressee, Undelivered};
+pub use event_writer::EventWriter;
+pub use journal_writer::JournalWriter;
+pub use leases::{Leases, Member, Vitals};
+pub use log::StreamLog;
+pub use seeding::Seeding;
+use stream::Stream;
+
+/// Of one request to JetStream.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+/// How long a start waits for NATS, which may be starting too.
+const START_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Holds the largest event that a plugin's limits allow.
+const MIN_PAYLOAD: ByteSize = ByteSize::mib(8);
+
+/// A connection, with the streams checked. Clones share it.
+#[derive(Clone)]
+pub struct Cluster(Arc<Parts>);
+
+pub struct Parts {
+    nats: Nats,
+    pub partitions: Partitions,
+    /// Differs for streams that were deleted and made again.
+    pub id: String,
+    journal: Stream,
+    events: Stream,
+    leases: kv::Store,
+    bookmarks: kv::Store,
+}
+
+impl std::ops::Deref for Cluster {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+impl Cluster {
+    /// Makes what is missing, and refuses what differs from `config`.
+    pub fn join(config: &config::Cluster) -> anyhow::Result<Self> {
+        let nats = Nats::connect(config)?;
+        nats.wait(layout::open(&nats, config, layout::Purpose::Serve))
+    }
+
+    /// Says what [`Cluster::join`] would find, and makes nothing.
+    pub fn probe(config: &config::Cluster) -> anyhow::Result<String> {
+        let nats = Nats::connect(config)?;
+        nats.wait(layout::probe(&nats, config))
+    }
+
+    /// Follows the journal from now on.
+    pub fn journal(&self) -> anyhow::Result<Arc<StreamLog>> {
+        StreamLog::open(self.journal.clone())
+    }
+
+    /// Follows the event log from now on.
+    pub fn event_log(&self) -> anyhow::Result<Arc<StreamLog>> {
+        StreamLog::open(self.events.clone())
+    }
+}
+
+#[derive(Clone)]
+struct Nats {
+    /// Starts the name of every stream, bucket and subject.
+    name: Arc<str>,
+    client: Client,
+    jetstream: jetstream::Context,
+    /// Its own, so that no sink or API client can hold up an acknowledgement or a lease.
+    runtime: Handle,
+}
+
+impl Nats {
+    fn connect(config: &config::Cluster) -> anyhow::Result<Self> {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("nats")
+            .enable_all()
+            .build()?;
+        let runtime = Box::leak(Box::new(runtime)).handle().clone();
+        let client = runtime.block_on(Self::reach(config))?;
+        let version = client.server_info().version;
+        ensure!(
+            client.is_server_compatible(2, 12, 0) || !version.starts_with(['0', '1', '2']),
+            "the NATS server has version {version}; upgrade it to 2.12 or later"
+        );
+        ensure!(
+            client.max_payload() as u64 >= MIN_PAYLOAD.as_u64(),
+            "the NATS server takes messages of up to {}, and an event may be larger; \
+             set `max_payload: 8MB` in its config",
+            ByteSize(client.max_payload() as u64)
+        );
+        let _context = runtime.enter();
+        let mut jetstream = jetstream::new(client.clone());
+        jetstream.set_timeout(TIMEOUT);
+        Ok(Self { name: config.name.as_str().into(), client, jetstream, runtime: runtime.clone() })
+    }
+
+    async fn reach(config: &config::Cluster) -> anyhow::Result<Client> {
+        let servers: Vec<_> = config.nats.iter().map(ToString::to_string).collect();
+        let (give_up, mut complained) = (tokio::time::Instant::now() + START_PATIENCE, false);
+        loop {
+            let options = crate::nats::options(config.login())
+                .await?
+                .connection_timeout(TIMEOUT)
+                .request_timeout(Some(TIMEOUT))
+                // A server that has lost its power closes no connection.
+                .ping_interval(Duration::from_secs(1))
+                .reconnect_delay_callback(|tries| Duration::from_millis(50 * tries.min(10) as u64));
+            let error = match options.connect(&servers).await {
+                Ok(client) => return Ok(client),
+                Err(error) => error,
+            };
+            let may_pass =
+                matches!(error.kind(), ConnectErrorKind::Io | ConnectErrorKind::TimedOut);
+            if !may_pass || tokio::time::Instant::now() >= give_up {
+                let servers = servers.join(", ");
+                return Err(error).context(format!("cannot connect to {servers}; see `[cluster]`"));
+            }
+            if !std::mem::replace(&mut complained, true) {
+                tracing::warn!("waiting for NATS at {}: {error}", servers.join(", "));
+            }
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+
+    /// Blocks the calling thread, which may be one of another runtime.
+    fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+        tokio::task::block_in_place(|| self.runtime.block_on(work))
+    }
+
+    /// A subject that no stream stores.
+    fn signal(&self, rest: impl std::fmt::Display) -> String {
+        format!("{}_signal.{rest}", self.name)
+    }
+}

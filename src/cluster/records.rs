@@ -1,0 +1,90 @@
+//! The payload of a message in either stream: some records of the log.
+//!
+//! ```text
+//! format version (u8), then for each record: its offset (u32), its length (u32), its body
+//! ```
+//!
+//! Numbers are little-endian. The sequence number and the offset make the record's position.
+//! JetStream keeps the checksums.
+
+use bytes::{Buf, Bytes};
+
+use crate::log::{Position, Record};
+
+pub const VERSION: u8 = 1;
+
+pub struct Payload {
+    bytes: Vec<u8>,
+    records: u32,
+}
+
+impl Default for Payload {
+    fn default() -> Self {
+        Self { bytes: vec![VERSION], records: 0 }
+    }
+}
+
+impl Payload {
+    /// Adds a record whose body `write` appends. Its position is relative to the message.
+    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Position {
+        let position = Position::relative(self.records);
+        self.append_at(position, write);
+        position
+    }
+
+    /// For a message that will get the sequence number of `position`.
+    pub fn append_at(&mut self, position: Position, write: impl FnOnce(&mut Vec<u8>)) {
+        self.bytes.extend(position.offset_in_message().to_le_bytes());
+        self.bytes.extend([0; 4]);
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        let len = (self.bytes.len() - start) as u32;
+        self.bytes[start - 4..start].copy_from_slice(&len.to_le_bytes());
+        self.records += 1;
+    }
+
+    /// Of its records.
+    pub fn size(&self) -> usize {
+        self.bytes.len() - 1
+    }
+
+    pub fn into_bytes(self) -> Bytes {
+        self.bytes.into()
+    }
+}
+
+/// `None` if the payload is not ours.
+pub fn parse(sequence: u64, mut payload: Bytes) -> Option<Vec<Record>> {
+    payload.try_get_u8().ok().filter(|version| *version == VERSION)?;
+    let mut records = Vec::new();
+    while payload.has_remaining() {
+        let position = Position::in_message(sequence, payload.try_get_u32_le().ok()?)?;
+        let len = payload.try_get_u32_le().ok()? as usize;
+        records.push(Record::new(position, (len <= payload.len()).then(|| payload.split_to(len))?));
+    }
+    Some(records)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_come_back_at_their_positions_and_a_cut_payload_is_refused() {
+        let mut payload = Payload::default();
+        let relative =
+            [&b"one"[..], b"", b"three"].map(|body| payload.append(|to| to.extend(body)));
+        let bytes = payload.into_bytes();
+        let records = parse(9, bytes.clone()).unwrap();
+        assert_eq!(records[2].body, "three");
+        for (record, relative) in records.iter().zip(relative) {
+            assert_eq!(relative.beside(records[0].position), record.position);
+            assert!(
+                (Position::before_message(9)..Position::before_message(10))
+                    .contains(&record.position)
+            );
+        }
+        assert!(parse(9, bytes.slice(..bytes.len() - 1)).is_none());
+        assert!(parse(9, Bytes::from_static(&[VERSION + 1])).is_none());
+    }
+}

@@ -1,0 +1,164 @@
+//! The few things that are asked of a JetStream stream.
+//!
+//! Reading uses batched direct gets and no consumers. Any replica answers them, and each holds a
+//! prefix of what was acknowledged, so a reader has no state on a server that may vanish.
+
+use std::error::Error as _;
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+use async_nats::jetstream::message::PublishMessage;
+use async_nats::jetstream::stream::{LastRawMessageErrorKind, State};
+use async_nats::jetstream::{self, ErrorCode};
+use async_nats::{HeaderMap, StatusCode};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use serde_json::json;
+use tokio::time::timeout;
+
+use super::{Nats, TIMEOUT};
+use crate::time::Time;
+
+const FETCH_BYTES: usize = 2 << 20;
+
+#[derive(Clone)]
+pub struct Stream {
+    pub nats: Nats,
+    pub name: Arc<str>,
+    handle: jetstream::stream::Stream<()>,
+}
+
+pub struct Fetched {
+    pub sequence: u64,
+    pub payload: Bytes,
+    headers: HeaderMap,
+}
+
+impl Fetched {
+    /// The last word of its subject.
+    pub fn key(&self) -> &str {
+        self.header("Nats-Subject").and_then(|subject| subject.rsplit('.').next()).unwrap_or("")
+    }
+
+    pub fn stored_at(&self) -> Option<Time> {
+        self.header("Nats-Time-Stamp")?.parse().ok()
+    }
+
+    fn header(&self, name: &'static str) -> Option<&str> {
+        self.headers.get(name).map(|value| value.as_str())
+    }
+}
+
+pub struct Stored {
+    pub sequence: u64,
+    /// A message with this id was there already.
+    pub is_duplicate: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PublishError {
+    #[error("another node has written to the partition")]
+    Overtaken,
+    /// The message may or may not be stored.
+    #[error("{0:#}")]
+    Unknown(anyhow::Error),
+}
+
+impl Stream {
+    pub async fn named(nats: &Nats, name: String) -> anyhow::Result<Self> {
+        let handle = nats.jetstream.get_stream_no_info(&name).await?;
+        Ok(Self { nats: nats.clone(), name: name.into(), handle })
+    }
+
+    pub fn subject(&self, partition: usize) -> String {
+        format!("{}.{partition}", self.name)
+    }
+
+    /// As its leader sees it.
+    pub async fn state(&self) -> anyhow::Result<State> {
+        let info = self.handle.get_info().await?;
+        if info.cluster.is_some_and(|cluster| cluster.leader.is_none()) {
+            bail!("the stream {} has no leader", self.name);
+        }
+        Ok(info.state)
+    }
+
+    /// The sequence number and payload of a subject's last message, from the leader.
+    pub async fn last_of(&self, subject: &str) -> anyhow::Result<(u64, Bytes)> {
+        match self.handle.get_last_raw_message_by_subject(subject).await {
+            Ok(message) => Ok((message.sequence, message.payload)),
+            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
+                Ok((0, Bytes::new()))
+            }
+            Err(error) => Err(error).context(format!("cannot read the stream {}", self.name)),
+        }
+    }
+
+    /// Returns once JetStream has acknowledged it. Calls that are polled in order are sent in order.
+    pub async fn publish(
+        &self,
+        partition: usize,
+        message: PublishMessage,
+    ) -> Result<Stored, PublishError> {
+        let jetstream = &self.nats.jetstream;
+        let acknowledged =
+            async { jetstream.send_publish(self.subject(partition), message).await?.await };
+        let error = match acknowledged.await {
+            Ok(ack) => return Ok(Stored { sequence: ack.sequence, is_duplicate: ack.duplicate }),
+            Err(error) => error,
+        };
+        let answer = error.source().and_then(|cause| cause.downcast_ref::<jetstream::Error>());
+        Err(match answer {
+            Some(answer) if answer.error_code() == ErrorCode::STREAM_WRONG_LAST_SEQUENCE => {
+                PublishError::Overtaken
+            }
+            Some(answer) => {
+                PublishError::Unknown(anyhow!("the stream {} says: {answer}", self.name))
+            }
+            None => PublishError::Unknown(anyhow!("the stream {} does not answer", self.name)),
+        })
+    }
+
+    /// Tells the followers on all nodes that it has grown to `sequence`. They also look by themselves.
+    pub async fn announce(&self, sequence: u64) {
+        let _ = self.nats.client.publish(self.news(), sequence.to_string().into()).await;
+    }
+
+    pub fn news(&self) -> String {
+        self.nats.signal(format_args!("grown.{}", self.name))
+    }
+
+    /// Up to `count` messages from `first` on, as far as some replica has them.
+    pub async fn fetch(&self, first: u64, count: usize) -> anyhow::Result<Vec<Fetched>> {
+        let fetch = async {
+            let (client, mut found) = (&self.nats.client, Vec::new());
+            let inbox = client.new_inbox();
+            let mut replies = client.subscribe(inbox.clone()).await?;
+            let request = json!({ "seq": first, "batch": count, "max_bytes": FETCH_BYTES, "next_by_subj": ">" });
+            let subject = format!("$JS.API.DIRECT.GET.{}", self.name);
+            client.publish_with_reply(subject, inbox, request.to_string().into()).await?;
+            while let Some(reply) = replies.next().await {
+                match reply.status.map(u16::from) {
+                    None => {}
+                    // The end of the batch, or nothing at all.
+                    Some(204 | 404) => break,
+                    Some(_) if reply.status == Some(StatusCode::NO_RESPONDERS) => {
+                        bail!("no server has it")
+                    }
+                    Some(status) => bail!("{status} {}", reply.description.unwrap_or_default()),
+                }
+                let headers = reply.headers.unwrap_or_default();
+                let sequence =
+                    headers.get("Nats-Sequence").context("no sequence")?.as_str().parse()?;
+                found.push(Fetched { sequence, payload: reply.payload, headers });
+            }
+            Ok(found)
+        };
+        let outcome = timeout(TIMEOUT, fetch).await.unwrap_or_else(|_| Err(anyhow!("no answer")));
+        outcome.with_context(|| format!("cannot read the stream {}", self.name))
+    }
+
+    pub async fn purge_before(&self, sequence: u64) -> anyhow::Result<()> {
+        Ok(self.handle.purge().sequence(sequence).await.map(drop)?)
+    }
+}

@@ -1,0 +1,121 @@
+//! `[cluster]`
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Address, Config, Error, NatsLogin, Secret, values};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Cluster {
+    /// Any one of them is enough to start.
+    pub nats: Vec<Address>,
+    pub roles: Vec<Role>,
+    /// Starts the name of every stream and subject, so that clusters can share a NATS account.
+    pub name: String,
+    /// This node in `status`. The host's name if absent.
+    pub node: Option<String>,
+    /// With fewer than three, the loss of one NATS server stops the cluster.
+    #[serde(deserialize_with = "values::count::<_, 1, 5>")]
+    pub replicas: usize,
+    /// At most this many nodes decode. It is fixed when the streams are made.
+    #[serde(deserialize_with = "values::count::<_, 1, 64>")]
+    pub partitions: usize,
+    /// For how long a retry is recognised. Each NATS server holds the ids of that time in memory.
+    #[serde(deserialize_with = "values::duration")]
+    pub duplicate_window: Duration,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub token: Option<Secret>,
+    /// A `.creds` file, with a JWT and its seed.
+    pub credentials_file: Option<PathBuf>,
+    /// Trusted in place of the system's authorities. With it, TLS is required.
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Default for Cluster {
+    fn default() -> Self {
+        Self {
+            nats: Vec::new(),
+            roles: vec![Role::Ingest, Role::Decode],
+            name: "burstline".into(),
+            node: None,
+            replicas: 3,
+            partitions: 16,
+            // The gateway retries for twelve.
+            duplicate_window: Duration::from_secs(13 * 3600),
+            username: None,
+            password: None,
+            token: None,
+            credentials_file: None,
+            ca_file: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Takes MO messages into the journal.
+    Ingest,
+    /// Owns partitions, and answers the API.
+    Decode,
+}
+
+impl Cluster {
+    pub fn login(&self) -> NatsLogin<'_> {
+        NatsLogin {
+            url: &self.nats[0],
+            username: self.username.as_deref(),
+            password: self.password.as_ref(),
+            token: self.token.as_ref(),
+            credentials_file: self.credentials_file.as_deref(),
+            ca_file: self.ca_file.as_deref(),
+        }
+    }
+
+    pub(super) fn anchor(&mut self, folder: &Path) {
+        for path in [&mut self.credentials_file, &mut self.ca_file].into_iter().flatten() {
+            *path = folder.join(&path);
+        }
+    }
+
+    pub(super) fn check(&self, config: &Config) -> Result<(), Error> {
+        let is_word = |text: &str| {
+            (1..=32).contains(&text.len())
+                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+        };
+        let scheme = self.nats.first().map(Address::scheme);
+        let rules = [
+            (
+                scheme.is_some(),
+                "cluster.nats",
+                "list the servers, as in [\"nats://10.0.0.1:4222\"]",
+            ),
+            (
+                self.nats
+                    .iter()
+                    .all(|url| url.is_for(&["nats", "tls"]) && Some(url.scheme()) == scheme),
+                "cluster.nats",
+                "start all with nats://, or all with tls://",
+            ),
+            (!self.roles.is_empty(), "cluster.roles", "name `ingest`, `decode` or both"),
+            (is_word(&self.name), "cluster.name", "write 1 to 32 letters, digits and `-`"),
+            (
+                self.duplicate_window >= Duration::from_secs(60),
+                "cluster.duplicate_window",
+                "it is at least a minute",
+            ),
+            (
+                config.http.token.is_some() || !self.roles.contains(&Role::Decode),
+                "cluster",
+                "every node must accept the same token; set `http.token`",
+            ),
+        ];
+        let broken = rules.into_iter().find(|(holds, ..)| !holds);
+        broken.map_or(Ok(()), |(_, key, fix)| Err(config.origin.error(key, fix)))
+    }
+}

@@ -1,0 +1,49 @@
+//! The writer's side of the event log, on disk or in a cluster.
+
+use crate::log::{self, Position, Writer};
+use crate::partition::Share;
+
+/// It has a lane for each set of devices. A commit stores each lane's records whole or not at all.
+pub trait Appender: Send {
+    fn lanes(&self) -> Vec<Share>;
+
+    /// If not, there has to be a commit first.
+    fn has_room(&self, lane: usize, bytes: usize) -> bool;
+
+    /// `write` appends the record's body. The position may be relative until the commit.
+    fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Position;
+
+    fn pending_bytes(&self) -> usize;
+
+    /// Returns once all is durable, and readers see it. After an error it takes no more.
+    fn commit(&mut self) -> Result<(), log::Error>;
+
+    /// What a position from before the last commit has become.
+    fn settle(&self, lane: usize, position: Position) -> Position;
+}
+
+impl Appender for Writer {
+    fn lanes(&self) -> Vec<Share> {
+        vec![Share::ALL]
+    }
+
+    fn has_room(&self, _: usize, _: usize) -> bool {
+        true
+    }
+
+    fn append(&mut self, _: usize, write: &dyn Fn(&mut Vec<u8>)) -> Position {
+        Writer::append(self, write)
+    }
+
+    fn pending_bytes(&self) -> usize {
+        Writer::pending_bytes(self)
+    }
+
+    fn commit(&mut self) -> Result<(), log::Error> {
+        Writer::commit(self)
+    }
+
+    fn settle(&self, _: usize, position: Position) -> Position {
+        position
+    }
+}

@@ -1,0 +1,70 @@
+//! The cluster as `/v1/status` shows it.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::cluster::{Cluster, Leases, Member, StreamLog};
+use crate::config::Role;
+use crate::event::Id;
+
+/// This server as a part of its cluster.
+#[derive(Clone)]
+pub struct Node {
+    pub cluster: Cluster,
+    pub leases: Arc<Leases>,
+    pub event_log: Arc<StreamLog>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ClusterStatus {
+    /// The `id` of the node that answers.
+    pub node: Id,
+    /// Whether JetStream takes its writes. If not, the rest is as it was last seen.
+    pub quorum: bool,
+    pub partitions: usize,
+    /// The partitions that no node works on.
+    pub unowned: Vec<usize>,
+    /// What the nodes do not agree on: `config`, `plugins` or `version`.
+    pub differences: Vec<&'static str>,
+    pub nodes: Vec<Member>,
+}
+
+impl Node {
+    pub fn status(&self) -> ClusterStatus {
+        let (nodes, partitions) = (self.leases.roll(), self.cluster.partitions.0);
+        let is_owned = |at: &usize| nodes.iter().any(|node| node.vitals.partitions.contains(at));
+        let differences = [
+            ("config", differ(&nodes, |node| node.vitals.config)),
+            ("plugins", differ(&nodes, |node| node.vitals.plugins)),
+            ("version", differ(&nodes, |node| Some(&node.version))),
+        ];
+        ClusterStatus {
+            node: self.leases.id(),
+            quorum: self.leases.has_quorum(),
+            partitions,
+            unowned: (0..partitions).filter(|at| !is_owned(at)).collect(),
+            differences: differences
+                .into_iter()
+                .filter_map(|(what, differs)| differs.then_some(what))
+                .collect(),
+            nodes,
+        }
+    }
+}
+
+impl ClusterStatus {
+    pub fn others(&self) -> impl Iterator<Item = &Member> {
+        self.nodes.iter().filter(|node| node.id != self.node)
+    }
+
+    pub fn other_decoders(&self) -> impl Iterator<Item = Id> {
+        self.others().filter(|node| node.roles.contains(&Role::Decode)).map(|node| node.id)
+    }
+}
+
+fn differ<'a, T: PartialEq>(nodes: &'a [Member], value: impl Fn(&'a Member) -> Option<T>) -> bool {
+    let mut values = nodes.iter().filter_map(value);
+    values.next().is_some_and(|first| values.any(|other| other != first))
+}

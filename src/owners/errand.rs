@@ -1,0 +1,143 @@
+//! What an owner can be asked to do, and the doing.
+//!
+//! Between nodes an errand is JSON, and nodes of two releases may meet: add, and do not rename.
+
+use std::sync::Arc;
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+use tokio::task::spawn_blocking;
+
+use super::KeyLocks;
+use crate::decode::{Encoder, PluginStatus, Roster};
+use crate::email::Notice;
+use crate::event::{Id, MtRequest, Problem};
+use crate::event_log::{Draft, Stopping, Submitter};
+use crate::index::Index;
+use crate::mt::{self, Message, Order, Refusal};
+use crate::partition::Share;
+use crate::sink::{Monitor, SinkStatus};
+
+#[derive(Serialize, Deserialize)]
+pub enum Errand {
+    Send(Box<Order>),
+    Cancel { imei: Imei, id: Id },
+    Encode { imei: Imei, customer: Option<String>, json: String },
+    Notice(Notice),
+    Pause { customer: Option<String>, paused: bool },
+    Commit(Vec<Draft>),
+    Report,
+}
+
+impl Errand {
+    /// Whether doing it twice does no more than doing it once.
+    pub fn may_be_repeated(&self) -> bool {
+        !matches!(self, Self::Encode { .. } | Self::Commit(_))
+    }
+
+    fn is_within(&self, share: Share) -> bool {
+        match self {
+            Self::Send(order) => share.has(Some(order.imei)),
+            Self::Cancel { imei, .. } | Self::Encode { imei, .. } => share.has(Some(*imei)),
+            Self::Notice(notice) => share.has(notice.about.map(|(imei, _)| imei)),
+            Self::Commit(drafts) => drafts.iter().all(|draft| share.has(draft.device)),
+            Self::Pause { .. } => share != Share::default(),
+            Self::Report => true,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Outcome {
+    /// Nothing was done.
+    NotMine,
+    /// It may or may not have been done.
+    Interrupted,
+    Done,
+    Sent(Box<Result<Message, Refusal>>),
+    Cancelled(Box<Option<Message>>),
+    Encoded(Option<Result<MtRequest, Problem>>),
+    Report(Report),
+}
+
+impl Outcome {
+    pub fn done(self) -> Result<(), Stopping> {
+        if matches!(self, Self::Done) { Ok(()) } else { Err(Stopping) }
+    }
+}
+
+/// What only one node knows of its own work.
+#[derive(Serialize, Deserialize)]
+pub struct Report {
+    pub plugins: Vec<PluginStatus>,
+    pub sinks: Vec<SinkStatus>,
+}
+
+/// The stages that work on this node's devices.
+pub struct Duty {
+    pub share: Share,
+    pub roster: Arc<Roster>,
+    pub index: Index,
+    pub encoder: Encoder,
+    pub events: Submitter,
+    pub outbox: mt::Handle,
+    pub sinks: Monitor,
+    pub orders_in_hand: KeyLocks,
+}
+
+impl Duty {
+    pub(super) async fn perform(&self, errand: Errand) -> Outcome {
+        if !errand.is_within(self.share) {
+            return Outcome::NotMine;
+        }
+        self.try_to(errand).await.unwrap_or(Outcome::Interrupted)
+    }
+
+    /// As [`Duty::perform`], for an errand that may have been here, or with a former owner, before.
+    pub(super) async fn perform_once(&self, errand: Errand) -> Outcome {
+        let Errand::Send(order) = &errand else { return self.perform(errand).await };
+        let (id, key, index) =
+            (order.id, order.idempotency.map(|(key, _)| key), self.index.clone());
+        let _turn = self.orders_in_hand.lock(key.unwrap_or(id)).await;
+        let earlier = spawn_blocking(move || {
+            let record =
+                key.map_or_else(|| index.mt_by_id(id), |key| index.mt_by_idempotency_key(key))?;
+            record.map(|record| mt::parse_record(&record, index.log())).transpose()
+        });
+        match earlier.await {
+            Ok(Ok(None)) => self.perform(errand).await,
+            Ok(Ok(Some((message, hashes)))) if hashes == order.idempotency => {
+                Outcome::Sent(Box::new(Ok(message)))
+            }
+            Ok(Ok(Some(_))) => Outcome::Sent(Box::new(Err(Refusal::KeyReused))),
+            _ => Outcome::NotMine,
+        }
+    }
+
+    async fn try_to(&self, errand: Errand) -> anyhow::Result<Outcome> {
+        Ok(match errand {
+            Errand::Send(order) => Outcome::Sent(Box::new(self.outbox.send(*order).await?)),
+            Errand::Cancel { imei, id } => {
+                Outcome::Cancelled(Box::new(self.outbox.cancel(imei, id).await?))
+            }
+            Errand::Encode { imei, customer, json } => {
+                let encoder = self.encoder.clone();
+                let queued = spawn_blocking(move || encoder.encode(imei, customer, json)).await?;
+                Outcome::Encoded(queued.await.ok())
+            }
+            Errand::Notice(notice) => self.outbox.notice(notice).await.map(|()| Outcome::Done)?,
+            Errand::Pause { customer, paused } => {
+                self.outbox.pause(customer, paused).await.map(|()| Outcome::Done)?
+            }
+            Errand::Commit(drafts) => {
+                let events = self.events.clone();
+                spawn_blocking(move || events.commit(drafts)).await?.map(|()| Outcome::Done)?
+            }
+            Errand::Report => {
+                let (sinks, index) = (self.sinks.clone(), self.index.clone());
+                let sinks = spawn_blocking(move || sinks.status(&index)).await??;
+                Outcome::Report(Report { plugins: self.roster.plugin_statuses(), sinks })
+            }
+        })
+    }
+}

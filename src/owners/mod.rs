@@ -1,0 +1,187 @@
+//! The way to whoever owns a device: this server if it runs alone, or some node of its cluster.
+//!
+//! Only the owner may change a device's state, its MT messages or its chain of events. All that the
+//! API, an import or the mailbox wants changed goes through here as an [`Errand`].
+
+mod errand;
+mod key_locks;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use burstline_directip::Imei;
+use bytes::Bytes;
+use futures_util::future::{join_all, try_join_all};
+use parking_lot::RwLock;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+
+use crate::cluster::{Addressee, Cluster, Undelivered};
+use crate::email::Notice;
+use crate::event::{Id, MtRequest, Problem};
+use crate::event_log::{Draft, Stopping};
+use crate::mt::{Message, Order, Refusal};
+pub use errand::{Duty, Report};
+use errand::{Errand, Outcome};
+pub use key_locks::KeyLocks;
+
+/// Outlasts the change of an owner.
+const PATIENCE: Duration = Duration::from_secs(15);
+const RETRY: Duration = Duration::from_millis(100);
+
+/// For one answer. A node that is paused gives none.
+const TIMEOUT: Duration = Duration::from_secs(3);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Clones share it.
+#[derive(Clone)]
+pub struct Owners {
+    /// None between two terms, while partitions move.
+    duty: Arc<RwLock<Option<Arc<Duty>>>>,
+    cluster: Option<Cluster>,
+    runtime: Handle,
+}
+
+impl Owners {
+    pub fn new(cluster: Option<Cluster>, runtime: Handle) -> Self {
+        Self { duty: Arc::default(), cluster, runtime }
+    }
+
+    /// This node's own.
+    pub fn duty(&self) -> Option<Arc<Duty>> {
+        self.duty.read().clone()
+    }
+
+    pub fn set_duty(&self, duty: Option<Duty>) {
+        *self.duty.write() = duty.map(Arc::new);
+    }
+
+    /// Takes errands from other nodes, until the result is dropped.
+    pub fn answer(&self, addressees: impl IntoIterator<Item = Addressee>) -> JoinSet<()> {
+        let mut tasks = JoinSet::new();
+        for (me, cluster) in addressees.into_iter().zip(self.cluster.iter().cycle()) {
+            let owners = self.clone();
+            let answer = move |body: Bytes| {
+                let duty = owners.duty();
+                async move {
+                    let outcome = match (duty, serde_json::from_slice(&body)) {
+                        (Some(duty), Ok(errand)) => duty.perform_once(errand).await,
+                        _ => Outcome::NotMine,
+                    };
+                    serde_json::to_vec(&outcome).expect("an outcome is JSON").into()
+                }
+            };
+            tasks.spawn_on(cluster.clone().answer(me, answer), &self.runtime);
+        }
+        tasks
+    }
+
+    pub async fn send(&self, order: Order) -> Result<Result<Message, Refusal>, Stopping> {
+        match self.for_device(order.imei, Errand::Send(Box::new(order))).await {
+            Outcome::Sent(sent) => Ok(*sent),
+            _ => Err(Stopping),
+        }
+    }
+
+    /// `None` if the message is past cancelling.
+    pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
+        match self.for_device(imei, Errand::Cancel { imei, id }).await {
+            Outcome::Cancelled(message) => Ok(*message),
+            _ => Err(Stopping),
+        }
+    }
+
+    /// Runs the plugin's `encode`. `None` if the plugin is too busy, or is being replaced.
+    pub async fn encode(
+        &self,
+        imei: Imei,
+        customer: Option<String>,
+        json: String,
+    ) -> Result<Option<Result<MtRequest, Problem>>, Stopping> {
+        match self.for_device(imei, Errand::Encode { imei, customer, json }).await {
+            Outcome::Encoded(encoded) => Ok(encoded),
+            _ => Err(Stopping),
+        }
+    }
+
+    pub async fn notice(&self, notice: Notice) -> Result<(), Stopping> {
+        let Some((imei, _)) = notice.about else { return Ok(()) };
+        self.for_device(imei, Errand::Notice(notice)).await.done()
+    }
+
+    /// Returns once every owner goes by it. With no customer, for all.
+    pub async fn pause(&self, customer: Option<String>, paused: bool) -> Result<(), Stopping> {
+        let partitions = 0..self.cluster.as_ref().map_or(1, |cluster| cluster.partitions.0);
+        let told = partitions.map(async |partition| {
+            self.run(partition, Errand::Pause { customer: customer.clone(), paused }).await.done()
+        });
+        try_join_all(told).await.map(drop)
+    }
+
+    /// Returns once the drafts are durable. A server that runs alone also flushes its event log.
+    pub async fn commit(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
+        let mut shares = BTreeMap::from_iter(self.cluster.is_none().then(|| (0, Vec::new())));
+        for draft in drafts {
+            shares.entry(self.partition_of(draft.device)).or_default().push(draft);
+        }
+        let commits = shares
+            .into_iter()
+            .map(async |(at, drafts)| self.run(at, Errand::Commit(drafts)).await.done());
+        try_join_all(commits).await.map(drop)
+    }
+
+    /// As [`Owners::commit`], for a thread that may block.
+    pub fn commit_blocking(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
+        self.runtime.block_on(self.commit(drafts))
+    }
+
+    /// From those of `nodes` that answer.
+    pub async fn reports(&self, nodes: impl Iterator<Item = Id>) -> Vec<Report> {
+        let asked = nodes.map(async |node| {
+            let body = serde_json::to_vec(&Errand::Report).ok()?.into();
+            let reply =
+                self.cluster.as_ref()?.ask(Addressee::Node(node), body, REPORT_TIMEOUT).await;
+            match serde_json::from_slice(&reply.ok()?) {
+                Ok(Outcome::Report(report)) => Some(report),
+                _ => None,
+            }
+        });
+        join_all(asked).await.into_iter().flatten().collect()
+    }
+
+    fn partition_of(&self, device: Option<Imei>) -> usize {
+        self.cluster.as_ref().map_or(0, |cluster| cluster.partitions.of(device))
+    }
+
+    async fn for_device(&self, imei: Imei, errand: Errand) -> Outcome {
+        self.run(self.partition_of(Some(imei)), errand).await
+    }
+
+    async fn run(&self, partition: usize, errand: Errand) -> Outcome {
+        let Some(cluster) = &self.cluster else {
+            let Some(duty) = self.duty() else { return Outcome::NotMine };
+            return duty.perform(errand).await;
+        };
+        let body = Bytes::from(serde_json::to_vec(&errand).expect("an errand is JSON"));
+        let timeout = if errand.may_be_repeated() { TIMEOUT } else { PATIENCE };
+        let give_up = Instant::now() + PATIENCE;
+        loop {
+            let outcome =
+                match cluster.ask(Addressee::Owner(partition), body.clone(), timeout).await {
+                    Ok(reply) => serde_json::from_slice(&reply).unwrap_or(Outcome::Interrupted),
+                    Err(Undelivered::Absent) => Outcome::NotMine,
+                    Err(Undelivered::Unanswered) => Outcome::Interrupted,
+                };
+            let tries_again = match outcome {
+                Outcome::NotMine => true,
+                Outcome::Interrupted => errand.may_be_repeated(),
+                _ => false,
+            };
+            if !tries_again || Instant::now() >= give_up {
+                return outcome;
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! How devices are shared out. An IMEI hashes to one of 64 slots, for good. A cluster's partition
+//! is a run of slots, and a server that runs alone has them all.
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+
+use crate::log::Position;
+
+pub const SLOTS: usize = 64;
+
+/// One of 256 values. Stored records depend on it, so it never changes. What has no IMEI gets 0.
+pub fn hash(imei: Option<Imei>) -> usize {
+    // Fibonacci hashing: the top bits depend on every digit.
+    (imei.map_or(0, Imei::to_u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize
+}
+
+fn slot(imei: Option<Imei>) -> usize {
+    hash(imei) * SLOTS / 256
+}
+
+/// A set of slots.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Share(u64);
+
+impl Share {
+    pub const ALL: Self = Self(u64::MAX);
+
+    pub fn has(self, imei: Option<Imei>) -> bool {
+        self.has_slot(slot(imei))
+    }
+
+    /// Whoever has the first slot also does the work that belongs to no device.
+    pub fn leads(self) -> bool {
+        self.has(None)
+    }
+
+    fn has_slot(self, slot: usize) -> bool {
+        self.0 >> slot & 1 == 1
+    }
+}
+
+impl FromIterator<Share> for Share {
+    fn from_iter<I: IntoIterator<Item = Self>>(shares: I) -> Self {
+        Self(shares.into_iter().fold(0, |all, share| all | share.0))
+    }
+}
+
+/// How many partitions a cluster has: 1 to [`SLOTS`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Partitions(pub usize);
+
+impl Partitions {
+    pub fn of(self, imei: Option<Imei>) -> usize {
+        slot(imei) * self.0 / SLOTS
+    }
+
+    pub fn share(self, partition: usize) -> Share {
+        let slots = (0..SLOTS).filter(|slot| slot * self.0 / SLOTS == partition);
+        slots.map(|slot| Share(1 << slot)).collect()
+    }
+}
+
+/// For each slot, how far some follower has come in a log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Frontier(Vec<Position>);
+
+impl Default for Frontier {
+    fn default() -> Self {
+        Self(vec![Position::START; SLOTS])
+    }
+}
+
+impl Frontier {
+    pub fn advance(&mut self, share: Share, to: Position) {
+        let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| share.has_slot(*slot));
+        chosen.for_each(|(_, reached)| *reached = to.max(*reached));
+    }
+
+    /// For a follower that has only `share`: nothing of the other slots is due to it.
+    pub fn within(mut self, share: Share) -> Self {
+        self.advance(Share(!share.0), Position::MAX);
+        self
+    }
+
+    /// Where the follower has to start reading, unless nothing will ever be due to it.
+    pub fn earliest(&self) -> Option<Position> {
+        self.0.iter().copied().min().filter(|earliest| *earliest != Position::MAX)
+    }
+
+    /// Whether the follower has yet to act on the device's record at `position`.
+    pub fn is_due(&self, imei: Imei, position: Position) -> bool {
+        self.0[slot(Some(imei))] <= position
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn imeis() -> impl Iterator<Item = Imei> {
+        (0..6400).map(|serial| Imei::from_u64(300_234_010_000_000 + serial * 10).unwrap())
+    }
+
+    #[test]
+    fn the_hash_never_changes() {
+        let hashes: Vec<_> = imeis().take(4).map(|imei| hash(Some(imei))).collect();
+        assert_eq!(hashes, [209, 255, 45, 91]);
+    }
+
+    #[test]
+    fn every_device_is_in_just_its_own_partition_and_all_get_their_part() {
+        for partitions in [1, 3, 16, 64].map(Partitions) {
+            let shares: Vec<_> = (0..partitions.0).map(|one| partitions.share(one)).collect();
+            assert_eq!(shares.iter().copied().collect::<Share>(), Share::ALL);
+            for (partition, share) in shares.iter().enumerate() {
+                let inside: Vec<_> = imeis().filter(|imei| share.has(Some(*imei))).collect();
+                assert!(inside.iter().all(|imei| partitions.of(Some(*imei)) == partition));
+                assert!(inside.len() * partitions.0 > 5000, "{}", inside.len());
+            }
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! All of a server that comes after the journal: plugins, the index, the pipeline and the API.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::api;
+use super::pipeline::{Ground, Outlet, Pipeline};
+use super::term::Terms;
+use crate::cluster::Vitals;
+use crate::config::{Config, Secret};
+use crate::data_dir::{self, DataDir};
+use crate::decode::{Roster, States};
+use crate::http::{Api, Current, Stages};
+use crate::import::Importer;
+use crate::index::Follower;
+use crate::ingest::Ingest;
+use crate::log::Position;
+use crate::mailbox::{Mailbox, Sorter};
+use crate::owners::Owners;
+use crate::plugin::Runtime;
+
+/// How long each stage gets to finish its backlog at a stop or a reload.
+const GRACE: Duration = Duration::from_secs(5);
+/// The same when partitions move, since their devices wait meanwhile.
+const HANDOVER: Duration = Duration::from_secs(1);
+
+/// What loads plugins, and what they remember.
+pub struct Plugins {
+    runtime: Runtime,
+    states: States,
+}
+
+/// A config whose plugins have loaded.
+pub struct Loaded {
+    roster: Arc<Roster>,
+    token: Secret,
+}
+
+impl Plugins {
+    pub fn new(data_dir: &DataDir) -> Self {
+        Self {
+            runtime: Runtime::new(Some(&data_dir.join(data_dir::PLUGIN_CACHE))),
+            states: States::default(),
+        }
+    }
+
+    pub fn load(
+        &mut self,
+        config: Arc<Config>,
+        data_dir: &DataDir,
+        previous: Option<&Roster>,
+    ) -> anyhow::Result<Loaded> {
+        let roster = Arc::new(Roster::load(config, &mut self.runtime, &mut self.states, previous)?);
+        Ok(Loaded { token: api::operator_token(&roster.config.http, data_dir)?, roster })
+    }
+}
+
+pub struct Decoding {
+    pub ground: Ground,
+    plugins: Plugins,
+    roster: Arc<Roster>,
+    indexer: Follower,
+    pub owners: Owners,
+    pub api: Arc<Api>,
+    mailbox: Mailbox,
+    /// Only in a cluster, and only there is the pipeline ever absent.
+    terms: Option<Terms>,
+    pipeline: Option<Pipeline>,
+    /// Where the event log started when the index last forgot what was deleted.
+    log_start: Position,
+    vitals: Vitals,
+}
+
+impl Decoding {
+    /// Makes all ready, and decodes nothing yet.
+    pub fn new(
+        ground: Ground,
+        (plugins, loaded): (Plugins, Loaded),
+        terms: Option<Terms>,
+        ingest: &Ingest,
+    ) -> Self {
+        let (Ground { journal, index, cluster, metrics, runtime }, Loaded { roster, token }) =
+            (ground.clone(), loaded);
+        let (owners, door) = (Owners::new(cluster, runtime.clone()), ingest.door.clone());
+        let folder = roster.config.data_dir.clone();
+        let importer = Importer::new(door.clone(), &journal, index.clone(), owners.clone(), folder);
+        let mailbox = Mailbox::new(
+            Sorter::new(door, importer.clone(), owners.clone(), metrics.clone()),
+            &runtime,
+        );
+        let (indexer, log_start) = (index.follow(), index.log().start());
+        let node = terms.as_ref().map(|terms| terms.node.clone());
+        let stages = Stages {
+            journal,
+            index,
+            owners: owners.clone(),
+            importer,
+            node,
+            metrics,
+            driver: ingest.driver,
+        };
+        let api = Api::new(Current::new(roster.clone(), &token), stages);
+        let vitals = Vitals::default();
+        Self {
+            ground,
+            plugins,
+            roster,
+            indexer,
+            owners,
+            api,
+            mailbox,
+            terms,
+            pipeline: None,
+            log_start,
+            vitals,
+        }
+    }
+
+    pub fn start(&mut self, outlet: Outlet) -> anyhow::Result<()> {
+        let pipeline =
+            Pipeline::start(&self.ground, outlet, self.roster.clone(), &mut self.plugins.states)?;
+        self.owners.set_duty(Some(pipeline.duty()));
+        self.pipeline = Some(pipeline);
+        Ok(())
+    }
+
+    /// Follows the leases, and has one node read the mailbox. Says how this node stands.
+    pub fn tend(&mut self) -> anyhow::Result<Vitals> {
+        if self
+            .terms
+            .as_ref()
+            .zip(self.pipeline.as_ref())
+            .is_some_and(|(terms, at)| terms.is_over(&at.outlet))
+        {
+            self.end_term(HANDOVER);
+        }
+        if let (Some(terms), None) = (&mut self.terms, &self.pipeline)
+            && let Some(outlet) = terms.begin(&self.ground, &self.roster.config, &self.owners)
+        {
+            self.start(outlet)?;
+        }
+        match self.owners.duty() {
+            Some(duty) if duty.share.leads() => self.mailbox.reconfigure(&self.roster.config),
+            _ => self.mailbox.stop(),
+        }
+
+        let Some(terms) = &self.terms else { return Ok(Vitals::default()) };
+        let (start, end) = (self.ground.index.log().start(), self.ground.journal.end());
+        if self.log_start != start && self.ground.index.forget_deleted().is_ok() {
+            self.log_start = start;
+        }
+        let floor = self.pipeline.as_ref().map_or(end, |pipeline| pipeline.decode.floor());
+        self.vitals.config.get_or_insert_with(|| self.roster.config.fingerprint());
+        self.vitals.plugins.get_or_insert_with(|| self.roster.fingerprint());
+        let lag_messages = end.sequence().saturating_sub(floor.sequence());
+        Ok(Vitals { partitions: terms.partitions.clone(), lag_messages, ..self.vitals.clone() })
+    }
+
+    /// Does all of a reload that can go wrong, and changes nothing that runs.
+    pub fn prepare(&mut self, config: Arc<Config>, data_dir: &DataDir) -> anyhow::Result<Loaded> {
+        self.plugins.load(config, data_dir, Some(&self.roster))
+    }
+
+    pub fn reload(&mut self, Loaded { roster, token }: Loaded) -> anyhow::Result<()> {
+        // In a cluster any step may find JetStream away, and the start of a term is made for that.
+        if self.terms.is_some() {
+            self.end_term(HANDOVER);
+        }
+        self.pipeline = self
+            .pipeline
+            .take()
+            .map(|running| running.reload(roster.clone(), GRACE))
+            .transpose()?;
+        self.owners.set_duty(self.pipeline.as_ref().map(Pipeline::duty));
+        self.api.replace(Current::new(roster.clone(), &token));
+        (self.roster, self.vitals) = (roster, Vitals::default());
+        self.pipeline.iter_mut().for_each(|pipeline| pipeline.finish_removed_sinks(GRACE));
+        Ok(())
+    }
+
+    /// Takes no more mail.
+    pub fn close(&mut self) {
+        self.mailbox.stop();
+    }
+
+    pub fn stop(mut self) -> Ground {
+        let is_behind = |pipeline: &Pipeline| !pipeline.decode.catch_up(Instant::now() + GRACE);
+        if self.terms.is_none() && self.pipeline.as_ref().is_some_and(is_behind) {
+            tracing::warn!(
+                "some stored messages are not decoded yet; the next start goes on with them"
+            );
+        }
+        self.end_term(if self.terms.is_some() { HANDOVER } else { GRACE });
+        self.indexer.stop();
+        self.ground
+    }
+
+    fn end_term(&mut self, grace: Duration) {
+        self.owners.set_duty(None);
+        self.terms.iter_mut().for_each(Terms::end);
+        self.pipeline.take().into_iter().for_each(|pipeline| pipeline.stop(grace));
+    }
+}

@@ -1,0 +1,67 @@
+//! Moving the data of a server that ran alone into a new cluster.
+
+use std::collections::VecDeque;
+
+use anyhow::{Context, ensure};
+
+use super::store::Store;
+use crate::cluster::{Seeding, SharedCursors};
+use crate::config::Config;
+use crate::data_dir::{self, DataDir};
+use crate::event_log::Committer;
+use crate::journal::{self, Header, Kind};
+use crate::log::Log;
+use crate::time::Time;
+use crate::{checked_file, storage};
+
+/// `progress` is told how many stream messages there are to store, and how many more are done.
+pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> {
+    let settings =
+        config.cluster.as_ref().context("the config has no `[cluster]`; add it first")?;
+    ensure!(
+        config.data_dir.join(data_dir::JOURNAL).is_dir(),
+        "{} holds no data to move; a node without data only needs `burstline serve`",
+        config.data_dir.display()
+    );
+    let data_dir = DataDir::lock(&config.data_dir)?;
+    let Store { journal, event_log, index, bookmarks } = Store::open(&data_dir, config)?;
+    let committer = Committer::start(Box::new(event_log), index.latest_events()?);
+    storage::pause_if_copied(&data_dir, committer.submitter())?;
+    committer.stop();
+    index.checkpoint()?;
+
+    let logs = [journal.log(), index.log()];
+    let seeding = Seeding::begin(settings, logs)?;
+    let total = logs.iter().map(|log| log.end().sequence() - log.start().sequence() + 1).sum();
+    seeding.copy(logs, |count| progress(total, count))?;
+    let since =
+        Time::from_millis(Time::now().millis() - settings.duplicate_window.as_millis() as i64);
+    seeding.remember(&latest(
+        journal.log(),
+        since.unwrap_or_default(),
+        config.mo.duplicate_window,
+    )?)?;
+    let all: Vec<usize> = (0..settings.partitions).collect();
+    SharedCursors::load(seeding.cluster(), &all, index.log().end())?
+        .advance(&bookmarks.cursors()?)?;
+
+    // First, so that the data can never be live in both places.
+    checked_file::write(&data_dir.join(data_dir::MOVED), &settings.name)?;
+    seeding.finish(index.last_checkpoint()?.0)
+}
+
+/// The last `count` live messages that came from `since` on.
+fn latest(journal: &Log, since: Time, count: usize) -> anyhow::Result<Vec<Header>> {
+    let (mut reader, mut headers) = (journal.reader(journal.start()), VecDeque::new());
+    while let Some(journal::Entry { header, .. }) =
+        journal::read_before(&mut reader, journal.end())?
+    {
+        if matches!(header.kind, Kind::Mo(_)) && !header.imported && header.received_at >= since {
+            if headers.len() == count {
+                headers.pop_front();
+            }
+            headers.push_back(header);
+        }
+    }
+    Ok(headers.into())
+}

@@ -1,0 +1,73 @@
+//! In a cluster: starting and ending this node's work on the partitions that are leased to it.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use tokio::task::JoinSet;
+
+use super::pipeline::{Ground, Outlet};
+use crate::cluster::{Addressee, EventWriter, SharedCursors};
+use crate::config::Config;
+use crate::http::Node;
+use crate::owners::Owners;
+use crate::rate::Rate;
+use crate::sink::Bookmarks;
+
+pub struct Terms {
+    pub node: Node,
+    /// Where this node keeps the marks of its file sinks.
+    marks: PathBuf,
+    /// Of the present term.
+    pub partitions: Vec<usize>,
+    /// For those partitions, and for the node itself.
+    errands: JoinSet<()>,
+    log_lines: Rate,
+}
+
+impl Terms {
+    pub fn new(node: Node, marks: PathBuf) -> Self {
+        let log_lines = Rate::new(1, Duration::from_secs(10));
+        Self { node, marks, partitions: Vec::new(), errands: JoinSet::new(), log_lines }
+    }
+
+    /// Whether the present term has to end.
+    pub fn is_over(&self, outlet: &Outlet) -> bool {
+        let failure = outlet.committer.failure();
+        failure.inspect(|why| tracing::warn!("this node has lost its partitions: {why}"));
+        failure.is_some() || self.node.leases.assigned() != self.partitions
+    }
+
+    pub fn end(&mut self) {
+        self.errands.abort_all();
+        self.partitions.clear();
+    }
+
+    /// Takes over what is leased. `None` if that has to be tried again.
+    pub fn begin(&mut self, ground: &Ground, config: &Config, owners: &Owners) -> Option<Outlet> {
+        let Node { cluster, leases, event_log } = &self.node;
+        let partitions = leases.take_up()?;
+        let open = || {
+            let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
+            let cursors = SharedCursors::load(cluster, &partitions, ground.index.log().end())?;
+            Outlet::open(
+                ground,
+                config,
+                Box::new(writer),
+                Bookmarks::shared(self.marks.clone(), cursors)?,
+            )
+        };
+        let outlet = open().inspect_err(|error| {
+            if self.log_lines.allows(Instant::now()) {
+                tracing::warn!("cannot take over partitions yet: {error:#}");
+            }
+        });
+        let outlet = outlet.ok()?;
+        let addressees = partitions.iter().copied().map(Addressee::Owner);
+        self.errands = owners.answer(addressees.chain([Addressee::Node(leases.id())]));
+        if !partitions.is_empty() {
+            tracing::info!("this node owns the partitions {partitions:?}");
+        }
+        self.partitions = partitions;
+        Some(outlet)
+    }
+}

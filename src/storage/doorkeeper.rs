@@ -1,0 +1,137 @@
+//! Opens the MO port while messages can be stored, and closes it while they cannot.
+//!
+//! A device without confirmations counts as delivered once our kernel takes its bytes. So the
+//! only safe refusal is a closed port, after which the gateway keeps its queue.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+use crossbeam_channel::{RecvTimeoutError, Sender};
+
+use super::space;
+use crate::cluster::Leases;
+use crate::config::Config;
+use crate::ingest::Ingest;
+use crate::log::Log;
+use crate::metrics::Metrics;
+use crate::stage::Stage;
+
+/// Each log holds more zero-filled room than the busiest server writes in this time.
+const INTERVAL: Duration = Duration::from_millis(100);
+
+/// What storing depends on.
+pub enum Need {
+    /// On the disk that holds both logs.
+    Room([Log; 2]),
+    Quorum(Arc<Leases>),
+}
+
+pub struct Doorkeeper {
+    running: Sender<()>,
+    stage: Stage,
+}
+
+impl Doorkeeper {
+    /// Takes over `ingest`, and opens its port if `need` is met. `announce` sees it just after.
+    pub fn start(
+        ingest: Ingest,
+        need: Need,
+        config: &Config,
+        metrics: Arc<Metrics>,
+        announce: impl FnOnce(&Ingest),
+    ) -> anyhow::Result<Self> {
+        let mut watch = Watch {
+            ingest,
+            need,
+            folder: config.data_dir.clone(),
+            min_free: config.storage.min_free(),
+            margin: config.storage.segment_size as u64,
+            complained: false,
+            metrics,
+        };
+        watch.check()?;
+        announce(&watch.ingest);
+
+        let (running, stop) = crossbeam_channel::bounded(0);
+        let stage = Stage::spawn("doorkeeper", move || {
+            while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                if let Err(error) = watch.check() {
+                    tracing::error!("{error:#}; trying again");
+                }
+                let Metrics { confirmation, sync, .. } = &*watch.metrics;
+                [confirmation, sync]
+                    .into_iter()
+                    .for_each(|histogram| histogram.age(Instant::now()));
+            }
+            watch.ingest.stop();
+            Ok(())
+        });
+        Ok(Self { running, stage })
+    }
+
+    /// Stops ingest too.
+    pub fn stop(self) {
+        drop(self.running);
+        self.stage.join();
+    }
+}
+
+struct Watch {
+    ingest: Ingest,
+    need: Need,
+    folder: PathBuf,
+    min_free: u64,
+    /// Wanted beyond `min_free` before opening again, so that the port does not flap.
+    margin: u64,
+    complained: bool,
+    metrics: Arc<Metrics>,
+}
+
+impl Watch {
+    fn check(&mut self) -> anyhow::Result<()> {
+        match self.obstacle()? {
+            Some(why) if !self.complained => {
+                self.ingest.close();
+                self.complained = true;
+                tracing::error!(
+                    "the MO port is closed, so that the gateway keeps its messages: {why}"
+                );
+            }
+            None if !self.ingest.is_open() => {
+                self.ingest.open()?;
+                if std::mem::take(&mut self.complained) {
+                    tracing::info!("messages can be stored again, and the MO port is open");
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn obstacle(&self) -> anyhow::Result<Option<String>> {
+        let free = space::free(&self.folder)?;
+        self.metrics.free_bytes.set(free);
+        Ok(match &self.need {
+            Need::Room(logs) => {
+                // As when a quota or the inodes have run out.
+                let free = if logs.iter().any(|log| log.is_waiting_for_room()) { 0 } else { free };
+                let needed = self.min_free + space::checkpoint_room(&self.folder);
+                (free < needed + if self.complained { self.margin } else { 0 }).then(|| {
+                    let (folder, free, needed) = (self.folder.display(), ByteSize(free), ByteSize(needed));
+                    format!("{folder} has {free} free, and needs {needed}; make room, or set `retention.max_size`")
+                })
+            }
+            Need::Quorum(leases) if !leases.has_quorum() => Some(
+                "JetStream takes no writes; more than half of its servers must be up".to_owned(),
+            ),
+            Need::Quorum(_) => {
+                if self.complained {
+                    self.ingest.door.retry();
+                }
+                self.metrics.journal_error.lock().clone()
+            }
+        })
+    }
+}

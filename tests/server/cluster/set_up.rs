@@ -1,0 +1,71 @@
+//! Logins, TLS, and streams that are not as configured. One NATS server is enough for these.
+
+use super::*;
+
+fn lone_server(more: &str) -> Service {
+    let mut nats = Service::new();
+    let settings = format!(
+        "listen: 127.0.0.1:{}\njetstream {{ store_dir: store }}\ntls {{ cert_file: cert.pem, key_file: key.pem }}\n\
+         authorization {{ user: me, password: \"p@ss\" }}\n{more}",
+        nats.port
+    );
+    nats.home.write("nats.conf", settings);
+    nats.start("nats-server", "-c nats.conf");
+    nats
+}
+
+fn config(nats: &Service, more: &str) -> String {
+    format!(
+        "{ONE_CUSTOMER}[cluster]\nnats = ['tls://127.0.0.1:{}']\nusername = 'me'\npassword = 'p@ss'\nreplicas = 1\n{}\n{more}",
+        nats.port,
+        nats.ca_file()
+    )
+}
+
+#[test]
+#[ignore = "needs nats-server and openssl"]
+fn it_logs_in_over_tls_and_refuses_streams_that_differ() {
+    let nats = lone_server("max_payload: 8MB");
+    let site = Site::new(&config(&nats, ""));
+    assert!(site.run(&["check", "--connect"]).ok().contains("is made at the start"));
+    let server = site.serve();
+    server.send(1, "hello");
+    assert_eq!(text_of(&site.events(1)[0]), "hello");
+    server.stop();
+
+    for (config, fix) in [
+        (
+            config(&nats, "partitions = 4"),
+            "has partitions = 16, not 4; set `cluster.partitions` to match",
+        ),
+        (config(&nats, "duplicate_window = '1h'"), "set `cluster.duplicate_window` to match"),
+        (config(&nats, "").replace("replicas = 1", ""), "has replicas = 1, not 3"),
+        (config(&nats, "").replace("p@ss", "wrong"), "authorization violation"),
+    ] {
+        site.configure(&config);
+        site.run(&["check", "--connect"]).fails(fix);
+        site.run(&["serve", "burstline.toml"]).fails(fix);
+    }
+
+    block_on(async {
+        let options =
+            async_nats::ConnectOptions::with_user_and_password("me".into(), "p@ss".into());
+        let options = options.add_root_certificates(nats.home.path("ca.pem"));
+        let jetstream = async_nats::jetstream::new(
+            options.connect(format!("127.0.0.1:{}", nats.port)).await.unwrap(),
+        );
+        let mut stream =
+            jetstream.get_stream("burstline_events").await.unwrap().cached_info().config.clone();
+        stream.max_age = Duration::from_secs(3600);
+        jetstream.update_stream(stream).await.unwrap();
+    });
+    site.configure(&config(&nats, ""));
+    site.run(&["serve", "burstline.toml"]).fails("must have no limit by age");
+}
+
+#[test]
+#[ignore = "needs nats-server and openssl"]
+fn a_server_that_would_refuse_a_large_event_is_refused_first() {
+    let nats = lone_server("");
+    Site::new(&config(&nats, "")).run(&["serve", "burstline.toml"]).fails("set `max_payload: 8MB`");
+}
