@@ -54,7 +54,7 @@ type Status = {
   }[];
   gaps: { sink: string; time: string; events: number }[];
   mt: {
-    gateway: boolean;
+    can_send: boolean;
     paused: boolean;
     paused_customers: string[];
     states: Record<string, number>;

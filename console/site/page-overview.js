@@ -221,7 +221,7 @@ function connectionsOf({ mo }) {
 
 /** @param {Status} status */
 function outboxOf({ mt }) {
-  if (!mt.gateway)
+  if (!mt.can_send)
     return empty(
       "Sending is off",
       "Set ",

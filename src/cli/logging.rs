@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(
         long,
         global = true,
-        env = "BURSTLINE_LOG",
+        env = "BURSTLINE_LOG_LEVEL",
         value_name = "LEVEL",
         default_value = "info"
     )]

@@ -19,7 +19,7 @@ pub struct Args {
     #[arg(long)]
     customer: Option<String>,
     /// This device's messages
-    #[arg(long, visible_alias = "device")]
+    #[arg(long)]
     imei: Option<Imei>,
     /// Those received from this time on, such as 2026-01-05 or 2026-01-05T10:00:00Z
     #[arg(long, value_name = "TIME")]

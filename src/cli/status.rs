@@ -119,7 +119,7 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         .flatten()
         .map(|(state, count)| format!("{count} {state}"));
     let mut notes: Vec<_> = states.collect();
-    notes.extend((mt["gateway"] == false).then(|| "no gateway is set".to_owned()));
+    notes.extend((mt["can_send"] == false).then(|| "no gateway is set".to_owned()));
     notes.extend((mt["paused"] == true).then(|| "PAUSED".to_owned()));
     notes.extend(
         items(&mt["paused_customers"]).iter().map(|name| format!("PAUSED for {}", text(name))),

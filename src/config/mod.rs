@@ -231,6 +231,7 @@ pub struct Mo {
     pub max_connections: usize,
     /// How many of the latest messages a retry is recognised among. Each takes about 50 bytes.
     #[serde(deserialize_with = "values::count::<_, 100_000, 100_000_000>")]
+    #[serde(rename = "duplicate_window_messages")]
     pub duplicate_window: usize,
 }
 

@@ -58,7 +58,7 @@ pub async fn run(
         Err(why @ import::Error::Busy(_)) => {
             Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "import_busy", why))
         }
-        Err(why) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "cannot_store", why)),
+        Err(why) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", why)),
     }
 }
 

@@ -73,7 +73,7 @@ pub fn router() -> Router<Arc<Api>> {
         .method_not_allowed_fallback(async || {
             Problem::new(
                 StatusCode::METHOD_NOT_ALLOWED,
-                "wrong_method",
+                "method_not_allowed",
                 "this route takes another method; see the Allow header",
             )
         })

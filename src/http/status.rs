@@ -69,7 +69,7 @@ pub struct Storage {
 #[derive(Serialize, ToSchema)]
 pub struct Dispatch {
     /// Whether `mt.gateway` or `[email.smtp]` is set.
-    gateway: bool,
+    can_send: bool,
     pub paused: bool,
     paused_customers: Vec<String>,
     /// The stored messages in each state.
@@ -122,7 +122,7 @@ impl Status {
             sinks,
             gaps,
             mt: Dispatch {
-                gateway: roster.config.mt.gateway.is_some() || roster.config.email.smtp.is_some(),
+                can_send: roster.config.mt.gateway.is_some() || roster.config.email.smtp.is_some(),
                 paused: pauses.contains(&None),
                 paused_customers: pauses.into_iter().flatten().collect(),
                 states,

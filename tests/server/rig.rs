@@ -172,7 +172,7 @@ impl Site {
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_burstline"));
         command.args(args).current_dir(&self.0).env("XDG_CACHE_HOME", cache()).stdin(Stdio::null());
-        for name in ["CONFIG", "URL", "TOKEN", "LOG"] {
+        for name in ["CONFIG", "URL", "TOKEN", "LOG_LEVEL", "LOG_FORMAT"] {
             command.env_remove(format!("BURSTLINE_{name}"));
         }
         command

@@ -46,7 +46,7 @@ pub struct Args {
 #[derive(clap::Args, Serialize)]
 pub struct Filter {
     /// This device's
-    #[arg(long, visible_alias = "device")]
+    #[arg(long)]
     imei: Option<Imei>,
     /// This customer's
     #[arg(long)]
