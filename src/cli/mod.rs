@@ -16,6 +16,7 @@ mod inspect;
 mod inspect_mail;
 mod join;
 mod logging;
+mod manual;
 mod mt;
 mod plugin;
 mod replay;
@@ -29,7 +30,7 @@ mod workbench;
 use std::io;
 use std::process::{self, ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::stage::STACK_SIZE;
 
@@ -83,6 +84,10 @@ enum Command {
     Repair(verify::Args),
     /// Move a stopped server's data into a new cluster
     Join(join::Args),
+    /// Print completions for a shell
+    Completions(manual::CompletionsArgs),
+    /// Print or write the man pages
+    Man(manual::ManArgs),
 }
 
 pub fn main() -> ExitCode {
@@ -133,6 +138,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Verify(args) => verify::verify(&args),
         Command::Repair(args) => verify::repair(&args),
         Command::Join(args) => join::run(&args),
+        Command::Completions(args) => manual::completions(&args, Cli::command()),
+        Command::Man(args) => manual::man(&args, Cli::command()),
     }
 }
 

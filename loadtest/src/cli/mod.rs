@@ -7,6 +7,7 @@ mod audit;
 mod fleet;
 mod floor;
 mod gateway;
+mod manual;
 mod mo;
 mod modem;
 mod output;
@@ -17,7 +18,7 @@ mod watch;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Simulated Iridium SBD devices and gateway, for testing any DirectIP server.
 #[derive(Parser)]
@@ -41,6 +42,10 @@ enum Command {
     Modem(Box<modem::Args>),
     /// Confirm every frame and keep nothing: the yardstick for benchmarks.
     Floor(floor::Args),
+    /// Print completions for a shell.
+    Completions(manual::CompletionsArgs),
+    /// Print or write the man pages.
+    Man(manual::ManArgs),
 }
 
 /// Options that parse, but make no sense together.
@@ -62,6 +67,8 @@ pub(crate) fn main() -> ExitCode {
         Command::Gateway(args) => gateway::run(&args),
         Command::Modem(args) => modem::run(&args),
         Command::Floor(args) => floor::run(&args),
+        Command::Completions(args) => manual::completions(&args, Cli::command()),
+        Command::Man(args) => manual::man(&args, Cli::command()),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
