@@ -1,8 +1,11 @@
-//! The data directory: its lock, and the names of what is in it.
+//! The data directory: its lock, its privacy, and the names of what is in it.
+//!
+//! The directory and each of our entries in it are closed to other users, so that either alone
+//! keeps them out.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
@@ -27,6 +30,12 @@ pub const TOKEN: &str = "token";
 /// Where the API listens, for commands that talk to the running server.
 pub const HTTP_ADDRESS: &str = "http-address";
 
+/// The entries that hold data or secrets.
+const PRIVATE: [&str; 6] = [JOURNAL, EVENT_LOG, INDEX, BOOKMARKS, PLUGIN_CACHE, TOKEN];
+
+const GROUP_AND_OTHERS: u32 = 0o077;
+const STICKY: u32 = 0o1000;
+
 /// The descriptors of a killed server outlive it for a moment, and with them its lock and port.
 pub const PREDECESSOR_GRACE: Duration = Duration::from_secs(1);
 
@@ -36,9 +45,22 @@ pub struct DataDir {
 }
 
 impl DataDir {
+    /// Also closes it to other users, since `mkdir` and a restored backup leave it open.
     pub fn lock(path: &Path) -> anyhow::Result<Self> {
+        let data_dir = Self::lock_as_it_is(path)?;
+        close_to_others(path);
+        // Wasmtime would make it with the usual mode. It does without one that cannot be made.
+        let _ = make_private_folder(&data_dir.join(PLUGIN_CACHE));
+        // What a link points to may be shared on purpose.
+        let entries = PRIVATE.map(|name| data_dir.join(name));
+        entries.iter().filter(|entry| !entry.is_symlink()).for_each(|entry| close_to_others(entry));
+        Ok(data_dir)
+    }
+
+    /// Changes no mode, for commands that look at a directory.
+    pub fn lock_as_it_is(path: &Path) -> anyhow::Result<Self> {
         let open = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            make_private_folder(path)?;
             // The lock file may be left from days when the directory could be written.
             tempfile::tempfile_in(path)?;
             private().truncate(false).open(path.join(LOCK))
@@ -84,8 +106,9 @@ impl DataDir {
     /// The folder for all that a node derives from one cluster's streams.
     pub fn cache_for(&self, cluster: &str) -> anyhow::Result<PathBuf> {
         let path = self.join(&format!("cluster-{cluster}"));
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(&path);
-        made.with_context(|| format!("cannot make {}", path.display())).map(|()| path)
+        make_private_folder(&path).with_context(|| format!("cannot make {}", path.display()))?;
+        close_to_others(&path);
+        Ok(path)
     }
 
     /// Opens [`JOURNAL`] or [`EVENT_LOG`]. See [`Log::open`].
@@ -118,8 +141,46 @@ pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+fn make_private_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// A failure is only logged: a mounted volume is often another user's, and messages must be stored.
+fn close_to_others(path: &Path) {
+    let mode = fs::metadata(path).map_or(0, |found| found.permissions().mode() & 0o7777);
+    if mode & GROUP_AND_OTHERS == 0 {
+        return;
+    }
+    let closed = match mode & STICKY {
+        0 => fs::set_permissions(path, Permissions::from_mode(mode & !GROUP_AND_OTHERS)),
+        _ => Err(io::Error::other("it is a shared folder")),
+    };
+    let shown = path.display();
+    match closed {
+        Ok(()) => tracing::info!("closed {shown} to other users; its mode was {mode:o}"),
+        Err(cause) => tracing::warn!(
+            "{shown} stays open to other users: {cause}; give `data_dir` a folder of this user's own"
+        ),
+    }
+}
+
 fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.write(true).create(true).mode(0o600);
     options
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clusters_folder_is_private_whether_it_is_new_or_was_open() {
+        let folder = tempfile::tempdir().unwrap();
+        let data_dir = DataDir::unlocked(folder.path());
+        let mode = || fs::metadata(data_dir.cache_for("a").unwrap()).unwrap().permissions().mode();
+        assert_eq!(mode() & 0o777, 0o700);
+        fs::set_permissions(data_dir.join("cluster-a"), Permissions::from_mode(0o755)).unwrap();
+        assert_eq!(mode() & 0o777, 0o700);
+    }
 }

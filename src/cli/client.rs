@@ -1,11 +1,12 @@
 //! Finding the running server, and talking to it.
 
-use std::fs;
+use std::io::BufRead;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
+use bytesize::ByteSize;
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -17,6 +18,12 @@ use crate::data_dir;
 use crate::text;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Of a whole answer, or of one line of a stream. A wrong `--url` may never stop talking.
+const MAX_ANSWER: ByteSize = ByteSize::mib(256);
+
+/// Of the token and the address that a server leaves in its data directory.
+const MAX_LEFT: ByteSize = ByteSize::kib(64);
 
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reaching the server")]
@@ -49,7 +56,8 @@ impl Target {
             _ => Config::default(),
         };
         let left = |name| {
-            fs::read_to_string(config.data_dir.join(name)).map(|text| text.trim().to_owned())
+            text::read_limited(&config.data_dir.join(name), MAX_LEFT)
+                .map(|bytes| text::decode(&bytes).0.trim().to_owned())
         };
 
         let running = left(data_dir::HTTP_ADDRESS).ok().and_then(|address| address.parse().ok());
@@ -130,7 +138,7 @@ impl Client {
 
     pub fn call_for<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
         self.runtime.block_on(async {
-            let body = self.send(request).await?.bytes().await?;
+            let body = whole(self.send(request).await?).await?;
             serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
                 .context("the answer is not from burstline")
         })
@@ -143,19 +151,20 @@ impl Client {
         mut visit: impl FnMut(&[u8]) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         self.runtime.block_on(async {
-            let (mut response, mut pending) = (self.send(request).await?, Vec::new());
+            let (mut response, mut line) = (self.send(request).await?, Vec::new());
             while let Some(chunk) = response
                 .chunk()
                 .await
                 .map_err(|_| Unreachable("the connection to the server broke".into()))?
             {
-                pending.extend_from_slice(&chunk);
-                let whole =
-                    pending.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
-                pending[..whole]
-                    .split_inclusive(|byte| *byte == b'\n')
-                    .try_for_each(|line| visit(line.trim_ascii_end()))?;
-                pending.drain(..whole);
+                let mut rest = &chunk[..];
+                while rest.read_until(b'\n', &mut line)? > 0 {
+                    check_size(&line)?;
+                    if line.ends_with(b"\n") {
+                        visit(line.trim_ascii_end())?;
+                        line.clear();
+                    }
+                }
             }
             Ok(())
         })
@@ -175,13 +184,8 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        match response
-            .json::<Value>()
-            .await
-            .ok()
-            .as_ref()
-            .and_then(|problem| problem["detail"].as_str())
-        {
+        let body = whole(response).await.unwrap_or_default();
+        match serde_json::from_slice::<Value>(&body).unwrap_or_default()["detail"].as_str() {
             Some(detail) if status == StatusCode::TOO_MANY_REQUESTS => {
                 bail!(Busy(text::one_line(detail)))
             }
@@ -189,4 +193,21 @@ impl Client {
             None => bail!("{origin} answered {status}; is that burstline's API?"),
         }
     }
+}
+
+async fn whole(mut response: Response) -> anyhow::Result<Vec<u8>> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        body.extend_from_slice(&chunk);
+        check_size(&body)?;
+    }
+    Ok(body)
+}
+
+fn check_size(answer: &[u8]) -> anyhow::Result<()> {
+    ensure!(
+        answer.len() as u64 <= MAX_ANSWER.0,
+        "the answer is larger than the limit of {MAX_ANSWER}; is that burstline's API?"
+    );
+    Ok(())
 }

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
+use rustix::fs::Mode;
 use serde_json::json;
 
 use super::CONFIG_FILE;
@@ -41,7 +42,7 @@ impl Args {
             "{} is no data directory; name one, or give the server's --config",
             path.display()
         );
-        let data_dir = DataDir::lock(path)?;
+        let data_dir = DataDir::lock_as_it_is(path)?;
         let findings = Findings::of(&data_dir)?;
         Ok((config, data_dir, findings))
     }
@@ -69,6 +70,8 @@ pub fn verify(args: &Args) -> anyhow::Result<()> {
 }
 
 pub fn repair(args: &Args) -> anyhow::Result<()> {
+    // All that it writes is in the data directory, the copies of damaged files too.
+    rustix::process::umask(Mode::RWXG | Mode::RWXO);
     let (config, data_dir, findings) = args.survey()?;
     let (faults, mut out) = (findings.faults(&data_dir), io::stdout().lock());
     let repaired =

@@ -14,7 +14,7 @@ use crate::event::Id;
 use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(16);
-const MAX_SECRET: ByteSize = ByteSize::kib(64);
+pub const MAX_SECRET: ByteSize = ByteSize::kib(64);
 
 /// A mistake in a file that a user wrote.
 #[derive(Debug, thiserror::Error)]
@@ -200,11 +200,13 @@ pub fn digest(root: &mut DeTable<'_>, except: &[&str]) -> Result<u128, Error> {
 /// Replaces `${NAME}` and `${file:PATH}` in every string. `$${` stands for `${` itself.
 /// A path may start with `~/`.
 pub fn substitute(root: &mut DeTable<'_>, origin: &Origin) -> Result<(), Error> {
+    let mut room = MAX_FILE.0;
     walk(root, "", &mut |key, _, value| {
         if let DeValue::String(text) = value.get_mut()
             && text.contains("${")
         {
-            *text = expand(text, origin.folder()).map_err(|why| origin.error(key, why))?.into();
+            let expanded = expand(text, origin.folder(), &mut room);
+            *text = expanded.map_err(|why| origin.error(key, why))?.into();
         }
         let is_path = ["path", "_file", "data_dir", "plugin"].iter().any(|end| key.ends_with(end))
             && !key.contains(".settings.");
@@ -221,7 +223,8 @@ pub fn substitute(root: &mut DeTable<'_>, origin: &Origin) -> Result<(), Error> 
     })
 }
 
-fn expand(mut text: &str, folder: &Path) -> Result<String, String> {
+/// `room` is how many bytes may still be brought in.
+fn expand(mut text: &str, folder: &Path, room: &mut u64) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, after)) = text.split_once("${") {
         expanded.push_str(before);
@@ -232,7 +235,11 @@ fn expand(mut text: &str, folder: &Path) -> Result<String, String> {
         }
         let (name, rest) =
             after.split_once('}').ok_or("`${` has no `}`; write `$${` for the text itself")?;
-        expanded.push_str(&look_up(name, folder)?);
+        let value = look_up(name, folder)?;
+        *room = room.checked_sub(value.len() as u64).ok_or_else(|| {
+            format!("all `${{...}}` together are larger than the limit of {MAX_FILE}")
+        })?;
+        expanded.push_str(&value);
         text = rest;
     }
     Ok(expanded + text)

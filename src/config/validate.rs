@@ -1,13 +1,16 @@
 //! The checks that involve more than one key.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::path::{self, PathBuf};
 
 use super::devices_file::Listed;
+use super::document::MAX_SECRET;
 use super::{Claims, Config, Error, Listen, Names, Pattern, Secret, Target, devices_file, email};
 use crate::text;
 
 const MAX_NAME: usize = 64;
+const MAX_TOKEN: usize = 1024;
 
 /// Resolves the paths of a config that has just been read, checks it and works out its claims.
 pub fn finish(mut config: Config) -> Result<Config, Error> {
@@ -16,6 +19,7 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
     check_names(&config)?;
     check_sinks(&config)?;
     check_tokens(&config)?;
+    check_credentials(&config)?;
     email::check(&config)?;
     config.cluster.iter().try_for_each(|cluster| cluster.check(&config))?;
     config.names = config.customers.keys().cloned().collect();
@@ -62,7 +66,9 @@ fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
 /// Names end up in events, topics and metrics, so they are kept plain.
 fn check_names(config: &Config) -> Result<(), Error> {
     let sinks = config.sinks.keys().map(|name| ("sinks", name));
-    for (section, name) in sinks.chain(config.customers.keys().map(|name| ("customers", name))) {
+    let customers = config.customers.keys().map(|name| ("customers", name));
+    let tokens = config.tokens.keys().map(|name| ("tokens", name));
+    for (section, name) in sinks.chain(customers).chain(tokens) {
         let is_plain = name.chars().all(|c| c.is_alphanumeric() || c == '-' || c == '_');
         if !is_plain || !(1..=MAX_NAME).contains(&name.chars().count()) {
             let rule = format!("a name is 1 to {MAX_NAME} letters, digits, `-` and `_`");
@@ -122,6 +128,10 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
                 .origin
                 .error(&key, "a token is printable ASCII with no spaces, and not empty"));
         }
+        if token.len() > MAX_TOKEN {
+            let rule = format!("a token has at most {MAX_TOKEN} characters");
+            return Err(config.origin.error(&key, rule));
+        }
         if let Some(other) = seen.insert(token, key.clone()) {
             return Err(config
                 .origin
@@ -143,6 +153,26 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
                 &format!("tokens.{name}.customer"),
                 format!("no [customers.{customer}] is defined; {fix}"),
             ));
+        }
+    }
+    Ok(())
+}
+
+/// The NATS client reads a file of any size. Other faults are reported when it is used.
+fn check_credentials(config: &Config) -> Result<(), Error> {
+    let sinks = config.sinks.iter().filter_map(|(name, sink)| match &sink.target {
+        Target::Nats(nats) => Some((format!("sinks.{name}"), &nats.credentials_file)),
+        _ => None,
+    });
+    let cluster =
+        config.cluster.iter().map(|cluster| ("cluster".into(), &cluster.credentials_file));
+    for (table, path) in sinks.chain(cluster) {
+        if let Some(path) = path
+            && let Err(cause) = text::read_limited(path, MAX_SECRET)
+            && cause.kind() == ErrorKind::FileTooLarge
+        {
+            let message = format!("cannot read {}: {cause}", path.display());
+            return Err(config.origin.error(&format!("{table}.credentials_file"), message));
         }
     }
     Ok(())

@@ -4,11 +4,31 @@ use axum::body::Bytes;
 use axum::extract::{self, DefaultBodyLimit, FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
+use axum::middleware::Next;
+use axum::response::Response;
 use serde::de::DeserializeOwned;
 
 use super::{MAX_BODY, Problem};
 use crate::text;
 use crate::time::Time;
+
+/// Of a request's path, query, and header names and values together.
+const MAX_HEAD: usize = 32 << 10;
+
+/// A limit of our own, under the one at which the HTTP library stops reading.
+pub async fn limit_head(request: Request, next: Next) -> Result<Response, Problem> {
+    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    let headers = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
+    if target + headers.sum::<usize>() > MAX_HEAD {
+        let detail = format!("a request's address and headers may have {MAX_HEAD} bytes");
+        return Err(Problem::new(
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            "head_too_large",
+            detail,
+        ));
+    }
+    Ok(next.run(request).await)
+}
 
 /// A JSON body, whatever content type it claims. An empty one is `{}`.
 pub struct Body<T>(pub T);

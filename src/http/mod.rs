@@ -150,5 +150,6 @@ pub async fn serve(
         Service::Api(api) => routes::router().with_state(api),
         Service::Ingest(metrics) => routes::for_ingest(metrics),
     };
+    let router = router.layer(axum::middleware::from_fn(extract::limit_head));
     axum::serve(listener::Limited::new(listener)?, router).with_graceful_shutdown(stop).await
 }

@@ -1,8 +1,10 @@
-//! `init`, `check`, `inspect`, `demo`, and a `serve` that cannot start.
+//! `init`, `check`, `inspect`, `demo`, the manuals, and how `serve` starts or cannot.
 
 use std::fs;
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
 
 use serde_json::Value;
 
@@ -18,15 +20,67 @@ fn with_no_config_every_device_goes_to_a_file_and_commands_find_the_server() {
     assert_eq!(text_of(&site.await_lines("data/events.jsonl", 1)[0]), "hello");
     assert!(site.run(&["replay", "--all"]).ok().starts_with("Replayed 1 messages"));
     site.run(&["send", imei(1).as_str(), "--text", "x"]).fails("`mt.gateway`");
-    for name in ["data", "data/token", "data/index.db", "data/journal/0000000000.log"] {
-        assert_eq!(
-            fs::metadata(site.path(name)).unwrap().permissions().mode() & 0o077,
-            0,
-            "{name}"
-        );
-    }
     assert!(!server.log().contains(fs::read_to_string(site.path("data/token")).unwrap().trim()));
     server.stop();
+}
+
+fn mode(path: &Path) -> u32 {
+    fs::metadata(path).unwrap().permissions().mode() & 0o7777
+}
+
+#[test]
+fn the_data_directory_is_private_whether_it_is_new_or_was_open() {
+    let site = Site::empty();
+    site.write("burstline.toml", "mo.listen = '127.0.0.1:0'\nhttp.listen = '127.0.0.1:0'");
+    let data = site.path("data");
+    let assert_private = |names: &[&str]| {
+        assert_eq!(mode(&data), 0o700);
+        names.iter().for_each(|name| assert_eq!(mode(&data.join(name)) & 0o077, 0, "{name}"));
+    };
+    let mut lax = Command::new("sh");
+    lax.args(["-c", "umask 0 && exec \"$0\" \"$@\"", env!("CARGO_BIN_EXE_burstline")]);
+    lax.args(SERVE).current_dir(site.path(""));
+    let server = site.start(lax);
+    server.send(1, "hello");
+    let entries = fs::read_dir(&data).unwrap().map(Result::unwrap);
+    for (name, found) in entries.filter_map(|entry| Some((entry.path(), entry.metadata().ok()?))) {
+        assert_eq!(found.permissions().mode() & 0o077, 0, "{}", name.display());
+    }
+    assert_private(&["token", "journal/0000000000.log", "event-log/0000000000.log"]);
+    server.stop();
+
+    // As a backup may be restored.
+    Output::of(Command::new("chmod").args(["-R", "go+rX"]).arg(&data)).ok();
+    site.run(&["verify"]).ok();
+    assert_eq!(mode(&data), 0o755);
+    site.serve().await_log("to other users; its mode was 755");
+    assert_private(&["token", "index.db", "journal", "event-log", "plugin-cache"]);
+}
+
+#[test]
+fn a_shared_folder_is_not_taken_from_its_other_users() {
+    let site = Site::new("");
+    fs::set_permissions(site.path("data"), fs::Permissions::from_mode(0o1777)).unwrap();
+    site.serve().await_log("stays open to other users");
+    assert_eq!([mode(&site.path("data")), mode(&site.path("data/journal"))], [0o1777, 0o700]);
+}
+
+#[test]
+fn completions_and_man_pages_know_the_commands_and_their_options() {
+    let site = Site::empty();
+    for shell in ["bash", "zsh", "fish"] {
+        let script = site.run(&["completions", shell]).ok();
+        assert!(script.contains("dead-letters") && script.contains("idempotency-key"), "{shell}");
+    }
+    assert_eq!(site.run(&["completions", "csh"]).code, Some(2));
+
+    assert!(site.run(&["man"]).ok().contains(".TH burstline 1"));
+    Output::of(site.command(&["man", "--dir", "man/man1"]).env("BURSTLINE_TOKEN", "hush")).ok();
+    let page = |name| fs::read_to_string(site.path(&format!("man/man1/{name}.1"))).unwrap();
+    assert!(page("burstline-plugin-new").contains("lang"));
+    assert!(page("burstline-send").contains("BURSTLINE_TOKEN"));
+    assert!(!page("burstline-send").contains("hush"));
+    site.run(&["man", "--dir", "man/man1/burstline.1"]).fails("cannot write");
 }
 
 #[test]
@@ -152,6 +206,9 @@ fn the_manual_names_every_config_key() {
         ("[retention]", "configuration"),
         ("[decode]", "configuration"),
         ("[tokens.t]", "configuration"),
+        ("[email.imap]", "configuration"),
+        ("[email.smtp]", "configuration"),
+        ("[cluster]", "configuration"),
         ("[customers.c]", "configuration"),
         ("[customers.c.limits]", "plugins"),
         ("[customers.c.mt]", "sending"),

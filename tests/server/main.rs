@@ -12,6 +12,7 @@ mod file_sink;
 mod import;
 mod ingest;
 mod legacy;
+mod limits;
 mod modem;
 mod mt;
 mod operations;

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -138,7 +139,7 @@ impl Site {
         let site = Self::empty();
         site.configure(config);
         // Compiling a plugin is the slowest part of a test, so all share one cache.
-        fs::create_dir_all(site.path("data")).unwrap();
+        fs::DirBuilder::new().mode(0o700).create(site.path("data")).unwrap();
         fs::create_dir_all(cache().join("burstline")).unwrap();
         std::os::unix::fs::symlink(cache().join("burstline"), site.path("data/plugin-cache"))
             .unwrap();

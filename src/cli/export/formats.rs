@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use burstline_directip::Imei;
+use bytesize::ByteSize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
@@ -168,7 +169,8 @@ fn save_payload(folder: &std::path::Path, event: &Value) -> anyhow::Result<()> {
         format!("{imei}_{:06}", event["session"]["momsn"].as_u64().unwrap_or(0)),
     );
     let mut path = folder.join(format!("{stem}.sbd"));
-    if fs::read(&path).is_ok_and(|there| there != payload) {
+    let there = crate::text::read_limited(&path, ByteSize(payload.len() as u64));
+    if path.exists() && !there.is_ok_and(|there| there == payload) {
         path = folder.join(format!("{stem}_{id}.sbd"));
     }
     fs::write(&path, payload).with_context(|| format!("cannot write {}", path.display()))
