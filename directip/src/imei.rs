@@ -89,6 +89,7 @@ impl fmt::Debug for Imei {
 
 /// Why text is not an [`Imei`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum ImeiError {
     /// It is all digits, but not 15 of them.
     #[error("an IMEI has 15 digits, but this has {0}")]

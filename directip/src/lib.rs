@@ -8,13 +8,16 @@
 //! | MO message | the gateway | [`MoFrame::parse`] | [`MoMessage::encode`] |
 //! | MO confirmation | you | [`MoConfirmation::parse`] | [`MoConfirmation::to_bytes`] |
 //! | MT message | you | [`MtMessage::parse`] | [`MtMessage::encode`] |
-//! | MT confirmation | the gateway | [`MtConfirmation::parse`] | [`MtConfirmation::encode`] |
+//! | MT confirmation | the gateway | [`MtConfirmation::parse`] | [`MtConfirmation::to_bytes`] |
 //!
 //! Legacy DirectIP has only an MO message: read until [`LegacyFrame::needed`] bytes are there, then
 //! call [`LegacyFrame::parse`]. [`MoMessage::encode_legacy`] writes one.
 //!
 //! Parsing borrows from the input, never allocates, and never panics. Bytes after a frame's declared
 //! length are ignored.
+//!
+//! The messages, their parts and [`Frame`] mirror protocol revision 1 field for field, and will not
+//! grow: build and match them as they are. Errors and anomalies may gain variants.
 
 #![forbid(unsafe_code)]
 #![deny(missing_docs)]

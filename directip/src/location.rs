@@ -108,6 +108,7 @@ impl fmt::Debug for Coordinates {
 
 /// Why seven bytes are not [`Coordinates`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum CoordinatesError {
     /// A reserved bit of the first byte is set, so the rest may mean something else.
     #[error("the coordinates are in an unknown format")]

@@ -68,11 +68,6 @@ impl MtConfirmation {
             &i16::from(self.status).to_be_bytes(),
         ])
     }
-
-    /// Appends the frame to `out`.
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(&self.to_bytes());
-    }
 }
 
 /// The 15 bytes that a confirmation has in place of an IMEI. They may be anything, since the gateway

@@ -156,8 +156,7 @@ proptest! {
     ) {
         let (imei, status) = (EchoedImei(imei), status.into());
         let confirmation = MtConfirmation { client_message_id, imei, auto_id, status };
-        let mut bytes = Vec::new();
-        confirmation.encode(&mut bytes);
+        let bytes = confirmation.to_bytes();
         prop_assert_eq!(MtConfirmation::parse(&bytes)?, confirmation);
     }
 

@@ -63,7 +63,7 @@ fn captures_give_their_values_and_are_written_back_the_same() {
                 describe_mo(&frame)
             }
             Frame::MtConfirmation(confirmation) => {
-                confirmation.encode(&mut written);
+                written.extend(confirmation.to_bytes());
                 describe_confirmation(&confirmation)
             }
             other => panic!("{name} is {other:?}"),

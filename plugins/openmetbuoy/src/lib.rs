@@ -51,7 +51,8 @@ struct Fix {
 
 fn fixes(body: &[u8]) -> Result<Decoded, Problem> {
     let (counter, entries) = entries(body, b'F', 13)?;
-    let mut decoded = Decoded { records: Vec::with_capacity(entries.len()), ..Decoded::default() };
+    let mut decoded = Decoded::default();
+    decoded.records.reserve_exact(entries.len());
     for mut entry in entries {
         let time = time(&mut entry)?;
         let latitude = f64::from(entry.le::<i32>()?) / 1e7;

@@ -7,6 +7,7 @@ use crate::{Mt, Problem, Value};
 
 /// What a plugin made of a message. The default is no records, sent to every sink.
 #[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Decoded {
     /// The observations in the message.
     pub records: Vec<Record>,

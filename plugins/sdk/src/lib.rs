@@ -30,6 +30,11 @@
 //! assert_eq!(decoded.records[0].data()["celsius"], 21.5);
 //! assert_eq!(device.decode([0x00]).unwrap_err().code, "truncated");
 //! ```
+//!
+//! The structs may gain fields, so start from a constructor or `default()` and set what differs.
+//! [`Timestamp`] is that of `jiff` 1, and [`Value`] that of `serde_json` 1.
+
+#![deny(missing_docs)]
 
 mod decoded;
 mod log;

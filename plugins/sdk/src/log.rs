@@ -2,6 +2,7 @@
 
 /// How much a line matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Level {
     /// For whoever is writing the plugin.
     Debug,

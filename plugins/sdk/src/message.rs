@@ -4,6 +4,7 @@ use jiff::Timestamp;
 
 /// One session of one device.
 #[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Message {
     /// The device's 15 digits.
     pub imei: String,
@@ -23,6 +24,7 @@ pub struct Message {
 
 /// How a message reached the server.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Source {
     /// A DirectIP connection.
     #[default]
@@ -37,6 +39,7 @@ pub enum Source {
 
 /// Why a message is being decoded.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Mode {
     /// It has just arrived. Only this mode keeps state and sends MT.
     #[default]
@@ -49,6 +52,7 @@ pub enum Mode {
 
 /// The gateway's account of a session. Not every source carries every field.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Session {
     /// The gateway's call data record.
     pub cdr: Option<u32>,
@@ -64,6 +68,7 @@ pub struct Session {
 
 /// The gateway's estimate of where a device was.
 #[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
 pub struct Location {
     /// Degrees north.
     pub latitude: f64,
@@ -71,4 +76,11 @@ pub struct Location {
     pub longitude: f64,
     /// The radius of the estimate's likely error.
     pub cep_km: u32,
+}
+
+impl Location {
+    /// An estimate for a test to put in a [`Message`].
+    pub fn new(latitude: f64, longitude: f64, cep_km: u32) -> Self {
+        Self { latitude, longitude, cep_km }
+    }
 }

@@ -21,6 +21,7 @@ impl Command {
 
 /// A message for a device. An option left as `None` takes the customer's default.
 #[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Mt {
     /// Another device of the same customer. `None` is the device at hand.
     pub imei: Option<String>,
@@ -51,6 +52,7 @@ impl Mt {
 
 /// Where the gateway should look for a device when it rings it.
 #[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
 pub enum LocationUpdate {
     /// A place on Earth.
     Position(Position),

@@ -5,6 +5,7 @@ use crate::Truncated;
 /// An error or a warning.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{code}: {message}")]
+#[non_exhaustive]
 pub struct Problem {
     /// Short and stable, for programs: `bad_checksum`.
     pub code: &'static str,
