@@ -26,7 +26,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Why a floor cannot serve.
 #[derive(Debug, thiserror::Error)]
-pub enum FloorError {
+pub(crate) enum FloorError {
     /// A floor confirms messages and throws them away, so no real gateway may reach it.
     #[error("the floor discards what it confirms, so it listens on loopback only, not on {0}")]
     NotLoopback(SocketAddr),
@@ -39,7 +39,7 @@ pub enum FloorError {
 }
 
 /// A listening server that confirms every frame.
-pub struct Floor {
+pub(crate) struct Floor {
     listener: TcpListener,
     address: SocketAddr,
     scratch: Option<Scratch>,
@@ -51,7 +51,7 @@ struct Block([u8; BLOCK_SIZE]);
 
 impl Floor {
     /// Listens on `address`. With `durable_in`, each frame is first written to that folder's disk.
-    pub fn bind(address: SocketAddr, durable_in: Option<&Path>) -> Result<Self, FloorError> {
+    pub(crate) fn bind(address: SocketAddr, durable_in: Option<&Path>) -> Result<Self, FloorError> {
         if !address.ip().to_canonical().is_loopback() {
             return Err(FloorError::NotLoopback(address));
         }
@@ -61,12 +61,12 @@ impl Floor {
     }
 
     /// The address, with the port that the system chose if 0 was asked for.
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.address
     }
 
     /// Serves until the listener or the disk fails.
-    pub fn serve(mut self) -> FloorError {
+    pub(crate) fn serve(mut self) -> FloorError {
         let mut block = Block([0; BLOCK_SIZE]);
         loop {
             match self.listener.accept() {

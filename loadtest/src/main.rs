@@ -1,6 +1,7 @@
 //! The `burstline-loadtest` command.
 
 mod cli;
+mod floor;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

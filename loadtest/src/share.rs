@@ -11,6 +11,7 @@ pub struct Share(f64);
 /// A value that is no [`Share`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a share is a fraction from 0 to 1, such as 0.05, or a percentage, such as 5%")]
+#[non_exhaustive]
 pub struct ShareError;
 
 impl Share {

@@ -34,6 +34,7 @@ pub struct Sweep {
 
 /// One run of a [`Sweep`].
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Step {
     /// Whether every message was confirmed and the p99 held.
     pub held: bool,

@@ -10,7 +10,7 @@ use anyhow::Context;
 use burstline_directip::Imei;
 use burstline_loadtest::Share;
 use burstline_loadtest::fleet::{FleetConfig, Payloads};
-use burstline_loadtest::gateway::{NetworkConfig, Simulator, SimulatorConfig, Speed};
+use burstline_loadtest::gateway::{Simulator, SimulatorConfig, Speed};
 use crossbeam_channel::{after, never, select};
 use serde_json::Value;
 
@@ -78,15 +78,15 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 fn simulation(args: &Args) -> anyhow::Result<SimulatorConfig> {
-    let fleet = FleetConfig {
-        devices: args.devices,
-        payloads: Payloads::OpenMetBuoyMix,
-        mailbox_checks: "3%".parse::<Share>()?,
-        failed_sessions: "4%".parse::<Share>()?,
-        ..FleetConfig::default()
-    };
-    let network = NetworkConfig { fleet: Some(fleet), ..NetworkConfig::default() };
-    Ok(SimulatorConfig { network, speed: args.speed, ..SimulatorConfig::default() })
+    let mut fleet = FleetConfig::default();
+    fleet.devices = args.devices;
+    fleet.payloads = Payloads::OpenMetBuoyMix;
+    fleet.mailbox_checks = "3%".parse::<Share>()?;
+    fleet.failed_sessions = "4%".parse::<Share>()?;
+    let mut config = SimulatorConfig::default();
+    config.network.fleet = Some(fleet);
+    config.speed = args.speed;
+    Ok(config)
 }
 
 fn show_traffic(

@@ -10,10 +10,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
+use super::attempt::Answer;
 use super::message::Message;
 use super::order::{Order, Refusal};
 use super::outbox::Outbox;
-use super::queue::Answer;
 use super::records;
 use super::sessions::News;
 use super::smtp::Submission;
@@ -218,7 +218,7 @@ async fn exchange(
 
     let reply = async {
         connection.write(&frame).await?;
-        connection.finish(Expect::Frame).await
+        connection.finish(Expect::FrameAndClose).await
     };
     let answer = match reply.await.map(|bytes| MtConfirmation::parse(&bytes)) {
         Ok(Ok(confirmation)) => Answer::Confirmed(confirmation),
@@ -252,12 +252,8 @@ async fn connect(config: &config::Mt, driver: net::Driver) -> Result<Connection,
         .map_err(|why| failed(&why))?;
     let mut outcome = Err(failed(&"the name has no address"));
     for target in found.map_err(|why| failed(&why))? {
-        let client = Client {
-            target,
-            driver,
-            connect_timeout: config.connect_timeout,
-            timeout: config.reply_timeout,
-        };
+        let mut client = Client::new(target, driver, config.reply_timeout);
+        client.connect_timeout = config.connect_timeout;
         outcome = client.connect().await.map_err(|why| failed(&why));
         if outcome.is_ok() {
             break;

@@ -204,11 +204,9 @@ fn a_gateway_that_misbehaves_leaves_a_true_state_and_no_descriptor(io: &str) {
 
 #[test]
 fn through_an_outage_messages_wait_and_can_be_cancelled_or_expire() {
-    let gateway = Simulator::start(SimulatorConfig {
-        listen: ([127, 0, 0, 1], steady_port()).into(),
-        ..SimulatorConfig::default()
-    })
-    .unwrap();
+    let mut steady = SimulatorConfig::default();
+    steady.listen.set_port(steady_port());
+    let gateway = Simulator::start(steady).unwrap();
     gateway.set_listening(false).unwrap();
     let site = Site::new(&format!(
         "mt.gateway = '{}'\n{ONE_CUSTOMER}mt.max_pending_per_device = 3",

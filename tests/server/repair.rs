@@ -154,11 +154,9 @@ fn repair_makes_again_what_is_derived() {
 
 #[test]
 fn a_restored_backup_sends_nothing_until_the_operator_says_so() {
-    let gateway = Simulator::start(SimulatorConfig {
-        listen: ([127, 0, 0, 1], steady_port()).into(),
-        ..SimulatorConfig::default()
-    })
-    .unwrap();
+    let mut steady = SimulatorConfig::default();
+    steady.listen.set_port(steady_port());
+    let gateway = Simulator::start(steady).unwrap();
     gateway.set_listening(false).unwrap();
     let site = Site::new(&format!("mt.gateway = '{}'\n{ONE_CUSTOMER}", gateway.address()));
     let shell = |script| {

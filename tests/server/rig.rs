@@ -288,9 +288,8 @@ impl Server<'_> {
 
     /// Sends until stopped, from 200 devices, and keeps a ledger.
     pub fn load(&self, adjust: impl FnOnce(&mut LoadConfig)) -> Load {
-        let mut config =
-            LoadConfig { connections: 32, keep_ledger: true, ..LoadConfig::new(self.mo) };
-        config.fleet.devices = 200;
+        let mut config = LoadConfig::new(self.mo);
+        (config.connections, config.keep_ledger, config.fleet.devices) = (32, true, 200);
         adjust(&mut config);
         Load::start(config).unwrap()
     }

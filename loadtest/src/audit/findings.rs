@@ -12,6 +12,7 @@ const MAX_EXAMPLES: u64 = 5;
 
 /// How a server's events compare with what was sent to it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct Audit {
     /// Messages that the server confirmed.
     pub confirmed: u64,
@@ -36,16 +37,32 @@ pub struct Audit {
 /// One thing that is wrong. Lines count from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "problem", rename_all = "snake_case")]
-#[expect(missing_docs, reason = "the fields are the message at fault and the line of its event")]
+#[non_exhaustive]
 pub enum Problem {
     /// See [`Audit::lost`].
-    Lost { message: MessageKey },
+    Lost {
+        /// The message at fault.
+        message: MessageKey,
+    },
     /// See [`Audit::repeated`].
-    Repeated { message: MessageKey, line: u64 },
+    Repeated {
+        /// The message at fault.
+        message: MessageKey,
+        /// The line of its event.
+        line: u64,
+    },
     /// See [`Audit::out_of_order`].
-    OutOfOrder { message: MessageKey, line: u64 },
+    OutOfOrder {
+        /// The message at fault.
+        message: MessageKey,
+        /// The line of its event.
+        line: u64,
+    },
     /// See [`Audit::unreadable`].
-    Unreadable { line: u64 },
+    Unreadable {
+        /// The line.
+        line: u64,
+    },
 }
 
 impl Audit {

@@ -12,6 +12,7 @@ use crate::fleet::Session;
 
 /// What makes two messages the same one. The CDR does not: a gateway's retry may have another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct MessageKey {
     /// The device.
     pub imei: Imei,
@@ -27,6 +28,7 @@ pub struct MessageKey {
 
 /// One message that was started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Entry {
     /// Which message.
     #[serde(flatten)]
@@ -91,7 +93,7 @@ impl Ledger {
             let entry = serde_json::from_slice(line.bytes).map_err(|cause| AuditError::Ledger {
                 path: path.to_owned(),
                 line: line.number,
-                cause,
+                cause: cause.to_string(),
             })?;
             entries.push(entry);
             Ok(())

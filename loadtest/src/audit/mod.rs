@@ -27,6 +27,7 @@ const RECHECK: Duration = Duration::from_millis(100);
 
 /// Why there is no verdict.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum AuditError {
     /// A file could not be read.
     #[error("cannot read {}: {cause}", path.display())]
@@ -47,7 +48,7 @@ pub enum AuditError {
         /// From 1.
         line: u64,
         /// What is wrong with the line.
-        cause: serde_json::Error,
+        cause: String,
     },
 }
 

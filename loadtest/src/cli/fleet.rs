@@ -48,20 +48,20 @@ pub(super) struct FleetArgs {
 impl FleetArgs {
     /// Fails only if a file to replay is unfit.
     pub(super) fn config(&self, default_seed: u64) -> anyhow::Result<FleetConfig> {
-        Ok(FleetConfig {
-            devices: self.devices,
-            seed: self.seed.unwrap_or(default_seed),
-            imei_prefix: self.imei_prefix.clone(),
-            first_momsn: self.first_momsn,
-            period: self.period.clone(),
-            payloads: match self.replay.as_slice() {
-                [] => self.payload.clone(),
-                paths => Payloads::Replay(replay::read(paths)?.into()),
-            },
-            mailbox_checks: self.mailbox_checks,
-            failed_sessions: self.failed_sessions,
-            missing_locations: self.missing_locations,
-        })
+        let mut config = FleetConfig::default();
+        config.devices = self.devices;
+        config.seed = self.seed.unwrap_or(default_seed);
+        config.imei_prefix = self.imei_prefix.clone();
+        config.first_momsn = self.first_momsn;
+        config.period = self.period.clone();
+        config.payloads = match self.replay.as_slice() {
+            [] => self.payload.clone(),
+            paths => Payloads::Replay(replay::read(paths)?.into()),
+        };
+        config.mailbox_checks = self.mailbox_checks;
+        config.failed_sessions = self.failed_sessions;
+        config.missing_locations = self.missing_locations;
+        Ok(config)
     }
 }
 

@@ -4,9 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use burstline_loadtest::floor::{Floor, FloorError};
-
 use super::Usage;
+use crate::floor::{Floor, FloorError};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

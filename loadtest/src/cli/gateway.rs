@@ -12,9 +12,8 @@ use anyhow::{Context, ensure};
 use burstline_loadtest::Share;
 use burstline_loadtest::fleet::{Fleet, FleetConfig};
 use burstline_loadtest::gateway::{
-    Answering, Destination, Destinations, Event, GatewayConfig, MailOutlet, MtFault, NetworkConfig,
-    Profile, Provisioning, Retries, Route, SessionTimes, Simulator, SimulatorConfig,
-    SimulatorError, Speed,
+    Answering, Destination, Destinations, Event, GatewayConfig, MailOutlet, MtFault, Profile,
+    Provisioning, Retries, Route, SessionTimes, Simulator, SimulatorConfig, SimulatorError, Speed,
 };
 use burstline_loadtest::net::Io;
 use humantime::parse_duration;
@@ -92,7 +91,7 @@ struct RuleArgs {
     retries: Retries,
     /// The most MO messages that wait [default: as the schedule has it]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
-    mo_queue: Option<u32>,
+    mo_capacity: Option<u32>,
     /// How long an MO message waits.
     #[arg(long, value_name = "TIME", default_value = "12h", value_parser = time_limit)]
     mo_lifetime: Duration,
@@ -196,20 +195,22 @@ impl Args {
             let fix = "say where with --mail-to, such as --mail-to maildir:mail";
             return Err(Usage(format!("a device's sessions go by mail; {fix}")).into());
         }
-        Ok(SimulatorConfig {
-            listen: self.listen,
-            deliver_to: self.deliver_to,
-            mail_listen: self.mail.mail_listen,
-            mail_to: self.mail.mail_to.clone(),
-            allow_remote: self.allow_remote,
-            network: NetworkConfig { gateway, fleet, answering: self.answer_rings },
-            speed: self.speed,
-            session_times: self.session_times,
-            timeout: self.timeout,
-            mt_fault: self.faults.mt_fault.map(|fault| (fault, self.faults.mt_fault_share)),
-            seed,
-            io: self.io,
-        })
+        let mut config = SimulatorConfig::default();
+        config.listen = self.listen;
+        config.deliver_to = self.deliver_to;
+        config.mail_listen = self.mail.mail_listen;
+        config.mail_to = self.mail.mail_to.clone();
+        config.allow_remote = self.allow_remote;
+        config.network.gateway = gateway;
+        config.network.fleet = fleet;
+        config.network.answering = self.answer_rings;
+        config.speed = self.speed;
+        config.session_times = self.session_times;
+        config.timeout = self.timeout;
+        config.seed = seed;
+        config.io = self.io;
+        config.mt_fault = self.faults.mt_fault.map(|fault| (fault, self.faults.mt_fault_share));
+        Ok(config)
     }
 
     /// Says which IMEIs to send to, and why there may be nothing to see.
@@ -255,8 +256,9 @@ impl Args {
 
 impl RuleArgs {
     fn config(&self, fleet: Option<&FleetConfig>) -> anyhow::Result<GatewayConfig> {
-        let destinations = Destinations::new(self.to.clone()).map_err(Usage::of)?;
-        let profile = Profile { confirm: !self.no_confirm, destinations, ..Profile::default() };
+        let mut profile = Profile::default();
+        profile.confirm = !self.no_confirm;
+        profile.destinations = Destinations::new(self.to.clone()).map_err(Usage::of)?;
         let provisioning = match &self.provisioned {
             None => Provisioning::everyone(profile),
             Some(path) => {
@@ -270,18 +272,17 @@ impl RuleArgs {
                 list
             }
         };
-        Ok(GatewayConfig {
-            provisioning,
-            retries: self.retries,
-            mo_capacity: self.mo_queue.map(|messages| messages as usize),
-            mo_lifetime: self.mo_lifetime,
-            mt_lifetime: (!self.no_mt_sweep).then_some(self.mt_lifetime),
-            mt_capacity: self.mt_capacity,
-            mt_sources: self.mt_sources.clone(),
-            second_ring: self.second_ring,
-            ring_quiet_time: self.ring_quiet_time,
-            ..GatewayConfig::default()
-        })
+        let mut config = GatewayConfig::default();
+        config.provisioning = provisioning;
+        config.retries = self.retries;
+        config.mo_lifetime = self.mo_lifetime;
+        config.mt_lifetime = (!self.no_mt_sweep).then_some(self.mt_lifetime);
+        config.mt_capacity = self.mt_capacity;
+        config.mt_sources = self.mt_sources.clone();
+        config.second_ring = self.second_ring;
+        config.ring_quiet_time = self.ring_quiet_time;
+        config.mo_capacity = self.mo_capacity.map(|messages| messages as usize);
+        Ok(config)
     }
 }
 

@@ -23,13 +23,13 @@ use super::{Usage, verdict};
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Send this many messages in all.
-    #[arg(long, value_name = "M", conflicts_with = "duration")]
+    #[arg(long, value_name = "N", conflicts_with = "duration")]
     messages: Option<u64>,
     /// Send for this long.
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     duration: Duration,
     /// Messages a second: an open loop, whose latency counts from when each message was due.
-    #[arg(long, value_name = "R")]
+    #[arg(long, value_name = "RATE")]
     rate: Option<f64>,
     /// Send a message that failed again for this long, as a gateway would.
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
@@ -120,7 +120,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let (html, hdr_log, ledger_file) = (html?, hdr_log?, ledger_file?);
 
     let watcher = Watcher::new()?;
-    let Outcome { report, ledger } = watcher.run(config)?;
+    let Outcome { report, ledger, .. } = watcher.run(config)?;
 
     // The figures are printed even if a file fails.
     let saved = [
@@ -138,17 +138,12 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
 
 impl Args {
     fn config(&self) -> anyhow::Result<LoadConfig> {
-        let FaultArgs { split, slow, slow_time, resets, repeats, outage, outage_after } =
-            self.faults;
-        let outage = outage.map(|length| Outage { after: outage_after, length });
-        let config = LoadConfig {
-            until: self.messages.map_or(Until::Elapsed(self.duration), Until::Messages),
-            retry_for: self.retry_for,
-            clock: self.start_time.map_or(Clock::Wall, Clock::Scheduled),
-            faults: Faults { split, slow, slow_time, resets, repeats, outage },
-            keep_ledger: self.reports.ledger.is_some() || self.reports.audit.is_some(),
-            ..self.target.load(&self.fleet, self.rate)?
-        };
+        let mut config = self.target.load(&self.fleet, self.rate)?;
+        config.until = self.messages.map_or(Until::Elapsed(self.duration), Until::Messages);
+        config.retry_for = self.retry_for;
+        config.clock = self.start_time.map_or(Clock::Wall, Clock::Scheduled);
+        config.faults = self.faults.config();
+        config.keep_ledger = self.reports.ledger.is_some() || self.reports.audit.is_some();
         config.validate().map_err(Usage::of)?;
         Ok(config)
     }
@@ -166,6 +161,19 @@ impl Args {
             taken.push(identity(path));
         }
         Ok(())
+    }
+}
+
+impl FaultArgs {
+    fn config(&self) -> Faults {
+        let mut faults = Faults::default();
+        faults.split = self.split;
+        faults.slow = self.slow;
+        faults.slow_time = self.slow_time;
+        faults.resets = self.resets;
+        faults.repeats = self.repeats;
+        faults.outage = self.outage.map(|length| Outage::new(self.outage_after, length));
+        faults
     }
 }
 

@@ -34,9 +34,7 @@ fn parse(mut bytes: &[u8]) -> anyhow::Result<Vec<Recording>> {
         let number = recordings.len() + 1;
         let frame = MoFrame::parse(bytes)
             .with_context(|| format!("frame {number} is not a binary DirectIP MO frame"))?;
-        let message = frame.message();
-        let payload = message.payload.unwrap_or_default().to_vec();
-        recordings.push(Recording { location: message.location, payload });
+        recordings.push(frame.message().into());
         bytes = frame_len(bytes).and_then(|len| bytes.get(len..)).unwrap_or_default();
     }
     Ok(recordings)

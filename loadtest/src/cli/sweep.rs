@@ -20,11 +20,11 @@ pub(super) struct Args {
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = humantime::parse_duration)]
     step: Duration,
     /// The first rate to try, in messages a second.
-    #[arg(long, value_name = "R", default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
-    from: u32,
+    #[arg(long, value_name = "RATE", default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
+    first_rate: u32,
     /// The highest rate to try.
-    #[arg(long, value_name = "R", default_value_t = 1_000_000, value_parser = value_parser!(u32).range(1..))]
-    to: u32,
+    #[arg(long, value_name = "RATE", default_value_t = 1_000_000, value_parser = value_parser!(u32).range(1..))]
+    max_rate: u32,
     /// Print the result, with every step's report, as JSON.
     #[arg(long)]
     json: bool,
@@ -35,8 +35,9 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let load = args.target.load(&args.fleet, Some(args.from.into()))?;
-    let mut sweep = Sweep::new(load, args.p99, args.step, args.from.into(), args.to.into());
+    let load = args.target.load(&args.fleet, Some(args.first_rate.into()))?;
+    let mut sweep =
+        Sweep::new(load, args.p99, args.step, args.first_rate.into(), args.max_rate.into());
     let watcher = Watcher::new()?;
     while let Some(load) = sweep.next_load() {
         load.validate().map_err(Usage::of)?;

@@ -22,7 +22,7 @@ pub(super) struct TargetArgs {
     #[arg(long)]
     allow_remote: bool,
     /// The most messages in flight [default: 1 in a closed loop, 256 in an open one]
-    #[arg(long, value_name = "C")]
+    #[arg(long, value_name = "N")]
     connections: Option<u32>,
     /// Expect no confirmation: a message counts once the server closes the connection.
     #[arg(long)]
@@ -41,19 +41,17 @@ pub(super) struct TargetArgs {
 impl TargetArgs {
     /// A load from `fleet`: an open loop if it has a `rate`.
     pub(super) fn load(&self, fleet: &FleetArgs, rate: Option<f64>) -> anyhow::Result<LoadConfig> {
-        let defaults = LoadConfig::new(self.target);
-        let connections = if rate.is_some() { OPEN_LOOP_CONNECTIONS } else { defaults.connections };
-        Ok(LoadConfig {
-            allow_remote: self.allow_remote,
-            fleet: fleet.config(defaults.fleet.seed)?,
-            connections: self.connections.unwrap_or(connections),
-            rate,
-            confirm: !self.no_confirm,
-            legacy: self.legacy,
-            timeout: self.timeout,
-            io: self.io,
-            ..defaults
-        })
+        let mut config = LoadConfig::new(self.target);
+        let connections = if rate.is_some() { OPEN_LOOP_CONNECTIONS } else { config.connections };
+        config.allow_remote = self.allow_remote;
+        config.fleet = fleet.config(config.fleet.seed)?;
+        config.connections = self.connections.unwrap_or(connections);
+        config.rate = rate;
+        config.confirm = !self.no_confirm;
+        config.legacy = self.legacy;
+        config.timeout = self.timeout;
+        config.io = self.io;
+        Ok(config)
     }
 }
 

@@ -52,7 +52,7 @@ impl Watcher {
         let bar = ProgressBar::new(match until {
             Until::Messages(messages) => messages,
             Until::Elapsed(duration) => duration.as_millis() as u64,
-            Until::Stopped => u64::MAX,
+            _ => u64::MAX,
         });
         bar.set_style(ProgressStyle::with_template("{elapsed:>4} {bar:24} {wide_msg}")?);
         let load = Load::start(config)?;
@@ -62,7 +62,7 @@ impl Watcher {
             let Progress { confirmed, failed, .. } = load.progress();
             bar.set_position(match until {
                 Until::Messages(_) => confirmed + failed,
-                Until::Elapsed(_) | Until::Stopped => start.elapsed().as_millis() as u64,
+                _ => start.elapsed().as_millis() as u64,
             });
             if self.is_interrupted() {
                 load.stop();

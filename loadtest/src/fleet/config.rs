@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use burstline_directip::{MAX_MO_PAYLOAD, MoLocation};
+use burstline_directip::{MAX_MO_PAYLOAD, MoLocation, MoMessage};
 
 use crate::Share;
 
@@ -16,6 +16,7 @@ const MAX_DEVICES: u32 = 10_000_000;
 
 /// Describes a [`Fleet`](super::Fleet). Equal descriptions give equal traffic.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct FleetConfig {
     /// Default 1,000.
     pub devices: u32,
@@ -55,6 +56,7 @@ impl Default for FleetConfig {
 
 /// What devices send.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Payloads {
     /// An OpenMetBuoy message with one position fix.
     OpenMetBuoy,
@@ -69,6 +71,7 @@ pub enum Payloads {
 /// The part of a captured frame that is replayed. The header is the simulated device's, because
 /// a server would drop a second copy of the captured one as a duplicate.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Recording {
     /// Where the gateway placed the device.
     pub location: Option<MoLocation>,
@@ -76,8 +79,15 @@ pub struct Recording {
     pub payload: Vec<u8>,
 }
 
+impl From<MoMessage<'_>> for Recording {
+    fn from(message: MoMessage<'_>) -> Self {
+        Self { location: message.location, payload: message.payload.unwrap_or_default().to_vec() }
+    }
+}
+
 /// A [`FleetConfig`] that describes no fleet.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum FleetError {
     /// No devices, or too many.
     #[error("a fleet has 1 to {MAX_DEVICES} devices")]

@@ -9,7 +9,9 @@
 //! ```
 //! use burstline_loadtest::fleet::{Fleet, FleetConfig};
 //!
-//! let mut fleet = Fleet::new(FleetConfig { devices: 3, ..FleetConfig::default() })?;
+//! let mut config = FleetConfig::default();
+//! config.devices = 3;
+//! let mut fleet = Fleet::new(config)?;
 //! for device in fleet.devices() {
 //!     let time = 1_800_000_000 + fleet.next_due(device).as_secs() as u32;
 //!     assert_eq!(fleet.report(device, time).frame().len(), 67);
@@ -60,6 +62,7 @@ impl DeviceId {
 
 /// One session, as the gateway would deliver it.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Session {
     /// `mtmsn` is 0. A gateway sets it when it hands over an MT message in this session.
     pub header: MoHeader,

@@ -18,6 +18,7 @@ const CHECK_DELAY: Duration = Duration::from_secs(5);
 
 /// Which devices fetch their payloads without being triggered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Answering {
     /// None: a payload waits for the device's next report.
     Nobody,

@@ -17,6 +17,7 @@ const BYTE_GAP: Duration = Duration::from_millis(2);
 /// Except with `Status` and `Discard` the message takes effect as usual, so a client that sends
 /// it again makes a duplicate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum MtFault {
     /// Answers with this status, and does nothing.
     Status(MtStatus),
@@ -46,10 +47,12 @@ pub enum MtFault {
     "use discard, close, hang, garbage, truncated, pieces, wrong-id, wrong-imei, \
      a status such as status=-6, or a delay such as delay=2s"
 )]
+#[non_exhaustive]
 pub struct MtFaultError;
 
 /// What goes back to an MT client.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Reply {
     /// A confirmation, unless an [`MtFault`] has spoilt it.
     pub bytes: Vec<u8>,
@@ -59,6 +62,7 @@ pub struct Reply {
 
 /// How the bytes of a [`Reply`] leave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Pace {
     /// Together and at once.
     Prompt,

@@ -17,6 +17,7 @@ use crate::fleet::{Fleet, FleetConfig, FleetError, Session};
 
 /// Describes a [`Network`].
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct NetworkConfig {
     /// Default: the specified behaviour, for every IMEI.
     pub gateway: GatewayConfig,

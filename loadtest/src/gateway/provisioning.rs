@@ -11,6 +11,7 @@ const QUOTED: usize = 40;
 
 /// How one device is set up.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Profile {
     /// Whether its MO messages are sent again until the server confirms them. Default yes.
     pub confirm: bool,
@@ -40,6 +41,7 @@ impl Default for Profile {
 
 /// The devices that a gateway serves. By default every IMEI, with the default [`Profile`].
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Provisioning {
     /// Devices with a profile of their own.
     pub listed: BTreeMap<Imei, Profile>,

@@ -14,6 +14,7 @@ const LONGEST: Duration = Duration::from_hours(365 * 24);
 
 /// Describes one run of a [`Load`](super::Load).
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct LoadConfig {
     /// The server's MO port.
     pub target: SocketAddr,
@@ -52,6 +53,7 @@ pub struct LoadConfig {
 
 /// When a run starts no more messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Until {
     /// After this many, spread evenly over the devices.
     Messages(u64),
@@ -63,6 +65,7 @@ pub enum Until {
 
 /// Where session times come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Clock {
     /// The present. Runs with one seed repeat no message unless they share a second.
     Wall,
@@ -73,6 +76,7 @@ pub enum Clock {
 
 /// Misbehaviour on request. The seed decides which messages are hit.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct Faults {
     /// Frames that arrive in two to four packets, a millisecond apart.
     pub split: Share,
@@ -90,6 +94,7 @@ pub struct Faults {
 
 /// Messages that fall due in an outage are held, and are all due at its end.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Outage {
     /// Counted from the start of the run.
     pub after: Duration,
@@ -97,8 +102,16 @@ pub struct Outage {
     pub length: Duration,
 }
 
+impl Outage {
+    /// One that begins `after` the start of the run, and lasts for `length`.
+    pub fn new(after: Duration, length: Duration) -> Self {
+        Self { after, length }
+    }
+}
+
 /// A [`LoadConfig`] that cannot be run.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum ConfigError {
     /// See [`FleetError`].
     #[error(transparent)]

@@ -90,7 +90,7 @@ impl Courier {
     pub(super) fn new(config: &LoadConfig, driver: Driver, shared: Arc<Shared>) -> Self {
         let LoadConfig { target, timeout, retry_for, faults, legacy, .. } = *config;
         Self {
-            client: Client { target, driver, connect_timeout: timeout, timeout },
+            client: Client::new(target, driver, timeout),
             expect: if config.expects_confirmation() { Expect::Frame } else { Expect::Close },
             legacy,
             retry_for,

@@ -14,12 +14,11 @@
 //! use burstline_loadtest::load::{Load, LoadConfig};
 //!
 //! # fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let load = Load::start(LoadConfig {
-//!     connections: 16,
-//!     retry_for: Duration::from_secs(60),
-//!     keep_ledger: true,
-//!     ..LoadConfig::new("127.0.0.1:10800".parse()?)
-//! })?;
+//! let mut config = LoadConfig::new("127.0.0.1:10800".parse()?);
+//! config.connections = 16;
+//! config.retry_for = Duration::from_secs(60);
+//! config.keep_ledger = true;
+//! let load = Load::start(config)?;
 //! // Kill and restart the server here.
 //! load.stop();
 //! let ledger = load.wait().ledger;
@@ -51,6 +50,7 @@ use crate::report::Report;
 
 /// Why a run did not start.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum LoadError {
     /// See [`ConfigError`].
     #[error(transparent)]
@@ -65,6 +65,7 @@ pub enum LoadError {
 
 /// What a run leaves behind.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Outcome {
     /// Counts and latencies.
     pub report: Report,
@@ -74,6 +75,7 @@ pub struct Outcome {
 
 /// Counts so far.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Progress {
     /// Messages that the server has confirmed.
     pub confirmed: u64,

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use jiff::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::Handle;
 
@@ -33,7 +32,7 @@ pub(super) struct Tally {
     pub start: Instant,
     /// Messages that were due and never started.
     pub unsent: u64,
-    started_at: Timestamp,
+    started_at: SystemTime,
     cpu_at_start: Duration,
     shared: Arc<Shared>,
     /// The planned duration, and the confirmations that came within it.
@@ -59,7 +58,7 @@ impl Tally {
             timeline: Timeline::default(),
             ledger: config.keep_ledger.then(Ledger::default),
             cpu_at_start: thread_cpu(),
-            started_at: Timestamp::now(),
+            started_at: SystemTime::now(),
             start: Instant::now(),
         }
     }

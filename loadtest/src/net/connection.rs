@@ -17,11 +17,14 @@ use super::{Client, Driver, ExchangeError, Expect};
 
 /// Room for one read. The longest confirmation, that of an MT message, has 31 bytes.
 const READ_SIZE: usize = 64;
+/// How long a peer that has replied may take to close.
+const PARTING: Duration = Duration::from_secs(1);
 
 /// An established connection.
 ///
-/// Unless it ends in [`Expect::Nothing`], it is closed with a reset. An orderly close would park
-/// one of some 28,000 local ports in `TIME_WAIT` for a minute, and a load uses that many in seconds.
+/// Unless it ends in [`Expect::Nothing`] or [`Expect::FrameAndClose`], it is closed with a reset.
+/// An orderly close would park one of some 28,000 local ports in `TIME_WAIT` for a minute, and a
+/// load uses that many in seconds.
 pub struct Connection {
     stream: Stream,
     timeout: Duration,
@@ -61,10 +64,19 @@ impl Connection {
         written.map_err(|_| ExchangeError::Timeout)?.map_err(ExchangeError::Broken)
     }
 
-    /// Waits for `expect` and closes. The reply is empty unless it is [`Expect::Frame`].
+    /// Waits for `expect` and closes. The reply is empty unless a frame is expected.
     pub async fn finish(mut self, expect: Expect) -> Result<Vec<u8>, ExchangeError> {
         let reply = match expect {
             Expect::Frame => timeout(self.timeout, self.read_frame()).await,
+            Expect::FrameAndClose => {
+                let reply = timeout(self.timeout, self.read_frame()).await;
+                if matches!(reply, Ok(Ok(_))) {
+                    self.reset_on_drop = false;
+                    // The reply stands, however the peer parts.
+                    let _ = timeout(PARTING, self.discard_the_rest()).await;
+                }
+                reply
+            }
             Expect::Close => timeout(self.timeout, self.await_close()).await,
             Expect::Nothing => {
                 // A reset would discard what the peer has not read yet.
@@ -91,11 +103,15 @@ impl Connection {
     async fn await_close(&mut self) -> Result<Vec<u8>, ExchangeError> {
         // This fails only on a connection that has ended already, and the read says how.
         let _ = SockRef::from(&self.stream).shutdown(Shutdown::Write);
+        self.discard_the_rest().await.map(|()| Vec::new())
+    }
+
+    async fn discard_the_rest(&mut self) -> Result<(), ExchangeError> {
         let mut discarded = Vec::new();
         while self.read(&mut discarded).await.map_err(ExchangeError::Broken)? > 0 {
             discarded.clear();
         }
-        Ok(discarded)
+        Ok(())
     }
 
     /// Appends to `buffer`. Zero means that the peer has closed.

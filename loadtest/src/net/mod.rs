@@ -18,9 +18,13 @@ pub use runtime::{Driver, Io, Runtime, RuntimeError};
 
 /// What ends an exchange once the frame is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Expect {
     /// One DirectIP frame in reply.
     Frame,
+    /// One frame, and then the peer's close, as an MT client must wait for it. The frame counts
+    /// also if the peer has not closed a second later.
+    FrameAndClose,
     /// We close our half and the peer closes its own. Whatever it says meanwhile is discarded.
     Close,
     /// Nothing: the exchange is over when our kernel has taken the bytes.
@@ -29,6 +33,7 @@ pub enum Expect {
 
 /// Why an exchange did not finish.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ExchangeError {
     /// This machine had no descriptor or port to spare. The peer is not to blame.
     #[error("cannot open a socket: {0}")]
@@ -55,6 +60,7 @@ pub enum ExchangeError {
 
 /// Where exchanges go, and how long they may take.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Client {
     /// The peer.
     pub target: SocketAddr,
@@ -68,12 +74,17 @@ pub struct Client {
 }
 
 impl Client {
+    /// A client with the same limit for the handshake as for the rest.
+    pub fn new(target: SocketAddr, driver: Driver, timeout: Duration) -> Self {
+        Self { target, driver, connect_timeout: timeout, timeout }
+    }
+
     /// Opens a connection, for a caller that paces or cuts its own writes.
     pub async fn connect(&self) -> Result<Connection, ExchangeError> {
         Connection::open(self).await
     }
 
-    /// Sends `frame` on a new connection. The reply is empty unless it is [`Expect::Frame`].
+    /// Sends `frame` on a new connection. The reply is empty unless a frame is expected.
     pub async fn exchange(&self, frame: &[u8], expect: Expect) -> Result<Vec<u8>, ExchangeError> {
         let mut connection = self.connect().await?;
         connection.write(frame).await?;

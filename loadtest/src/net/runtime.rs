@@ -10,6 +10,7 @@ const RING_ENTRIES: u32 = 1024;
 
 /// The driver that the user asks for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Io {
     /// io_uring if the kernel allows it, otherwise poll.
     #[default]
@@ -23,6 +24,7 @@ pub enum Io {
 /// The driver that a [`Runtime`] got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Driver {
     /// `tokio-uring`.
     Uring,
@@ -41,6 +43,7 @@ impl fmt::Display for Driver {
 
 /// Why an event loop could not be set up.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum RuntimeError {
     /// The kernel gave no ring.
     #[error("io_uring is unavailable: {0}; {fix}", fix = ring_fix(.0))]

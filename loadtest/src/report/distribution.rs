@@ -10,6 +10,7 @@ const LONGEST: Duration = Duration::from_hours(24);
 
 /// Percentiles in microseconds. All are 0 when nothing was confirmed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct Latency {
     /// The fastest.
     pub min: u64,

@@ -1,7 +1,6 @@
 //! The report as an HdrHistogram interval log.
 
 use std::io;
-use std::time::SystemTime;
 
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::IntervalLogWriterBuilder;
@@ -14,12 +13,11 @@ const NANOS_PER_MILLI: f64 = 1e6;
 impl Report {
     /// Writes one histogram per interval, in nanoseconds, as HdrHistogram's tools assume.
     pub fn write_hdr_log(&self, mut out: impl io::Write) -> io::Result<()> {
-        let started_at = SystemTime::try_from(self.started_at).map_err(io::Error::other)?;
         let mut serializer = V2DeflateSerializer::new();
         let mut log = IntervalLogWriterBuilder::new()
             .add_comment("[burstline-loadtest: confirmation latency in nanoseconds]")
-            .with_start_time(started_at)
-            .with_base_time(started_at)
+            .with_start_time(self.started_at)
+            .with_base_time(self.started_at)
             .with_max_value_divisor(NANOS_PER_MILLI)
             .begin_log_with(&mut out, &mut serializer)?;
         for interval in &self.intervals {

@@ -19,7 +19,7 @@ impl fmt::Display for Page<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let report = self.0;
         let target = report.target;
-        let started = report.started_at.strftime("%Y-%m-%d %H:%M:%S UTC");
+        let started = super::timestamp(report.started_at).strftime("%Y-%m-%d %H:%M:%S UTC");
         let (class, verdict) =
             if report.is_clean() { ("good", "Passed") } else { ("bad", "Failed") };
         writeln!(

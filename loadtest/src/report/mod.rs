@@ -15,11 +15,12 @@ mod units;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::SystemTime;
 
 pub(crate) use distribution::Distribution;
 pub use distribution::Latency;
 use jiff::Timestamp;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 pub(crate) use timeline::{Interval, Timeline};
 pub(crate) use units::{Count, Micros};
 
@@ -27,6 +28,7 @@ use crate::net::Driver;
 
 /// The result of one run.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Report {
     /// The server.
     pub target: SocketAddr,
@@ -41,7 +43,8 @@ pub struct Report {
     /// If false, `confirmed` counts connections that the server closed in good order.
     pub confirm: bool,
     /// When the run began.
-    pub started_at: Timestamp,
+    #[serde(serialize_with = "as_rfc3339")]
+    pub started_at: SystemTime,
     /// Until the last message ended.
     pub seconds: f64,
     /// Messages started: `confirmed` plus `failed`. Retries and repeats are not counted again.
@@ -77,8 +80,17 @@ impl Report {
     }
 }
 
+fn timestamp(time: SystemTime) -> Timestamp {
+    Timestamp::try_from(time).unwrap_or_default()
+}
+
+fn as_rfc3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
+    timestamp(*time).serialize(serializer)
+}
+
 /// How many messages drew each fault.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct FaultCounts {
     /// Written in a few packets.
     pub split: u64,
@@ -92,6 +104,7 @@ pub struct FaultCounts {
 
 /// The generator's own part in the figures.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Generator {
     /// The I/O driver in use.
     pub driver: Driver,
@@ -110,6 +123,7 @@ pub struct Generator {
 /// What held the generator back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Limit {
     /// Its thread was busy nearly all the time.
     Cpu,

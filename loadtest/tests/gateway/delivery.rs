@@ -6,21 +6,25 @@ use std::time::{Duration, SystemTime};
 use burstline_directip::MoConfirmation;
 use burstline_loadtest::fleet::FleetConfig;
 use burstline_loadtest::gateway::{
-    EventKind, MtLoss, NetworkConfig, Profile, SessionTimes, Simulator, SimulatorConfig,
-    SimulatorError, Speed, Time, Trigger,
+    EventKind, MtLoss, Profile, SessionTimes, Simulator, SimulatorConfig, SimulatorError, Speed,
+    Time, Trigger,
 };
 use burstline_loadtest::net::Io;
 
 use super::rig::{PATIENCE, Server, dial, imei, read_to_close, request, simulator, status};
 
 fn fast(server: &Server) -> SimulatorConfig {
-    let speed = Speed::new(3600.0).unwrap();
-    SimulatorConfig { deliver_to: Some(server.address()), speed, ..SimulatorConfig::default() }
+    let mut config = SimulatorConfig::default();
+    config.deliver_to = Some(server.address());
+    config.speed = Speed::new(3600.0).unwrap();
+    config
 }
 
-fn fleet_of(devices: u32, period: Duration) -> NetworkConfig {
-    let fleet = FleetConfig { devices, period: period..=period, ..FleetConfig::default() };
-    NetworkConfig { fleet: Some(fleet), ..NetworkConfig::default() }
+fn fleet_of(devices: u32, period: Duration) -> Option<FleetConfig> {
+    let mut fleet = FleetConfig::default();
+    fleet.devices = devices;
+    fleet.period = period..=period;
+    Some(fleet)
 }
 
 fn wall_clock() -> u64 {
@@ -31,7 +35,9 @@ fn wall_clock() -> u64 {
 fn a_message_comes_again_until_it_is_confirmed_and_only_then_the_next() {
     for io in [Io::Auto, Io::Poll] {
         let server = Server::new();
-        let simulator = Simulator::start(SimulatorConfig { io, ..fast(&server) }).unwrap();
+        let mut config = fast(&server);
+        config.io = io;
+        let simulator = Simulator::start(config).unwrap();
         let first = simulator.trigger(Trigger::new(imei()).payload("one")).unwrap().header;
         simulator.trigger(Trigger::new(imei()).payload("two")).unwrap();
         assert_eq!(server.receive().answer(MoConfirmation::Failure), first);
@@ -45,7 +51,8 @@ fn a_message_comes_again_until_it_is_confirmed_and_only_then_the_next() {
 #[test]
 fn a_server_that_stays_silent_gets_the_message_again() {
     let server = Server::new();
-    let config = SimulatorConfig { timeout: Duration::from_millis(50), ..fast(&server) };
+    let mut config = fast(&server);
+    config.timeout = Duration::from_millis(50);
     let simulator = Simulator::start(config).unwrap();
     simulator.trigger(Trigger::new(imei())).unwrap();
     let unanswered = server.receive();
@@ -56,7 +63,9 @@ fn a_server_that_stays_silent_gets_the_message_again() {
 fn without_confirmation_the_gateway_closes_first() {
     let server = Server::new();
     let simulator = Simulator::start(fast(&server)).unwrap();
-    simulator.provision(imei(), Profile { confirm: false, ..Profile::default() });
+    let mut profile = Profile::default();
+    profile.confirm = false;
+    simulator.provision(imei(), profile);
     simulator.trigger(Trigger::new(imei())).unwrap();
     assert_eq!(read_to_close(server.receive().stream), b"");
     let delivered = simulator.wait_for(PATIENCE, |e| e.kind == EventKind::MoDelivered { momsn: 1 });
@@ -79,13 +88,14 @@ fn messages_wait_for_a_server_to_be_named_and_carry_the_mtmsn() {
 fn session_times_follow_the_real_clock_at_any_speed_unless_asked_not_to() {
     for session_times in [SessionTimes::Wall, SessionTimes::Virtual] {
         let (server, before) = (Server::new(), wall_clock());
-        let network = fleet_of(1, Duration::from_mins(5));
-        let config = SimulatorConfig { network, session_times, ..fast(&server) };
+        let mut config = fast(&server);
+        config.network.fleet = fleet_of(1, Duration::from_mins(5));
+        config.session_times = session_times;
         let _simulator = Simulator::start(config).unwrap();
         let [first, _, last] = [(); 3].map(|()| u64::from(server.receive().confirm().time));
         match session_times {
             SessionTimes::Wall => assert!(before <= first && last <= wall_clock()),
-            SessionTimes::Virtual => assert_eq!(last - first, 600),
+            _ => assert_eq!(last - first, 600),
         }
     }
 }
@@ -103,9 +113,9 @@ fn skipping_a_week_sweeps_the_mt_queue() {
 
 #[test]
 fn at_an_impossible_speed_the_clock_slows_and_clients_are_still_served() {
-    let network = fleet_of(10_000, Duration::from_secs(1));
-    let speed = Speed::new(1e6).unwrap();
-    let config = SimulatorConfig { network, speed, ..SimulatorConfig::default() };
+    let mut config = SimulatorConfig::default();
+    config.network.fleet = fleet_of(10_000, Duration::from_secs(1));
+    config.speed = Speed::new(1e6).unwrap();
     let simulator = Simulator::start(config).unwrap();
     assert_eq!(status(dial(simulator.address(), &request(9, imei()))), 1);
     assert!(simulator.has_slowed());

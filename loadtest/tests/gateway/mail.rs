@@ -13,8 +13,10 @@ use burstline_loadtest::gateway::{
 use super::rig::{IMEI, PATIENCE, dial, imei, read_to_close};
 
 fn start(mail_to: MailOutlet) -> Result<Simulator, SimulatorError> {
-    let mail_listen = "127.0.0.1:0".parse().ok();
-    Simulator::start(SimulatorConfig { mail_listen, mail_to: Some(mail_to), ..Default::default() })
+    let mut config = SimulatorConfig::default();
+    config.mail_listen = "127.0.0.1:0".parse().ok();
+    config.mail_to = Some(mail_to);
+    Simulator::start(config)
 }
 
 /// The code of each reply to these lines.
@@ -71,7 +73,8 @@ fn a_session_goes_by_smtp_or_lmtp_and_again_if_it_is_deferred() {
         });
         let simulator = start(outlet.parse().unwrap()).unwrap();
         let destinations = Destinations::new(["inline-text:a@example.org".parse().unwrap()]);
-        let profile = Profile { destinations: destinations.unwrap(), ..Profile::default() };
+        let mut profile = Profile::default();
+        profile.destinations = destinations.unwrap();
         simulator.provision(imei(), profile);
         simulator.trigger(Trigger::new(imei()).payload(".")).unwrap();
         simulator.wait_for(PATIENCE, |e| matches!(e.kind, EventKind::MoFailed { .. })).unwrap();

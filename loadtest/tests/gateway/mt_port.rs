@@ -60,7 +60,8 @@ fn a_request_that_is_foreign_cut_short_or_huge_is_answered() {
 
 #[test]
 fn a_client_that_stalls_is_sent_away() {
-    let config = SimulatorConfig { timeout: Duration::from_millis(300), ..Default::default() };
+    let mut config = SimulatorConfig::default();
+    config.timeout = Duration::from_millis(300);
     let simulator = Simulator::start(config).unwrap();
     assert_eq!(status(dial(simulator.address(), &[1, 0])), -7);
 }
@@ -132,9 +133,10 @@ fn an_outage_refuses_connections_and_keeps_port_and_queues() {
 fn dropping_the_simulator_closes_connections_that_hang_in_either_direction() {
     for io in [Io::Auto, Io::Poll] {
         let server = Server::new();
-        let deliver_to = Some(server.address());
-        let config =
-            SimulatorConfig { io, deliver_to, timeout: 10 * PATIENCE, ..Default::default() };
+        let mut config = SimulatorConfig::default();
+        config.io = io;
+        config.deliver_to = Some(server.address());
+        config.timeout = 10 * PATIENCE;
         let simulator = Simulator::start(config).unwrap();
         let hung = hang(&simulator);
         simulator.trigger(Trigger::new(imei())).unwrap();
@@ -150,7 +152,8 @@ fn dropping_the_simulator_closes_connections_that_hang_in_either_direction() {
 #[test]
 fn a_port_that_is_taken_is_an_error() {
     let first = simulator();
-    let second =
-        Simulator::start(SimulatorConfig { listen: first.address(), ..Default::default() });
+    let mut config = SimulatorConfig::default();
+    config.listen = first.address();
+    let second = Simulator::start(config);
     assert!(matches!(second, Err(SimulatorError::Listen(..))));
 }

@@ -39,12 +39,12 @@ fn a_stopped_load_knows_exactly_what_was_confirmed() {
         ..=200 => HONEST,
         _ => Answer { events: usize::from(number == 201), reply: b"" },
     });
-    let config =
-        LoadConfig { connections: 8, keep_ledger: true, ..LoadConfig::new(server.address) };
+    let mut config = LoadConfig::new(server.address);
+    (config.connections, config.keep_ledger) = (8, true);
     let load = Load::start(config).unwrap();
     wait_until(|| load.progress().failed > 10);
     load.stop();
-    let Outcome { report, ledger } = load.wait();
+    let Outcome { report, ledger, .. } = load.wait();
 
     assert_eq!((report.confirmed, report.sent), (200, ledger.entries().len() as u64));
     let audit = ledger.audit_file(&server.path("events.jsonl"), Duration::ZERO).unwrap();

@@ -76,7 +76,9 @@ fn a_retry_sends_the_same_bytes() {
 
 #[test]
 fn replayed_frames_keep_their_payload_and_location_under_new_headers() {
-    let mut fleet = Fleet::new(FleetConfig { devices: 2, ..FleetConfig::default() }).unwrap();
+    let mut config = FleetConfig::default();
+    config.devices = 2;
+    let mut fleet = Fleet::new(config).unwrap();
     let captured: Vec<_> = fleet.devices().map(|device| fleet.report(device, 1).frame()).collect();
     let server = Server::honest();
     fs::write(server.path("capture"), [&captured[0][..], &captured[1], b"\r\n"].concat()).unwrap();

@@ -127,7 +127,8 @@ fn a_sweep_stops_below_what_the_server_can_take() {
         thread::sleep(Duration::from_millis(10));
         HONEST
     });
-    let line = "sweep --target ADDR --json --p99 300ms --step 200ms --from 400 --to 400";
+    let line =
+        "sweep --target ADDR --json --p99 300ms --step 200ms --first-rate 400 --max-rate 400";
     let (status, sweep) = report(&server.run(line));
     assert_eq!((status, &sweep["steps"][0]["held"]), (0, &json!(false)), "{sweep}");
     assert!((1..300).contains(&sweep["best_rate"].as_u64().unwrap()), "{sweep}");

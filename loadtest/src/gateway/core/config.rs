@@ -7,6 +7,7 @@ use crate::gateway::Provisioning;
 
 /// Describes a [`Gateway`](super::Gateway).
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct GatewayConfig {
     /// Default: every IMEI.
     pub provisioning: Provisioning,
@@ -49,6 +50,7 @@ impl Default for GatewayConfig {
 
 /// When the gateway tries again to deliver an MO message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Retries {
     /// Pauses of 1, 5, 10, 20, 30, 60, 120, 240, then always 360 s; 10,000 messages wait.
     #[default]

@@ -14,6 +14,7 @@ use crate::net::{Io, RuntimeError};
 
 /// Describes a [`Simulator`](super::Simulator).
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct SimulatorConfig {
     /// Where MT clients connect. Default: a free port on loopback.
     pub listen: SocketAddr,
@@ -63,6 +64,7 @@ impl Default for SimulatorConfig {
 
 /// Which clock the time in an MO header or a mail comes from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum SessionTimes {
     /// The real one, so that the server's own clock agrees at any speed.
     #[default]
@@ -78,6 +80,7 @@ pub struct Speed(f64);
 /// A value that is no [`Speed`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a speed is a number from 0.001 to 1000000; at 60, a minute passes every second")]
+#[non_exhaustive]
 pub struct SpeedError;
 
 impl Speed {

@@ -22,6 +22,7 @@ const POISONED: &str = "the simulator has panicked";
 
 /// How many MT clients are connected.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Connections {
     /// Now.
     pub open: usize,
