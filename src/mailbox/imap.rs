@@ -3,17 +3,23 @@
 //! The client library's own `fetch`, `store` and `search` take a refusal or a lost connection for
 //! an empty result. So commands are sent as text here, and succeed only on the server's `OK`.
 
+use std::time::Duration;
+
 use anyhow::{Context, anyhow, bail, ensure};
-use async_imap::imap_proto::{AttributeValue, MailboxDatum, RequestId, Response, Status};
-use async_imap::types::Flag;
+use async_imap::imap_proto::{
+    AttributeValue, MailboxDatum, RequestId, Response, ResponseCode, Status,
+};
 use async_imap::{Client, Session};
 use tokio::time::timeout;
 
 use crate::config::{Imap, Security};
 use crate::email::MAX_MAIL;
 use crate::mail_server::{self, Stream};
+use crate::text;
 use crate::time::Time;
 
+/// A server may log out a client that has been in IDLE for half an hour.
+const LONGEST_IDLE: Duration = Duration::from_mins(29);
 const CLOSED: &str = "the server closed the connection";
 
 /// A mail as the server gave it. One that is over the limit is cut just past it.
@@ -55,19 +61,34 @@ impl<'a> Folder<'a> {
     /// Returns the folder's UIDVALIDITY.
     pub async fn select(&mut self) -> anyhow::Result<u32> {
         let Imap { folder, mark, .. } = self.config;
+        let quoted = folder.replace('\\', "\\\\").replace('"', "\\\"");
+        // A server that sends no list of flags keeps all. One that sends an empty list keeps none.
+        let (mut validity, mut kept) = (None, None);
+        self.run(&format!("SELECT \"{quoted}\""), |response| {
+            let Response::Data { outcome, .. } = response else { return };
+            match &outcome.code {
+                Some(ResponseCode::UidValidity(value)) => validity = Some(*value),
+                Some(ResponseCode::PermanentFlags(flags)) => {
+                    kept = Some(flags.iter().map(ToString::to_string).collect::<Vec<_>>());
+                }
+                _ => {}
+            }
+        })
+        .await
+        .with_context(|| format!("cannot open `{folder}`"))?;
         self.has_news = false;
-        let selected = in_time(self.config, async { Ok(self.session.select(folder).await?) });
-        let selected = selected.await.with_context(|| format!("cannot open `{folder}`"))?;
-        let keeps_mark = |flag: &Flag<'_>| match flag {
-            Flag::Custom(name) => name.eq_ignore_ascii_case(mark),
-            other => *other == Flag::MayCreate || mark.starts_with('\\'),
-        };
-        // A server that lists none keeps all.
-        ensure!(
-            selected.permanent_flags.is_empty() || selected.permanent_flags.iter().any(keeps_mark),
-            "the server cannot keep the flag `{mark}`; set `mark = '\\Flagged'`"
-        );
-        selected.uid_validity.context(CLOSED)
+        if let Some(kept) = kept {
+            ensure!(!kept.is_empty(), "`{folder}` is read-only; let this user set flags in it");
+            let is_keyword = !mark.starts_with('\\');
+            let keeps =
+                |flag: &String| flag.eq_ignore_ascii_case(mark) || (is_keyword && flag == "\\*");
+            ensure!(
+                kept.iter().any(keeps),
+                "the server cannot keep the flag `{mark}`; set `mark` to one of {}",
+                text::one_line(&text::shorten(&kept.join(" "), 200))
+            );
+        }
+        validity.context("the server gives no UIDVALIDITY")
     }
 
     /// Oldest first.
@@ -127,7 +148,7 @@ impl<'a> Folder<'a> {
             Ok(tag)
         });
         let tag = tag.await?;
-        let news = timeout(config.poll_interval, async {
+        let news = timeout(config.poll_interval.min(LONGEST_IDLE), async {
             while !self.has_news {
                 ensure!(!self.next(&tag, |_| false).await?, "the server ended IDLE by itself");
             }

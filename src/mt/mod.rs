@@ -5,7 +5,9 @@
 //! to be unsent or is `unconfirmed`. [`queue`] and [`outbox`] hold the rules, on virtual time.
 //! [`driver`] does the I/O.
 
+mod attempt;
 mod driver;
+mod lifetime;
 mod mailed;
 mod message;
 mod order;

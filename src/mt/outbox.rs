@@ -10,10 +10,11 @@ use std::time::Duration;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
 
+use super::attempt::{Answer, back_off};
 use super::mailed::Handover;
 use super::message::{Message, Origin, State};
 use super::order::{self, Order, Refusal};
-use super::queue::{Answer, Held, Queue, back_off};
+use super::queue::{Held, Queue};
 use crate::config::{Config, Transport};
 use crate::email::{self, Disposition};
 use crate::event::Id;

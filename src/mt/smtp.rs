@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use mail_send::smtp::AssertReply;
 use mail_send::smtp::message::Parameters;
 use mail_send::{Credentials, Error, SmtpClient};
@@ -62,7 +62,12 @@ async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<Submission> {
     }
     if let Some((username, password)) = config.login() {
         let credentials = Credentials::Plain { username: &*username, secret: password.expose() };
-        client.authenticate(&credentials, &offers).await?;
+        match client.authenticate(&credentials, &offers).await {
+            Err(Error::UnsupportedAuthMechanism) => bail!(
+                "it offers no login by PLAIN or LOGIN; check the scheme and the port, or leave out `username`"
+            ),
+            login => login.context("cannot log in; check `username` and `password`")?,
+        };
     }
     let none = Parameters::default();
     client.mail_from(&config.from.to_string(), &none).await.context("it refuses `from`")?;

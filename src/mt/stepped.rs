@@ -5,9 +5,9 @@ use std::sync::Arc;
 use burstline_directip::Imei;
 use tokio::sync::mpsc;
 
+pub use super::attempt::Answer;
 use super::driver::Driver;
 pub use super::driver::Input;
-pub use super::queue::Answer;
 use super::{records, sessions::Sessions};
 use crate::config::Config;
 use crate::event_log::Submitter;

@@ -8,8 +8,8 @@ use std::time::Duration;
 use burstline_directip::{MtConfirmation, MtFlags, MtMessage, MtStatus};
 use foldhash::HashMap;
 
+use super::attempt::Answer;
 use super::outbox::{Change, Outbox};
-use super::queue::Answer;
 use super::*;
 use crate::config::Document;
 use crate::event::{LocationUpdate, MtRequest, Position};

@@ -132,9 +132,16 @@ impl Sandbox {
     }
 
     /// A trap, and not a failed allocation, so that the error can name the limit.
-    fn grow(&mut self, bytes: usize) -> wasmtime::Result<bool> {
-        self.memory = self.memory.saturating_add(bytes);
-        if self.memory > self.plugin.limits.memory { Err(Limit::Memory.into()) } else { Ok(true) }
+    fn grow(&mut self, bytes: usize, can_succeed: bool) -> wasmtime::Result<bool> {
+        let total = self.memory.saturating_add(bytes);
+        if total > self.plugin.limits.memory {
+            return Err(Limit::Memory.into());
+        }
+        // Wasmtime asks also about growth past the plugin's own maximum, which then fails.
+        if can_succeed {
+            self.memory = total;
+        }
+        Ok(can_succeed)
     }
 }
 
@@ -143,18 +150,19 @@ impl ResourceLimiter for Sandbox {
         &mut self,
         now: usize,
         desired: usize,
-        _: Option<usize>,
+        maximum: Option<usize>,
     ) -> wasmtime::Result<bool> {
-        self.grow(desired - now)
+        self.grow(desired - now, maximum.is_none_or(|maximum| desired <= maximum))
     }
 
     fn table_growing(
         &mut self,
         now: usize,
         desired: usize,
-        _: Option<usize>,
+        maximum: Option<usize>,
     ) -> wasmtime::Result<bool> {
-        self.grow((desired - now).saturating_mul(size_of::<usize>()))
+        let bytes = (desired - now).saturating_mul(size_of::<usize>());
+        self.grow(bytes, maximum.is_none_or(|maximum| desired <= maximum))
     }
 
     fn instances(&self) -> usize {

@@ -141,3 +141,14 @@ fn refused_settings_stop_the_load_and_others_share_the_code() {
         with(r#"{"reject":"no"}"#).err().unwrap().to_string().ends_with("refuses its settings: no")
     );
 }
+
+#[test]
+fn growth_that_fails_uses_up_no_memory() {
+    use wasmtime::ResourceLimiter;
+
+    let limit = Limits::default().memory;
+    let mut sandbox = sandbox::Sandbox::new(probe_with(&Customer::default()).unwrap());
+    assert!(!sandbox.memory_growing(0, limit, Some(limit / 2)).unwrap());
+    assert!(sandbox.memory_growing(0, limit, None).unwrap());
+    assert!(sandbox.memory_growing(limit, limit + 1, None).is_err());
+}

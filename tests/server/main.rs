@@ -6,6 +6,7 @@ mod api;
 mod author;
 mod cluster;
 mod commands;
+mod conformance;
 mod durability;
 mod email;
 mod file_sink;

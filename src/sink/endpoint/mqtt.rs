@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use parking_lot::Mutex;
-use rumqttc::v5::mqttbytes::QoS;
 use rumqttc::v5::mqttbytes::v5::{ConnectReturnCode, Packet, PubAckReason};
-use rumqttc::v5::{AsyncClient, ConnectionError, Event, EventLoop, MqttOptions};
+use rumqttc::v5::mqttbytes::{self, QoS};
+use rumqttc::v5::{AsyncClient, ConnectionError, Event, EventLoop, MqttOptions, StateError};
 use rumqttc::{NetworkOptions, Transport};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
@@ -23,7 +23,16 @@ const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// The most that a packet holds beside its topic and payload.
 const PACKET_OVERHEAD: usize = 10;
 
-type Waiter = oneshot::Sender<PubAckReason>;
+/// What Mosquitto answers to a payload over its `message_size_limit`. MQTT does not allow this
+/// code in an acknowledgement, so the client ends the connection.
+const PACKET_TOO_LARGE: u8 = 0x95;
+
+type Waiter = oneshot::Sender<Verdict>;
+
+enum Verdict {
+    Acknowledged(PubAckReason),
+    TooLarge,
+}
 
 pub struct Mqtt {
     config: MqttSink,
@@ -56,10 +65,16 @@ impl Endpoint for Mqtt {
         let greeting = connection.poll().await.map_err(|error| {
             anyhow!("cannot connect to {}: {error}{}", config.url, fix_for(&error))
         })?;
-        let max_packet = match greeting {
-            Event::Incoming(Packet::ConnAck(ack)) => ack.properties.and_then(|p| p.max_packet_size),
+        let offer = match greeting {
+            Event::Incoming(Packet::ConnAck(ack)) => ack.properties,
             _ => None,
         };
+        ensure!(
+            offer.as_ref().and_then(|offer| offer.max_qos) != Some(0),
+            "{} allows only QoS 0, which acknowledges nothing; have it allow QoS 1",
+            config.url
+        );
+        let max_packet = offer.and_then(|offer| offer.max_packet_size);
         let max_packet = max_packet.map_or(usize::MAX, |size| size as usize);
         let link = Arc::<Mutex<Link>>::default();
         let driver = tokio::spawn(drive(connection, link.clone())).abort_handle();
@@ -85,10 +100,14 @@ impl Endpoint for Mqtt {
                 drop(waiter);
             }
         }
-        let reason = acknowledged.await.map_err(|_| {
+        let verdict = acknowledged.await.map_err(|_| {
             let why = self.link.lock().broken.clone().unwrap_or_default();
             anyhow!("the connection to {url} ended: {why}")
         })?;
+        let Verdict::Acknowledged(reason) = verdict else {
+            let size = event.json.len();
+            return Err(Failure::Refused(anyhow!("{url} takes no message of {size} bytes")));
+        };
         let cause = || anyhow!("{url} answered {reason:?} for the topic {topic}");
         match reason {
             PubAckReason::Success | PubAckReason::NoMatchingSubscribers => Ok(()),
@@ -149,24 +168,40 @@ fn fix_for(error: &ConnectionError) -> &'static str {
 
 /// Keeps the connection going until it breaks. Polling on would make the client reconnect.
 async fn drive(mut connection: EventLoop, link: Arc<Mutex<Link>>) {
-    loop {
-        let event = connection.poll().await;
-        let link = &mut *link.lock();
+    let error = loop {
+        match connection.poll().await {
+            Ok(event) => link.lock().note(event),
+            Err(error) => break error,
+        }
+    };
+    let link = &mut *link.lock();
+    // The client reports an error ahead of the packets that it read before it.
+    connection.state.events.drain(..).for_each(|event| link.note(event));
+    if let ConnectionError::MqttState(StateError::Deserialization(
+        mqttbytes::Error::InvalidConnectReturnCode(PACKET_TOO_LARGE),
+    )) = error
+        // A broker acknowledges in the order of receipt.
+        && let Some((_, waiter)) = link.sent.pop_front()
+    {
+        let _ = waiter.send(Verdict::TooLarge);
+    }
+    *link = Link { broken: Some(error.to_string()), ..Link::default() };
+}
+
+impl Link {
+    fn note(&mut self, event: Event) {
         match event {
-            Ok(Event::Outgoing(rumqttc::Outgoing::Publish(id))) => {
-                link.sent.extend(link.queued.pop_front().map(|waiter| (id, waiter)));
+            Event::Outgoing(rumqttc::Outgoing::Publish(id)) => {
+                self.sent.extend(self.queued.pop_front().map(|waiter| (id, waiter)));
             }
-            Ok(Event::Incoming(Packet::PubAck(ack))) => {
-                let index = link.sent.iter().position(|(id, _)| *id == ack.pkid);
-                if let Some((_, waiter)) = index.and_then(|index| link.sent.remove(index)) {
+            Event::Incoming(Packet::PubAck(ack)) => {
+                let index = self.sent.iter().position(|(id, _)| *id == ack.pkid);
+                if let Some((_, waiter)) = index.and_then(|index| self.sent.remove(index)) {
                     // Its delivery may have timed out.
-                    let _ = waiter.send(ack.reason);
+                    let _ = waiter.send(Verdict::Acknowledged(ack.reason));
                 }
             }
-            Ok(_) => {}
-            Err(error) => {
-                return *link = Link { broken: Some(error.to_string()), ..Link::default() };
-            }
+            _ => {}
         }
     }
 }

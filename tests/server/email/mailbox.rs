@@ -120,6 +120,10 @@ fn check_says_what_keeps_it_from_the_mailbox() {
     check(&dovecot.service.ca_file(), "").fails("certificate");
     check("127.0.0.1", "localhost").fails("certificate");
     check("allow", "folder = 'Nowhere'\nallow").fails("cannot open `Nowhere`");
+    dovecot.service.run("chmod", "a-w mail/cur");
+    let read_only = check("", "");
+    dovecot.service.run("chmod", "u+w mail/cur");
+    read_only.fails("`INBOX` is read-only");
     assert_eq!(dovecot.marked(), 0);
 }
 

@@ -4,6 +4,7 @@ mod dovecot;
 mod forms;
 mod mailbox;
 mod sending;
+mod simulated;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 

@@ -21,7 +21,7 @@ fn smtp_server(options: &str) -> Service {
     service
 }
 
-fn config(scheme: &str, port: u16, more: &str) -> String {
+pub fn config(scheme: &str, port: u16, more: &str) -> String {
     format!(
         "[email.smtp]\nurl = '{scheme}://127.0.0.1:{port}'\n{FROM_AND_TO}\n{more}\n\
          {ONE_CUSTOMER}mt.transport = 'email'\n"
@@ -43,7 +43,7 @@ fn sent(smtp: &Service) -> BTreeMap<String, (String, Vec<u8>)> {
 }
 
 #[track_caller]
-fn send(server: &Server<'_>, device: u64, payload: &[u8]) -> String {
+pub fn send(server: &Server<'_>, device: u64, payload: &[u8]) -> String {
     let wish = json!({ "imei": imei(device), "payload": hex::encode(payload) });
     let (status, message) = server.call("POST /v1/mt", wish);
     assert_eq!(status, 202, "{message}");
@@ -51,7 +51,7 @@ fn send(server: &Server<'_>, device: u64, payload: &[u8]) -> String {
 }
 
 #[track_caller]
-fn await_message(server: &Server<'_>, id: &str, is_wanted: impl Fn(&Value) -> bool) -> Value {
+pub fn await_message(server: &Server<'_>, id: &str, is_wanted: impl Fn(&Value) -> bool) -> Value {
     eventually("the message", || Some(server.get(&format!("/v1/mt/{id}"))).filter(&is_wanted))
 }
 
@@ -145,6 +145,38 @@ fn a_refusal_fails_the_message_and_a_server_without_tls_gets_nothing() {
     let failed = await_message(&server, &id, |message| message["state"] == "failed");
     assert!(failed["error"]["message"].as_str().unwrap().contains("552"), "{failed}");
     assert!(sent(&smtp).is_empty());
+}
+
+#[test]
+#[ignore = "needs aiosmtpd"]
+fn a_login_goes_by_either_mechanism_and_a_wrong_one_leaves_the_message_pending() {
+    let start = |mechanisms: &str| {
+        let mut smtp = Service::new();
+        smtp.home.write("server.py", include_str!("smtp_login.py"));
+        smtp.start("python3", &format!("server.py {} {mechanisms}", smtp.port));
+        smtp
+    };
+    let login = |smtp: &Service, password: &str| {
+        let keys = format!("username = 'fleet@ours.test'\npassword = '{password}'");
+        config("smtp", smtp.port, &format!("{keys}\n{}", smtp.ca_file()))
+    };
+    for mechanism in ["PLAIN", "LOGIN"] {
+        let smtp = start(mechanism);
+        let site = Site::new(&login(&smtp, "mistaken"));
+        let server = site.serve();
+        let id = send(&server, 1, b"go");
+        let waiting = await_message(&server, &id, |message| message["attempt_count"] != 0);
+        assert_eq!(waiting["state"], "pending");
+        assert!(waiting.to_string().contains("check `username` and `password`"), "{waiting}");
+        assert!(!format!("{waiting}{}", server.log()).contains("mistaken"));
+
+        site.configure(&login(&smtp, "pässword"));
+        server.reload();
+        await_message(&server, &id, is_mailed);
+        assert_eq!(sent(&smtp)[&format!("{id}.sbd")].1, b"go");
+    }
+    let smtp = start("");
+    Site::new(&login(&smtp, "pässword")).run(&["check", "--connect"]).fails("offers no login");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Against Mosquitto.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
@@ -17,9 +18,9 @@ type Heard = Arc<Mutex<Vec<(String, Value)>>>;
 fn mosquitto(more: &str) -> (Service, u16) {
     let (mut service, secure) = (Service::new(), steady_port());
     let settings = format!(
-        "user root\nmax_queued_messages 100000\npassword_file passwords\n{more}\n\
+        "user root\nmax_queued_messages 100000\npassword_file passwords\n\
          listener {secure} 127.0.0.1\ncertfile cert.pem\nkeyfile key.pem\n\
-         listener {} 127.0.0.1\n",
+         listener {} 127.0.0.1\n{more}\n",
         service.port
     );
     service.home.write("mosquitto.conf", settings);
@@ -116,4 +117,34 @@ fn an_event_for_a_forbidden_topic_is_kept() {
     site.configure(&config(&sink(&broker, "topic = 'open/{type}'")));
     server.reload();
     assert_eq!(await_heard(&heard, 1).0, ["open/mo"]);
+}
+
+#[test]
+#[ignore = "needs mosquitto and openssl"]
+fn a_size_limit_that_the_broker_does_not_announce_costs_only_the_large_event() {
+    let ((mut broker, _), heard) = (mosquitto("message_size_limit 1500"), Heard::default());
+    let site = Site::new(&config(&sink(&broker, "")));
+    broker.kill();
+    let server = site.serve();
+    // A backlog, so that the large one is in flight among others.
+    (0..20).for_each(|device| server.send(device, vec![b'x'; if device == 9 { 1000 } else { 1 }]));
+    server.send(9, "after");
+    server.signal(Signal::STOP);
+    broker.restart();
+    subscribe(&broker, &heard);
+    server.signal(Signal::CONT);
+    eventually("all the others", || {
+        let ids: BTreeSet<_> =
+            heard.lock().iter().map(|(_, event)| event["id"].to_string()).collect();
+        (ids.len() == 20).then_some(())
+    });
+    let letters = await_letters(&server, 1);
+    assert!(letters.len() == 1 && letters[0]["reason"].to_string().contains("takes no message of"));
+}
+
+#[test]
+#[ignore = "needs mosquitto and openssl"]
+fn a_broker_that_acknowledges_nothing_is_turned_down() {
+    let (broker, _) = mosquitto("max_qos 0");
+    Site::new(&config(&sink(&broker, ""))).run(&["check", "--connect"]).fails("allows only QoS 0");
 }

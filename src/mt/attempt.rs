@@ -1,0 +1,223 @@
+//! The rules for one attempt at the gateway: how it opens, and what each answer does to the queue.
+
+use std::time::Duration;
+
+use burstline_directip::{MAX_MT_QUEUE, MtConfirmation, MtStatus};
+
+use super::mailed::Handover;
+use super::message::{Message, State};
+use super::queue::{Held, Queue};
+use crate::config::Transport;
+use crate::time::Time;
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+
+/// How an attempt ended whose bytes may have left.
+#[derive(Clone, Debug)]
+pub enum Answer {
+    Confirmed(MtConfirmation),
+    /// With what happened instead.
+    Unconfirmed(String),
+    Mailed(Handover),
+}
+
+/// The wait after `failures` earlier ones.
+pub fn back_off(failures: u32, longest: Duration) -> Duration {
+    FIRST_RETRY.saturating_mul(2_u32.saturating_pow(failures)).min(longest)
+}
+
+impl Queue {
+    /// Opens an attempt for the message at `index`. `counter` is the last MTMSN given out.
+    pub fn begin(&mut self, index: usize, counter: &mut u16, now: Time) -> &Message {
+        if self.held[index].message.assign_mtmsn && self.held[index].message.mtmsn.is_none() {
+            *counter = counter.wrapping_add(1);
+            while *counter == 0 || self.messages().any(|message| message.mtmsn == Some(*counter)) {
+                *counter = counter.wrapping_add(1);
+            }
+            self.held[index].message.mtmsn = Some(*counter);
+        }
+        let message = self.held[index].edit();
+        message.possible_duplicate |= message.sent_at.is_some();
+        message.sent_at.get_or_insert(now);
+        message.add_attempt(None, now);
+        message
+    }
+
+    /// Notes on the message at `index` an attempt in which no byte left.
+    pub fn miss(&mut self, index: usize, why: String, now: Time) {
+        self.held[index].edit().add_attempt(Some(why), now);
+    }
+
+    /// Closes the open attempt.
+    pub fn finish(&mut self, answer: Answer, now: Time) {
+        let Some(index) = self.messages().position(Message::is_in_flight) else { return };
+        let wire = self.held[index].message.to_wire();
+        let outcome = match answer {
+            Answer::Mailed(handover) => return self.handed_over(index, handover, now),
+            Answer::Unconfirmed(why) if self.held[index].message.transport == Transport::Email => {
+                return self.handed_over(index, Handover::Unknown(why), now);
+            }
+            Answer::Confirmed(reply)
+                if reply.client_message_id == wire.client_message_id && reply.imei == wire.imei =>
+            {
+                Ok(reply)
+            }
+            // The gateway refuses an address without reading what it sent.
+            Answer::Confirmed(reply)
+                if reply.status == MtStatus::SOURCE_REJECTED && reply.imei.to_imei().is_none() =>
+            {
+                Ok(reply)
+            }
+            Answer::Confirmed(reply) => Err(format!(
+                "the confirmation is for message {} of {}",
+                reply.client_message_id, reply.imei
+            )),
+            Answer::Unconfirmed(why) => Err(why),
+        };
+        if let Some(attempt) = self.held[index].edit().attempts.last_mut() {
+            attempt.status = outcome.as_ref().ok().map(|reply| reply.status.into());
+            attempt.outcome =
+                Some(outcome.as_ref().map_or_else(Clone::clone, |reply| reply.status.to_string()));
+        }
+        match outcome {
+            Ok(reply) if reply.status.is_success() => self.accepted(index, reply, now),
+            Ok(reply) => self.refused(index, reply.status, now),
+            Err(why) => self.unconfirmed(index, &why, now),
+        }
+    }
+
+    fn accepted(&mut self, index: usize, reply: MtConfirmation, now: Time) {
+        self.failures = 0;
+        let message = self.held[index].edit();
+        (message.queue_position, message.auto_id) =
+            (reply.status.queue_position(), Some(reply.auto_id));
+        let (flush, has_priority) = (message.flush, message.priority.is_some());
+        // Its proof may have beaten the confirmation.
+        if message.state != State::Delivered {
+            message.enter(
+                if message.payload.is_empty() { State::Done } else { State::Queued },
+                None,
+                now,
+            );
+        }
+        if flush {
+            self.flushed_by(index, now);
+        } else if has_priority
+            && self.others_at_gateway(index, &[State::Queued]).count() >= MAX_MT_QUEUE
+        {
+            let victim = self
+                .others_at_gateway(index, &[State::Queued])
+                .min_by_key(|held| u8::MAX - held.message.rank());
+            if let Some(held) = victim {
+                // Without an MTMSN it may as well have been delivered.
+                let state =
+                    if held.message.mtmsn.is_some() { State::Flushed } else { State::Unconfirmed };
+                held.enter(
+                    state,
+                    "bumped",
+                    "a priority message took its place, if the queue was still full",
+                    now,
+                );
+            }
+        }
+    }
+
+    /// The message at `index` is known to have reached the gateway, and so to have flushed.
+    pub(super) fn flushed_by(&mut self, index: usize, now: Time) {
+        let earlier = self.held[..index].iter_mut().filter(|held| !held.message.payload.is_empty());
+        for held in
+            earlier.filter(|held| [State::Queued, State::Unconfirmed].contains(&held.message.state))
+        {
+            held.enter(
+                State::Flushed,
+                "flushed",
+                "a later message flushed the device's queue",
+                now,
+            );
+        }
+    }
+
+    fn refused(&mut self, index: usize, status: MtStatus, now: Time) {
+        let is_passing = [MtStatus::QUEUE_FULL, MtStatus::RESOURCES_UNAVAILABLE].contains(&status);
+        let mut why = format!("the gateway answered {}: {status}", i16::from(status));
+        if status == MtStatus::SOURCE_REJECTED {
+            why += "; have this server's public source address registered with the gateway";
+        }
+        self.turned_down(index, "gateway_refused", why, is_passing, now);
+    }
+
+    /// This attempt is known to have left nothing at the gateway.
+    pub fn turned_down(
+        &mut self,
+        index: usize,
+        code: &'static str,
+        why: String,
+        is_passing: bool,
+        now: Time,
+    ) {
+        let held = &mut self.held[index];
+        match held.message.state {
+            State::Delivered => {}
+            State::Pending => {
+                held.message.sent_at = None;
+                held.enter(if is_passing { State::Pending } else { State::Failed }, code, why, now);
+            }
+            // An earlier copy may be there all the same.
+            _ => {
+                held.enter(State::Unconfirmed, code, why, now);
+                held.message.retrying = is_passing;
+            }
+        }
+        if is_passing {
+            self.rest(now);
+        }
+    }
+
+    pub fn unconfirmed(&mut self, index: usize, why: &str, now: Time) {
+        let held = &mut self.held[index];
+        if held.message.state == State::Delivered {
+            return;
+        }
+        held.enter(
+            State::Unconfirmed,
+            "no_confirmation",
+            format!("{why}; the gateway may or may not have the message"),
+            now,
+        );
+        held.message.retrying = !held.message.at_most_once;
+        if held.message.retrying {
+            self.rest(now);
+        }
+        if self.held[index].message.flush {
+            for held in self.others_at_gateway(index, &[State::Queued]) {
+                held.enter(
+                    State::Unconfirmed,
+                    "maybe_flushed",
+                    "a later flush got no confirmation",
+                    now,
+                );
+            }
+        }
+    }
+
+    fn others_at_gateway(
+        &mut self,
+        index: usize,
+        states: &[State],
+    ) -> impl Iterator<Item = &mut Held> {
+        let chosen = move |other: usize, message: &Message| {
+            other != index && states.contains(&message.state) && !message.payload.is_empty()
+        };
+        self.held
+            .iter_mut()
+            .enumerate()
+            .filter(move |(other, held)| chosen(*other, &held.message))
+            .map(|(_, held)| held)
+    }
+
+    fn rest(&mut self, now: Time) {
+        self.retry_at = now + back_off(self.failures, LONGEST_RETRY);
+        self.failures += 1;
+    }
+}
