@@ -14,7 +14,7 @@ use crate::{
 
 #[allow(missing_docs, unsafe_code, reason = "generated")]
 pub mod bindings {
-    wit_bindgen::generate!({ path: "../../wit", world: "plugin", pub_export_macro: true });
+    wit_bindgen::generate!({ path: "wit", world: "plugin", pub_export_macro: true });
 }
 
 thread_local! {
