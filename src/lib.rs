@@ -37,6 +37,7 @@ mod stage;
 mod storage;
 mod text;
 mod time;
+mod tls;
 
 /// What the benchmarks measure.
 #[doc(hidden)]

@@ -1,4 +1,4 @@
-//! A connection to an IMAP or SMTP server. It trusts whom a sink would.
+//! A connection to an IMAP or SMTP server.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::config::{MailServer, Security};
-use crate::sink::tls;
+use crate::tls;
 
 /// With or without TLS.
 pub type Stream = Box<dyn Duplex>;

@@ -105,6 +105,17 @@ pub fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Str
     }
 }
 
+/// An error and its causes on one line, each once: some libraries repeat their cause's words.
+pub fn describe(error: &anyhow::Error) -> String {
+    let mut line = error.to_string();
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    one_line(&shorten(&line, 500))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -11,7 +11,7 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::decode::{Roster, States};
 use crate::text::plural;
-use crate::{mailbox, mt, sink};
+use crate::{mailbox, mt, sink, tls};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;
@@ -37,7 +37,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         })?;
     }
     for (key, path) in config.email.ca_files() {
-        sink::tls::authorities(path).map_err(|why| config.origin.error(key, format!("{why:#}")))?;
+        tls::authorities(path).map_err(|why| config.origin.error(key, format!("{why:#}")))?;
     }
     config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
 

@@ -18,8 +18,7 @@ use tokio::task::JoinHandle;
 use crate::config::{Config, Imap};
 use crate::metrics::MailboxError;
 use crate::rate::Rate;
-use crate::sink;
-use crate::text::plural;
+use crate::text::{self, plural};
 use crate::time::Time;
 use imap::Folder;
 pub use sorter::Sorter;
@@ -70,7 +69,7 @@ pub async fn probe(config: &Imap) -> Result<String, String> {
         folder.select().await?;
         anyhow::Ok(folder.unmarked_after(0).await?.len())
     };
-    let count = count.await.map_err(|why| format!("{}: {}", config.url, sink::describe(&why)))?;
+    let count = count.await.map_err(|why| format!("{}: {}", config.url, text::describe(&why)))?;
     Ok(format!("{} has {} to read in {}", config.url, plural(count, "mail"), config.folder))
 }
 
@@ -79,7 +78,7 @@ async fn keep_reading(config: Arc<Imap>, sorter: Sorter) {
     loop {
         let mut has_worked = false;
         let Err(error) = read(&config, &sorter, &mut has_worked).await;
-        let message = sink::describe(&error);
+        let message = text::describe(&error);
         if log_lines.allows(Instant::now()) {
             let url = &config.url;
             tracing::warn!("mailbox {url}: {message}; its mail is kept, and it is tried again");

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::mailed::Handover;
 use crate::config::{Mt, Security, Smtp};
 use crate::mail_server::{self, Stream};
-use crate::{sink, text};
+use crate::text;
 
 /// The mail has been answered for by then, so a server that is slow to part is not waited for.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -26,7 +26,7 @@ impl Submission {
     pub async fn open(config: &Smtp, times: &Mt) -> Result<Self, String> {
         let opened = timeout(times.connect_timeout + times.reply_timeout, greet(config, times));
         opened.await.unwrap_or_else(|_| Err(anyhow!("no answer in time"))).map_err(|why| {
-            format!("cannot use the mail server at {}: {}", config.url, sink::describe(&why))
+            format!("cannot use the mail server at {}: {}", config.url, text::describe(&why))
         })
     }
 

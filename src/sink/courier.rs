@@ -20,9 +20,9 @@ use tokio::task::{JoinSet, coop};
 use super::bookmarks::Bookmark;
 use super::dead_letter;
 use super::endpoint::{self, Endpoint, Failure, Limits};
-use super::monitor::describe;
 use super::runner::{PACE, Task, alarm};
 use super::window::{Request, Window};
+use crate::text::describe;
 
 /// No `Retry-After` holds a sink for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);

@@ -40,8 +40,7 @@ use crate::log::Log;
 use crate::stage::Stage;
 pub use bookmarks::Bookmarks;
 pub use check::{check_files, probe};
-pub use endpoint::tls;
-pub use monitor::{Monitor, SinkStatus, describe};
+pub use monitor::{Monitor, SinkStatus};
 use post::Post;
 use runner::Runner;
 #[cfg(test)]

@@ -119,7 +119,7 @@ impl Health {
     }
 
     pub fn fail(&mut self, error: &anyhow::Error) {
-        let message = describe(error);
+        let message = text::describe(error);
         if is_due(&mut self.failure_logged) {
             tracing::warn!(
                 "sink {}: {message}; its events are kept, and it is tried again",
@@ -153,15 +153,4 @@ fn is_due(logged: &mut Option<Instant>) -> bool {
         *logged = Some(Instant::now());
     }
     is_due
-}
-
-/// An error and its causes on one line, each once: some libraries repeat their cause's words.
-pub fn describe(error: &anyhow::Error) -> String {
-    let mut line = error.to_string();
-    for cause in error.chain().skip(1).map(ToString::to_string) {
-        if !line.contains(&cause) {
-            line = format!("{line}: {cause}");
-        }
-    }
-    text::one_line(&text::shorten(&line, 500))
 }

@@ -8,7 +8,6 @@ mod mqtt;
 mod nats;
 mod postgres;
 mod stdout;
-pub mod tls;
 mod webhook;
 
 use std::time::Duration;

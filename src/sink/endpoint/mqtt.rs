@@ -13,9 +13,10 @@ use rumqttc::{NetworkOptions, Transport};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
-use super::{Endpoint, Failure, Limits, tls};
+use super::{Endpoint, Failure, Limits};
 use crate::config::MqttSink;
 use crate::sink::feed::Outgoing;
+use crate::tls;
 
 const IN_FLIGHT: u16 = 100;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);

@@ -6,9 +6,10 @@ use tokio_postgres::Client;
 use tokio_postgres::types::Type;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{Endpoint, Failure, Limits, tls};
+use super::{Endpoint, Failure, Limits};
 use crate::config::PostgresSink;
 use crate::sink::feed::Outgoing;
+use crate::tls;
 
 /// The name and type of each column, and its value given the event `e`.
 const COLUMNS: [(&str, &str, &str); 17] = [

@@ -10,11 +10,12 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Client, Method, Response, StatusCode, redirect};
 use ring::hmac;
 
-use super::{Endpoint, Failure, Limits, formats, tls};
+use super::{Endpoint, Failure, Limits, formats};
 use crate::config::WebhookSink;
 use crate::event::Id;
 use crate::sink::feed::Outgoing;
 use crate::time::Time;
+use crate::tls;
 
 /// An answer is read this far, so that its connection can be used again.
 const MAX_ANSWER: usize = 64 << 10;

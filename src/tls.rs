@@ -1,4 +1,4 @@
-//! Whom a sink trusts. A certificate and its name are always verified.
+//! Whom a client of ours trusts. A certificate and its name are always verified.
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
@@ -14,7 +14,7 @@ use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(4);
 
-/// Read once, for all sinks. If there are none, each handshake says that its issuer is unknown.
+/// Read once, for all clients. If there are none, each handshake says that its issuer is unknown.
 static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
