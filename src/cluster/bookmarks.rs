@@ -5,6 +5,8 @@
 use std::collections::BTreeMap;
 
 use futures_util::future::try_join_all;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::Cluster;
 use super::stream::Stream;
@@ -33,8 +35,9 @@ impl SharedCursors {
         partitions: &[usize],
         present: Position,
     ) -> anyhow::Result<Self> {
-        let saved =
-            cluster.nats.wait(try_join_all(partitions.iter().map(|at| read(cluster, *at))))?;
+        let saved = cluster
+            .nats
+            .wait(try_join_all(partitions.iter().map(|at| Saved::read(cluster, *at))))?;
         Ok(Self { cluster: cluster.clone(), saved, present })
     }
 
@@ -69,9 +72,9 @@ impl SharedCursors {
     pub fn advance(&mut self, reached: &Cursors) -> anyhow::Result<()> {
         let cluster = &self.cluster;
         let writes = self.saved.iter_mut().map(async |saved| {
-            if write(cluster, saved, reached).await.is_err() {
-                *saved = read(cluster, saved.partition).await?;
-                write(cluster, saved, reached).await?;
+            if saved.advance(cluster, reached).await.is_err() {
+                *saved = Saved::read(cluster, saved.partition).await?;
+                saved.advance(cluster, reached).await?;
             }
             anyhow::Ok(())
         });
@@ -79,30 +82,50 @@ impl SharedCursors {
     }
 }
 
-/// Cursors into streams that have been deleted must not apply to new ones.
-fn key(cluster: &Cluster, partition: usize) -> String {
-    format!("{}-{partition}", cluster.id)
+impl Saved {
+    async fn read(cluster: &Cluster, partition: usize) -> anyhow::Result<Self> {
+        let (revision, cursors) = read(cluster, &partition.to_string()).await?;
+        Ok(Self { partition, revision, cursors })
+    }
+
+    async fn advance(&mut self, cluster: &Cluster, reached: &Cursors) -> anyhow::Result<()> {
+        let mut cursors = self.cursors.clone();
+        for (sink, cursor) in reached {
+            let furthest = cursors.entry(sink.clone()).or_insert(*cursor);
+            *furthest = *cursor.max(furthest);
+        }
+        if cursors != self.cursors {
+            let name = self.partition.to_string();
+            self.revision = write(cluster, &name, &cursors, self.revision).await?;
+            self.cursors = cursors;
+        }
+        Ok(())
+    }
 }
 
-async fn read(cluster: &Cluster, partition: usize) -> anyhow::Result<Saved> {
+/// Positions in streams that have been deleted must not apply to new ones.
+fn key(cluster: &Cluster, name: &str) -> String {
+    format!("{}-{name}", cluster.id)
+}
+
+/// The revision and the value, as the bucket's leader has them.
+pub(super) async fn read<T: DeserializeOwned + Default>(
+    cluster: &Cluster,
+    name: &str,
+) -> anyhow::Result<(u64, T)> {
     let bucket = Stream::named(&cluster.nats, cluster.bookmarks.stream_name.clone()).await?;
     let (revision, value) =
-        bucket.last_of(&format!("{}{}", cluster.bookmarks.prefix, key(cluster, partition))).await?;
-    let cursors = if value.is_empty() { Cursors::new() } else { serde_json::from_slice(&value)? };
-    Ok(Saved { partition, revision, cursors })
+        bucket.last_of(&format!("{}{}", cluster.bookmarks.prefix, key(cluster, name))).await?;
+    Ok((revision, if value.is_empty() { T::default() } else { serde_json::from_slice(&value)? }))
 }
 
-async fn write(cluster: &Cluster, saved: &mut Saved, reached: &Cursors) -> anyhow::Result<()> {
-    let mut cursors = saved.cursors.clone();
-    for (sink, cursor) in reached {
-        let furthest = cursors.entry(sink.clone()).or_insert(*cursor);
-        *furthest = *cursor.max(furthest);
-    }
-    if cursors != saved.cursors {
-        let value = serde_json::to_vec(&cursors)?.into();
-        saved.revision =
-            cluster.bookmarks.update(key(cluster, saved.partition), value, saved.revision).await?;
-        saved.cursors = cursors;
-    }
-    Ok(())
+/// Fails unless the key is still at `revision`. Returns the new one.
+pub(super) async fn write(
+    cluster: &Cluster,
+    name: &str,
+    value: &impl Serialize,
+    revision: u64,
+) -> anyhow::Result<u64> {
+    let value = serde_json::to_vec(value)?.into();
+    Ok(cluster.bookmarks.update(key(cluster, name), value, revision).await?)
 }

@@ -1,21 +1,37 @@
 //! The index's checkpoint, in an object store. A new node starts from it, and it stands in for what
 //! retention has deleted from the event stream.
+//!
+//! Each is an object of its own, named by its position. A key in the bookmarks' bucket names the
+//! latest and only moves forward, so a former owner cannot put an older one in its place.
 
 use std::path::Path;
 
 use anyhow::Context;
-use async_nats::jetstream::object_store::{GetErrorKind, ObjectStore};
+use async_nats::jetstream::object_store::ObjectStore;
 use tokio::fs::File;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
 
-use super::{Cluster, layout};
+use super::{Cluster, TIMEOUT, bookmarks, layout};
+use crate::log::Position;
 
-const OBJECT: &str = "checkpoint";
+const KEY: &str = "checkpoint";
 
 impl Cluster {
-    /// Replaces the cluster's checkpoint with the file at `path`.
-    pub fn store_checkpoint(&self, path: &Path) -> anyhow::Result<()> {
+    /// Makes the file at `path`, which reaches `position`, the cluster's checkpoint, unless that
+    /// reaches as far already.
+    pub fn store_checkpoint(&self, (path, position): (&Path, Position)) -> anyhow::Result<()> {
         let store = async {
-            self.checkpoints().await?.put(OBJECT, &mut File::open(path).await?).await?;
+            let (revision, latest) = bookmarks::read::<Option<Position>>(self, KEY).await?;
+            if latest >= Some(position) {
+                return Ok(());
+            }
+            let objects = self.checkpoints().await?;
+            objects.put(self.object_at(position).as_str(), &mut File::open(path).await?).await?;
+            bookmarks::write(self, KEY, &position, revision).await?;
+            if let Some(former) = latest {
+                objects.delete(self.object_at(former)).await?;
+            }
             anyhow::Ok(())
         };
         self.nats.wait(store).context("cannot store the checkpoint in JetStream")
@@ -24,17 +40,23 @@ impl Cluster {
     /// Replaces the file at `path` with the cluster's checkpoint, if it has one.
     pub fn fetch_checkpoint(&self, path: &Path) -> anyhow::Result<()> {
         let fetch = layout::patiently(async || {
-            let mut object = match self.checkpoints().await?.get(OBJECT).await {
-                Err(error) if error.kind() == GetErrorKind::NotFound => return Ok(()),
-                found => found?,
-            };
+            let (_, Some(latest)) = bookmarks::read(self, KEY).await? else { return Ok(()) };
+            let mut object = self.checkpoints().await?.get(self.object_at(latest)).await?;
             let draft = path.with_extension("new");
-            let mut file = File::create(&draft).await?;
-            tokio::io::copy(&mut object, &mut file).await?;
+            let (mut file, mut chunk) = (File::create(&draft).await?, vec![0; 1 << 17]);
+            // An object that is deleted while it is read never ends.
+            while let len @ 1.. = timeout(2 * TIMEOUT, object.read(&mut chunk)).await?? {
+                file.write_all(&chunk[..len]).await?;
+            }
+            file.flush().await?;
             file.sync_all().await?;
             Ok(tokio::fs::rename(draft, path).await?)
         });
         self.nats.wait(fetch).context("cannot fetch the checkpoint from JetStream")
+    }
+
+    fn object_at(&self, position: Position) -> String {
+        format!("{}-{}", self.id, position.to_i64())
     }
 
     async fn checkpoints(&self) -> anyhow::Result<ObjectStore> {

@@ -25,6 +25,10 @@ use crate::partition::Share;
 const PATIENCE: Duration = Duration::from_secs(12);
 const RETRY: Duration = Duration::from_millis(100);
 
+/// Each message costs a sync on every replica, whatever its size. A commit is followed by this
+/// much rest for each of its messages, in which a busy node gathers fuller ones.
+const REST: Duration = Duration::from_millis(4);
+
 const MESSAGE_BYTES: usize = 4 << 20;
 
 struct Lane {
@@ -38,6 +42,8 @@ struct Lane {
 pub struct EventWriter {
     log: Arc<StreamLog>,
     lanes: Vec<Lane>,
+    /// By the last commit.
+    messages_stored: u32,
 }
 
 impl EventWriter {
@@ -61,7 +67,7 @@ impl EventWriter {
             timeout(TIMEOUT, log.reach(last)).await.context("the event log is not read yet")?;
             anyhow::Ok(lanes)
         })?;
-        Ok(Self { log, lanes })
+        Ok(Self { log, lanes, messages_stored: 0 })
     }
 }
 
@@ -74,7 +80,9 @@ impl Lane {
             .payload(mem::take(&mut self.open).into_bytes());
         loop {
             match stream.publish(self.partition, message.clone()).await {
-                Err(PublishError::Unknown(_)) if Instant::now() < give_up => sleep(RETRY).await,
+                Err(PublishError::Unknown(_) | PublishError::Busy) if Instant::now() < give_up => {
+                    sleep(RETRY).await
+                }
                 outcome => {
                     self.last = outcome?.sequence;
                     return Ok(self.last);
@@ -107,6 +115,7 @@ impl Appender for EventWriter {
         let lanes = self.lanes.iter_mut().filter(|lane| lane.open.size() > 0);
         let commit = async {
             let stored = try_join_all(lanes.map(|lane| lane.publish(stream, give_up))).await?;
+            self.messages_stored = stored.len() as u32;
             if let Some(last) = stored.into_iter().max() {
                 stream.announce(last).await;
                 timeout(PATIENCE, self.log.reach(last)).await.context("cannot read it back")?;
@@ -114,6 +123,10 @@ impl Appender for EventWriter {
             anyhow::Ok(())
         };
         stream.nats.wait(commit).map_err(|error| Error::Unavailable(format!("{error:#}")))
+    }
+
+    fn rest(&self) -> Duration {
+        REST * self.messages_stored
     }
 
     fn settle(&self, lane: usize, position: Position) -> Position {

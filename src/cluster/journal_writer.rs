@@ -1,27 +1,36 @@
 //! The journal's way into its stream: one message for each frame, with the frame's id as the
 //! message id. JetStream then drops a retry, whichever node it reaches.
 
+use std::collections::HashSet;
+use std::mem;
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use async_nats::jetstream::message::PublishMessage;
+use burstline_directip::Imei;
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
+use tokio::time::sleep;
 
-use super::Cluster;
 use super::records::Payload;
+use super::stream::{PublishError, Stream};
+use super::{Cluster, TIMEOUT};
 use crate::journal::{self, Header, Store};
 use crate::log::Error;
 
-/// Publishes that wait for their acknowledgement at once.
-const PIPELINE: usize = 512;
+/// Before asking again about a frame that another node is storing at the same moment.
+const RETRY: Duration = Duration::from_millis(2);
 
 /// After a failure, commits fail at once for this long, so that the listener can be drained.
 const REST: Duration = Duration::from_secs(1);
 
 struct Pending {
     partition: usize,
+    /// The device whose later frames wait for this one. Imported history waits for nothing.
+    holds_up: Option<Imei>,
     id: String,
     payload: Bytes,
+    is_stored: bool,
 }
 
 /// A frame that could not be stored stays here and goes with the next commit, since its sender may
@@ -50,8 +59,10 @@ impl Store for JournalWriter {
         let partition = self.cluster.partitions.of(header.imei());
         self.pending.push(Pending {
             partition,
+            holds_up: header.imei().filter(|_| !header.imported),
             id: message_id(header),
             payload: payload.into_bytes(),
+            is_stored: false,
         });
     }
 
@@ -63,27 +74,54 @@ impl Store for JournalWriter {
         if let Some((_, why)) = self.failure.as_ref().filter(|(at, _)| at.elapsed() < REST) {
             return Err(Error::Unavailable(why.clone()));
         }
-        let (journal, mut stored, mut duplicates, mut last) = (&self.cluster.journal, 0, 0, 0);
-        let publish = |Pending { partition, id, payload }: &Pending| {
-            journal.publish(
-                *partition,
-                PublishMessage::build().message_id(id).payload(payload.clone()),
-            )
-        };
-        let outcome = self.cluster.nats.wait(async {
-            let mut outcomes = stream::iter(&self.pending).map(publish).buffered(PIPELINE);
-            while let Some(outcome) = outcomes.next().await {
-                let outcome = outcome.map_err(|error| error.to_string())?;
-                (stored, last) = (stored + 1, last.max(outcome.sequence));
-                duplicates += u64::from(outcome.is_duplicate);
-            }
-            if stored > 0 {
-                journal.announce(last).await;
-            }
-            Ok(duplicates)
+        let (cluster, mut pending) = (self.cluster.clone(), mem::take(&mut self.pending));
+        // On the connection's own thread, so that the batch leaves in few writes.
+        let task = self.cluster.nats.runtime.spawn(async move {
+            let outcome = store(&cluster.journal, &mut pending).await;
+            pending.retain(|frame| !frame.is_stored);
+            (outcome.map_err(|error| error.to_string()), pending)
         });
-        self.pending.drain(..stored);
+        let outcome;
+        (outcome, self.pending) = self.cluster.nats.wait(task).expect("storing does not panic");
         self.failure = outcome.clone().err().map(|why| (Instant::now(), why));
         outcome.map_err(Error::Unavailable)
     }
+}
+
+/// Says how many were duplicates. A round sends one frame of each device, so that a frame which
+/// fails is never overtaken by its device's next.
+async fn store(journal: &Stream, pending: &mut Vec<Pending>) -> Result<u64, PublishError> {
+    let (mut duplicates, mut last, mut busy_since) = (0, None, None);
+    while !pending.is_empty() {
+        let mut devices = HashSet::new();
+        let mut round: Vec<&mut Pending> = pending.iter_mut().collect();
+        round.retain(|frame| frame.holds_up.is_none_or(|imei| devices.insert(imei)));
+        let messages = round.iter().map(|frame| {
+            let message = PublishMessage::build().message_id(&frame.id);
+            (frame.partition, message.payload(frame.payload.clone()))
+        });
+        let (mut outcomes, mut is_busy) = (pin!(journal.publish_all(messages.collect())), false);
+        for frame in round {
+            match outcomes.next().await.expect("each message has an outcome") {
+                Ok(stored) => {
+                    (frame.is_stored, last) = (true, last.max(Some(stored.sequence)));
+                    duplicates += u64::from(stored.is_duplicate);
+                }
+                Err(PublishError::Busy)
+                    if busy_since.get_or_insert_with(Instant::now).elapsed() < TIMEOUT =>
+                {
+                    is_busy = true;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        pending.retain(|frame| !frame.is_stored);
+        if is_busy {
+            sleep(RETRY).await;
+        }
+    }
+    if let Some(last) = last {
+        journal.announce(last).await;
+    }
+    Ok(duplicates)
 }

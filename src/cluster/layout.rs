@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use async_nats::jetstream::context::GetStreamErrorKind;
-use async_nats::jetstream::stream::{Config, DiscardPolicy, RetentionPolicy, StorageType};
+use async_nats::jetstream::stream::{Config, DiscardPolicy, Info, RetentionPolicy, StorageType};
 use async_nats::jetstream::{ErrorCode, kv, object_store};
 use tokio::time::{Instant, sleep};
 
@@ -19,7 +19,7 @@ use crate::partition::Partitions;
 
 const FORMAT: &str = "burstline.format";
 const PARTITIONS: &str = "burstline.partitions";
-const ID: &str = "burstline.id";
+pub const ID: &str = "burstline.id";
 /// Is there for as long as a single node's data is moving in.
 const SEEDING: &str = "burstline.seeding";
 
@@ -44,6 +44,7 @@ pub async fn open(
         (journal.first_sequence, events.first_sequence) = (Some(journal_first), Some(events_first));
         events.metadata.insert(SEEDING.into(), "true".into());
     }
+    refuse_half(nats, [&journal.name, &events.name]).await?;
     // The event stream first, since it says whether the others may be touched.
     let found = stream(nats, &events).await?;
     ensure!(
@@ -141,9 +142,30 @@ fn wanted(config: &config::Cluster) -> [Config; 2] {
     )
 }
 
+/// A new stream beside a used one would have messages passed over, or decoded twice.
+async fn refuse_half(nats: &Nats, [one, other]: [&str; 2]) -> anyhow::Result<()> {
+    for (used, needed) in [(one, other), (other, one)] {
+        // In this order, since another node may be making both.
+        let is_half = patiently(async || {
+            let is_used = info(nats, used).await?.is_some_and(|info| info.state.last_sequence > 0);
+            Ok(is_used && info(nats, needed).await?.is_none())
+        });
+        ensure!(
+            !is_half.await?,
+            "the stream {needed} is missing, and {used} is of no use without it; \
+             restore it, or set another `cluster.name` to start afresh"
+        );
+    }
+    Ok(())
+}
+
 async fn existing(nats: &Nats, name: &str) -> anyhow::Result<Option<Config>> {
+    Ok(info(nats, name).await?.map(|info| info.config))
+}
+
+async fn info(nats: &Nats, name: &str) -> anyhow::Result<Option<Info>> {
     match nats.jetstream.get_stream(name).await {
-        Ok(stream) => Ok(Some(stream.cached_info().config.clone())),
+        Ok(stream) => Ok(Some(stream.cached_info().clone())),
         Err(error) => match error.kind() {
             GetStreamErrorKind::JetStream(why)
                 if why.error_code() == ErrorCode::STREAM_NOT_FOUND =>
@@ -167,7 +189,8 @@ async fn stream(nats: &Nats, wanted: &Config) -> anyhow::Result<Config> {
     compare(&found, wanted).map(|()| found)
 }
 
-/// Placement, compression and a limit that refuses new messages are the operator's to choose.
+/// Placement and compression are the operator's to choose. Limits are not: retention itself has
+/// to write, so it could never make room in a full stream.
 fn compare(found: &Config, wanted: &Config) -> anyhow::Result<()> {
     let (name, format) = (&wanted.name, found.metadata.get(FORMAT));
     ensure!(format.is_some(), "the stream {name} is not Burstline's; set another `cluster.name`");
@@ -200,8 +223,11 @@ fn compare(found: &Config, wanted: &Config) -> anyhow::Result<()> {
         ),
         (found.retention == RetentionPolicy::Limits, "retention by limits"),
         (
-            found.max_age.is_zero() && found.max_messages_per_subject <= 0,
-            "no limit by age or subject",
+            found.max_age.is_zero()
+                && [found.max_bytes, found.max_messages, found.max_messages_per_subject]
+                    .iter()
+                    .all(|limit| *limit <= 0),
+            "no limit by age, size or count",
         ),
         (found.discard == DiscardPolicy::New, "the discard policy `new`"),
         (found.allow_direct && !found.no_ack, "direct gets and acknowledgements"),

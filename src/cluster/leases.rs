@@ -24,7 +24,7 @@ use crate::metrics::MoCounters;
 
 /// After this long without renewal, a node and its partitions count as gone.
 pub const LEASE: Duration = Duration::from_secs(5);
-const RENEWAL: Duration = Duration::from_secs(1);
+pub const RENEWAL: Duration = Duration::from_secs(1);
 const ROUND: Duration = Duration::from_millis(200);
 
 /// Without a write for this long, JetStream counts as having no quorum.
@@ -273,40 +273,4 @@ fn node_key(id: Id) -> String {
 
 fn owner_key(partition: usize) -> String {
     format!("owner-{partition}")
-}
-
-/// Something that one node at a time may do. It is renewed until it is dropped.
-pub struct Lock {
-    _held: oneshot::Sender<()>,
-}
-
-impl Cluster {
-    /// `None` if another node has it.
-    pub async fn lock(&self, name: &str) -> anyhow::Result<Option<Lock>> {
-        let (key, leases) = (format!("lock-{name}"), self.leases.clone());
-        let bucket = Stream::named(&self.nats, leases.stream_name.clone()).await?;
-        let mut tries = 0;
-        let mut revision = loop {
-            let (revision, holder) = bucket.last_of(&format!("{}{key}", leases.prefix)).await?;
-            if holder.is_empty()
-                && let Ok(revision) = leases.update(&key, "held".into(), revision).await
-            {
-                break revision;
-            }
-            // Its last holder may be just about to free it.
-            tries += 1;
-            if tries == 3 {
-                return Ok(None);
-            }
-            sleep(ROUND).await;
-        };
-        let (held, mut released) = oneshot::channel();
-        self.nats.runtime.spawn(async move {
-            while timeout(RENEWAL, &mut released).await.is_err() {
-                revision = leases.update(&key, "held".into(), revision).await.unwrap_or(revision);
-            }
-            leases.update(&key, Bytes::new(), revision).await
-        });
-        Ok(Some(Lock { _held: held }))
-    }
 }

@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
+use async_nats::jetstream::stream::Info;
 use crossbeam_channel::Receiver;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::records;
 use super::stream::{Fetched, Stream};
+use super::{layout, records};
 use crate::log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
 use crate::stage;
 use crate::time::Time;
@@ -32,6 +33,9 @@ const RETRY: Duration = Duration::from_millis(100);
 
 /// A replica that is catching up may lack what the others have.
 const TRIES_FOR_A_MISSING_MESSAGE: u32 = 100;
+
+/// A new leader may lag for a moment behind what a replica has shown.
+const MAY_SEEM_SHORTER: Duration = Duration::from_secs(8);
 
 /// Retention sees a long log as this many runs of segments, at most.
 const MAX_FILES: u32 = 512;
@@ -57,6 +61,9 @@ struct Tail {
     recent: VecDeque<Message>,
     recent_bytes: usize,
     followers: Followers,
+    /// Of the stream that was there at the start.
+    id: Option<String>,
+    shorter_since: Option<Instant>,
 }
 
 impl StreamLog {
@@ -65,7 +72,7 @@ impl StreamLog {
         let log =
             Arc::new(Self { stream, tail: Mutex::default(), last, known, times: Mutex::default() });
         let nats = &log.stream.nats;
-        log.last.send_replace(nats.wait(super::layout::patiently(|| log.learn_state()))?);
+        log.last.send_replace(nats.wait(layout::patiently(|| log.learn_state()))?);
         let follower = log.clone();
         nats.runtime.spawn(async move {
             follower.follow().await.unwrap_or_else(|error| stage::fail(&error))
@@ -99,10 +106,41 @@ impl StreamLog {
             .send_if_modified(|known| std::mem::replace(known, sequence.max(*known)) < sequence);
     }
 
-    /// Returns the last sequence number.
+    /// Fails if a follower has been at `position`, and the stream ends before it.
+    pub fn reaches_on_to(&self, position: Position) -> anyhow::Result<()> {
+        let give_up = Instant::now() + MAY_SEEM_SHORTER;
+        loop {
+            let last = self.stream.nats.wait(layout::patiently(|| self.learn_state()))?;
+            if position <= Position::before_message(last + 1) {
+                return Ok(());
+            }
+            anyhow::ensure!(Instant::now() < give_up, self.lost_its_end());
+            std::thread::sleep(RETRY);
+        }
+    }
+
+    fn lost_its_end(&self) -> String {
+        format!(
+            "the stream {} has lost messages that were read from it; \
+             restore a backup, or set another `cluster.name` to start afresh",
+            self.stream.name
+        )
+    }
+
+    /// Returns the last sequence number. Ends the process if the stream has been replaced, since
+    /// new messages would then be passed over.
     async fn learn_state(&self) -> anyhow::Result<u64> {
-        let state = self.stream.state().await?;
-        let mut tail = self.tail.lock();
+        let shown = *self.last.borrow();
+        let Info { state, mut config, .. } = self.stream.info().await?;
+        let (mut tail, id) =
+            (self.tail.lock(), config.metadata.remove(layout::ID).unwrap_or_default());
+        tail.shorter_since =
+            (state.last_sequence < shown).then(|| tail.shorter_since.unwrap_or_else(Instant::now));
+        if *tail.id.get_or_insert_with(|| id.clone()) != id
+            || tail.shorter_since.is_some_and(|since| since.elapsed() > MAY_SEEM_SHORTER)
+        {
+            stage::fail(&anyhow::anyhow!(self.lost_its_end()));
+        }
         tail.first = tail.first.max(state.first_sequence).max(1);
         tail.message_size = state.bytes.div_ceil(state.messages.max(1));
         Ok(state.last_sequence)

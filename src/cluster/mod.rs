@@ -22,6 +22,7 @@ mod event_writer;
 mod journal_writer;
 mod layout;
 mod leases;
+mod lock;
 mod log;
 mod plan;
 mod records;

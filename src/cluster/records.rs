@@ -70,6 +70,12 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_first_format_never_changes() {
+        let records = parse(3, Bytes::from_static(b"\x01\x07\0\0\0\x02\0\0\0hi")).unwrap();
+        assert_eq!((records[0].position.to_i64(), &records[0].body[..]), (2 << 20 | 7, &b"hi"[..]));
+    }
+
+    #[test]
     fn records_come_back_at_their_positions_and_a_cut_payload_is_refused() {
         let mut payload = Payload::default();
         let relative =

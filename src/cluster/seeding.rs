@@ -4,11 +4,9 @@
 //! segment, and empty messages fill the stretches that hold none. Links between records, the
 //! checkpoint, bookmarks and clients' cursors then all stay true as they are.
 
-use std::path::Path;
-
 use anyhow::ensure;
 use async_nats::jetstream::message::PublishMessage;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::TryStreamExt;
 
 use super::journal_writer::message_id;
 use super::layout::{self, Purpose};
@@ -52,9 +50,14 @@ impl Seeding {
                 bytes += payload.size();
                 waiting.push(PublishMessage::build().payload(payload.into_bytes()));
                 if waiting.len() == PIPELINE || bytes >= PIPELINE_BYTES || sequence == last {
-                    progress(waiting.len() as u64);
+                    let count = waiting.len() as u64;
                     let stored = self.publish(stream, std::mem::take(&mut waiting))?;
-                    ensure!(stored == sequence, "another program writes to {}", stream.name);
+                    ensure!(
+                        stored.into_iter().eq(sequence + 1 - count..=sequence),
+                        "another program writes to {}",
+                        stream.name
+                    );
+                    progress(count);
                     bytes = 0;
                 }
             }
@@ -72,15 +75,13 @@ impl Seeding {
         self.publish(&self.0.journal, headers.iter().map(empty).collect()).map(drop)
     }
 
-    pub fn finish(self, checkpoint: &Path) -> anyhow::Result<()> {
-        self.0.store_checkpoint(checkpoint)?;
+    pub fn finish(self) -> anyhow::Result<()> {
         self.0.nats.wait(layout::finish_seeding(&self.0.nats, &self.0.events.name))
     }
 
-    /// Returns the last sequence number.
-    fn publish(&self, to: &Stream, messages: Vec<PublishMessage>) -> anyhow::Result<u64> {
-        let stored =
-            stream::iter(messages).map(|message| to.publish(0, message)).buffered(PIPELINE);
-        Ok(self.0.nats.wait(stored.try_fold(0, async |_, stored| Ok(stored.sequence)))?)
+    /// Returns their sequence numbers.
+    fn publish(&self, to: &Stream, messages: Vec<PublishMessage>) -> anyhow::Result<Vec<u64>> {
+        let stored = to.publish_all(messages.into_iter().map(|message| (0, message)).collect());
+        Ok(self.0.nats.wait(stored.map_ok(|stored| stored.sequence).try_collect())?)
     }
 }

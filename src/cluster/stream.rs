@@ -5,21 +5,30 @@
 
 use std::error::Error as _;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use async_nats::jetstream::message::PublishMessage;
-use async_nats::jetstream::stream::{LastRawMessageErrorKind, State};
+use async_nats::jetstream::stream::{Info, LastRawMessageErrorKind};
 use async_nats::jetstream::{self, ErrorCode};
-use async_nats::{HeaderMap, StatusCode};
+use async_nats::{HeaderMap, Message, StatusCode};
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures_util::future::select_all;
+use futures_util::{StreamExt, stream};
 use serde_json::json;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{Nats, TIMEOUT};
 use crate::time::Time;
 
 const FETCH_BYTES: usize = 2 << 20;
+
+/// Publishes that wait for their acknowledgement at once.
+const PIPELINE: usize = 512;
+
+/// A server that hangs is still sent its share of the reads, so a read asks again after this long.
+const SILENCE: Duration = Duration::from_millis(150);
+const ASKS: u32 = 6;
 
 #[derive(Clone)]
 pub struct Stream {
@@ -59,6 +68,8 @@ pub struct Stored {
 pub enum PublishError {
     #[error("another node has written to the partition")]
     Overtaken,
+    #[error("another copy of the message is being stored just now")]
+    Busy,
     /// The message may or may not be stored.
     #[error("{0:#}")]
     Unknown(anyhow::Error),
@@ -75,12 +86,12 @@ impl Stream {
     }
 
     /// As its leader sees it.
-    pub async fn state(&self) -> anyhow::Result<State> {
+    pub async fn info(&self) -> anyhow::Result<Info> {
         let info = self.handle.get_info().await?;
-        if info.cluster.is_some_and(|cluster| cluster.leader.is_none()) {
+        if info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
             bail!("the stream {} has no leader", self.name);
         }
-        Ok(info.state)
+        Ok(info)
     }
 
     /// The sequence number and payload of a subject's last message, from the leader.
@@ -94,29 +105,46 @@ impl Stream {
         }
     }
 
-    /// Returns once JetStream has acknowledged it. Calls that are polled in order are sent in order.
+    /// Returns once JetStream has acknowledged it.
     pub async fn publish(
         &self,
         partition: usize,
         message: PublishMessage,
     ) -> Result<Stored, PublishError> {
-        let jetstream = &self.nats.jetstream;
-        let acknowledged =
-            async { jetstream.send_publish(self.subject(partition), message).await?.await };
-        let error = match acknowledged.await {
-            Ok(ack) => return Ok(Stored { sequence: ack.sequence, is_duplicate: ack.duplicate }),
-            Err(error) => error,
-        };
+        self.send(partition, message).await.await
+    }
+
+    /// Sends strictly in order, without waiting for each acknowledgement.
+    pub fn publish_all(
+        &self,
+        messages: Vec<(usize, PublishMessage)>,
+    ) -> impl futures_util::Stream<Item = Result<Stored, PublishError>> {
+        stream::iter(messages).then(|(to, message)| self.send(to, message)).buffered(PIPELINE)
+    }
+
+    /// Returns once the message is on its way, with what waits for the acknowledgement.
+    async fn send(
+        &self,
+        partition: usize,
+        message: PublishMessage,
+    ) -> impl Future<Output = Result<Stored, PublishError>> {
+        let sent = self.nats.jetstream.send_publish(self.subject(partition), message).await;
+        async {
+            let ack = async { sent?.await }.await.map_err(|error| self.classify(&error))?;
+            Ok(Stored { sequence: ack.sequence, is_duplicate: ack.duplicate })
+        }
+    }
+
+    fn classify(&self, error: &jetstream::context::PublishError) -> PublishError {
         let answer = error.source().and_then(|cause| cause.downcast_ref::<jetstream::Error>());
-        Err(match answer {
-            Some(answer) if answer.error_code() == ErrorCode::STREAM_WRONG_LAST_SEQUENCE => {
-                PublishError::Overtaken
-            }
-            Some(answer) => {
+        match answer.map(|answer| (answer.error_code(), answer)) {
+            Some((ErrorCode::STREAM_WRONG_LAST_SEQUENCE, _)) => PublishError::Overtaken,
+            Some((ErrorCode::STREAM_DUPLICATE_MESSAGE_CONFLICT, _)) => PublishError::Busy,
+            Some((_, answer)) => {
                 PublishError::Unknown(anyhow!("the stream {} says: {answer}", self.name))
             }
             None => PublishError::Unknown(anyhow!("the stream {} does not answer", self.name)),
-        })
+        }
     }
 
     /// Tells the followers on all nodes that it has grown to `sequence`. They also look by themselves.
@@ -131,12 +159,14 @@ impl Stream {
     /// Up to `count` messages from `first` on, as far as some replica has them.
     pub async fn fetch(&self, first: u64, count: usize) -> anyhow::Result<Vec<Fetched>> {
         let fetch = async {
-            let (client, mut found) = (&self.nats.client, Vec::new());
-            let inbox = client.new_inbox();
-            let mut replies = client.subscribe(inbox.clone()).await?;
-            let request = json!({ "seq": first, "batch": count, "max_bytes": FETCH_BYTES, "next_by_subj": ">" });
-            let subject = format!("$JS.API.DIRECT.GET.{}", self.name);
-            client.publish_with_reply(subject, inbox, request.to_string().into()).await?;
+            let ask = |attempt: u32| async move {
+                if attempt > 0 {
+                    sleep(SILENCE * attempt).await;
+                }
+                self.ask_for(first, count).await
+            };
+            let asks: Vec<_> = (0..ASKS).map(ask).map(Box::pin).collect();
+            let (mut replies, mut found) = (select_all(asks).await.0?, Vec::new());
             while let Some(reply) = replies.next().await {
                 match reply.status.map(u16::from) {
                     None => {}
@@ -156,6 +186,21 @@ impl Stream {
         };
         let outcome = timeout(TIMEOUT, fetch).await.unwrap_or_else(|_| Err(anyhow!("no answer")));
         outcome.with_context(|| format!("cannot read the stream {}", self.name))
+    }
+
+    /// Returns once the first reply has come.
+    async fn ask_for(
+        &self,
+        first: u64,
+        count: usize,
+    ) -> anyhow::Result<impl futures_util::Stream<Item = Message> + Unpin + use<>> {
+        let (client, inbox) = (&self.nats.client, self.nats.client.new_inbox());
+        let mut replies = client.subscribe(inbox.clone()).await?;
+        let request =
+            json!({ "seq": first, "batch": count, "max_bytes": FETCH_BYTES, "next_by_subj": ">" });
+        let subject = format!("$JS.API.DIRECT.GET.{}", self.name);
+        client.publish_with_reply(subject, inbox, request.to_string().into()).await?;
+        Ok(stream::iter(replies.next().await).chain(replies))
     }
 
     pub async fn purge_before(&self, sequence: u64) -> anyhow::Result<()> {

@@ -1,5 +1,7 @@
 //! The writer's side of the event log, on disk or in a cluster.
 
+use std::time::Duration;
+
 use crate::log::{self, Position, Writer};
 use crate::partition::Share;
 
@@ -17,6 +19,11 @@ pub trait Appender: Send {
 
     /// Returns once all is durable, and readers see it. After an error it takes no more.
     fn commit(&mut self) -> Result<(), log::Error>;
+
+    /// How long to gather records before the next commit, unless its batch fills sooner.
+    fn rest(&self) -> Duration {
+        Duration::ZERO
+    }
 
     /// What a position from before the last commit has become.
     fn settle(&self, lane: usize, position: Position) -> Position;

@@ -4,7 +4,9 @@
 //! all. In a cluster that holds within each partition, for submissions of up to 4 MiB. A full queue
 //! makes its senders wait; their backlog is in the journal.
 
+use std::iter;
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use burstline_directip::Imei;
 use crossbeam_channel::{Receiver, Sender};
@@ -197,10 +199,16 @@ impl Batch {
     }
 
     fn run(mut self, queue: &Receiver<Submission>) -> Result<(), log::Error> {
-        while let Ok(first) = queue.recv()
-            && self.take(std::iter::once(first).chain(queue.try_iter().take(QUEUE)))?
-        {}
-        Ok(())
+        loop {
+            let rested_at = Instant::now() + self.appender.rest();
+            let Ok(first) = queue.recv() else { return Ok(()) };
+            let meanwhile = iter::from_fn(|| {
+                queue.recv_timeout(rested_at.checked_duration_since(Instant::now())?).ok()
+            });
+            if !self.take(iter::once(first).chain(meanwhile).chain(queue.try_iter().take(QUEUE)))? {
+                return Ok(());
+            }
+        }
     }
 
     /// Commits one batch of `submissions`. Says whether to go on.

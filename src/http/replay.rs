@@ -53,13 +53,19 @@ pub async fn run(
         Problem::new(StatusCode::CONFLICT, "replay_running", detail)
     };
     let Stages { journal, index, owners, node, .. } = &api.stages;
-    let mut turn = (api.replaying.clone().try_lock_owned().map_err(|_| busy())?, None);
-    if let Some(node) = node {
-        turn.1 = Some(node.cluster.lock("replay").await.map_err(|_| Stopping)?.ok_or_else(busy)?);
-    }
+    let turn = api.replaying.clone().try_lock_owned().map_err(|_| busy())?;
+    let lock = match node {
+        Some(node) => {
+            Some(node.cluster.lock("replay").await.map_err(|_| Stopping)?.ok_or_else(busy)?)
+        }
+        None => None,
+    };
 
     let owners = owners.clone();
-    let commit = Box::new(move |drafts| owners.commit_blocking(drafts));
+    let commit = Box::new(move |drafts| match &lock {
+        Some(lock) if lock.is_lost() => Err(Stopping),
+        _ => owners.commit_blocking(drafts),
+    });
     let replay =
         Replay { roster, journal: journal.clone(), index: index.clone(), commit, selection };
     let (lines, mut queued) = mpsc::channel(QUEUED_LINES);

@@ -52,9 +52,13 @@ impl View {
                 view.apply(record.position, Stored::parse(&record, log)?.entry)?;
                 view.position = reader.position();
                 view.uncommitted += 1;
-                if view.uncommitted == MAX_UNCOMMITTED {
+                if view.uncommitted >= MAX_UNCOMMITTED {
                     view.save()?;
                 }
+            }
+            // A stream may end in messages with no record, and retention may delete up to there.
+            if reader.position().segment() > view.position.segment() {
+                (view.position, view.uncommitted) = (reader.position(), view.uncommitted + 1);
             }
             Ok(())
         })

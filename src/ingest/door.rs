@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -16,6 +18,9 @@ use crate::stage;
 
 /// A write ends with the entry that takes it past this, which bounds a confirmation's wait.
 const BYTES_A_WRITE: usize = 64 << 10;
+
+/// Outlasts the election of a new leader in JetStream.
+const LAST_TRIES: Duration = Duration::from_secs(10);
 
 /// Some of the entries may be stored, and none is promised to be. Offer them all again later.
 #[derive(Debug, thiserror::Error)]
@@ -61,5 +66,19 @@ impl Door {
     /// Tries again to store what a failed write has left. The metrics say how it went.
     pub fn retry(&self) {
         let _ = self.intake.lock().commit();
+    }
+
+    /// The same at a stop, after which it would be gone.
+    pub(super) fn retry_for_the_last_time(&self) {
+        let give_up = Instant::now() + LAST_TRIES;
+        while let Err(error) = { self.intake.lock().commit() } {
+            if Instant::now() >= give_up {
+                return tracing::error!(
+                    "some frames are not stored, and the gateway sends again only those of devices \
+                     with confirmations: {error}"
+                );
+            }
+            thread::sleep(LAST_TRIES / 100);
+        }
     }
 }

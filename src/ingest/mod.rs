@@ -152,6 +152,7 @@ impl Ingest {
             drop(shifts);
             stage.join();
         }
+        self.door.retry_for_the_last_time();
     }
 }
 

@@ -95,7 +95,16 @@ impl Duty {
 
     /// As [`Duty::perform`], for an errand that may have been here, or with a former owner, before.
     pub(super) async fn perform_once(&self, errand: Errand) -> Outcome {
-        let Errand::Send(order) = &errand else { return self.perform(errand).await };
+        let Errand::Send(order) = &errand else {
+            return match self.perform(errand).await {
+                // The order that follows may reach the next owner, who has to know the new state.
+                encoded @ Outcome::Encoded(Some(Ok(_))) => {
+                    let flushed = self.try_to(Errand::Commit(Vec::new())).await;
+                    flushed.map_or(Outcome::Interrupted, |_| encoded)
+                }
+                outcome => outcome,
+            };
+        };
         let (id, key, index) =
             (order.id, order.idempotency.map(|(key, _)| key), self.index.clone());
         let _turn = self.orders_in_hand.lock(key.unwrap_or(id)).await;

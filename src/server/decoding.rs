@@ -135,7 +135,7 @@ impl Decoding {
             self.end_term(HANDOVER);
         }
         if let (Some(terms), None) = (&mut self.terms, &self.pipeline)
-            && let Some(outlet) = terms.begin(&self.ground, &self.roster.config, &self.owners)
+            && let Some(outlet) = terms.begin(&self.ground, &self.roster.config, &self.owners)?
         {
             self.start(outlet)?;
         }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use anyhow::{Context, ensure};
 
-use super::store::Store;
+use super::store::{self, Store};
 use crate::cluster::{Seeding, SharedCursors};
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
@@ -24,6 +24,7 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
         config.data_dir.display()
     );
     let data_dir = DataDir::lock(&config.data_dir)?;
+    store::ensure_not_moved(&data_dir, "start the nodes")?;
     let Store { journal, event_log, index, bookmarks } = Store::open(&data_dir, config)?;
     let committer = Committer::start(Box::new(event_log), index.latest_events()?);
     storage::pause_if_copied(&data_dir, committer.submitter())?;
@@ -44,10 +45,11 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
     let all: Vec<usize> = (0..settings.partitions).collect();
     SharedCursors::load(seeding.cluster(), &all, index.log().end())?
         .advance(&bookmarks.cursors()?)?;
+    seeding.cluster().store_checkpoint(index.last_checkpoint()?)?;
 
     // First, so that the data can never be live in both places.
     checked_file::write(&data_dir.join(data_dir::MOVED), &settings.name)?;
-    seeding.finish(index.last_checkpoint()?.0)
+    seeding.finish()
 }
 
 /// The last `count` live messages that came from `since` on.

@@ -15,8 +15,6 @@ mod term;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
-use std::time::Duration;
 
 use tokio::runtime::Handle;
 
@@ -28,7 +26,6 @@ use crate::ingest::{Ingest, Intake};
 use crate::log::Log;
 use crate::metrics::{Metrics, MoCounters};
 use crate::owners::Owners;
-use crate::stage::Stage;
 use crate::storage::{self, Doorkeeper, Need, Seal};
 use api::ApiServer;
 use decoding::{Decoding, Loaded, Plugins};
@@ -37,8 +34,6 @@ use pipeline::{Ground, Outlet};
 use store::Store;
 pub use supervisor::{Signal, Signals, supervise};
 use term::Terms;
-
-const STOP_LIMIT: Duration = Duration::from_secs(40);
 
 pub struct Server {
     data_dir: DataDir,
@@ -100,9 +95,8 @@ impl Start<'_> {
             return Ok((ingest, Need::Quorum(Leases::start(&cluster, settings)?), None));
         };
 
-        let (journal, event_log) = (Log::new(cluster.journal()?), cluster.event_log()?);
         // Before the leases, so that no partition waits for it.
-        let index = store::cluster_index(data_dir, &cluster, Log::new(event_log.clone()))?;
+        let (journal, event_log, index) = store::open_cluster(data_dir, &cluster)?;
         let leases = Leases::start(&cluster, settings)?;
         let marks = data_dir.cache_for(&cluster.id)?.join(data_dir::BOOKMARKS);
         let terms =
@@ -203,11 +197,6 @@ impl Server {
     }
 
     pub fn stop(mut self) {
-        // A log that waits for room on a full disk, or for NATS, would wait for ever.
-        Stage::spawn("deadline", || {
-            thread::sleep(STOP_LIMIT);
-            anyhow::bail!("the stop has taken too long; the next start goes on with what is stored")
-        });
         self.decoding.iter_mut().for_each(Decoding::close);
         self.doorkeeper.stop();
         self.api.stop();

@@ -26,6 +26,8 @@ use crate::sink::{Bookmarks, Sinks};
 use crate::storage::{Retention, RunningRetention};
 use crate::time::Time;
 
+const MT_GRACE: Duration = Duration::from_secs(5);
+
 /// What outlasts a pipeline.
 #[derive(Clone)]
 pub struct Ground {
@@ -129,7 +131,9 @@ impl Pipeline {
     pub fn stop(self, grace: Duration) {
         self.retention.stop();
         self.decode.stop();
-        self.outbox.stop(Instant::now() + grace);
+        // An MT attempt that is cut short stays in doubt, so it gets longer if its end can be stored.
+        let least = if self.outlet.committer.failure().is_none() { MT_GRACE } else { grace };
+        self.outbox.stop(Instant::now() + grace.max(least));
         self.outlet.sinks.stop(Instant::now() + grace);
         self.outlet.committer.stop();
     }

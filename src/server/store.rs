@@ -4,14 +4,15 @@
 //! tells a damaged end from a torn one.
 
 use std::fs;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, StreamLog};
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::index::{Database, Index};
-use crate::log::{Log, Position, Writer};
+use crate::log::{Backend, Log, Position, Writer};
 use crate::partition::Share;
 use crate::sink::Bookmarks;
 use crate::storage::Seal;
@@ -60,20 +61,50 @@ pub fn check_whereabouts(data_dir: &DataDir, config: &Config) -> anyhow::Result<
             "{folder} holds the data of a server that ran alone; \
              move it into the cluster with `burstline join`, or set `data_dir` to another"
         );
+        Ok(())
     } else {
-        ensure!(
-            !marker.exists(),
-            "the data in {folder} has moved into a cluster; set `[cluster]`, \
-             or, if that cluster has never run, delete {}",
-            marker.display()
-        );
+        ensure_not_moved(data_dir, "set `[cluster]`")
     }
+}
+
+/// The old logs would send again what the cluster has sent.
+pub fn ensure_not_moved(data_dir: &DataDir, fix: &str) -> anyhow::Result<()> {
+    let marker = data_dir.join(data_dir::MOVED);
+    ensure!(
+        !marker.exists(),
+        "the data in {} has moved into a cluster; {fix}, or, if that cluster has never run, delete {}",
+        data_dir::folder_of(&marker).display(),
+        marker.display()
+    );
     Ok(())
+}
+
+/// A node's journal, its event log, and its index. Refuses streams that do not fit one another, as
+/// after a purge by hand or a bad restore.
+pub fn open_cluster(
+    data_dir: &DataDir,
+    cluster: &Cluster,
+) -> anyhow::Result<(Log, Arc<StreamLog>, Index)> {
+    let journal = cluster.journal()?;
+    // Before the event log is read, so that what retention deletes meanwhile does not count.
+    let (start, event_log) = (journal.start(), cluster.event_log()?);
+    let index = cluster_index(data_dir, cluster, &event_log)?;
+    let progress = index.progress(Share::ALL)?;
+    if progress.floor < start {
+        let reason = "it was deleted before it was decoded; restore a backup";
+        return Err(journal.damaged(progress.floor, reason).into());
+    }
+    journal.reaches_on_to(progress.furthest())?;
+    Ok((Log::new(journal), event_log, index))
 }
 
 /// A node's index: the one that it has if that fits the stream, or else a new one from the
 /// cluster's checkpoint. It has read the log to its end.
-pub fn cluster_index(data_dir: &DataDir, cluster: &Cluster, log: Log) -> anyhow::Result<Index> {
+fn cluster_index(
+    data_dir: &DataDir,
+    cluster: &Cluster,
+    log: &Arc<StreamLog>,
+) -> anyhow::Result<Index> {
     let folder = data_dir.cache_for(&cluster.id)?;
     let checkpoint = folder.join("checkpoint");
     let open = || Database::open(&folder.join(data_dir::INDEX), checkpoint.clone());
@@ -87,7 +118,8 @@ pub fn cluster_index(data_dir: &DataDir, cluster: &Cluster, log: Log) -> anyhow:
             open()?
         }
     };
-    let index = database.attach(log)?;
+    log.reaches_on_to(database.position())?;
+    let index = database.attach(Log::new(log.clone()))?;
     index.forget_deleted()?;
     Ok(index)
 }

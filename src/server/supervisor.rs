@@ -18,6 +18,9 @@ use crate::config::{Config, PluginSource};
 /// A plugin file is loaded once it has looked the same twice, this far apart.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 
+/// A log that waits for room on a full disk, or for NATS, would hold up a stop for ever.
+const STOP_LIMIT: Duration = Duration::from_secs(40);
+
 pub enum Signal {
     Reload,
     Stop,
@@ -43,8 +46,11 @@ impl Signal {
                 }
             }
             let _ = sender.send(Self::Stop);
-            interrupt.recv().await;
-            tracing::warn!("stopping at once; the next start goes on with what is stored");
+            let how = match tokio::time::timeout(STOP_LIMIT, interrupt.recv()).await {
+                Ok(_) => "stopping at once",
+                Err(_) => "the stop has taken too long",
+            };
+            tracing::warn!("{how}; the next start goes on with what is stored");
             process::exit(1);
         });
         Ok(signals)

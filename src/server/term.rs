@@ -13,6 +13,10 @@ use crate::owners::Owners;
 use crate::rate::Rate;
 use crate::sink::Bookmarks;
 
+/// A node that JetStream answers, and that still cannot start its work, ends after this long. Its
+/// leases would keep the partitions from the nodes that can.
+const PATIENCE: Duration = Duration::from_secs(10);
+
 pub struct Terms {
     pub node: Node,
     /// Where this node keeps the marks of its file sinks.
@@ -21,13 +25,21 @@ pub struct Terms {
     pub partitions: Vec<usize>,
     /// For those partitions, and for the node itself.
     errands: JoinSet<()>,
+    failing_since: Option<Instant>,
     log_lines: Rate,
 }
 
 impl Terms {
     pub fn new(node: Node, marks: PathBuf) -> Self {
         let log_lines = Rate::new(1, Duration::from_secs(10));
-        Self { node, marks, partitions: Vec::new(), errands: JoinSet::new(), log_lines }
+        Self {
+            node,
+            marks,
+            partitions: Vec::new(),
+            errands: JoinSet::new(),
+            failing_since: None,
+            log_lines,
+        }
     }
 
     /// Whether the present term has to end.
@@ -43,31 +55,40 @@ impl Terms {
     }
 
     /// Takes over what is leased. `None` if that has to be tried again.
-    pub fn begin(&mut self, ground: &Ground, config: &Config, owners: &Owners) -> Option<Outlet> {
+    pub fn begin(
+        &mut self,
+        ground: &Ground,
+        config: &Config,
+        owners: &Owners,
+    ) -> anyhow::Result<Option<Outlet>> {
         let Node { cluster, leases, event_log } = &self.node;
-        let partitions = leases.take_up()?;
-        let open = || {
+        let Some(partitions) = leases.take_up() else { return Ok(None) };
+        let failing_since = self.failing_since.take().unwrap_or_else(Instant::now);
+        let mut open = || {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
             let cursors = SharedCursors::load(cluster, &partitions, ground.index.log().end())?;
-            Outlet::open(
-                ground,
-                config,
-                Box::new(writer),
-                Bookmarks::shared(self.marks.clone(), cursors)?,
-            )
+            let bookmarks = Bookmarks::shared(self.marks.clone(), cursors)?;
+            Outlet::open(ground, config, Box::new(writer), bookmarks)
+                .inspect_err(|_| self.failing_since = Some(failing_since))
         };
-        let outlet = open().inspect_err(|error| {
-            if self.log_lines.allows(Instant::now()) {
-                tracing::warn!("cannot take over partitions yet: {error:#}");
+        let outlet = match open() {
+            Ok(outlet) => outlet,
+            Err(error) if self.failing_since.is_some_and(|since| since.elapsed() > PATIENCE) => {
+                return Err(error.context("this node cannot work on its partitions"));
             }
-        });
-        let outlet = outlet.ok()?;
+            Err(error) => {
+                if self.log_lines.allows(Instant::now()) {
+                    tracing::warn!("cannot take over partitions yet: {error:#}");
+                }
+                return Ok(None);
+            }
+        };
         let addressees = partitions.iter().copied().map(Addressee::Owner);
         self.errands = owners.answer(addressees.chain([Addressee::Node(leases.id())]));
         if !partitions.is_empty() {
             tracing::info!("this node owns the partitions {partitions:?}");
         }
         self.partitions = partitions;
-        Some(outlet)
+        Ok(Some(outlet))
     }
 }

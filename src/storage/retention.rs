@@ -160,8 +160,8 @@ impl Retention {
 
     fn checkpoint(&self) -> anyhow::Result<()> {
         self.index.checkpoint()?;
-        let (path, _) = self.index.last_checkpoint()?;
-        self.cluster.iter().try_for_each(|cluster| cluster.store_checkpoint(path))
+        let checkpoint = self.index.last_checkpoint()?;
+        self.cluster.iter().try_for_each(|cluster| cluster.store_checkpoint(checkpoint))
     }
 
     /// What each sink is about to lose, also one that has left the config.

@@ -1,6 +1,7 @@
 //! Machines that die, hang and come back, under load.
 
 use std::collections::{HashMap, HashSet};
+use std::io::Write;
 use std::net::TcpStream;
 use std::time::Instant;
 
@@ -49,6 +50,19 @@ fn nothing_is_lost_doubled_or_reordered_whatever_fails() {
     await_delivery(&receiver, "an owner was paused");
     paused.signal(Signal::CONT);
     settled(&paused, 3);
+
+    let leader = leader_of(&nats.stream("burstline_events")).unwrap();
+    nats.servers[leader].signal(Signal::STOP);
+    await_delivery(&receiver, "the NATS leader hung");
+    nats.servers[leader].signal(Signal::CONT);
+    eventually("the replica to catch up", || {
+        let replicas = ["journal", "events"].map(|log| nats.stream(&format!("burstline_{log}")));
+        replicas
+            .into_iter()
+            .flat_map(|info| info.cluster.unwrap().replicas)
+            .all(|replica| replica.current)
+            .then_some(())
+    });
 
     let leader = leader_of(&nats.stream("burstline_journal")).unwrap();
     nats.servers[leader].kill();
@@ -150,4 +164,35 @@ fn fragments_are_joined_across_a_change_of_owner_and_a_retry_is_known_on_any_nod
         "{events:#?}"
     );
     assert!(heir.request("GET /metrics", &[], "").1.contains("{outcome=\"duplicate\"} 1"));
+}
+
+#[test]
+#[ignore = "needs nats-server and openssl"]
+fn copies_that_reach_two_nodes_at_once_are_all_confirmed_and_give_one_event() {
+    let nats = Nats::start();
+    let sites: [Site; 2] = nats.sites("");
+    let nodes = sites.each_ref().map(Site::serve);
+    settled(&nodes[0], 2);
+    for device in 0..200 {
+        let (frame, mut streams) = (frame(device, "twice"), nodes.each_ref().map(Server::connect));
+        streams.iter_mut().for_each(|stream| stream.write_all(&frame).unwrap());
+        assert_eq!(streams.map(reply), [SUCCESS; 2]);
+    }
+    let events = || Some(nodes[1].list("/v1/events?limit=1000")).filter(|all| all.len() >= 200);
+    assert_eq!(eventually("the events", events).len(), 200);
+}
+
+#[test]
+#[ignore = "needs nats-server and openssl"]
+fn a_large_batch_of_one_device_keeps_its_order() {
+    let nats = Nats::start();
+    let [site] = nats.sites(ONE_CUSTOMER);
+    let node = site.serve();
+    settled(&node, 1);
+    let frames: Vec<_> = (0..250).map(|count| frame(1, count.to_string())).collect();
+    std::fs::create_dir(site.path("old")).unwrap();
+    frames.iter().zip(1000..).for_each(|(frame, name)| site.write(&format!("old/{name}"), frame));
+    site.run(&["import", "old"]).ok();
+    let texts: Vec<_> = site.events(250).iter().map(text_of).collect();
+    assert_eq!(texts, (0..250).map(|count| count.to_string()).collect::<Vec<_>>());
 }

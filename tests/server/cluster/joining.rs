@@ -23,7 +23,7 @@ fn a_single_servers_history_state_backlog_and_open_messages_move_in() {
         "mt.gateway = '127.0.0.1:{}'\nstorage.segment_size = '64KiB'\n[sinks.out]\n{}\n\
          [customers.all]\ndevices = ['*']\nsinks = ['out']\nplugin = '{PROBE}'",
         steady_port(),
-        crate::sinks::receiver::webhook_at(hook, "types = ['mo']")
+        crate::receiver::webhook_at(hook, "types = ['mo']")
     );
     let site = Site::new(&rest);
     let (alone, retried) = (site.serve(), frame(5, "retried"));
@@ -39,7 +39,8 @@ fn a_single_servers_history_state_backlog_and_open_messages_move_in() {
     site.configure(&nats.keys("first", &rest));
     site.run(&["serve", "burstline.toml"]).fails("move it into the cluster with `burstline join`");
     site.run(&["join"]).ok();
-    site.run(&["join"]).fails("has run already");
+    site.configure(&nats.keys("first", &format!("cluster.name = 'other'\n{rest}")));
+    site.run(&["join"]).fails("has moved into a cluster; start the nodes");
     site.configure(&rest);
     site.run(&["serve", "burstline.toml"]).fails("has moved into a cluster");
 
@@ -61,20 +62,17 @@ fn a_single_servers_history_state_backlog_and_open_messages_move_in() {
 fn after_retention_a_new_node_starts_from_the_checkpoint() {
     let nats = Nats::start();
     let rest = format!(
-        "retention.max_age = '1s'\nmt.gateway = '127.0.0.1:{}'\n{}",
+        "retention.max_age = '1s'\nmt.gateway = '127.0.0.1:{}'\n{ONE_CUSTOMER}{}",
         steady_port(),
-        with_probe("")
+        customer("probed", 0, &format!("plugin = '{PROBE}'"))
     );
-    let rest = rest.replace("retention", "cluster.partitions = 64\nretention");
-    let [first, second] = [0, 1].map(|node| {
-        Site::new(&nats.keys(&node.to_string(), &rest).replace("cluster.partitions = 6\n", ""))
-    });
+    let [first, second] = nats.sites(&rest);
     let former = first.serve();
     assert_eq!(count_of(&former, 1), 1);
     let open =
         former.call("POST /v1/mt", json!({ "imei": imei(1), "text": "later" })).1["id"].take();
 
-    let load = former.load(|load| (load.until, load.rate) = (Until::Stopped, Some(1000.0)));
+    let load = former.load(|load| (load.until, load.rate) = (Until::Stopped, Some(400.0)));
     for name in ["burstline_journal", "burstline_events"] {
         eventually("the stream to be cut", || {
             (nats.stream(name).state.first_sequence > 1).then_some(())

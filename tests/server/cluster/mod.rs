@@ -13,9 +13,9 @@ use burstline_loadtest::load::{Load, Until};
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::Value;
 
+use crate::receiver::Receiver;
 use crate::rig::*;
-use crate::sinks::receiver::Receiver;
-use crate::sinks::service::{Service, block_on};
+use crate::service::{Service, block_on};
 
 struct Nats {
     servers: [Service; 3],

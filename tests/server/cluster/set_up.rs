@@ -22,6 +22,12 @@ fn config(nats: &Service, more: &str) -> String {
     )
 }
 
+async fn operator(nats: &Service) -> async_nats::jetstream::Context {
+    let options = async_nats::ConnectOptions::with_user_and_password("me".into(), "p@ss".into());
+    let options = options.add_root_certificates(nats.home.path("ca.pem"));
+    async_nats::jetstream::new(options.connect(format!("127.0.0.1:{}", nats.port)).await.unwrap())
+}
+
 #[test]
 #[ignore = "needs nats-server and openssl"]
 fn it_logs_in_over_tls_and_refuses_streams_that_differ() {
@@ -48,12 +54,7 @@ fn it_logs_in_over_tls_and_refuses_streams_that_differ() {
     }
 
     block_on(async {
-        let options =
-            async_nats::ConnectOptions::with_user_and_password("me".into(), "p@ss".into());
-        let options = options.add_root_certificates(nats.home.path("ca.pem"));
-        let jetstream = async_nats::jetstream::new(
-            options.connect(format!("127.0.0.1:{}", nats.port)).await.unwrap(),
-        );
+        let jetstream = operator(&nats).await;
         let mut stream =
             jetstream.get_stream("burstline_events").await.unwrap().cached_info().config.clone();
         stream.max_age = Duration::from_secs(3600);
@@ -68,4 +69,28 @@ fn it_logs_in_over_tls_and_refuses_streams_that_differ() {
 fn a_server_that_would_refuse_a_large_event_is_refused_first() {
     let nats = lone_server("");
     Site::new(&config(&nats, "")).run(&["serve", "burstline.toml"]).fails("set `max_payload: 8MB`");
+}
+
+#[test]
+#[ignore = "needs nats-server and openssl"]
+fn a_journal_that_is_missing_or_short_is_refused_and_never_passed_over() {
+    let nats = lone_server("max_payload: 8MB");
+    let site = Site::new(&config(&nats, ""));
+    let server = site.serve();
+    server.send(1, "hello");
+    site.events(1);
+
+    let journal = block_on(async {
+        let jetstream = operator(&nats).await;
+        let journal = jetstream.get_stream("burstline_journal").await.unwrap();
+        jetstream.delete_stream("burstline_journal").await.unwrap();
+        journal.cached_info().config.clone()
+    });
+    Site::new(&config(&nats, ""))
+        .run(&["serve", "burstline.toml"])
+        .fails("burstline_journal is missing");
+
+    block_on(async { operator(&nats).await.create_stream(journal).await.unwrap() });
+    assert_eq!(server.wait().code(), Some(1));
+    site.run(&["serve", "burstline.toml"]).fails("burstline_journal has lost messages");
 }

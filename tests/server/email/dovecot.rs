@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use super::GATEWAY;
 use crate::rig::*;
-use crate::sinks::service::Service;
+use crate::service::Service;
 
 pub struct Dovecot {
     pub service: Service,

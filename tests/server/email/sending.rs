@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::dovecot::Dovecot;
 use super::{GATEWAY, mail_of};
 use crate::rig::*;
-use crate::sinks::service::Service;
+use crate::service::Service;
 
 const FROM_AND_TO: &str = "from = 'fleet@ours.test'\nto = 'data@sbd.test'";
 

@@ -1,7 +1,7 @@
 //! `check --connect`, and what errors may show.
 
-use super::receiver::{Answer, Receiver};
 use super::*;
+use crate::receiver::{Answer, Receiver};
 
 const SECRET: &str = "hunter2";
 

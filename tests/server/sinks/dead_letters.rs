@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::json;
 
-use super::receiver::{Answer, Receiver, webhook_at};
 use super::*;
+use crate::receiver::{Answer, Receiver, webhook_at};
 
 /// Answers a payload that is a number with that status, until it is mended.
 fn choosy(port: u16) -> (Receiver, Arc<AtomicBool>) {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use burstline_loadtest::load::Until;
 
-use super::receiver::{Answer, Receiver, webhook_at};
 use super::*;
+use crate::receiver::{Answer, Receiver, webhook_at};
 
 #[test]
 fn an_answer_that_may_pass_is_retried_and_no_redirect_is_followed() {

@@ -6,14 +6,15 @@ mod failures;
 mod mqtt;
 mod nats;
 mod postgres;
-pub mod receiver;
-pub mod service;
 mod stdout;
 mod webhook;
 
+use burstline_loadtest::audit::Ledger;
+use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::rig::*;
+use crate::service::Service;
 
 /// What topics, subjects, forms, SQL and JSON each give a meaning to.
 const HOSTILE: &str = "nul\0 \"double\" 'single' \\ \r\n # + > * & = ');--";
@@ -92,4 +93,25 @@ fn audit(
     });
     assert!(audit.confirmed > 0 && audit.is_at_least_once(), "{audit}");
     audit
+}
+
+impl Service {
+    /// Loads `server`, kills the service while it holds events that it has not acknowledged, and
+    /// lets `revive` bring it back.
+    fn kill_under_load(&mut self, server: &Server<'_>, revive: impl FnOnce(&mut Self)) -> Ledger {
+        let load = server.load(|load| {
+            load.until = burstline_loadtest::load::Until::Stopped;
+            load.rate = Some(1000.0);
+        });
+        await_delivered(server, 500);
+        self.signal(Signal::STOP);
+        await_status(server, |sink| sink["lag_seconds"].as_f64() > Some(0.3));
+        self.kill();
+        await_failure(server);
+        revive(self);
+        let recovered = await_status(server, |sink| sink["failing"] == false);
+        await_delivered(server, recovered["delivered"].as_u64().unwrap() + 500);
+        load.stop();
+        load.wait().ledger
+    }
 }

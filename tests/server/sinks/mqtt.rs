@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use rumqttc::{Client, Event, MqttOptions, Packet, QoS};
 use rustix::process::Signal;
 
-use super::service::Service;
 use super::*;
+use crate::service::Service;
 
 /// Topics and their events.
 type Heard = Arc<Mutex<Vec<(String, Value)>>>;

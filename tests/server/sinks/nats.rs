@@ -2,8 +2,8 @@
 
 use async_nats::jetstream::{self, stream};
 
-use super::service::{Service, block_on};
 use super::*;
+use crate::service::{Service, block_on};
 
 fn nats(more: &str) -> Service {
     let mut service = Service::new();

@@ -5,8 +5,8 @@ use std::fs;
 use serde_json::json;
 use tokio_postgres::{NoTls, SimpleQueryMessage};
 
-use super::service::{Service, block_on};
 use super::*;
+use crate::service::{Service, block_on};
 
 fn postgres() -> Service {
     let mut service = Service::unprivileged();

@@ -8,9 +8,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use serde_json::{Value, json};
 
-use super::receiver::Receiver;
-use super::service::Service;
 use super::*;
+use crate::receiver::Receiver;
+use crate::service::Service;
 
 fn located_frame() -> Vec<u8> {
     let header = MoHeader {
@@ -102,7 +102,7 @@ fn different_devices_are_in_flight_at_once() {
 #[test]
 fn a_backlog_goes_in_batches_and_a_lone_event_in_an_array() {
     let port = steady_port();
-    let site = Site::new(&config(&receiver::webhook_at(port, "batch = 4")));
+    let site = Site::new(&config(&crate::receiver::webhook_at(port, "batch = 4")));
     let server = site.serve();
     (0..9).for_each(|number| server.send(1, number.to_string()));
     server.stop();

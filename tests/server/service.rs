@@ -7,10 +7,8 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::{env, thread};
 
-use burstline_loadtest::audit::Ledger;
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 
-use super::{await_delivered, await_failure, await_status};
 use crate::rig::*;
 
 /// Whom a service that will not run as root runs as.
@@ -72,29 +70,6 @@ impl Service {
         });
     }
 
-    /// Loads `server`, kills the service while it holds events that it has not acknowledged, and
-    /// lets `revive` bring it back.
-    pub fn kill_under_load(
-        &mut self,
-        server: &Server<'_>,
-        revive: impl FnOnce(&mut Self),
-    ) -> Ledger {
-        let load = server.load(|load| {
-            load.until = burstline_loadtest::load::Until::Stopped;
-            load.rate = Some(1000.0);
-        });
-        await_delivered(server, 500);
-        self.signal(Signal::STOP);
-        await_status(server, |sink| sink["lag_seconds"].as_f64() > Some(0.3));
-        self.kill();
-        await_failure(server);
-        revive(self);
-        let recovered = await_status(server, |sink| sink["failing"] == false);
-        await_delivered(server, recovered["delivered"].as_u64().unwrap() + 500);
-        load.stop();
-        load.wait().ledger
-    }
-
     pub fn kill(&mut self) {
         self.signal(Signal::STOP);
         self.signal(Signal::KILL);
@@ -104,7 +79,7 @@ impl Service {
     }
 
     /// Its own children too, since those of PostgreSQL leave its process group.
-    fn signal(&self, signal: Signal) {
+    pub fn signal(&self, signal: Signal) {
         let Some(id) = self.child.as_ref().map(Child::id) else { return };
         let children = fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
         for id in format!("{id} {}", children.unwrap_or_default()).split_whitespace() {

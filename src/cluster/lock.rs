@@ -1,0 +1,65 @@
+//! Something that one node at a time may do: a key among the leases.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+use super::Cluster;
+use super::leases::RENEWAL;
+use super::stream::Stream;
+use crate::event::Id;
+
+/// Its last holder may be just about to free it.
+const TRIES: u32 = 3;
+const RETRY: Duration = Duration::from_millis(200);
+
+/// It is renewed until it is dropped.
+pub struct Lock(oneshot::Sender<()>);
+
+impl Lock {
+    /// It expires while JetStream is away, and another node may then take it.
+    pub fn is_lost(&self) -> bool {
+        self.0.is_closed()
+    }
+}
+
+impl Cluster {
+    /// `None` if another node has it.
+    pub async fn lock(&self, name: &str) -> anyhow::Result<Option<Lock>> {
+        let (key, leases) = (format!("lock-{name}"), self.leases.clone());
+        let (subject, me) =
+            (format!("{}{key}", leases.prefix), Bytes::from(Id::random().to_string()));
+        let bucket = Stream::named(&self.nats, leases.stream_name.clone()).await?;
+        let mut tries = 0;
+        let mut revision = loop {
+            let (revision, holder) = bucket.last_of(&subject).await?;
+            if holder.is_empty()
+                && let Ok(revision) = leases.update(&key, me.clone(), revision).await
+            {
+                break revision;
+            }
+            tries += 1;
+            if tries == TRIES {
+                return Ok(None);
+            }
+            sleep(RETRY).await;
+        };
+        let (held, mut released) = oneshot::channel();
+        self.nats.runtime.spawn(async move {
+            while timeout(RENEWAL, &mut released).await.is_err() {
+                revision = match leases.update(&key, me.clone(), revision).await {
+                    Ok(renewed) => renewed,
+                    // The renewal may have been stored all the same.
+                    Err(_) => match bucket.last_of(&subject).await {
+                        Ok((latest, holder)) if holder == me => latest,
+                        _ => return,
+                    },
+                };
+            }
+            let _ = leases.update(&key, Bytes::new(), revision).await;
+        });
+        Ok(Some(Lock(held)))
+    }
+}
