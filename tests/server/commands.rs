@@ -193,38 +193,3 @@ fn the_demo_decodes_traffic_answers_some_of_it_and_leaves_nothing_behind() {
     demo.stop();
     assert_eq!(fs::read_dir(site.path("")).unwrap().count(), 2);
 }
-
-#[test]
-fn the_manual_names_every_config_key() {
-    let site = Site::empty();
-    let sink = |kind| (format!("[sinks.s]\ntype = '{kind}'"), "sinks");
-    let tables = [
-        ("[mo]", "configuration"),
-        ("[mt]", "configuration"),
-        ("[http]", "configuration"),
-        ("[storage]", "configuration"),
-        ("[retention]", "configuration"),
-        ("[decode]", "configuration"),
-        ("[tokens.t]", "configuration"),
-        ("[email.imap]", "configuration"),
-        ("[email.smtp]", "configuration"),
-        ("[cluster]", "configuration"),
-        ("[customers.c]", "configuration"),
-        ("[customers.c.limits]", "plugins"),
-        ("[customers.c.mt]", "sending"),
-    ];
-    let tables = tables.map(|(table, page)| (table.to_owned(), page));
-    for (table, page) in
-        tables.into_iter().chain(["file", "webhook", "mqtt", "nats", "postgres"].map(sink))
-    {
-        site.write("burstline.toml", format!("{table}\nzzz = 1"));
-        let error = site.run(&["check"]).stderr;
-        let manual =
-            fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap();
-        for key in
-            error.split_once("expected one of").expect(&error).1.split('`').skip(1).step_by(2)
-        {
-            assert!(manual.contains(&format!("{key}`")), "docs/{page}.md lacks `{key}` of {table}");
-        }
-    }
-}

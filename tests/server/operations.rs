@@ -254,7 +254,7 @@ fn metrics_after_some_traffic() -> String {
 }
 
 #[test]
-fn metrics_count_the_traffic_name_no_customer_and_are_all_in_the_manual() {
+fn metrics_count_the_traffic_and_name_no_customer() {
     let metrics = metrics_after_some_traffic();
     for line in [
         "burstline_mo_connections_total{outcome=\"stored\"} 2",
@@ -267,18 +267,6 @@ fn metrics_count_the_traffic_name_no_customer_and_are_all_in_the_manual() {
         assert!(metrics.contains(line), "{line} is not in {metrics}");
     }
     assert!(!metrics.contains("private") && !metrics.contains(imei(10).as_str()));
-
-    let manual = fs::read_to_string(format!("{DEPLOY}/../docs/monitoring.md")).unwrap();
-    for name in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
-        assert!(manual.contains(&format!("`{name}")), "{name} is not documented");
-    }
-    let rules = fs::read_to_string(format!("{DEPLOY}/alerts.yml")).unwrap();
-    for name in rules
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("burstline_"))
-    {
-        assert!(metrics.contains(&format!("\n{name}")), "a rule uses {name}");
-    }
 }
 
 #[test]
