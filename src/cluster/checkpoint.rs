@@ -7,7 +7,8 @@
 use std::path::Path;
 
 use anyhow::Context;
-use async_nats::jetstream::object_store::ObjectStore;
+use async_nats::jetstream::object_store::{ObjectInfo, ObjectStore};
+use futures_util::TryStreamExt;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
@@ -29,9 +30,8 @@ impl Cluster {
             let objects = self.checkpoints().await?;
             objects.put(self.object_at(position).as_str(), &mut File::open(path).await?).await?;
             bookmarks::write(self, KEY, &position, revision).await?;
-            if let Some(former) = latest {
-                objects.delete(self.object_at(former)).await?;
-            }
+            // What stays behind now goes with the next checkpoint.
+            let _ = timeout(TIMEOUT, self.delete_before(position, &objects)).await;
             anyhow::Ok(())
         };
         self.nats.wait(store).context("cannot store the checkpoint in JetStream")
@@ -53,6 +53,17 @@ impl Cluster {
             Ok(tokio::fs::rename(draft, path).await?)
         });
         self.nats.wait(fetch).context("cannot fetch the checkpoint from JetStream")
+    }
+
+    async fn delete_before(&self, position: Position, objects: &ObjectStore) -> anyhow::Result<()> {
+        let all: Vec<ObjectInfo> = objects.list().await?.try_collect().await?;
+        for ObjectInfo { name, .. } in all {
+            let reach = name.rsplit_once('-').and_then(|(_, reach)| reach.parse::<i64>().ok());
+            if reach.is_some_and(|reach| reach < position.to_i64()) {
+                objects.delete(name).await?;
+            }
+        }
+        Ok(())
     }
 
     fn object_at(&self, position: Position) -> String {

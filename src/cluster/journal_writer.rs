@@ -118,6 +118,8 @@ async fn store(journal: &Stream, pending: &mut Vec<Pending>) -> Result<u64, Publ
         pending.retain(|frame| !frame.is_stored);
         if is_busy {
             sleep(RETRY).await;
+        } else {
+            busy_since = None;
         }
     }
     if let Some(last) = last {

@@ -91,10 +91,21 @@ pub async fn probe(nats: &Nats, config: &config::Cluster) -> anyhow::Result<Stri
     Ok("the streams are as configured".to_owned())
 }
 
-pub async fn finish_seeding(nats: &Nats, name: &str) -> anyhow::Result<()> {
-    let mut found = existing(nats, name).await?.context("the stream is gone")?;
-    found.metadata.remove(SEEDING);
-    Ok(nats.jetstream.update_stream(found).await.map(drop)?)
+/// Whether data is moving into the cluster's streams.
+pub async fn is_seeding(nats: &Nats, config: &config::Cluster) -> anyhow::Result<bool> {
+    let [_, events] = wanted(config);
+    let found = patiently(async || existing(nats, &events.name).await).await?;
+    Ok(found.is_some_and(|found| found.metadata.contains_key(SEEDING)))
+}
+
+pub async fn finish_seeding(nats: &Nats, config: &config::Cluster) -> anyhow::Result<()> {
+    let [_, events] = wanted(config);
+    patiently(async || {
+        let mut found = existing(nats, &events.name).await?.context("the stream is gone")?;
+        found.metadata.remove(SEEDING);
+        Ok(nats.jetstream.update_stream(found).await.map(drop)?)
+    })
+    .await
 }
 
 pub fn checkpoint_bucket(nats: &Nats) -> String {

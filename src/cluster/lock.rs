@@ -1,13 +1,13 @@
 //! Something that one node at a time may do: a key among the leases.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::Cluster;
-use super::leases::RENEWAL;
+use super::leases::{LEASE, RENEWAL};
 use super::stream::Stream;
 use crate::event::Id;
 
@@ -48,15 +48,18 @@ impl Cluster {
         };
         let (held, mut released) = oneshot::channel();
         self.nats.runtime.spawn(async move {
+            let mut renewed_at = Instant::now();
             while timeout(RENEWAL, &mut released).await.is_err() {
-                revision = match leases.update(&key, me.clone(), revision).await {
-                    Ok(renewed) => renewed,
-                    // The renewal may have been stored all the same.
+                let asked_at = Instant::now();
+                match leases.update(&key, me.clone(), revision).await {
+                    Ok(renewed) => (revision, renewed_at) = (renewed, asked_at),
                     Err(_) => match bucket.last_of(&subject).await {
-                        Ok((latest, holder)) if holder == me => latest,
+                        // The renewal may have been stored all the same.
+                        Ok((latest, holder)) if holder == me => revision = latest,
+                        Err(_) if renewed_at.elapsed() + RENEWAL < LEASE => {}
                         _ => return,
                     },
-                };
+                }
             }
             let _ = leases.update(&key, Bytes::new(), revision).await;
         });

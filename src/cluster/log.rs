@@ -63,7 +63,8 @@ struct Tail {
     followers: Followers,
     /// Of the stream that was there at the start.
     id: Option<String>,
-    shorter_since: Option<Instant>,
+    /// Since when every answer has ended before a message that was shown, and which that is.
+    shortfall: Option<(Instant, u64)>,
 }
 
 impl StreamLog {
@@ -131,13 +132,15 @@ impl StreamLog {
     /// new messages would then be passed over.
     async fn learn_state(&self) -> anyhow::Result<u64> {
         let shown = *self.last.borrow();
-        let Info { state, mut config, .. } = self.stream.info().await?;
+        let info = self.stream.info().await;
+        let Info { state, mut config, .. } =
+            info.inspect_err(|_| self.tail.lock().shortfall = None)?;
         let (mut tail, id) =
             (self.tail.lock(), config.metadata.remove(layout::ID).unwrap_or_default());
-        tail.shorter_since =
-            (state.last_sequence < shown).then(|| tail.shorter_since.unwrap_or_else(Instant::now));
+        let lacks = |(_, sequence): &(Instant, u64)| state.last_sequence < *sequence;
+        tail.shortfall = tail.shortfall.into_iter().chain([(Instant::now(), shown)]).find(lacks);
         if *tail.id.get_or_insert_with(|| id.clone()) != id
-            || tail.shorter_since.is_some_and(|since| since.elapsed() > MAY_SEEM_SHORTER)
+            || tail.shortfall.is_some_and(|(since, _)| since.elapsed() > MAY_SEEM_SHORTER)
         {
             stage::fail(&anyhow::anyhow!(self.lost_its_end()));
         }

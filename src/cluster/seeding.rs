@@ -75,8 +75,14 @@ impl Seeding {
         self.publish(&self.0.journal, headers.iter().map(empty).collect()).map(drop)
     }
 
-    pub fn finish(self) -> anyhow::Result<()> {
-        self.0.nats.wait(layout::finish_seeding(&self.0.nats, &self.0.events.name))
+    /// Lets nodes start. `false` if no data was moving in.
+    pub fn finish(config: &config::Cluster) -> anyhow::Result<bool> {
+        let nats = Nats::connect(config)?;
+        let is_seeding = nats.wait(layout::is_seeding(&nats, config))?;
+        if is_seeding {
+            nats.wait(layout::finish_seeding(&nats, config))?;
+        }
+        Ok(is_seeding)
     }
 
     /// Returns their sequence numbers.

@@ -49,6 +49,10 @@ impl View {
             log.reaches_back_to(view.position)?;
             let (end, mut reader) = (log.end(), log.reader(view.position));
             while let Some(record) = reader.read_before(end)? {
+                if record.position.segment() > view.position.segment() {
+                    // Another node's retention may have overtaken the reader, which then skips.
+                    log.reaches_back_to(view.position)?;
+                }
                 view.apply(record.position, Stored::parse(&record, log)?.entry)?;
                 view.position = reader.position();
                 view.uncommitted += 1;
@@ -58,6 +62,7 @@ impl View {
             }
             // A stream may end in messages with no record, and retention may delete up to there.
             if reader.position().segment() > view.position.segment() {
+                log.reaches_back_to(view.position)?;
                 (view.position, view.uncommitted) = (reader.position(), view.uncommitted + 1);
             }
             Ok(())

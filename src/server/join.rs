@@ -24,6 +24,13 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
         config.data_dir.display()
     );
     let data_dir = DataDir::lock(&config.data_dir)?;
+    let marker = data_dir.join(data_dir::MOVED);
+    // An earlier run may have ended between its last two steps.
+    if checked_file::read::<String>(&marker)?.as_ref() == Some(&settings.name)
+        && Seeding::finish(settings)?
+    {
+        return Ok(());
+    }
     store::ensure_not_moved(&data_dir, "start the nodes")?;
     let Store { journal, event_log, index, bookmarks } = Store::open(&data_dir, config)?;
     let committer = Committer::start(Box::new(event_log), index.latest_events()?);
@@ -48,8 +55,9 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
     seeding.cluster().store_checkpoint(index.last_checkpoint()?)?;
 
     // First, so that the data can never be live in both places.
-    checked_file::write(&data_dir.join(data_dir::MOVED), &settings.name)?;
-    seeding.finish()
+    checked_file::write(&marker, &settings.name)?;
+    ensure!(Seeding::finish(settings)?, "another program has changed the cluster's streams");
+    Ok(())
 }
 
 /// The last `count` live messages that came from `since` on.

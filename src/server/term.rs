@@ -62,8 +62,8 @@ impl Terms {
         owners: &Owners,
     ) -> anyhow::Result<Option<Outlet>> {
         let Node { cluster, leases, event_log } = &self.node;
-        let Some(partitions) = leases.take_up() else { return Ok(None) };
         let failing_since = self.failing_since.take().unwrap_or_else(Instant::now);
+        let Some(partitions) = leases.take_up() else { return Ok(None) };
         let mut open = || {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
             let cursors = SharedCursors::load(cluster, &partitions, ground.index.log().end())?;

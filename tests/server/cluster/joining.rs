@@ -39,6 +39,12 @@ fn a_single_servers_history_state_backlog_and_open_messages_move_in() {
     site.configure(&nats.keys("first", &rest));
     site.run(&["serve", "burstline.toml"]).fails("move it into the cluster with `burstline join`");
     site.run(&["join"]).ok();
+    // As if it had ended just before its last step.
+    let mut unfinished = nats.stream("burstline_events").config;
+    unfinished.metadata.insert("burstline.seeding".into(), "true".into());
+    block_on(async { nats.jetstream().await.unwrap().update_stream(unfinished).await.unwrap() });
+    site.run(&["join"]).ok();
+    site.run(&["join"]).fails("has moved into a cluster; start the nodes");
     site.configure(&nats.keys("first", &format!("cluster.name = 'other'\n{rest}")));
     site.run(&["join"]).fails("has moved into a cluster; start the nodes");
     site.configure(&rest);

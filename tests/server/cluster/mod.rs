@@ -56,11 +56,13 @@ impl Nats {
         std::array::from_fn(|index| Site::new(&self.keys(&format!("node-{index}"), rest)))
     }
 
+    async fn jetstream(&self) -> Option<async_nats::jetstream::Context> {
+        async_nats::connect(&self.urls()[..]).await.ok().map(async_nats::jetstream::new)
+    }
+
     fn stream(&self, name: &str) -> async_nats::jetstream::stream::Info {
         let look = async || {
-            let jetstream =
-                async_nats::jetstream::new(async_nats::connect(&self.urls()[..]).await.ok()?);
-            Some(jetstream.get_stream(name).await.ok()?.cached_info().clone())
+            Some(self.jetstream().await?.get_stream(name).await.ok()?.cached_info().clone())
         };
         eventually("the stream", || block_on(look()).filter(|info| leader_of(info).is_some()))
     }
