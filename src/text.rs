@@ -1,11 +1,12 @@
 //! Text as people save it, and text as it may be shown.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
 use bytesize::ByteSize;
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Reads a whole file, unless it is larger than `limit`.
 pub fn read_limited(path: &Path, limit: ByteSize) -> io::Result<Vec<u8>> {
@@ -25,19 +26,28 @@ pub fn read_all(source: impl Read, limit: ByteSize) -> io::Result<Vec<u8>> {
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 ///
-/// Anything else is read as Windows-1252. Some other code page would be misread, so the second
-/// value says whether that guess was made.
+/// A line that is none of these is read as Windows-1252, so a row pasted from elsewhere spoils no
+/// other. Some other code page would be misread: the second value says whether that guess was made.
 pub fn decode(bytes: &[u8]) -> (String, bool) {
-    let encoding = match (Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, _)), _) => encoding,
-        (None, [1..=255, 0, _, 0, ..]) => UTF_16LE,
-        (None, [0, 1..=255, 0, _, ..]) => UTF_16BE,
-        (None, _) if str::from_utf8(bytes).is_ok() => UTF_8,
-        (None, _) => WINDOWS_1252,
+    let wide = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => Some(UTF_16LE),
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, _, ..] => Some(UTF_16BE),
+        _ => None,
     };
-    let (text, _) = encoding.decode_with_bom_removal(bytes);
-    let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
-    (text, encoding == WINDOWS_1252)
+    let mut is_guessed = false;
+    let text: String = if let Some(encoding) = wide {
+        encoding.decode_with_bom_removal(bytes).0.into()
+    } else {
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+        let lines = bytes.split_inclusive(|byte| b"\r\n".contains(byte)).map(|line| {
+            str::from_utf8(line).map(Cow::from).unwrap_or_else(|_| {
+                is_guessed = true;
+                WINDOWS_1252.decode_without_bom_handling(line).0
+            })
+        });
+        lines.collect()
+    };
+    (text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n"), is_guessed)
 }
 
 /// Why some text is not hex.
@@ -129,6 +139,14 @@ mod tests {
             assert_eq!(decode(bytes), ("a = \"é\"\n".to_owned(), false));
         }
         assert_eq!(decode(b"a = \"\xe9\"\n"), ("a = \"é\"\n".to_owned(), true));
+    }
+
+    #[test]
+    fn a_line_in_another_encoding_spoils_no_other() {
+        for mark in ["", "\u{feff}"] {
+            let mixed = [mark.as_bytes(), "Tromsø\r\n".as_bytes(), b"Bod\xf8\r\n"].concat();
+            assert_eq!(decode(&mixed), ("Tromsø\nBodø\n".to_owned(), true));
+        }
     }
 
     #[test]
