@@ -84,7 +84,14 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
     match action {
         Action::List(filter) => {
             let page = client.call(client.request(Method::GET, "v1/mt").query(&filter))?;
-            Ok(page["items"].as_array().into_iter().flatten().try_for_each(print)?)
+            let messages = describe::items(&page["items"]);
+            messages.iter().try_for_each(print)?;
+            if page["next"].is_string() {
+                eprintln!("There are more; raise --limit, or filter.");
+            } else if messages.is_empty() {
+                eprintln!("There are no such messages.");
+            }
+            Ok(())
         }
         Action::Show { id } => {
             let message = client.call(client.request(Method::GET, &format!("v1/mt/{id}")))?;

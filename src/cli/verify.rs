@@ -34,6 +34,11 @@ impl Args {
             Some(file) => Config::load(&file)?,
             None => Config::standalone(Path::new("data"), None, None)?,
         };
+        ensure!(
+            config.cluster.is_none() || self.data_dir.is_some(),
+            "this is a node of a cluster, whose logs are in NATS; if its data directory is damaged, \
+             delete it, and the node rebuilds it"
+        );
         let path = self.data_dir.as_ref().unwrap_or(&config.data_dir);
         let has_a_log =
             [data_dir::JOURNAL, data_dir::EVENT_LOG].iter().any(|name| path.join(name).is_dir());

@@ -1,7 +1,6 @@
 //! `completions` and `man`, made from the same definitions as `--help`.
 
 use std::fs;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -9,6 +8,8 @@ use anyhow::Context;
 use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
+
+use super::output::print_bytes;
 
 #[derive(clap::Args)]
 pub(super) struct CompletionsArgs {
@@ -31,14 +32,18 @@ pub(super) fn completions(
     // The generator panics if it cannot write, as to a closed pipe.
     let (name, mut script) = (program.get_name().to_owned(), Vec::new());
     clap_complete::generate(args.shell, &mut program, name, &mut script);
-    io::stdout().write_all(&script)?;
+    print_bytes(&script)?;
     Ok(ExitCode::SUCCESS)
 }
 
 pub(super) fn man(args: &ManArgs, program: Command) -> anyhow::Result<ExitCode> {
     let program = program.disable_help_subcommand(true);
     match &args.dir {
-        None => Man::new(program).render(&mut io::stdout())?,
+        None => {
+            let mut page = Vec::new();
+            Man::new(program).render(&mut page)?;
+            print_bytes(&page)?;
+        }
         Some(dir) => fs::create_dir_all(dir)
             .and_then(|()| clap_mangen::generate_to(program, dir))
             .with_context(|| format!("cannot write to {}", dir.display()))?,

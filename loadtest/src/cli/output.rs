@@ -8,10 +8,15 @@ use std::path::Path;
 use anyhow::Context;
 use serde::Serialize;
 
-/// Prints a result as text or as one line of JSON. A reader that has left is no error.
+/// Prints a result as text or as one line of JSON.
 pub(super) fn print(result: &(impl Display + Serialize), json: bool) -> anyhow::Result<()> {
     let text = if json { serde_json::to_string(result)? + "\n" } else { result.to_string() };
-    match io::stdout().write_all(text.as_bytes()) {
+    print_bytes(text.as_bytes())
+}
+
+/// A reader that has left is no error.
+pub(super) fn print_bytes(bytes: &[u8]) -> anyhow::Result<()> {
+    match io::stdout().write_all(bytes) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         written => written.context("cannot write to stdout"),
     }

@@ -45,6 +45,7 @@ fn a_single_servers_history_state_backlog_and_open_messages_move_in() {
     block_on(async { nats.jetstream().await.unwrap().update_stream(unfinished).await.unwrap() });
     site.run(&["join"]).ok();
     site.run(&["join"]).fails("has moved into a cluster; start the nodes");
+    site.run(&["verify"]).fails("whose logs are in NATS");
     site.configure(&nats.keys("first", &format!("cluster.name = 'other'\n{rest}")));
     site.run(&["join"]).fails("has moved into a cluster; start the nodes");
     site.configure(&rest);
