@@ -8,6 +8,7 @@ type Percentiles = { p50: number; p99: number };
 
 type Cluster = {
   quorum: boolean;
+  silent_replicas: string[];
   unowned: number[];
   differences: string[];
   nodes: {

@@ -1,5 +1,7 @@
 //! What the stages count and time since start-up. `http` shows it.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
@@ -29,6 +31,14 @@ pub struct Metrics {
     pub journal_bytes: Gauge,
     pub event_log_bytes: Gauge,
     pub free_bytes: Gauge,
+    /// By sink. They are kept here because a reload or a change of partitions starts a sink anew.
+    deliveries: Mutex<BTreeMap<String, Arc<Counter>>>,
+}
+
+impl Metrics {
+    pub fn deliveries_to(&self, sink: &str) -> Arc<Counter> {
+        self.deliveries.lock().entry(sink.to_owned()).or_default().clone()
+    }
 }
 
 /// What became of the connections to the MO port.

@@ -10,10 +10,12 @@ import { badge, code, filledTable, muted, notice } from "./widgets.js";
 export const nodeTable = (cluster) => filledTable(NODES, cluster.nodes);
 
 /** @param {Cluster} cluster */
-export function nodeAlarms({ quorum, unowned, differences }) {
+export function nodeAlarms({ quorum, silent_replicas: silent, unowned, differences }) {
   return [
     !quorum &&
       notice("bad", "JetStream takes no writes. More than half of its servers must be up."),
+    silent.length > 0 &&
+      notice("warn", `NATS has no word from its replicas on ${silent.join(", ")}.`),
     unowned.length > 0 &&
       notice(
         "warn",

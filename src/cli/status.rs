@@ -207,8 +207,10 @@ fn cluster_rows(cluster: &Value) -> Vec<(&'static str, String)> {
         ("node", format!("{}; {}", notes.join("; "), text(&node["version"])))
     });
     let (unowned, differences) = (list(&cluster["unowned"]), list(&cluster["differences"]));
+    let silent = list(&cluster["silent_replicas"]);
     let warnings = [
         (cluster["quorum"] == false).then(|| "JetStream takes no writes".to_owned()),
+        (!silent.is_empty()).then(|| format!("NATS has no word from its replicas on {silent}")),
         (!unowned.is_empty()).then(|| format!("no node works on the partitions {unowned}")),
         (!differences.is_empty()).then(|| format!("the nodes differ in their {differences}")),
     ];

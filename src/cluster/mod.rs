@@ -29,6 +29,7 @@ mod records;
 mod seeding;
 mod stream;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,6 +37,7 @@ use anyhow::{Context, ensure};
 use async_nats::jetstream::{self, kv};
 use async_nats::{Client, ConnectErrorKind};
 use bytesize::ByteSize;
+use futures_util::future::join_all;
 use tokio::runtime::{Builder, Handle};
 
 use crate::config;
@@ -92,6 +94,18 @@ impl Cluster {
     pub fn probe(config: &config::Cluster) -> anyhow::Result<String> {
         let nats = Nats::connect(config)?;
         nats.wait(layout::probe(&nats, config))
+    }
+
+    /// The NATS servers that hold a replica of either log and have gone silent, by name.
+    pub async fn silent_replicas(&self) -> Vec<String> {
+        let infos = join_all([&self.journal, &self.events].map(Stream::info)).await;
+        let replicas = infos.into_iter().filter_map(|info| info.ok()?.cluster);
+        // A new leader has no time for a replica that it has never heard from.
+        let silent = replicas.flat_map(|cluster| cluster.replicas).filter(|replica| {
+            let is_unheard = replica.active.is_zero() && !replica.current;
+            replica.offline || is_unheard || replica.active > leases::LEASE
+        });
+        BTreeSet::from_iter(silent.map(|replica| replica.name)).into_iter().collect()
     }
 
     /// Follows the journal from now on.

@@ -23,6 +23,8 @@ pub struct ClusterStatus {
     pub node: Id,
     /// Whether JetStream takes its writes. If not, the rest is as it was last seen.
     pub quorum: bool,
+    /// NATS servers that hold a replica and do not answer. While one is, the next may stop the cluster.
+    pub silent_replicas: Vec<String>,
     pub partitions: usize,
     /// The partitions that no node works on.
     pub unowned: Vec<usize>,
@@ -43,6 +45,7 @@ impl Node {
         ClusterStatus {
             node: self.leases.id(),
             quorum: self.leases.has_quorum(),
+            silent_replicas: Vec::new(),
             partitions,
             unowned: (0..partitions).filter(|at| !is_owned(at)).collect(),
             differences: differences

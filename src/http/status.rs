@@ -131,9 +131,14 @@ impl Status {
         })
     }
 
-    /// Adds the other nodes' figures to this one's.
+    /// Adds what only the other nodes and NATS can say.
     async fn widen(&mut self, api: &Api) {
-        let Some(cluster) = &self.cluster else { return };
+        let Some((cluster, node)) = self.cluster.as_mut().zip(api.stages.node.as_ref()) else {
+            return;
+        };
+        if cluster.quorum {
+            cluster.silent_replicas = node.cluster.silent_replicas().await;
+        }
         for other in cluster.others() {
             let pairs = self.mo.outcomes().into_iter().zip(other.vitals.mo.outcomes());
             pairs.for_each(|((_, all), (_, theirs))| all.add(theirs.get()));

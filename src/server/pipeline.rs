@@ -55,7 +55,8 @@ impl Outlet {
         let share = appender.lanes().into_iter().collect();
         let committer = Committer::start(appender, ground.index.latest_events()?);
         let (log, events) = (ground.index.log().clone(), committer.submitter().clone());
-        let mut sinks = Sinks::start(log, events, bookmarks, ground.runtime.clone());
+        let mut sinks =
+            Sinks::start(log, events, bookmarks, ground.metrics.clone(), ground.runtime.clone());
         sinks.add(&config.sinks)?;
         Ok(Self { share, committer, sinks })
     }

@@ -190,7 +190,7 @@ impl<E: Endpoint> Courier<'_, E> {
             Done::Connecting(Err(error)) => self.go_down(&error),
             Done::Buried(request) => self.settle(request),
             Done::Attempt { request, outcome: Ok(()), .. } => {
-                self.task.feed.health().delivered += request.part().len() as u64;
+                self.task.feed.health().delivered.add(request.part().len() as u64);
                 self.settle(request);
             }
             Done::Attempt { mut request, outcome: Err(failure), endpoint } => match failure {

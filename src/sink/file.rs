@@ -49,7 +49,7 @@ pub async fn run(task: &mut Task, config: &config::FileSink) -> anyhow::Result<(
             if !events.is_empty() {
                 WRITES.run(|| sink.write(&events, feed)).await?;
             }
-            feed.health().delivered += events.len() as u64;
+            feed.health().delivered.add(events.len() as u64);
             unsynced += events.len();
             // Jittered, so that many files do not queue for the disk at once.
             sync_at.get_or_insert_with(|| {

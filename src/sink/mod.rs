@@ -37,6 +37,7 @@ use tokio::runtime::Handle;
 use crate::config::{self, Target};
 use crate::event_log::Submitter;
 use crate::log::Log;
+use crate::metrics::Metrics;
 use crate::stage::Stage;
 pub use bookmarks::Bookmarks;
 pub use check::{check_files, probe};
@@ -58,8 +59,14 @@ pub struct Sinks {
 
 impl Sinks {
     /// `events` leads into `log`, and takes dead letters until the sinks have stopped.
-    pub fn start(log: Log, events: Submitter, bookmarks: Bookmarks, runtime: Handle) -> Self {
-        let post = Arc::new(Post::new(log, bookmarks));
+    pub fn start(
+        log: Log,
+        events: Submitter,
+        bookmarks: Bookmarks,
+        metrics: Arc<Metrics>,
+        runtime: Handle,
+    ) -> Self {
+        let post = Arc::new(Post::new(log, bookmarks, metrics));
         let (routing, stop) = crossbeam_channel::bounded(0);
         let router = Stage::spawn("router", {
             let post = post.clone();

@@ -11,6 +11,7 @@ use super::feed::Outgoing;
 use super::post::Post;
 use crate::index::Index;
 use crate::log::Position;
+use crate::metrics::Counter;
 use crate::text;
 use crate::time::Time;
 
@@ -26,7 +27,7 @@ pub struct SinkStatus {
     pub name: String,
     #[serde(rename = "type")]
     pub kind: String,
-    /// Events, since the sink was started.
+    /// Events, since the start.
     pub delivered: u64,
     pub dead_letters: i64,
     /// How much of the event log lies after its oldest undelivered event.
@@ -70,7 +71,7 @@ impl Monitor {
         let status = |health: &Health| SinkStatus {
             name: health.name.clone(),
             kind: health.kind.to_owned(),
-            delivered: health.delivered,
+            delivered: health.delivered.get(),
             dead_letters: letters.get(&health.name).copied().unwrap_or(0),
             lag_bytes: health.oldest.map_or(0, |(position, _)| self.0.log.bytes_after(position)),
             lag_seconds: health.oldest.map_or(0.0, |(_, due)| now.since(due).as_secs_f64()),
@@ -92,7 +93,7 @@ impl Monitor {
 pub struct Health {
     name: String,
     kind: &'static str,
-    pub delivered: u64,
+    pub delivered: Arc<Counter>,
     /// The position of its oldest undelivered event, and since when that is due.
     pub oldest: Option<(Position, Time)>,
     last_error: Option<LastError>,
@@ -104,11 +105,11 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(name: &str, kind: &'static str) -> Self {
+    pub fn new(name: &str, kind: &'static str, delivered: Arc<Counter>) -> Self {
         Self {
             name: name.to_owned(),
             kind,
-            delivered: 0,
+            delivered,
             oldest: None,
             last_error: None,
             failing: false,

@@ -15,6 +15,7 @@ use super::monitor::Health;
 use crate::config;
 use crate::event_log::{Entry, Stored};
 use crate::log::{Log, Position, Reader};
+use crate::metrics::Metrics;
 
 const INBOX_SIZE: usize = 8192;
 const ROUND_RECORDS: usize = 1024;
@@ -26,6 +27,7 @@ pub struct Post {
     pub log: Log,
     pub table: Mutex<Table>,
     file: Mutex<Bookmarks>,
+    metrics: Arc<Metrics>,
 }
 
 pub struct Table {
@@ -71,13 +73,13 @@ pub fn routes<'a>(entry: &Entry<'a>) -> impl Iterator<Item = &'a str> + use<'a> 
 }
 
 impl Post {
-    pub fn new(log: Log, file: Bookmarks) -> Self {
+    pub fn new(log: Log, file: Bookmarks, metrics: Arc<Metrics>) -> Self {
         let table = Table {
             routed: log.end(),
             inboxes: HashMap::default(),
             bookmarks: file.saved().clone(),
         };
-        Self { log, table: Mutex::new(table), file: Mutex::new(file) }
+        Self { log, table: Mutex::new(table), file: Mutex::new(file), metrics }
     }
 
     pub fn open(self: &Arc<Self>, name: &str, config: &config::Sink) -> Feed {
@@ -87,12 +89,13 @@ impl Post {
             .bookmarks
             .entry(name.to_owned())
             .or_insert(Bookmark { cursor: table.routed, file: None });
+        let health = Health::new(name, config.target.name(), self.metrics.deliveries_to(name));
         let inbox = Inbox {
             queue: VecDeque::new(),
             from: table.routed,
             settled: false,
             wake: Arc::default(),
-            health: Arc::new(Mutex::new(Health::new(name, config.target.name()))),
+            health: Arc::new(Mutex::new(health)),
         };
         let feed = Feed::new(self.clone(), name, config.types(), frontier, &inbox);
         table.inboxes.insert(name.to_owned(), inbox);

@@ -26,7 +26,8 @@ impl SteppedSinks {
         bookmarks: Bookmarks,
         configs: &BTreeMap<String, config::Sink>,
     ) -> anyhow::Result<Self> {
-        let (reader, post) = (log.reader(log.end()), Arc::new(Post::new(log, bookmarks)));
+        let (reader, post) =
+            (log.reader(log.end()), Arc::new(Post::new(log, bookmarks, Arc::default())));
         let mut sinks: Vec<_> = configs
             .iter()
             .map(|(name, config)| (post.open(name, config), Window::default(), Vec::new()))

@@ -107,4 +107,8 @@ fn a_planned_stop_hands_over_and_each_file_has_its_own_nodes_events_once() {
         sites.iter().flat_map(|site| site.lines("events.jsonl")).collect()
     });
     assert_eq!(found.repeated, 0, "{found}");
+    eventually("a count that spans the changes of partitions", || {
+        let delivered = stays.get("/v1/status")["sinks"][0]["delivered"].take();
+        (delivered == sites[0].lines("events.jsonl").len()).then_some(())
+    });
 }

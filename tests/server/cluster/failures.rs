@@ -36,7 +36,7 @@ fn nothing_is_lost_doubled_or_reordered_whatever_fails() {
     let port = steady_port();
     first.configure(&nats.keys("node-0", &format!("mo.listen = '127.0.0.1:{port}'\n{config}")));
     let (front, paused, killed) = (first.serve(), second.serve(), third.serve());
-    settled(&front, 3);
+    assert_eq!(settled(&front, 3)["silent_replicas"], Value::Array(vec![]));
     let load = steady_load(front.mo);
     await_delivery(&receiver, "the start");
 
@@ -67,6 +67,10 @@ fn nothing_is_lost_doubled_or_reordered_whatever_fails() {
     let leader = leader_of(&nats.stream("burstline_journal")).unwrap();
     nats.servers[leader].kill();
     await_delivery(&receiver, "the NATS leader was killed");
+    eventually("a warning of the lost replica", || {
+        let silent = front.get("/v1/status")["cluster"]["silent_replicas"].take();
+        (silent.as_array()?.len() == 1).then_some(())
+    });
 
     nats.servers[(leader + 1) % 3].kill();
     eventually("the port to close", || TcpStream::connect(front.mo).err());
