@@ -81,6 +81,12 @@ fn after_retention_a_new_node_starts_from_the_checkpoint() {
 
     let load = former.load(|load| (load.until, load.rate) = (Until::Stopped, Some(400.0)));
     for name in ["burstline_journal", "burstline_events"] {
+        // Retention deletes whole segments. A busy machine may take its time to fill one.
+        for count in (512..=4096).step_by(512) {
+            eventually("the stream to grow", || {
+                (nats.stream(name).state.last_sequence >= count).then_some(())
+            });
+        }
         eventually("the stream to be cut", || {
             (nats.stream(name).state.first_sequence > 1).then_some(())
         });
