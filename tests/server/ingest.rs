@@ -197,10 +197,10 @@ fn a_peer_that_leaves_without_reading_is_served(io: &str) {
     let server = site.serve();
     server.send(1, "first");
     site.events(1);
-    let before = server.descriptors();
+    let before = server.sockets();
     (0..200).for_each(|_| server.connect().write_all(&frame(1, "a")).unwrap());
     site.events(201);
-    eventually("the sockets to close", || (server.descriptors() <= before + 2).then_some(()));
+    eventually("the sockets to close", || (server.sockets() <= before).then_some(()));
 }
 
 fn one_socket_takes_ipv4_and_ipv6(io: &str) {
@@ -353,7 +353,7 @@ fn a_reset_at_any_stage_leaks_nothing(io: &str) {
     let server = site.serve();
     server.send(1, "first");
     site.events(1);
-    let before = server.descriptors();
+    let before = server.sockets();
     for round in 0..800 {
         let (mut stream, frame) = (server.connect(), frame(1, "a"));
         stream.write_all(&frame[..[0, 2, 20, frame.len()][round % 4]]).unwrap();
@@ -362,6 +362,6 @@ fn a_reset_at_any_stage_leaks_nothing(io: &str) {
         socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
     }
     server.send(1, "last");
-    eventually("the sockets to close", || (server.descriptors() <= before + 2).then_some(()));
+    eventually("the sockets to close", || (server.sockets() <= before).then_some(()));
     server.stop();
 }

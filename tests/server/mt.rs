@@ -161,7 +161,7 @@ fn a_gateway_that_misbehaves_leaves_a_true_state_and_no_descriptor(io: &str) {
     let (gateway, site) = set_up(&format!("{io}mt.reply_timeout = '2s'\n{ONE_CUSTOMER}"));
     let server = site.serve();
     reaches(&server, &post(&server, 0, json!({ "text": "a" })), "queued");
-    let before = server.descriptors();
+    let before = server.sockets();
     let silent = [
         MtFault::Hang,
         MtFault::Garbage,
@@ -190,7 +190,7 @@ fn a_gateway_that_misbehaves_leaves_a_true_state_and_no_descriptor(io: &str) {
         reaches(&server, &post(&server, device, json!({ "ring": true })), "done");
     }
     eventually("the sockets to close", || {
-        (gateway.connections().open == 0 && server.descriptors() <= before + 2).then_some(())
+        (gateway.connections().open == 0 && server.sockets() <= before + 2).then_some(())
     });
 
     gateway.misbehave_once(MtFault::Close);
