@@ -15,9 +15,6 @@ use crate::data_dir::PREDECESSOR_GRACE;
 /// Descriptors left for logs, sinks and the API; less where the limit itself is low.
 const RESERVED: u64 = 2048;
 
-/// How long accepting rests after the kernel had no descriptor or memory for a connection.
-pub const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
-
 /// Listens on `address`, which the config key `key` gave.
 pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
     let give_up = Instant::now() + PREDECESSOR_GRACE;
@@ -88,9 +85,4 @@ pub fn room_for_connections(wanted: usize, rings: usize) -> usize {
         );
     }
     (room.min(wanted as u64) as usize).div_ceil(rings)
-}
-
-/// Whether `accept` failed for want of something on our side, and would fail again at once.
-pub fn is_exhaustion(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
 }

@@ -194,6 +194,11 @@ impl<S> Machine<S> {
         Action::Wait
     }
 
+    /// How many connections wait for the next commit.
+    pub fn waiting(&self) -> usize {
+        self.storing.len()
+    }
+
     pub fn needs_commit(&self) -> bool {
         !self.storing.is_empty()
     }

@@ -14,6 +14,7 @@ mod listener;
 mod machine;
 mod poll;
 mod proxy;
+mod socket;
 #[cfg(test)]
 mod tests;
 #[allow(unsafe_code)]

@@ -1,0 +1,120 @@
+//! The calls on sockets that never wait, and that both drivers therefore make directly.
+
+use std::borrow::Borrow;
+use std::io::{self, ErrorKind};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags};
+
+use super::intake::Now;
+use super::machine::{Key, Machine, Reply};
+
+/// So that a flood of connections keeps no commit waiting.
+const ACCEPTS_A_TURN: usize = 256;
+
+/// How long accepting rests after the kernel had no descriptor or memory for a connection.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+
+/// So much of what follows a frame is dropped before a reply.
+pub const SCRATCH_SIZE: usize = 64 << 10;
+
+/// Takes connections off a listener, as far as the machine has room for them.
+pub struct Acceptor {
+    listener: Option<TcpListener>,
+    /// When to accept next. None while the driver watches the listener.
+    due: Option<Instant>,
+    stopping: bool,
+}
+
+/// How a turn of accepting ended.
+#[derive(PartialEq)]
+pub enum Turn {
+    /// No connection is left. The driver calls [`Acceptor::wake`] when there is one.
+    Drained,
+    /// There is nothing new to watch for.
+    Done,
+}
+
+impl Acceptor {
+    pub fn new(listener: TcpListener) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
+        Ok(Self { listener: Some(listener), due: Some(Instant::now()), stopping: false })
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.listener.is_some()
+    }
+
+    pub fn wake(&mut self, now: Now) {
+        self.due.get_or_insert(now.instant);
+    }
+
+    /// What the kernel has accepted is still served, unless there is no end to it.
+    pub fn stop(&mut self) {
+        self.stopping = true;
+    }
+
+    /// How long the driver may sleep.
+    pub fn timeout<S>(&self, machine: &Machine<S>) -> Option<Duration> {
+        let due = self.due.filter(|_| self.is_open() && machine.room() > 0);
+        let wake_at = due.into_iter().chain(machine.deadline()).min()?;
+        Some(wake_at.saturating_duration_since(Instant::now()))
+    }
+
+    /// Adds the connections that want a read to `opened`.
+    pub fn turn<S: From<TcpStream> + Borrow<TcpStream>>(
+        &mut self,
+        machine: &mut Machine<S>,
+        now: Now,
+        opened: &mut Vec<Key>,
+    ) -> Turn {
+        let is_due = self.due.is_some_and(|due| due <= now.instant);
+        let Some(listener) = self.listener.as_ref().filter(|_| is_due) else { return Turn::Done };
+        // The last turn leaves behind no connection that there is room for.
+        let most = if self.stopping { usize::MAX } else { ACCEPTS_A_TURN };
+        for _ in 0..most.min(machine.room()) {
+            match listener.accept() {
+                Ok((stream, peer)) => opened.extend(machine.open(stream.into(), peer, now)),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.due = None;
+                    break;
+                }
+                Err(error) if is_exhaustion(&error) => {
+                    self.due = Some(now.instant + ACCEPT_PAUSE);
+                    machine.shed().inspect(|socket| stop_reading((*socket).borrow()));
+                    break;
+                }
+                // That one connection is gone already.
+                Err(_) => {}
+            }
+        }
+        let is_drained = self.due.is_none();
+        if self.stopping && (is_drained || machine.is_out_of_time(now.instant)) {
+            self.listener = None;
+        }
+        if is_drained && self.is_open() { Turn::Drained } else { Turn::Done }
+    }
+}
+
+/// Whether `accept` failed for want of something on our side, and would fail again at once.
+fn is_exhaustion(error: &io::Error) -> bool {
+    let cause = Errno::from_io_error(error);
+    matches!(cause, Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM))
+}
+
+/// Makes a read that waits, or the next one, find the end.
+pub fn stop_reading(stream: &TcpStream) {
+    // It fails only on a broken connection, where a read ends anyway.
+    let _ = stream.shutdown(Shutdown::Read);
+}
+
+/// The last thing before a close.
+pub fn reply(stream: &TcpStream, reply: Reply, scratch: &mut [u8]) {
+    // Unread bytes would turn the close into a reset. A peer that has left needs no reply.
+    let _ = rustix::net::recv(stream, scratch, RecvFlags::DONTWAIT | RecvFlags::TRUNC);
+    let mut flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+    flags.set(SendFlags::MORE, reply.may_wait_for_close);
+    let _ = rustix::net::send(stream, &reply.confirmation.to_bytes(), flags);
+}
