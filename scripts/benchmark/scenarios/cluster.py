@@ -26,9 +26,9 @@ BACKLOG = 8000
 @contextmanager
 def nats(rig: Rig) -> Iterator[list[int]]:
     """Gives the servers' ports."""
-    program = shutil.which("nats-server", path=f"{os.environ['PATH']}:{ROOT}/target/tools/venv/bin")
+    program = shutil.which("nats-server", path=f"{ROOT}/target/tools/bin:{os.environ['PATH']}")
     if program is None:
-        raise BenchError("nats-server is not installed; scripts/test installs it")
+        raise BenchError("nats-server is not installed; run scripts/install-nats")
     ports, peers = [free_port() for _ in range(3)], [free_port() for _ in range(3)]
     routes = json.dumps([f"nats://{HOST}:{port}" for port in peers])
     with ExitStack() as servers:
