@@ -22,6 +22,7 @@ SCENARIOS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "footprint": resources.footprint,
     "tail": resources.tail,
     "devices": resources.devices,
+    "million": resources.million,
     "history": history.history,
     "import": importing.importing,
     "cluster-ingest": cluster.ingest,

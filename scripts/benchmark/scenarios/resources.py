@@ -10,10 +10,11 @@ from pathlib import Path
 from statistics import median
 
 from ..servers import HOST
-from ..trial import peak_megabytes
+from ..trial import peak_megabytes, wait_for
 from .rig import ROUNDS, STANDARD, Rig, Row, Running
 
 IDLE_SECONDS = 10
+INDEX_SAVED_SECONDS = 21
 # More than any one page of the console asks for, each with its period in seconds.
 CONSOLE_REQUESTS = [("/v1/status", 2), ("/v1/devices?limit=50", 4), ("/v1/map?cells=64", 4)]
 
@@ -59,13 +60,26 @@ def footprint(rig: Rig) -> Iterator[Row]:
         for _ in range(10_000):
             silent.enter_context(socket.create_connection((HOST, server.mo)))
         rig.load(server.mo, "--devices=100000", "--messages=200000", "--connections=256")
-        # Until the index has been saved.
-        time.sleep(21)
+        time.sleep(INDEX_SAVED_SECONDS)
         what = "Peak memory with 100,000 devices and 10,000 open connections"
         yield Row(what, None, peak_megabytes(server.process.pid), "MB")
         before = busy_seconds(server)
         time.sleep(IDLE_SECONDS)
         yield Row("CPU when idle", None, (busy_seconds(server) - before) / IDLE_SECONDS * 100, "%")
+
+
+def million(rig: Rig) -> Iterator[Row]:
+    """Each device sends twice."""
+    messages = 2_000_000
+    with rig.serve(STANDARD, "million") as server:
+        rig.load(server.mo, "--devices=1000000", f"--messages={messages}", "--connections=256")
+        wait_for("the sink", server.process, lambda: server.sink.count() == messages)
+        time.sleep(INDEX_SAVED_SECONDS)
+        yield Row("A million devices: peak memory", None, peak_megabytes(server.process.pid), "MB")
+    stored = sum(path.stat().st_size for path in (rig.folder / "million" / "data").rglob("*"))
+    yield Row("A million devices: data directory, per message", None, stored / messages, "bytes")
+    with rig.serve(STANDARD, "million") as server:
+        yield Row("A million devices: start-up", None, server.start_seconds, "s")
 
 
 def busy_seconds(server: Running) -> float:
