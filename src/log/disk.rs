@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io;
 use std::ops::{Deref, DerefMut};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
@@ -39,6 +39,10 @@ pub trait File: Send + Sync {
     fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize>;
     fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Whether `path` no longer names this file, because somebody has deleted, moved or replaced it.
+    fn has_left(&self, _path: &Path) -> bool {
+        false
+    }
 }
 
 /// Whole blocks of memory that start on a block boundary, as direct I/O demands.
@@ -171,6 +175,16 @@ impl File for WriteThrough {
 
     fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()> {
         self.0.write_all_at(buffer, offset as u64)
+    }
+
+    fn has_left(&self, path: &Path) -> bool {
+        match (self.0.metadata(), fs::metadata(path)) {
+            (Ok(own), Ok(named)) => (own.dev(), own.ino()) != (named.dev(), named.ino()),
+            (_, Err(error)) => {
+                matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+            }
+            (Err(_), Ok(_)) => false,
+        }
     }
 
     /// Each write was durable when it returned.

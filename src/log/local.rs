@@ -9,7 +9,7 @@ use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 
 use super::scan::Scan;
-use super::segments::Segments;
+use super::segments::{Segment, Segments};
 use super::{Backend, Cursor, Disk, Error, Followers, Position, SegmentFile, recovery};
 
 /// How many bytes of the newest batches stay in memory for followers that are caught up.
@@ -17,6 +17,8 @@ const RECENT_BYTES: usize = 4 << 20;
 
 pub struct Local {
     pub segments: Segments,
+    /// The segment that the writer has open.
+    pub active: Mutex<Option<Segment>>,
     tail: Mutex<Tail>,
 }
 
@@ -43,8 +45,11 @@ impl Local {
             recent_bytes: 0,
             followers: Followers::default(),
         };
-        let log =
-            Arc::new(Self { segments: Segments::new(disk, segment_size), tail: Mutex::new(tail) });
+        let log = Arc::new(Self {
+            segments: Segments::new(disk, segment_size),
+            active: Mutex::default(),
+            tail: Mutex::new(tail),
+        });
         let Range { start, end } = recovery::recover(&log, seen)?;
         log.tail.lock().start = start;
         log.tail.lock().end = end;
@@ -129,6 +134,11 @@ impl Backend for Local {
 
     fn damaged(&self, position: Position, reason: &'static str) -> Error {
         self.segments.damaged(position, reason)
+    }
+
+    fn check_in_place(&self) -> Result<(), Error> {
+        // Retention may delete a segment as soon as the writer has left it, which takes this lock.
+        self.active.lock().iter().try_for_each(Segment::check_in_place)
     }
 
     fn is_waiting_for_room(&self) -> bool {

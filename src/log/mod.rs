@@ -62,6 +62,12 @@ pub enum Error {
         format::VERSION
     )]
     Newer { path: PathBuf, version: u32 },
+    #[error(
+        "{} was deleted, moved or replaced while the server was writing to it; \
+         put it back or restore a backup, and start the server again",
+        path.display()
+    )]
+    Gone { path: PathBuf },
     #[error("the log takes no more records after a failed write")]
     Failed,
     #[error("message {sequence} of the stream {name} cannot be used: {reason}")]
@@ -116,6 +122,11 @@ pub trait Backend: Send + Sync {
 
     /// An error that names the place.
     fn damaged(&self, position: Position, reason: &'static str) -> Error;
+
+    /// Fails if what the writer stores now would not be found by the next start.
+    fn check_in_place(&self) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Whether the writer is held up by a full disk.
     fn is_waiting_for_room(&self) -> bool {

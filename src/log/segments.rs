@@ -142,6 +142,7 @@ pub fn name(number: u32) -> String {
 }
 
 /// One open segment.
+#[derive(Clone)]
 pub struct Segment {
     segments: Segments,
     number: u32,
@@ -165,6 +166,12 @@ impl Segment {
         } else {
             Position::new(self.number, hole.end)
         })
+    }
+
+    /// Fails if the next start would not find this file.
+    pub fn check_in_place(&self) -> Result<(), Error> {
+        let path = self.segments.disk.path(&name(self.number));
+        if self.file.has_left(&path) { Err(Error::Gone { path }) } else { Ok(()) }
     }
 
     pub fn size(&self) -> Result<usize, Error> {

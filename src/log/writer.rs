@@ -32,6 +32,7 @@ impl Writer {
     pub(super) fn new(local: Arc<Local>) -> Result<Self, Error> {
         let end = local.end();
         let segment = local.segments.expect(end.segment())?;
+        *local.active.lock() = Some(segment.clone());
         Ok(Self {
             segment_size: segment.size()?,
             segment,
@@ -145,6 +146,8 @@ impl Writer {
             }
             prepared => prepared?,
         };
+        self.segment.check_in_place()?;
+        *self.local.active.lock() = Some(self.segment.clone());
         self.segment_size = self.segment.size()?;
         Ok(())
     }

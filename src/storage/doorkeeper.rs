@@ -14,8 +14,9 @@ use super::space;
 use crate::cluster::Leases;
 use crate::config::Config;
 use crate::ingest::Ingest;
-use crate::log::Log;
+use crate::log::{self, Log};
 use crate::metrics::Metrics;
+use crate::rate::Rate;
 use crate::stage::Stage;
 
 /// Each log holds more zero-filled room than the busiest server writes in this time.
@@ -55,9 +56,17 @@ impl Doorkeeper {
         announce(&watch.ingest);
 
         let (running, stop) = crossbeam_channel::bounded(0);
+        let mut log_lines = Rate::new(1, Duration::from_secs(10));
         let stage = Stage::spawn("doorkeeper", move || {
             while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                if let Err(error) = watch.check() {
+                if let Err(gone) = watch.check_logs_in_place() {
+                    // Nothing more may be confirmed, and no stage can go on without its log.
+                    watch.ingest.close();
+                    return Err(gone.into());
+                }
+                if let Err(error) = watch.check()
+                    && log_lines.allows(Instant::now())
+                {
                     tracing::error!("{error:#}; trying again");
                 }
                 let Metrics { confirmation, sync, .. } = &*watch.metrics;
@@ -90,6 +99,13 @@ struct Watch {
 }
 
 impl Watch {
+    fn check_logs_in_place(&self) -> Result<(), log::Error> {
+        match &self.need {
+            Need::Room(logs) => logs.iter().try_for_each(|log| log.check_in_place()),
+            Need::Quorum(_) => Ok(()),
+        }
+    }
+
     fn check(&mut self) -> anyhow::Result<()> {
         match self.obstacle()? {
             Some(why) if !self.complained => {
@@ -111,12 +127,12 @@ impl Watch {
     }
 
     fn obstacle(&self) -> anyhow::Result<Option<String>> {
-        let free = space::free(&self.folder)?;
-        self.metrics.free_bytes.set(free);
+        // A node of a cluster stores its messages elsewhere, and does not depend on this.
+        let free = space::free(&self.folder).inspect(|free| self.metrics.free_bytes.set(*free));
         Ok(match &self.need {
             Need::Room(logs) => {
                 // As when a quota or the inodes have run out.
-                let free = if logs.iter().any(|log| log.is_waiting_for_room()) { 0 } else { free };
+                let free = if logs.iter().any(|log| log.is_waiting_for_room()) { 0 } else { free? };
                 let needed = self.min_free + space::checkpoint_room(&self.folder);
                 (free < needed + if self.complained { self.margin } else { 0 }).then(|| {
                     let (folder, free, needed) = (self.folder.display(), ByteSize(free), ByteSize(needed));
