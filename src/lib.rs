@@ -12,6 +12,7 @@ mod cluster;
 mod config;
 mod data_dir;
 mod decode;
+mod descriptors;
 mod devices;
 mod email;
 mod event;

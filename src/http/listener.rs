@@ -13,11 +13,13 @@ use axum::serve::Listener;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{Instant, Sleep, sleep};
 
-/// At the cap, the connection that has gone longest with nothing sent on it makes room.
-const MAX_CONNECTIONS: usize = 512;
+use crate::descriptors;
+
+/// Connections that are still closing after they had to make room. Accepting waits for them.
+const MAX_CLOSING: usize = 8;
 
 /// A connection is closed once this long has passed with nothing sent on it. That ends one that is
 /// idle, one that dribbles its request, and one that does not read.
@@ -34,7 +36,8 @@ impl Open {
     fn push(&mut self, keeper: oneshot::Sender<()>) -> u64 {
         self.turn += 1;
         self.by_turn.insert(self.turn, keeper);
-        if self.by_turn.len() > MAX_CONNECTIONS {
+        // At the cap, the connection that has gone longest with nothing sent on it makes room.
+        if self.by_turn.len() > descriptors::for_api() {
             self.by_turn.pop_first();
         }
         self.turn
@@ -44,12 +47,14 @@ impl Open {
 pub struct Limited {
     listener: TcpListener,
     open: Arc<Mutex<Open>>,
+    permits: Arc<Semaphore>,
 }
 
 impl Limited {
     pub fn new(listener: std::net::TcpListener) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        Ok(Self { listener: TcpListener::from_std(listener)?, open: Arc::default() })
+        let permits = Arc::new(Semaphore::new(descriptors::for_api() + MAX_CLOSING));
+        Ok(Self { listener: TcpListener::from_std(listener)?, open: Arc::default(), permits })
     }
 }
 
@@ -58,6 +63,7 @@ impl Listener for Limited {
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (Connection, SocketAddr) {
+        let permit = self.permits.clone().acquire_owned().await.expect("it is never closed");
         let (stream, peer) = Listener::accept(&mut self.listener).await;
         // Only latency depends on it.
         let _ = stream.set_nodelay(true);
@@ -70,6 +76,7 @@ impl Listener for Limited {
                 shed,
                 turn,
                 open: self.open.clone(),
+                _permit: permit,
             },
             peer,
         )
@@ -86,6 +93,7 @@ pub struct Connection {
     shed: oneshot::Receiver<()>,
     turn: u64,
     open: Arc<Mutex<Open>>,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Connection {

@@ -6,14 +6,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::machine::OVERHANG;
 use crate::data_dir::PREDECESSOR_GRACE;
-
-/// Descriptors left for logs, sinks and the API; less where the limit itself is low.
-const RESERVED: u64 = 2048;
+use crate::descriptors;
 
 /// Listens on `address`, which the config key `key` gave.
 pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {
@@ -70,19 +67,15 @@ pub fn inherit() -> anyhow::Result<TcpListener> {
     listener.context("`mo.socket_activation` is set, and no socket was passed on; start burstline.socket, or remove the key")
 }
 
-/// Raises the descriptor limit as far as allowed, and returns each ring's share of as many of
-/// `wanted` as fit under it.
+/// Each ring's share of as many of `wanted` as fit under the limit on open files.
 pub fn room_for_connections(wanted: usize, rings: usize) -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // If this fails, the limit as it stands is what counts.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let room = (limit - RESERVED.min(limit / 4)).saturating_sub((rings * OVERHANG) as u64).max(1);
-    if room < wanted as u64 {
+    let limit = descriptors::limit();
+    let room = descriptors::for_ingest().saturating_sub(rings * OVERHANG).max(1);
+    if room < wanted {
         tracing::warn!(
             "the limit of {limit} open files leaves room for {room} connections, not {wanted}; \
              raise it with `ulimit -Hn` or systemd's LimitNOFILE"
         );
     }
-    (room.min(wanted as u64) as usize).div_ceil(rings)
+    room.min(wanted).div_ceil(rings)
 }
