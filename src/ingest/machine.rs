@@ -289,7 +289,7 @@ impl<S> Machine<S> {
     fn refuse(&mut self, peer: SocketAddr, fix: &str, now: Now) {
         self.metrics.mo.refused.raise();
         if self.log_lines.allows(now.instant) {
-            tracing::warn!("refused {}; {fix}", peer.ip());
+            tracing::warn!(%peer, "refused {}; {fix}", peer.ip());
         }
     }
 
@@ -299,16 +299,20 @@ impl<S> Machine<S> {
         connection.partial.extend_from_slice(bytes);
         match proxy::parse(&connection.partial) {
             proxy::Header::Incomplete if !bytes.is_empty() => return Action::Read,
+            // A health check of version 1 names the proxy itself as its source, and sends no more.
+            // So the source is judged only when a frame begins.
+            proxy::Header::Complete { len, source: Some(_) } if len == connection.partial.len() => {
+                if !bytes.is_empty() {
+                    return Action::Read;
+                }
+                self.metrics.mo.empty.raise();
+            }
             proxy::Header::Complete { len, source: Some(source) } => {
                 let source = SocketAddr::new(source.ip().to_canonical(), source.port());
                 let rest = std::mem::take(&mut connection.partial).split_off(len);
                 (connection.peer, connection.proxied) = (source, false);
                 if self.admits(source, now) {
-                    return if rest.is_empty() {
-                        Action::Read
-                    } else {
-                        self.received(key, &rest, now)
-                    };
+                    return self.received(key, &rest, now);
                 }
             }
             proxy::Header::Complete { source: None, .. } | proxy::Header::Incomplete => {

@@ -204,6 +204,13 @@ fn a_trusted_proxy_names_the_peer(io: &str) {
     assert_eq!(reply(stream), SUCCESS);
     site.events(3);
 
+    // HAProxy's health check names HAProxy as the source, and sends no frame.
+    let refused = || server.get("/v1/status")["mo"]["refused"].take();
+    let (before, mut check) = (refused(), server.connect());
+    check.write_all(&text("127.0.0.1")).unwrap();
+    check.shutdown(std::net::Shutdown::Write).unwrap();
+    assert_eq!((reply(check), refused()), (Vec::new(), before));
+
     let site = Site::new(&format!("{io}mo.allow = ['192.0.2.7']\nmo.proxy_from = ['127.0.0.2']"));
     assert_eq!(
         site.serve().exchange(&[text("192.0.2.7"), frame(1, "a")].concat()),
