@@ -35,6 +35,7 @@ mod rate;
 mod server;
 mod sink;
 mod stage;
+mod stderr;
 mod storage;
 mod text;
 mod time;

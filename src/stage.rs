@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
+use crate::stderr;
+
 /// Room for the deepest plugin stack that a config may allow, and for the host around it.
 pub const STACK_SIZE: usize = 16 << 20;
 
@@ -32,7 +34,7 @@ impl Stage {
 /// Ends the process from any thread.
 pub fn fail(error: &anyhow::Error) -> ! {
     tracing::error!("stopping: {error:#}");
-    process::exit(1)
+    stderr::exit(1)
 }
 
 /// The processor time of the calling thread. Reading it costs a system call.

@@ -20,6 +20,7 @@ use crate::event::{Id, MtRequest};
 use crate::event_log::{Entry, Stored};
 use crate::mt::{Order, Origin};
 use crate::server::{Server, Signal, Signals};
+use crate::stderr;
 use crate::time::Time;
 
 /// One report in so many is answered.
@@ -45,6 +46,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
+    stderr::stop_blocking()?;
     let runtime = super::server_runtime()?;
     let signals = Signal::listen(runtime)?;
     let folder = tempfile::Builder::new().prefix("burstline-demo-").tempdir()?;

@@ -1,7 +1,7 @@
 //! The log: text or JSON on standard error, and never a flood.
 
 use std::collections::HashMap;
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -13,6 +13,7 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, fmt};
 
 use crate::rate::Rate;
+use crate::stderr;
 
 /// Of each kind of line, so that a flood of one hides no other.
 const LINES_A_SECOND: u32 = 200;
@@ -49,9 +50,10 @@ enum Format {
 
 impl Args {
     pub fn install(&self) {
-        // A log that nobody reads any more must not stop the server.
-        let lines =
-            fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+        let lines = fmt::layer()
+            .with_writer(|| stderr::Writer)
+            .with_target(false)
+            .log_internal_errors(false);
         let lines = match self.log_format {
             Format::Text => lines
                 .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
@@ -65,7 +67,7 @@ impl Args {
     /// Reports why a command failed.
     pub fn fail(&self, error: &anyhow::Error) {
         match self.log_format {
-            Format::Text => eprintln!("error: {error:#}"),
+            Format::Text => _ = stderr::Writer.write(format!("error: {error:#}\n").as_bytes()),
             Format::Json => tracing::error!("{error:#}"),
         }
     }

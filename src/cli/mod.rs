@@ -31,8 +31,10 @@ use std::io;
 use std::process::{self, ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::stage::STACK_SIZE;
+use crate::stderr;
 
 /// Where `init` writes, and where other commands look when they are given no config.
 const CONFIG_FILE: &str = "burstline.toml";
@@ -99,7 +101,7 @@ pub fn main() -> ExitCode {
         .name("command".into())
         .stack_size(STACK_SIZE)
         .spawn(|| run(command));
-    match thread
+    let status = match thread
         .map_err(anyhow::Error::from)
         .and_then(|thread| thread.join().expect("a panic ends the process"))
     {
@@ -116,7 +118,9 @@ pub fn main() -> ExitCode {
             logging.fail(&error);
             ExitCode::FAILURE
         }
-    }
+    };
+    stderr::flush();
+    status
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -147,9 +151,21 @@ fn set_up_process() {
     // A panic on any thread ends the process, also in a build that unwinds.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        // The report waits if nobody reads standard error.
+        let _ = std::thread::Builder::new().spawn(|| {
+            std::thread::sleep(5 * stderr::LAST_LINES_TIMEOUT);
+            process::abort()
+        });
+        stderr::flush();
         report(panic);
         process::abort();
     }));
+    // With a handler, a write past `ulimit -f` is an error and does not kill the process. The
+    // handler outlasts the runtime.
+    if let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_io().build() {
+        let _context = runtime.enter();
+        let _ = signal(SignalKind::from_raw(libc::SIGXFSZ));
+    }
     // Huge pages would more than double the memory in use.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
     // It fails only if there is one already.

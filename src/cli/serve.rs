@@ -5,6 +5,9 @@ use std::path::{Path, PathBuf};
 use super::CONFIG_FILE;
 use crate::config::{Config, Listen};
 use crate::server::{self, Server, Signal};
+use crate::stderr;
+
+const MAX_WAITING_RELOADS: usize = 64;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,6 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    stderr::stop_blocking()?;
     let runtime = super::server_runtime()?;
     let signals = Signal::listen(runtime)?;
     let file = args.file.or(args.config);

@@ -46,6 +46,7 @@ struct Snapshot(Vec<(&'static str, &'static str, Values)>);
 #[derive(Debug)]
 enum Values {
     Plain(f64),
+    Count(u64),
     /// The label, and the value for each of its values.
     Labelled(MetricType, &'static str, Vec<(String, f64)>),
     Histogram(f64, Vec<(f64, u64)>),
@@ -74,6 +75,11 @@ impl Snapshot {
         Self(vec![
             ("burstline_ready", "Whether the MO port is open.", Values::Plain(ready)),
             ("burstline_start_time_seconds", "When the server started.", Values::Plain(started_at)),
+            (
+                "burstline_log_lines_dropped",
+                "Log lines that could not be written to standard error.",
+                Values::Count(crate::stderr::dropped_lines()),
+            ),
             (
                 "burstline_mo_connections",
                 "Connections to the MO port, by what came of them.",
@@ -275,6 +281,9 @@ impl Collector for Snapshot {
                 Values::Plain(value) => encoder
                     .encode_descriptor(name, help, None, MetricType::Gauge)?
                     .encode_gauge(value)?,
+                Values::Count(count) => encoder
+                    .encode_descriptor(name, help, None, MetricType::Counter)?
+                    .encode_counter::<NoLabelSet, _, f64>(count, None)?,
                 Values::Histogram(sum, buckets) => {
                     let count = buckets.iter().map(|(_, count)| count).sum();
                     encoder
