@@ -83,7 +83,16 @@ impl Intake {
         match peer.dialect.parse(frame) {
             Ok((message, kept)) => {
                 let id = Id::of_message(&message);
-                if self.seen.messages.insert(id) {
+                let is_new = self.seen.messages.insert(id);
+                tracing::debug!(
+                    imei = %message.header.imei,
+                    momsn = message.header.momsn,
+                    event = %id,
+                    peer = %peer.address,
+                    "received {}",
+                    if is_new { "a message" } else { "a retry of a stored message" }
+                );
+                if is_new {
                     self.uncounted += 1;
                     self.store(Kind::Mo(message.header.imei), id, peer, &kept, now);
                 } else {
@@ -127,6 +136,14 @@ impl Intake {
             Kind::Mo(_) => self.seen.messages.insert(header.id),
             Kind::Rejected(_) => self.seen.malformed.insert(fingerprint(bytes)),
         };
+        tracing::debug!(
+            imei = header.imei().map(tracing::field::display),
+            event = %header.id,
+            source = ?header.source,
+            imported = header.imported,
+            "received {}",
+            if is_new { "a message" } else { "a copy of a stored message" }
+        );
         if is_new {
             self.journal.append(header, bytes);
         }
@@ -158,7 +175,7 @@ impl Intake {
     fn note_rejection(&mut self, peer: Peer, why: &dyn std::fmt::Display, now: Now) {
         self.metrics.mo.rejected.raise();
         if self.log_lines.allows(now.instant) {
-            tracing::warn!("rejected a frame from {}: {why}", peer.address);
+            tracing::warn!(peer = %peer.address, "rejected a frame: {why}");
         }
     }
 }

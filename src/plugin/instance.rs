@@ -44,7 +44,8 @@ impl Instance {
         mode: Mode,
         state: Option<&[u8]>,
     ) -> Result<Decoded, Fault> {
-        let output = self.call(|store, exports| v1::decode(store, exports, event, mode, state))?;
+        let output =
+            self.call(event.imei, |store, exports| v1::decode(store, exports, event, mode, state))?;
         output.check(&self.plugin.limits)
     }
 
@@ -54,13 +55,14 @@ impl Instance {
         command: &str,
         state: Option<&[u8]>,
     ) -> Result<Encoded, Fault> {
-        let output =
-            self.call(|store, exports| v1::encode(store, exports, imei, command, state))?;
+        let output = self
+            .call(Some(imei), |store, exports| v1::encode(store, exports, imei, command, state))?;
         output.check(&self.plugin.limits)
     }
 
     fn call<T>(
         &mut self,
+        imei: Option<Imei>,
         call: impl Fn(&mut Store<Sandbox>, &v1::Exports) -> wasmtime::Result<Result<T, Problem>>,
     ) -> Result<T, Fault> {
         loop {
@@ -69,6 +71,7 @@ impl Instance {
                 self.configure()?;
             }
             let Running { store, exports } = self.running.as_mut().expect("started above");
+            store.data_mut().imei = imei;
             let outcome = metered(&self.plugin, store, |store| call(store, exports));
             self.fuel_used = self.plugin.limits.fuel as u64 - store.get_fuel().unwrap_or(0);
             if outcome.is_err() {

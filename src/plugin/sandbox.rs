@@ -4,8 +4,10 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_directip::Imei;
 use parking_lot::Mutex;
 use tracing::Level;
+use tracing::field::display;
 use wasmtime::{ResourceLimiter, StoreContextMut, Trap, UpdateDeadline};
 
 use super::Plugin;
@@ -24,7 +26,8 @@ const MAX_LAST_WORDS: usize = 2000;
 
 /// A customer's share of the server's log, across all instances of its plugin.
 pub struct Voice {
-    label: String,
+    customer: String,
+    plugin: String,
     /// The allowance, and the lines dropped since one was last written.
     allowance: Mutex<(Rate, u64)>,
 }
@@ -32,11 +35,11 @@ pub struct Voice {
 impl Voice {
     pub fn new(owner: &str, plugin: &str, lines_a_second: usize) -> Self {
         let rate = Rate::new(lines_a_second as u32, Duration::from_secs(1));
-        let label = text::one_line(&format!("{owner}/{plugin}"));
-        Self { label, allowance: Mutex::new((rate, 0)) }
+        let [customer, plugin] = [owner, plugin].map(text::one_line);
+        Self { customer, plugin, allowance: Mutex::new((rate, 0)) }
     }
 
-    fn say(&self, level: Level, line: &str) {
+    fn say(&self, level: Level, imei: Option<Imei>, line: &str) {
         if level == Level::DEBUG && !tracing::enabled!(Level::DEBUG) {
             return;
         }
@@ -48,16 +51,17 @@ impl Voice {
             }
             mem::take(dropped)
         };
-        let mut line =
-            format!("{}: {}", self.label, text::one_line(&text::shorten(line, MAX_LINE)));
+        let Self { customer, plugin, .. } = self;
+        let (imei, line) = (imei.map(display), text::one_line(&text::shorten(line, MAX_LINE)));
+        let mut line = format!("{customer}/{plugin}: {line}");
         if dropped > 0 {
             line += &format!(" ({dropped} earlier lines dropped by `limits.log_rate`)");
         }
         match level {
-            Level::ERROR => tracing::error!("{line}"),
-            Level::WARN => tracing::warn!("{line}"),
-            Level::INFO => tracing::info!("{line}"),
-            _ => tracing::debug!("{line}"),
+            Level::ERROR => tracing::error!(imei, %customer, "{line}"),
+            Level::WARN => tracing::warn!(imei, %customer, "{line}"),
+            Level::INFO => tracing::info!(imei, %customer, "{line}"),
+            _ => tracing::debug!(imei, %customer, "{line}"),
         }
     }
 }
@@ -73,6 +77,8 @@ pub struct Sandbox {
     last_words: String,
     /// The thread's processor time at the first tick of this call.
     pub busy_since: Option<Duration>,
+    /// The device that this call is about.
+    pub imei: Option<Imei>,
     /// WASI handles that it holds.
     pub handles: usize,
 }
@@ -85,6 +91,7 @@ impl Sandbox {
             unfinished_line: Vec::new(),
             last_words: String::new(),
             busy_since: None,
+            imei: None,
             handles: 0,
         }
     }
@@ -96,7 +103,7 @@ impl Sandbox {
             let excess = self.last_words.len().saturating_sub(MAX_LAST_WORDS);
             self.last_words.drain(..self.last_words.ceil_char_boundary(excess));
         }
-        self.plugin.voice.say(level, line);
+        self.plugin.voice.say(level, self.imei, line);
     }
 
     /// Takes bytes written to standard output or standard error.

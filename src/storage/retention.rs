@@ -155,6 +155,7 @@ impl Retention {
             recorder.commit(gaps)?;
         }
         log.delete_before(cut)?;
+        tracing::info!("retention has deleted the event log's segments before number {cut}");
         self.index.forget_deleted()
     }
 
@@ -205,7 +206,8 @@ impl Retention {
                 "was removed"
             };
             tracing::error!(
-                "sink {sink} {why}, and will never get {events} events received from {earliest} to {latest}"
+                %sink,
+                "the sink {why}, and will never get {events} events received from {earliest} to {latest}"
             );
         }
         Ok(gaps.into_values().map(|gap| Draft::new(&Entry::Gap(gap), Vec::new())).collect())
