@@ -41,6 +41,8 @@ type Status = {
     calls: number;
     errors: number;
     benched: boolean;
+    held: boolean;
+    load_error: string | null;
     last_error: (Problem & { time: string; imei: string | null }) | null;
   }[];
   sinks: {

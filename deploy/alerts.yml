@@ -52,6 +52,13 @@ groups:
         annotations:
           summary: "Plugin {{ $labels.plugin }} keeps hitting a limit, and messages flow undecoded."
 
+      - alert: BurstlinePluginNotLoaded
+        expr: burstline_plugin_load_failed > 0 or burstline_plugin_held > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Plugin {{ $labels.plugin }} cannot be loaded. `burstline status` says why."
+
       - alert: BurstlineSinkBehind
         expr: burstline_sink_lag_seconds > 600
         for: 5m

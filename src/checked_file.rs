@@ -40,24 +40,26 @@ pub fn damaged(path: &Path) -> anyhow::Error {
 }
 
 pub fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
-    let content = to_raw_value(content)?;
-    data_dir::replace(
-        path,
-        &serde_json::to_vec(&Wrapper {
-            version: VERSION,
-            crc32: checksum(VERSION, &content),
-            content,
-        })?,
-    )
+    data_dir::replace(path, &encode(content)?)
 }
 
 /// `None` if there is no such file.
 pub fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
-    let bytes = match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        read => read.with_context(|| format!("cannot read {}", path.display()))?,
-    };
-    let wrapper = serde_json::from_slice::<Wrapper>(&bytes)
+    match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error).context(format!("cannot read {}", path.display())),
+        Ok(bytes) => decode(&bytes, path).map(Some),
+    }
+}
+
+pub fn encode(content: &impl Serialize) -> serde_json::Result<Vec<u8>> {
+    let content = to_raw_value(content)?;
+    serde_json::to_vec(&Wrapper { version: VERSION, crc32: checksum(VERSION, &content), content })
+}
+
+/// `path` names the file in errors.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8], path: &Path) -> anyhow::Result<T> {
+    let wrapper = serde_json::from_slice::<Wrapper>(bytes)
         .ok()
         .filter(|file| file.crc32 == checksum(file.version, &file.content));
     let Wrapper { version, content, .. } = wrapper.ok_or_else(|| damaged(path))?;
@@ -66,7 +68,7 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
         "{} has format version {version}, and this release reads up to {VERSION}; run a newer burstline",
         path.display()
     );
-    Ok(Some(serde_json::from_str(content.get())?))
+    Ok(serde_json::from_str(content.get())?)
 }
 
 /// Returns the checksum of what was copied.

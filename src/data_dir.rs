@@ -21,6 +21,10 @@ pub const INDEX: &str = "index.db";
 pub const CHECKPOINT: &str = "event-log/checkpoint";
 pub const BOOKMARKS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
+/// The last good copy of each plugin file.
+pub const PLUGIN_COPIES: &str = "plugin-copies";
+/// Which customer has each device, and which had it while messages that still wait were stored.
+pub const CLAIMS: &str = "claims.json";
 pub const HOME: &str = "home.json";
 pub const SEAL: &str = "seal.json";
 /// Says that the data has moved into a cluster.
@@ -29,9 +33,12 @@ pub const LOCK: &str = "lock";
 pub const TOKEN: &str = "token";
 /// Where the API listens, for commands that talk to the running server.
 pub const HTTP_ADDRESS: &str = "http-address";
+/// Lets `burstline reload` in, for as long as this server runs.
+pub const RELOAD_TOKEN: &str = "reload-token";
 
 /// The entries that hold data or secrets.
-const PRIVATE: [&str; 6] = [JOURNAL, EVENT_LOG, INDEX, BOOKMARKS, PLUGIN_CACHE, TOKEN];
+const PRIVATE: [&str; 8] =
+    [JOURNAL, EVENT_LOG, INDEX, BOOKMARKS, CLAIMS, PLUGIN_CACHE, PLUGIN_COPIES, TOKEN];
 
 const GROUP_AND_OTHERS: u32 = 0o077;
 const STICKY: u32 = 0o1000;
@@ -141,7 +148,7 @@ pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn make_private_folder(path: &Path) -> io::Result<()> {
+pub fn make_private_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 

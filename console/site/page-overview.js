@@ -88,7 +88,7 @@ export function overviewPage({ signal }) {
       status.plugins.length
         ? filledTable(
             PLUGINS,
-            worstFirst(status.plugins, (plugin) => plugin.benched),
+            worstFirst(status.plugins, (plugin) => plugin.benched || plugin.load_error !== null),
           )
         : noPlugins(),
     );
@@ -171,6 +171,16 @@ function alarmsOf({ ready, sinks, plugins, gaps, mt, cluster }) {
           "The plugin of ",
           code(customer),
           " keeps failing and is benched. Its messages are kept, and can be replayed.",
+        ),
+      ),
+    ...plugins
+      .filter((plugin) => plugin.load_error !== null)
+      .map(({ customer, held, load_error }) =>
+        notice(
+          held ? "bad" : "warn",
+          "The plugin of ",
+          code(customer),
+          ` cannot be loaded, so ${held ? "its messages wait" : "its last good copy runs"}: ${load_error}`,
         ),
       ),
     mt.paused && notice("warn", "Sending to devices is paused."),
@@ -294,7 +304,11 @@ const PLUGINS = [
   { title: "Customer", cell: ({ customer, plugin }) => [h("b", {}, customer), " ", muted(plugin)] },
   {
     title: "State",
-    cell: ({ benched }) => (benched ? badge("bad", "Benched") : badge("good", "Running")),
+    cell: ({ benched, held, load_error }) => {
+      if (held) return load_error ? badge("bad", "Held") : badge("warn", "Loading");
+      if (benched) return badge("bad", "Benched");
+      return load_error ? badge("warn", "Last good copy") : badge("good", "Running");
+    },
   },
   { title: "Calls", kind: "number", cell: ({ calls }) => count(calls) },
   { title: "Errors", kind: "number", cell: ({ errors }) => count(errors) },

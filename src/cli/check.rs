@@ -1,17 +1,19 @@
 //! `burstline check`
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
 use super::{CONFIG_FILE, workbench};
 use crate::cluster::Cluster;
-use crate::config::Config;
-use crate::decode::{Roster, States};
+use crate::config::{Config, PluginSource};
+use crate::decode::{PluginLoader, Roster, States};
+use crate::plugin::Runtime;
 use crate::text::plural;
-use crate::{mailbox, mt, sink, tls};
+use crate::{data_dir, mailbox, mt, sink, tls};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;
@@ -30,7 +32,10 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let path = args.file.as_ref().unwrap_or(&args.config);
     let config = Arc::new(Config::load(path)?);
-    Roster::load(config.clone(), &mut workbench::runtime(), &mut States::default(), None)?;
+    let runtime =
+        servers_cache(&config).map_or_else(workbench::runtime, |at| Runtime::new(Some(&at)));
+    PluginLoader::new(runtime, None)
+        .load(&Roster::new(config.clone(), &mut States::default()), None)?;
     for (name, sink) in &config.sinks {
         sink::check_files(&sink.target).map_err(|(key, why)| {
             config.origin.error(&format!("sinks.{name}.{key}"), format!("{why:#}"))
@@ -65,6 +70,28 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         super::server_runtime()?.block_on(connect(&config, &mut out))?;
     }
     Ok(writeln!(out, "{} is valid", path.display())?)
+}
+
+/// The server's plugin cache, so that it need not compile again what this check has compiled.
+///
+/// Code is run from the cache, so only its owner may use it. A data directory that does not exist
+/// is made only beside this user's own config: elsewhere it is probably meant for another user.
+fn servers_cache(config: &Config) -> Option<PathBuf> {
+    let is_own = |path: &Path| {
+        let user = rustix::process::geteuid().as_raw();
+        path.metadata().is_ok_and(|found| found.uid() == user && found.mode() & 0o002 == 0)
+    };
+    let has_files =
+        config.customers.values().any(|each| matches!(each.plugin, Some(PluginSource::File(_))));
+    let (folder, cache) = (&config.data_dir, config.data_dir.join(data_dir::PLUGIN_CACHE));
+    let may_use = match folder.exists() {
+        true => is_own(folder),
+        false => {
+            folder.parent() == Some(config.origin.folder()) && is_own(data_dir::folder_of(folder))
+        }
+    };
+    (has_files && may_use && data_dir::make_private_folder(&cache).is_ok() && is_own(&cache))
+        .then_some(cache)
 }
 
 async fn connect(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {

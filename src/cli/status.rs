@@ -136,15 +136,12 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
     ));
 
     for plugin in items(&status["plugins"]) {
-        let (name, benched) = (
-            format!("{}/{}", text(&plugin["customer"]), text(&plugin["plugin"])),
-            plugin["benched"] == true,
-        );
+        let name = format!("{}/{}", text(&plugin["customer"]), text(&plugin["plugin"]));
         rows.push((
             "plugin",
             format!(
                 "{name}: {}{}, {}{}",
-                if benched { "BENCHED, " } else { "" },
+                plugin_state(plugin),
                 plural(&plugin["calls"], "call"),
                 plural(&plugin["errors"], "error"),
                 last_error(plugin)
@@ -182,6 +179,16 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         ));
     }
     rows
+}
+
+fn plugin_state(plugin: &Value) -> String {
+    let state = match (plugin["held"] == true, plugin["load_error"].as_str()) {
+        (true, Some(error)) => format!("HELD, its messages wait: {error}; "),
+        (true, None) => "LOADING, its messages wait; ".to_owned(),
+        (false, Some(error)) => format!("LAST GOOD COPY runs: {error}; "),
+        (false, None) => String::new(),
+    };
+    state + if plugin["benched"] == true { "BENCHED, " } else { "" }
 }
 
 fn cluster_rows(cluster: &Value) -> Vec<(&'static str, String)> {

@@ -70,7 +70,7 @@ impl Cluster {
         format!("{}-{}", self.id, position.to_i64())
     }
 
-    async fn checkpoints(&self) -> anyhow::Result<ObjectStore> {
+    pub(super) async fn checkpoints(&self) -> anyhow::Result<ObjectStore> {
         Ok(self.nats.jetstream.get_object_store(layout::checkpoint_bucket(&self.nats)).await?)
     }
 }

@@ -17,6 +17,7 @@
 
 mod bookmarks;
 mod checkpoint;
+mod documents;
 mod errands;
 mod event_writer;
 mod journal_writer;

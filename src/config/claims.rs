@@ -13,7 +13,7 @@ use super::values;
 const DIGITS: u32 = 15;
 
 /// One IMEI, or all that start with some digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Pattern {
     digits: u32,
     prefix: u64,
@@ -25,6 +25,11 @@ impl Pattern {
     /// The device, if this is no prefix.
     pub fn single(self) -> Option<Imei> {
         Imei::from_u64(self.prefix).filter(|_| self.digits == DIGITS)
+    }
+
+    /// Every pattern that matches the device, longest first.
+    pub fn matching(imei: Imei) -> impl Iterator<Item = Self> {
+        (0..=DIGITS).rev().map(move |digits| Self::of(imei, digits))
     }
 
     fn of(imei: Imei, digits: u32) -> Self {
@@ -76,6 +81,12 @@ impl fmt::Display for Pattern {
     }
 }
 
+impl serde::Serialize for Pattern {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 impl<'de> Deserialize<'de> for Pattern {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         values::parsed(deserializer, "an IMEI, a prefix such as \"30023401*\", or \"*\"")
@@ -117,6 +128,15 @@ impl Claims {
         let hash =
             |(pattern, owner)| u64::from(crc32fast::hash(format!("{pattern} {owner}").as_bytes()));
         self.owners.iter().map(hash).sum()
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Pattern, usize)> {
+        self.owners.iter().map(|(pattern, customer)| (*pattern, *customer))
+    }
+
+    /// The customer that claims exactly this pattern.
+    pub fn get(&self, pattern: Pattern) -> Option<usize> {
+        self.owners.get(&pattern).copied()
     }
 
     pub fn owner(&self, imei: Imei) -> Option<usize> {

@@ -166,6 +166,36 @@ impl Config {
         self.claims.owner(imei).map(|index| self.names[index].as_str())
     }
 
+    /// The name of the customer that claims exactly this pattern.
+    pub fn claimant(&self, pattern: Pattern) -> Option<&str> {
+        self.claims.get(pattern).map(|index| self.names[index].as_str())
+    }
+
+    /// Every pattern with its customer's name, in no order.
+    pub fn all_claims(&self) -> impl ExactSizeIterator<Item = (Pattern, &str)> {
+        self.claims.iter().map(|(pattern, index)| (pattern, self.names[index].as_str()))
+    }
+
+    pub fn has_same_claims_as(&self, other: &Self) -> bool {
+        self.all_claims().len() == other.all_claims().len()
+            && self.all_claims().all(|(pattern, name)| other.claimant(pattern) == Some(name))
+    }
+
+    /// Takes from `running` the keys that only a start can change. Returns those that differed.
+    pub fn keep_start_keys(&mut self, running: &Self) -> Vec<&'static str> {
+        fn keep<T: Clone + PartialEq>(new: &mut T, running: &T) -> bool {
+            std::mem::replace(new, running.clone()) != *running
+        }
+        let keys = [
+            ("data_dir", keep(&mut self.data_dir, &running.data_dir)),
+            ("[mo]", keep(&mut self.mo, &running.mo)),
+            ("http.listen", keep(&mut self.http.listen, &running.http.listen)),
+            ("[storage]", keep(&mut self.storage, &running.storage)),
+            ("[cluster]", keep(&mut self.cluster, &running.cluster)),
+        ];
+        keys.into_iter().filter_map(|(key, differed)| differed.then_some(key)).collect()
+    }
+
     /// The default one for a device that has no customer.
     pub fn mt_policy(&self, customer: Option<&str>) -> MtPolicy {
         customer

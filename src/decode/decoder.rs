@@ -7,15 +7,15 @@ use std::time::Instant;
 use burstline_directip::Imei;
 use foldhash::HashMap;
 
-use super::Command;
+use super::command::Command;
 use super::health::PluginError;
-use super::roster::{Codec, Customer, Roster};
+use super::roster::{ActivePlugin, Codec, Customer, Roster};
 use super::source::event_of;
 use super::states::Table;
 use crate::event::{Event, MtRequest, Problem};
 use crate::event_log::{self, Contact, Draft, Envelope};
 use crate::journal::Entry;
-use crate::plugin::{Decoded, Fault, Instance, Mode, StateChange};
+use crate::plugin::{Decoded, Encoded, Fault, Instance, Mode, StateChange};
 use crate::text;
 use crate::time::Time;
 
@@ -24,6 +24,22 @@ pub const MAX_INSTANCES: usize = 4096;
 
 /// Of one message.
 const MAX_MT_REQUESTS: usize = 50;
+
+/// The customer that had a device when a message was stored.
+#[derive(Clone, Copy)]
+pub enum Owner<'a> {
+    Nobody,
+    /// With its index in the roster.
+    Listed(usize),
+    /// With its name. It has left the config since.
+    Removed(&'a str),
+}
+
+impl Owner<'_> {
+    pub fn index(self) -> Option<usize> {
+        if let Self::Listed(index) = self { Some(index) } else { None }
+    }
+}
 
 /// An event, and what goes into the log beside it.
 pub struct Outcome<'a> {
@@ -38,7 +54,7 @@ pub struct Decoder {
     instances: HashMap<usize, Instance>,
     capacity: usize,
     mode: Mode,
-    /// By customer: the state of a run that must leave the live state alone.
+    /// By customer: the state of a replay, which must leave the live state alone.
     scratch: HashMap<usize, Arc<Table>>,
 }
 
@@ -48,8 +64,18 @@ impl Decoder {
     }
 
     /// Decodes a new entry for its device's owner. History leaves no state and sends nothing.
-    pub fn draft(&mut self, roster: &Roster, owner: Option<usize>, entry: &Entry) -> Draft {
+    pub fn draft(&mut self, roster: &Roster, owner: Owner<'_>, entry: &Entry) -> Draft {
         let Outcome { event, routes, state, requests } = self.decode(roster, owner, entry);
+        tracing::debug!(
+            imei = event.imei.map(display),
+            customer = event.customer.map(display),
+            event = %event.id,
+            plugin = event.plugin.map(display),
+            records = event.records.len(),
+            error = event.error.as_ref().map(|error| display(text::one_line(&error.code))),
+            sinks = %routes,
+            "made the event"
+        );
         let imported = entry.header.imported;
         let (state, requests) =
             if imported { (StateChange::Keep, Vec::new()) } else { (state, requests) };
@@ -64,74 +90,72 @@ impl Decoder {
         Draft::new(&event_log::Entry::Event(envelope), event.to_json())
     }
 
+    /// The owner must not be held.
     pub fn decode<'a>(
         &mut self,
         roster: &'a Roster,
-        owner: Option<usize>,
+        owner: Owner<'a>,
         entry: &'a Entry,
     ) -> Outcome<'a> {
         let event = event_of(&entry.header, &entry.frame);
         let mut outcome =
             Outcome { event, routes: "".into(), state: StateChange::Keep, requests: Vec::new() };
-        let (Some(owner), Some(imei)) = (owner, outcome.event.imei) else { return outcome };
+        if let Owner::Removed(name) = owner {
+            let why = "the customer left the config before this message was decoded; \
+                       if it comes back, `burstline replay` decodes and delivers the message";
+            outcome.event.customer = Some(name);
+            outcome.event.error = Some(Problem::new("customer_removed", why));
+        }
+        let (Some(owner), Some(imei)) = (owner.index(), outcome.event.imei) else { return outcome };
         let customer = roster.customer(owner);
         outcome.event.customer = Some(&customer.name);
         outcome.routes = customer.routes.as_str().into();
         let Some(codec) = &customer.codec else { return outcome };
-        outcome.event.plugin = Some(&codec.plugin.name);
+        let active = codec.active().expect("the messages of a held customer wait");
+        outcome.event.plugin = Some(&codec.name);
 
-        let is_import = self.mode == Mode::Live && entry.header.imported;
-        let (mode, at) =
-            (if is_import { Mode::Import } else { self.mode }, entry.header.received_at);
-        let scratch = (mode != Mode::Live).then(|| self.scratch.entry(owner).or_default().clone());
-        let states = scratch.as_ref().unwrap_or(&codec.states);
+        let replay_states;
+        let (mode, states) = match self.mode {
+            Mode::Replay => {
+                replay_states = self.scratch.entry(owner).or_default().clone();
+                (Mode::Replay, &*replay_states)
+            }
+            _ if entry.header.imported => (Mode::Import, &codec.states.import),
+            _ => (Mode::Live, &codec.states.live),
+        };
+        let at = entry.header.received_at;
         let state = states.get(imei, at);
-        match self.call(mode, owner, imei, customer, codec, |plugin| {
+        match self.call(mode, owner, imei, &customer.name, active, |plugin| {
             plugin.decode(&outcome.event, mode, state.as_deref())
         }) {
             Ok(decoded) => outcome.accept(decoded, roster, owner, imei),
             Err(problem) => outcome.event.error = Some(problem),
         }
-        if let Some(change) = recorded(&outcome.state, &codec.plugin.name, at) {
+        if let Some(change) = recorded(&outcome.state, &codec.name, at) {
             states.set(imei, change.value, at);
         }
         outcome
     }
 
-    /// Answers a command. Its change of state has to be submitted before the answer is sent.
-    pub fn encode(
-        &mut self,
-        roster: &Roster,
-        command: &Command,
-    ) -> Result<(MtRequest, Vec<Draft>), Problem> {
-        let (imei, now) = (command.imei, Time::now());
-        let no_plugin = || {
-            Problem::new(
-                "no_plugin",
-                "the device has no plugin to encode a command; send `payload` or `text`",
-            )
+    /// Runs the plugin's `encode`. The device keeps its new state only if the message is accepted.
+    pub fn answer(&mut self, roster: &Roster, command: Command) {
+        let now = Time::now();
+        let (customer, codec, encoded) = match self.encode(roster, &command, now) {
+            Ok(encoded) => encoded,
+            Err(problem) => {
+                (command.submit)(Err(problem));
+                return;
+            }
         };
-        let owner = roster.owner(imei).ok_or_else(no_plugin)?;
-        let customer = roster.customer(owner);
-        if command.customer.as_ref() != Some(&customer.name) {
-            return Err(Problem::new(
-                "owner_changed",
-                "the device belongs to another customer now",
-            ));
-        }
-        let codec = customer.codec.as_ref().ok_or_else(no_plugin)?;
-        let state = codec.states.get(imei, now);
-        let encoded = self.call(self.mode, owner, imei, customer, codec, |plugin| {
-            plugin.encode(imei, &command.json, state.as_deref())
-        })?;
-        let draft = recorded(&encoded.state, &codec.plugin.name, now).map(|change| {
-            codec.states.set(imei, change.value, now);
-            Draft::new(
-                &event_log::Entry::State { customer: &customer.name, imei, change },
-                Vec::new(),
-            )
+        let (imei, change) = (command.imei, recorded(&encoded.state, &codec.name, now));
+        let state = change.map(|change| {
+            Draft::new(&event_log::Entry::State { customer, imei, change }, Vec::new())
         });
-        Ok((encoded.mt, draft.into_iter().collect()))
+        if (command.submit)(Ok((encoded.mt, state)))
+            && let Some(change) = change
+        {
+            codec.states.live.set(imei, change.value, now);
+        }
     }
 
     /// Lets go of a customer's instance.
@@ -139,30 +163,66 @@ impl Decoder {
         self.instances.remove(&owner);
     }
 
+    pub fn forget_all(&mut self) {
+        self.instances.clear();
+    }
+
+    fn encode<'a>(
+        &mut self,
+        roster: &'a Roster,
+        &Command { imei, ref customer, ref json, .. }: &Command,
+        now: Time,
+    ) -> Result<(&'a str, &'a Codec, Encoded), Problem> {
+        let no_plugin = || {
+            Problem::new(
+                "no_plugin",
+                "the device has no plugin to encode a command; send `payload` or `text`",
+            )
+        };
+        let owner = roster.owner(imei).ok_or_else(no_plugin)?;
+        let Customer { name, codec, .. } = roster.customer(owner);
+        if customer.as_ref() != Some(name) {
+            return Err(Problem::new(
+                "owner_changed",
+                "the device belongs to another customer now",
+            ));
+        }
+        let codec = codec.as_ref().ok_or_else(no_plugin)?;
+        let active = codec.active().ok_or_else(|| {
+            let why = "the customer's plugin cannot be loaded; `burstline status` says why";
+            Problem::new("plugin_unavailable", why)
+        })?;
+        let state = codec.states.live.get(imei, now);
+        let encoded = self.call(self.mode, owner, imei, name, active, |plugin| {
+            plugin.encode(imei, json, state.as_deref())
+        })?;
+        Ok((name, codec, encoded))
+    }
+
     fn call<T>(
         &mut self,
         mode: Mode,
         owner: usize,
         imei: Imei,
-        customer: &Customer,
-        codec: &Codec,
+        customer: &str,
+        active: &ActivePlugin,
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
     ) -> Result<T, Problem> {
         let is_live = mode == Mode::Live;
-        if is_live && let Some(why) = codec.health.lock().bench(Instant::now) {
+        if is_live && let Some(why) = active.health.lock().bench(Instant::now) {
             return Err(why.clone());
         }
         if self.instances.len() >= self.capacity && !self.instances.contains_key(&owner) {
             self.instances.extract_if(|_, _| true).next();
         }
         let outcome = call(
-            self.instances.entry(owner).or_insert_with(|| Instance::new(codec.plugin.clone())),
+            self.instances.entry(owner).or_insert_with(|| Instance::new(active.plugin.clone())),
         );
         if !is_live {
             return outcome.map_err(Fault::into_problem);
         }
 
-        let mut health = codec.health.lock();
+        let mut health = active.health.lock();
         let benched = match &outcome {
             Err(Fault::Limit(_, limit)) => health.strike(limit, Instant::now()).cloned(),
             _ => {
@@ -178,7 +238,7 @@ impl Decoder {
                 Some(PluginError { time: Time::now(), imei, problem: problem.clone() });
         }
         drop(health);
-        benched.inspect(|why| tracing::warn!("{}: {}", customer.name, why.message));
+        benched.inspect(|why| tracing::warn!(%imei, %customer, "{}", why.message));
         outcome
     }
 }

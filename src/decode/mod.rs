@@ -9,8 +9,12 @@
 //! the event log records a floor below which all is done. Above the floor, a start skips what lies
 //! at or before each device's last decoded entry. A reload is such a start, within the process.
 
+mod claim_history;
+mod command;
 mod decoder;
+mod good_copies;
 mod health;
+mod loader;
 mod replay;
 mod roster;
 mod side_lane;
@@ -20,26 +24,28 @@ mod states;
 mod stepped;
 mod worker;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
 use crossbeam_channel::{Receiver, Sender, select};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
 
-use crate::event::{MtRequest, Problem};
-use crate::event_log::{Marks, Submitter};
+use crate::event_log::Submitter;
 use crate::index::Progress;
 use crate::journal::{self, Entry};
 use crate::log::{self, Log, Position};
 use crate::metrics::Metrics;
 use crate::partition;
 use crate::stage::Stage;
-use decoder::Decoder;
+pub use claim_history::{ClaimHistory, SavedClaims};
+pub use command::{Command, EncodeResult, Encoder};
+use decoder::Owner;
+pub use loader::PluginLoader;
 pub use replay::{Replay, Replayed, Selection, Totals};
 pub use roster::{PluginStatus, Roster};
+use side_lane::LaneKey;
 pub use source::event_of;
 pub use states::States;
 #[cfg(test)]
@@ -54,14 +60,34 @@ const QUEUED_ROUNDS: usize = 8;
 const REST_PER_ENTRY: Duration = Duration::from_millis(1);
 const LONGEST_REST: Duration = Duration::from_millis(20);
 
+/// The customers that a run decodes for.
+#[derive(Clone)]
+pub struct Customers {
+    pub roster: Arc<Roster>,
+    pub history: Arc<ClaimHistory>,
+}
+
+/// How far a worker and its side lanes have come in the journal.
+#[derive(Clone, Copy)]
+struct Floor {
+    /// All entries before this are submitted.
+    submitted: Position,
+    /// The same, apart from entries that wait for a plugin that cannot be loaded.
+    attainable: Position,
+}
+
 /// What all lanes of one run share.
 struct Shared {
     roster: Arc<Roster>,
+    history: Arc<ClaimHistory>,
     journal: Log,
     events: Submitter,
     resumed: Progress,
-    /// For each worker, the position before which all its entries are submitted.
-    floors: Mutex<Vec<Position>>,
+    /// One for each worker.
+    floors: Mutex<Vec<Floor>>,
+    /// For each worker: from this position on, devices that have moved need no lanes of their own.
+    /// It is set when those lanes have caught up.
+    moves_done: Vec<OnceLock<Position>>,
     workers: usize,
     side_lanes: side_lane::Pool,
     metrics: Arc<Metrics>,
@@ -69,20 +95,26 @@ struct Shared {
 
 impl Shared {
     fn new(
-        roster: Arc<Roster>,
+        Customers { roster, history }: Customers,
         journal: Log,
         events: Submitter,
         resumed: Progress,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let workers = roster.config.decode.workers;
-        let (floors, side_lanes) =
-            (Mutex::new(vec![resumed.floor; workers]), side_lane::Pool::default());
-        Arc::new(Self { roster, journal, events, resumed, floors, workers, side_lanes, metrics })
-    }
-
-    fn worker_of(&self, imei: Option<Imei>) -> usize {
-        partition::hash(imei) % self.workers
+        let floor = Floor { submitted: resumed.floor, attainable: resumed.floor };
+        Arc::new(Self {
+            roster,
+            history,
+            journal,
+            events,
+            resumed,
+            floors: Mutex::new(vec![floor; workers]),
+            moves_done: vec![OnceLock::new(); workers],
+            workers,
+            side_lanes: side_lane::Pool::default(),
+            metrics,
+        })
     }
 
     /// Whether the entry is this node's, and no earlier run has made its event.
@@ -90,31 +122,48 @@ impl Shared {
         let (Progress { share, ahead, .. }, imei) = (&self.resumed, entry.header.imei());
         share.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.position)
     }
-}
 
-/// A command for a device, on its way to the lane that owns the device's state.
-struct Command {
-    imei: Imei,
-    /// The device's customer, as the sender knew it.
-    customer: Option<String>,
-    json: String,
-    reply: oneshot::Sender<Result<MtRequest, Problem>>,
-}
-
-impl Command {
-    fn answer(self, decoder: &mut Decoder, shared: &Shared) {
-        let outcome = decoder.encode(&shared.roster, &self).map(|(request, drafts)| {
-            // The request enters the log after this, so it is never durable without its state.
-            shared.events.submit(drafts, Marks::default());
-            request
-        });
-        // The client may have left.
-        let _ = self.reply.send(outcome);
+    /// The customer that had the device when the entry at `position` was stored.
+    fn owner(&self, imei: Option<Imei>, position: Position) -> Owner<'_> {
+        let Some(imei) = imei else { return Owner::Nobody };
+        if self.history.ends_by(position) {
+            return self.roster.owner(imei).map_or(Owner::Nobody, Owner::Listed);
+        }
+        let name = self.history.owner(&self.roster.config, imei, position);
+        name.map_or(Owner::Nobody, |name| {
+            self.roster.find(name).map_or(Owner::Removed(name), Owner::Listed)
+        })
     }
+
+    /// Which side lane of `worker` the entry goes to, if that lane is in use.
+    fn lane_key(
+        &self,
+        worker: usize,
+        imei: Option<Imei>,
+        position: Position,
+        owner: Owner<'_>,
+    ) -> Option<LaneKey> {
+        let start = self.resumed.floor;
+        if self.moves_done[worker].get().is_none_or(|done| position < *done)
+            && imei.is_some_and(|imei| self.history.has_moved(&self.roster.config, imei, start))
+        {
+            return Some(LaneKey::MovedFrom(self.owner(imei, start).index()));
+        }
+        owner.index().map(LaneKey::Customer)
+    }
+
+    fn lowest(&self, part: fn(&Floor) -> Position) -> Position {
+        self.floors.lock().iter().map(part).fold(Position::MAX, Position::min)
+    }
+}
+
+fn worker_of(imei: Option<Imei>, workers: usize) -> usize {
+    partition::hash(imei) % workers
 }
 
 /// The running decode stage.
 pub struct Decode {
+    shared: Arc<Shared>,
     encoder: Encoder,
     running: Sender<()>,
     stages: Vec<Stage>,
@@ -122,13 +171,13 @@ pub struct Decode {
 
 impl Decode {
     pub fn start(
-        roster: Arc<Roster>,
+        customers: Customers,
         journal: Log,
         events: Submitter,
         resumed: Progress,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let shared = Shared::new(roster, journal, events, resumed, metrics);
+        let shared = Shared::new(customers, journal, events, resumed, metrics);
         let (mut queues, mut stages) = (Vec::new(), Vec::new());
         for index in 0..shared.workers {
             let (queue, jobs) = crossbeam_channel::bounded(QUEUED_ROUNDS);
@@ -139,11 +188,10 @@ impl Decode {
                 Ok(())
             }));
         }
-        let encoder = Encoder { shared, queues };
+        let (encoder, dispatcher) = (Encoder::new(queues.clone()), shared.clone());
         let (running, stop) = crossbeam_channel::bounded(0);
-        let Encoder { shared, queues } = encoder.clone();
-        stages.push(Stage::spawn("dispatch", move || Ok(dispatch(&shared, &queues, &stop)?)));
-        Self { encoder, running, stages }
+        stages.push(Stage::spawn("dispatch", move || Ok(dispatch(&dispatcher, &queues, &stop)?)));
+        Self { shared, encoder, running, stages }
     }
 
     pub fn encoder(&self) -> Encoder {
@@ -152,54 +200,27 @@ impl Decode {
 
     /// A position of the journal before which all is submitted.
     pub fn floor(&self) -> Position {
-        self.encoder.shared.floors.lock().iter().copied().fold(Position::MAX, Position::min)
+        self.shared.lowest(|floor| floor.submitted)
     }
 
-    /// Waits until what the journal holds now is decoded, or until `deadline`. Says which.
+    /// Waits until `deadline` for what the journal holds now. Says whether all of it is decoded.
     pub fn catch_up(&self, deadline: Instant) -> bool {
-        let end = self.encoder.shared.journal.end();
-        let is_done = || self.floor() >= end;
-        while !is_done() && Instant::now() < deadline {
+        let end = self.shared.journal.end();
+        while self.shared.lowest(|floor| floor.attainable) < end && Instant::now() < deadline {
             thread::sleep(LONGEST_REST);
         }
-        is_done()
+        self.floor() >= end
     }
 
     /// Returns once all that was decoded is durable. The rest waits in the journal.
     pub fn stop(self) {
-        let shared = &self.encoder.shared;
         // A slow plugin may be long in returning, and the others go on meanwhile.
-        shared.side_lanes.halt();
+        self.shared.side_lanes.halt();
+        // A worker ends when its queue has no sender left.
+        self.encoder.close();
         drop(self.running);
         self.stages.into_iter().for_each(Stage::join);
-        shared.events.flush();
-    }
-}
-
-/// Runs plugins' `encode`.
-#[derive(Clone)]
-pub struct Encoder {
-    shared: Arc<Shared>,
-    queues: Vec<Sender<Job>>,
-}
-
-impl Encoder {
-    /// May block while the worker's queue is full. The reply is dropped if the lane is overrun
-    /// or stops first.
-    pub fn encode(
-        &self,
-        imei: Imei,
-        customer: Option<String>,
-        json: String,
-    ) -> oneshot::Receiver<Result<MtRequest, Problem>> {
-        let (reply, outcome) = oneshot::channel();
-        let _ = self.queues[self.shared.worker_of(Some(imei))].send(Job::Encode(Command {
-            imei,
-            customer,
-            json,
-            reply,
-        }));
-        outcome
+        self.shared.events.flush();
     }
 }
 
@@ -209,7 +230,7 @@ fn deal(shared: &Shared, reader: &mut log::Reader) -> Result<Vec<Vec<Entry>>, lo
     for _ in 0..ROUND_ENTRIES {
         let Some(entry) = journal::read_before(reader, limit)? else { break };
         if shared.is_due(&entry) {
-            shares[shared.worker_of(entry.header.imei())].push(entry);
+            shares[worker_of(entry.header.imei(), shared.workers)].push(entry);
         }
     }
     Ok(shares)
@@ -242,7 +263,6 @@ fn dispatch(
             }
         }
         if stop.try_recv().is_err_and(|error| error.is_disconnected()) {
-            queues.iter().for_each(|queue| _ = queue.send(Job::Stop));
             return Ok(());
         }
     }

@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use super::Roster;
-use super::decoder::{Decoder, Outcome};
+use super::decoder::{Decoder, Outcome, Owner};
 use crate::event::{Id, ImeiText, Kind};
 use crate::event_log::{Draft, Entry, Envelope, Stopping, Stored};
 use crate::index::Index;
@@ -66,7 +66,7 @@ pub struct Totals {
     pub changed: u64,
     /// Whose new event has an `error`.
     pub failed: u64,
-    /// That have no customer today, or whose frame retention has deleted.
+    /// That have no customer today, whose plugin cannot be loaded, or whose frame is deleted.
     pub skipped: u64,
 }
 
@@ -147,16 +147,18 @@ impl Replay {
         if customer.is_some() && customer.as_deref() != name {
             return Ok(None);
         }
-        let (Some(owner), Some(record)) =
-            (name.and_then(|name| self.roster.find(name)), run.frames.find(*frame)?)
-        else {
+        let owner = name.and_then(|name| self.roster.find(name)).filter(|owner| {
+            let codec = self.roster.customer(*owner).codec.as_ref();
+            codec.is_none_or(|codec| codec.loaded.wait().active.is_some())
+        });
+        let (Some(owner), Some(record)) = (owner, run.frames.find(*frame)?) else {
             run.totals.skipped += 1;
             return Ok(None);
         };
 
         let entry = journal::Entry::parse(record, &self.journal)?;
         let Outcome { mut event, routes, .. } =
-            run.decoder.decode(&self.roster, Some(owner), &entry);
+            run.decoder.decode(&self.roster, Owner::Listed(owner), &entry);
         event.revision = before.revision;
         let changes = differences(latest.json, &event.to_json())?;
         run.totals.replayed += 1;

@@ -1,6 +1,6 @@
-//! The customers of one config, with their plugins loaded.
+//! The customers of one config, each with its plugin once that has loaded.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::health::{Health, Tally};
-use super::states::{States, Table};
-use crate::config::{self, Config};
+use super::states::{States, Tables};
+use crate::config::Config;
 use crate::event::Id;
-use crate::plugin::{Plugin, Runtime};
+use crate::plugin::Plugin;
 
 pub struct Roster {
     pub config: Arc<Config>,
@@ -30,9 +30,42 @@ pub struct Customer {
 
 /// A customer's plugin, and what is remembered between its calls.
 pub struct Codec {
+    /// The plugin's name.
+    pub name: String,
+    pub states: Arc<Tables>,
+    /// Empty while the plugin is loading.
+    pub loaded: OnceLock<Loaded>,
+}
+
+/// The result of loading a customer's plugin.
+pub struct Loaded {
+    /// Without one the customer is held: its messages wait in the journal.
+    pub active: Option<ActivePlugin>,
+    /// Why the plugin that the config names cannot be used. `active` is then an earlier version.
+    pub error: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct ActivePlugin {
     pub plugin: Arc<Plugin>,
     pub health: Arc<Mutex<Health>>,
-    pub states: Arc<Table>,
+}
+
+impl Codec {
+    pub fn active(&self) -> Option<&ActivePlugin> {
+        self.loaded.get()?.active.as_ref()
+    }
+}
+
+impl Customer {
+    pub fn is_loading(&self) -> bool {
+        self.codec.as_ref().is_some_and(|codec| codec.loaded.get().is_none())
+    }
+
+    /// Whether its messages have to wait, because its plugin is loading or cannot be loaded.
+    pub fn is_held(&self) -> bool {
+        self.codec.as_ref().is_some_and(|codec| codec.active().is_none())
+    }
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -40,6 +73,12 @@ pub struct PluginStatus {
     pub customer: String,
     pub plugin: String,
     pub benched: bool,
+    /// The plugin is loading or cannot be loaded, so the customer's messages wait in the journal.
+    #[serde(default)]
+    pub held: bool,
+    /// Why the plugin's file cannot be used. Unless the customer is `held`, the last good copy runs.
+    #[serde(default)]
+    pub load_error: Option<String>,
     #[serde(flatten)]
     pub tally: Tally,
 }
@@ -48,6 +87,8 @@ impl PluginStatus {
     /// Adds what another node says of the same customer's plugin.
     pub fn merge(&mut self, other: Self) {
         self.benched |= other.benched;
+        self.held |= other.held;
+        self.load_error = self.load_error.take().or(other.load_error);
         self.tally.calls += other.tally.calls;
         self.tally.errors += other.tally.errors;
         let errors = self.tally.last_error.take().into_iter().chain(other.tally.last_error);
@@ -56,88 +97,57 @@ impl PluginStatus {
 }
 
 impl Roster {
-    /// Loads every plugin. One that is unchanged from `previous` keeps its health.
-    ///
-    /// Where only a plugin's file has gone bad, its customer keeps what was loaded before, or one
-    /// customer's broken upload would block every reload for all.
-    pub fn load(
-        config: Arc<Config>,
-        runtime: &mut Runtime,
-        states: &mut States,
-        previous: Option<&Self>,
-    ) -> Result<Self, config::Error> {
-        let mut loader = runtime.loader();
-        let mut customers = Vec::new();
-        for (name, customer) in &config.customers {
-            let before = previous.and_then(|roster| {
-                Some((
-                    roster.config.customers.get(name)?,
-                    roster.customer(roster.find(name)?).codec.as_ref()?,
-                ))
+    /// No plugin is loaded yet. [`PluginLoader`](super::PluginLoader) does that.
+    pub fn new(config: Arc<Config>, states: &mut States) -> Self {
+        let customers = config.customers.iter().map(|(name, customer)| {
+            let codec = customer.plugin.as_ref().map(|source| Codec {
+                states: states.tables(name, &source.name()),
+                name: source.name(),
+                loaded: OnceLock::new(),
             });
-            let mut load = |source| {
-                let loaded = loader.load(source, name, customer);
-                let loaded = loaded.map_err(|why| {
-                    config.origin.error(&format!("customers.{name}.plugin"), format!("{why:#}"))
-                });
-                let plugin = match (loaded, before) {
-                    (Err(error), Some((old, codec)))
-                        if (&old.plugin, &old.settings, old.limits)
-                            == (&customer.plugin, &customer.settings, customer.limits) =>
-                    {
-                        tracing::error!("keeping the plugin that was loaded before: {error}");
-                        codec.plugin.clone()
-                    }
-                    (loaded, _) => loaded?,
-                };
-                let health = before
-                    .filter(|(_, codec)| codec.plugin.behaves_as(&plugin))
-                    .map(|(_, codec)| codec.health.clone());
-                Ok(Codec {
-                    health: health.unwrap_or_default(),
-                    states: states.table(name, &plugin.name),
-                    plugin,
-                })
-            };
-            let codec = customer.plugin.as_ref().map(&mut load).transpose()?;
             let sinks = customer.sinks.clone();
-            customers.push(Customer { name: name.clone(), routes: sinks.join(","), sinks, codec });
-        }
-        Ok(Self { config, customers })
+            Customer { name: name.clone(), routes: sinks.join(","), sinks, codec }
+        });
+        Self { customers: customers.collect(), config }
+    }
+
+    /// The name and the plugin of each customer that has one.
+    pub fn codecs(&self) -> impl Iterator<Item = (&str, &Codec)> {
+        self.customers.iter().filter_map(|each| Some((&*each.name, each.codec.as_ref()?)))
     }
 
     pub fn plugin_statuses(&self) -> Vec<PluginStatus> {
-        let statuses = self.customers.iter().filter_map(|customer| {
-            let codec = customer.codec.as_ref()?;
-            let health = codec.health.lock();
-            let (benched, tally) = (health.bench(Instant::now).is_some(), health.tally.clone());
-            Some(PluginStatus {
-                customer: customer.name.clone(),
-                plugin: codec.plugin.name.clone(),
-                benched,
-                tally,
-            })
+        let statuses = self.codecs().map(|(customer, codec)| {
+            let health = codec.active().map(|active| active.health.lock());
+            PluginStatus {
+                customer: customer.to_owned(),
+                plugin: codec.name.clone(),
+                benched: health.as_ref().is_some_and(|health| health.bench(Instant::now).is_some()),
+                held: health.is_none(),
+                load_error: codec.loaded.get().and_then(|loaded| loaded.error.clone()),
+                tally: health.map(|health| health.tally.clone()).unwrap_or_default(),
+            }
         });
         statuses.collect()
     }
 
-    /// The same on nodes whose customers run the same code.
-    pub fn fingerprint(&self) -> Id {
-        let codes = self
-            .customers
-            .iter()
-            .filter_map(|customer| Some(customer.codec.as_ref()?.plugin.hash().0));
-        Id::hash(&[codes.collect::<Vec<_>>().as_flattened()])
+    /// The same on nodes whose customers run the same code. `None` while a plugin is loading.
+    pub fn fingerprint(&self) -> Option<Id> {
+        let mut codes = Vec::new();
+        for (_, codec) in self.codecs() {
+            codes.extend(codec.loaded.get()?.active.iter().flat_map(|each| each.plugin.hash().0));
+        }
+        Some(Id::hash(&[&codes]))
     }
 
     /// Notes the processor time of one call of a customer's plugin.
     pub fn charge(&self, customer: usize, cost: Duration) {
-        if let Some(codec) = &self.customers[customer].codec {
-            codec.health.lock().charge(cost);
+        if let Some(active) = self.customers[customer].codec.as_ref().and_then(Codec::active) {
+            active.health.lock().charge(cost);
         }
     }
 
-    /// The index of the customer that claims the device.
+    /// The index of the customer that claims the device now.
     pub fn owner(&self, imei: Imei) -> Option<usize> {
         self.config.claims.owner(imei)
     }

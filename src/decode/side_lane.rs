@@ -3,6 +3,9 @@
 //! A lane reads the journal at its own cursor, so its backlog costs no memory. The worker tells it
 //! how far it may go, and takes the customer back once it has caught up and is quick again. Lanes
 //! take turns, one message at a time; with more slow customers than threads they share them.
+//!
+//! A lane also holds the messages of a customer whose plugin has not loaded. It then waits, and
+//! takes no thread.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
-use super::{Command, Shared};
+use super::{Command, Roster, Shared, worker_of};
 use crate::event_log::Marks;
 use crate::journal::Entry;
 use crate::log::{self, Position, Reader};
@@ -22,6 +25,16 @@ const MAX_COMMANDS: usize = 64;
 
 /// With more lanes than this, each starts its plugin anew for every message.
 const MAX_KEPT_INSTANCES: usize = 1024;
+
+/// Which of a worker's entries a lane has.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum LaneKey {
+    Customer(usize),
+    /// Those of the devices that this customer, or no customer, had when the run's first entry was
+    /// stored, and that have moved since. A device's messages stay in order only in one lane, and
+    /// in the lane of either customer they would wait for that customer's whole backlog.
+    MovedFrom(Option<usize>),
+}
 
 #[derive(Default)]
 pub struct Pool {
@@ -77,25 +90,45 @@ struct Work {
     /// From the cursor to the last entry that the worker has left to the lane, inclusive.
     entries: Option<(Position, Position)>,
     commands: VecDeque<Command>,
+    /// The customer of the entry at the cursor, if it was held when the lane came to it.
+    waits_for: Option<usize>,
     /// The lane is in the pool's queue, or running.
     scheduled: bool,
 }
 
+impl Work {
+    fn can_decode(&self, roster: &Roster) -> bool {
+        self.entries.is_some()
+            && self.waits_for.is_none_or(|owner| !roster.customer(owner).is_held())
+    }
+
+    /// A command waits for a plugin that is loading. One that cannot be loaded gets an error.
+    fn can_encode(&self, roster: &Roster) -> bool {
+        self.commands.front().is_some_and(|command| {
+            roster.owner(command.imei).is_none_or(|owner| !roster.customer(owner).is_loading())
+        })
+    }
+
+    fn can_run(&self, roster: &Roster) -> bool {
+        self.can_decode(roster) || self.can_encode(roster)
+    }
+}
+
 pub struct SideLane {
     worker: usize,
-    owner: usize,
+    key: LaneKey,
     work: Mutex<Work>,
     tools: Mutex<(Decoder, Reader)>,
     census: Arc<()>,
 }
 
 impl SideLane {
-    pub fn new(shared: &Shared, worker: usize, owner: usize) -> Arc<Self> {
+    pub fn new(shared: &Shared, worker: usize, key: LaneKey) -> Arc<Self> {
         let tools =
             Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Position::START)));
         Arc::new(Self {
             worker,
-            owner,
+            key,
             work: Mutex::default(),
             tools,
             census: shared.side_lanes.census.clone(),
@@ -115,19 +148,29 @@ impl SideLane {
         });
     }
 
-    /// Where the entries start that the lane has yet to submit.
-    pub fn floor(&self) -> Option<Position> {
-        self.work.lock().entries.map(|(cursor, _)| cursor)
+    /// Goes on, if the lane waits for a plugin that has now loaded.
+    pub fn resume(self: &Arc<Self>, shared: &Arc<Shared>) {
+        self.add(shared, |_| {});
+    }
+
+    /// Where the entries start that the lane has yet to submit, and whether they wait for a plugin
+    /// that cannot be loaded.
+    pub fn floor(&self, shared: &Shared) -> Option<(Position, bool)> {
+        let work = self.work.lock();
+        let customer = work.waits_for.map(|owner| shared.roster.customer(owner));
+        let is_stuck = customer.is_some_and(|each| !each.is_loading() && each.is_held());
+        work.entries.map(|(cursor, _)| (cursor, is_stuck))
     }
 
     pub fn is_idle(&self) -> bool {
-        !self.work.lock().scheduled
+        let work = self.work.lock();
+        !work.scheduled && work.entries.is_none() && work.commands.is_empty()
     }
 
     fn add(self: &Arc<Self>, shared: &Arc<Shared>, change: impl FnOnce(&mut Work)) {
         let mut work = self.work.lock();
         change(&mut work);
-        if std::mem::replace(&mut work.scheduled, true) {
+        if !work.can_run(&shared.roster) || std::mem::replace(&mut work.scheduled, true) {
             return;
         }
         drop(work);
@@ -146,38 +189,45 @@ impl SideLane {
 
     /// Does a command and an entry. Says whether there is more.
     fn step(&self, shared: &Shared) -> Result<bool, log::Error> {
-        let (decoder, reader) = &mut *self.tools.lock();
+        let ((decoder, reader), roster) = (&mut *self.tools.lock(), &*shared.roster);
         let (command, entries) = {
             let mut work = self.work.lock();
-            (work.commands.pop_front(), work.entries)
+            let command = work.can_encode(roster).then(|| work.commands.pop_front()).flatten();
+            (command, work.entries.filter(|_| work.can_decode(roster)))
         };
-        let entry = entries
-            .map(|(cursor, last)| self.next_entry(shared, reader, cursor, last))
-            .transpose()?;
+        let charge = |owner: Option<usize>, started| {
+            let cost = stage::thread_time() - started;
+            shared.metrics.decode.observe(cost);
+            owner.inspect(|owner| roster.charge(*owner, cost));
+        };
 
-        let started = stage::thread_time();
         if let Some(command) = command {
-            command.answer(decoder, shared);
+            let (owner, started) = (roster.owner(command.imei), stage::thread_time());
+            decoder.answer(roster, command);
+            charge(owner, started);
         }
-        if let Some(entry) = &entry {
-            shared.events.submit(
-                vec![decoder.draft(&shared.roster, Some(self.owner), entry)],
-                Marks::default(),
-            );
+        if let Some((cursor, last)) = entries {
+            let entry = self.next_entry(shared, reader, cursor, last)?;
+            let owner = shared.owner(entry.header.imei(), entry.position);
+            let held = owner.index().filter(|owner| roster.customer(*owner).is_held());
+            if held.is_none() {
+                let started = stage::thread_time();
+                shared.events.submit(vec![decoder.draft(roster, owner, &entry)], Marks::default());
+                charge(owner.index(), started);
+            }
+            let mut work = self.work.lock();
+            work.waits_for = held;
+            if let (None, Some((_, last))) = (held, work.entries) {
+                work.entries = (entry.position < last).then_some((reader.position(), last));
+            }
         }
-        let cost = stage::thread_time() - started;
-        shared.metrics.decode.observe(cost);
-        shared.roster.charge(self.owner, cost);
         if Arc::strong_count(&self.census) > MAX_KEPT_INSTANCES {
-            decoder.forget(self.owner);
+            decoder.forget_all();
             reader.rest();
         }
 
         let mut work = self.work.lock();
-        if let (Some(entry), Some((_, last))) = (entry, work.entries) {
-            work.entries = (entry.position < last).then_some((reader.position(), last));
-        }
-        work.scheduled = work.entries.is_some() || !work.commands.is_empty();
+        work.scheduled = work.can_run(roster);
         if !work.scheduled {
             reader.rest();
         }
@@ -195,9 +245,9 @@ impl SideLane {
         reader.seek(cursor);
         loop {
             let entry = Entry::parse(reader.read_at(reader.position())?, &shared.journal)?;
-            let imei = entry.header.imei();
-            let is_ours = shared.worker_of(imei) == self.worker
-                && imei.and_then(|imei| shared.roster.owner(imei)) == Some(self.owner)
+            let (imei, at) = (entry.header.imei(), entry.position);
+            let is_ours = worker_of(imei, shared.workers) == self.worker
+                && shared.lane_key(self.worker, imei, at, shared.owner(imei, at)) == Some(self.key)
                 && shared.is_due(&entry);
             if is_ours || entry.position >= last {
                 return Ok(entry);

@@ -12,19 +12,26 @@ use crate::time::Time;
 /// Expired state is kept this long, for a lane that is behind the one that sweeps.
 const SWEEP_MARGIN: Duration = Duration::from_secs(86_400);
 
-/// A table for each customer and plugin, so that no other can be handed a device's state.
+/// Tables for each customer and plugin, so that no other can be handed a device's state.
 #[derive(Default)]
-pub struct States(HashMap<(String, String), Arc<Table>>);
+pub struct States(HashMap<(String, String), Arc<Tables>>);
 
 impl States {
-    pub fn table(&mut self, customer: &str, plugin: &str) -> Arc<Table> {
+    pub fn tables(&mut self, customer: &str, plugin: &str) -> Arc<Tables> {
         self.0.entry((customer.to_owned(), plugin.to_owned())).or_default().clone()
     }
 
-    /// Empties every table, and keeps it for those who hold it.
+    /// Empties every table of live state, and keeps it for those who hold it.
     pub fn clear(&mut self) {
-        self.0.values().for_each(|table| *table.0.lock() = Devices::default());
+        self.0.values().for_each(|tables| *tables.live.0.lock() = Devices::default());
     }
+}
+
+#[derive(Default)]
+pub struct Tables {
+    pub live: Table,
+    /// The scratch state of imports. It is not stored, and lasts until the server stops.
+    pub import: Table,
 }
 
 #[derive(Default)]

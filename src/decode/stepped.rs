@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::worker::{Job, Worker};
-use super::{Roster, Shared, deal};
+use super::{Customers, Roster, Shared, deal};
 use crate::event_log::Submitter;
 use crate::index::Progress;
 use crate::log::{self, Log, Reader};
@@ -18,7 +18,8 @@ pub struct SteppedDecode {
 impl SteppedDecode {
     pub fn new(roster: Arc<Roster>, journal: Log, events: Submitter, resumed: Progress) -> Self {
         let reader = journal.reader(resumed.floor);
-        let shared = Shared::new(roster, journal, events, resumed, Arc::default());
+        let customers = Customers { roster, history: Arc::default() };
+        let shared = Shared::new(customers, journal, events, resumed, Arc::default());
         let workers =
             (0..shared.workers).map(|index| (Worker::new(shared.clone(), index), VecDeque::new()));
         Self { workers: workers.collect(), shared, reader }
@@ -37,7 +38,7 @@ impl SteppedDecode {
     }
 
     pub fn is_done(&self) -> bool {
-        self.shared.floors.lock().iter().all(|floor| *floor >= self.shared.journal.end())
+        self.shared.lowest(|floor| floor.submitted) >= self.shared.journal.end()
     }
 
     /// Lets one worker do one job.

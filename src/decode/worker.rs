@@ -9,8 +9,8 @@ use foldhash::HashMap;
 
 use super::decoder::{Decoder, MAX_INSTANCES};
 use super::health::ALLOWANCE;
-use super::side_lane::SideLane;
-use super::{Command, Shared};
+use super::side_lane::{LaneKey, SideLane};
+use super::{Command, Floor, Shared};
 use crate::event_log::{Draft, Marks};
 use crate::journal::Entry;
 use crate::log::Position;
@@ -20,7 +20,7 @@ use crate::stage::thread_time;
 /// Drafts are handed on once they are this large, also within a round.
 const SUBMIT_BYTES: usize = 256 << 10;
 
-/// How often the floor is looked at while only side lanes move it.
+/// How often the side lanes are looked at while they have work and no job comes.
 const FLOOR_INTERVAL: Duration = Duration::from_millis(50);
 
 pub enum Job {
@@ -30,15 +30,13 @@ pub enum Job {
         end: Position,
     },
     Encode(Command),
-    Stop,
 }
 
 pub struct Worker {
     shared: Arc<Shared>,
     index: usize,
     decoder: Decoder,
-    /// By customer.
-    side_lanes: HashMap<usize, Arc<SideLane>>,
+    side_lanes: HashMap<LaneKey, Arc<SideLane>>,
     /// The thread's processor time when last read.
     clock: Duration,
     drafts: Vec<Draft>,
@@ -63,13 +61,13 @@ impl Worker {
     pub fn run(mut self, jobs: &Receiver<Job>) {
         let mut floor = self.end;
         loop {
-            let job = if floor < self.end {
+            let job = if floor < self.end || self.side_lanes.values().any(|lane| !lane.is_idle()) {
                 jobs.recv_timeout(FLOOR_INTERVAL)
             } else {
                 jobs.recv().map_err(Into::into)
             };
             floor = match job {
-                Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => break,
+                Err(RecvTimeoutError::Disconnected) => break,
                 job => self.step(job.ok()),
             };
         }
@@ -79,25 +77,30 @@ impl Worker {
     /// Does a job, if there is one, and returns this worker's floor.
     pub fn step(&mut self, job: Option<Job>) -> Position {
         self.clock = thread_time();
+        self.side_lanes.values().for_each(|lane| lane.resume(&self.shared));
+        self.finish_moves();
         match job {
             Some(Job::Decode { entries, end }) => {
-                entries.iter().for_each(|entry| self.decode(entry));
+                let shared = self.shared.clone();
+                entries.iter().for_each(|entry| self.decode(&shared, entry));
                 self.end = end;
             }
             Some(Job::Encode(command)) => self.encode(command),
-            Some(Job::Stop) | None => {}
+            None => {}
         }
         self.submit_with_floor()
     }
 
-    fn decode(&mut self, entry: &Entry) {
-        let owner = entry.header.imei().and_then(|imei| self.shared.roster.owner(imei));
-        if let Some(lane) = owner.and_then(|owner| self.side_lane(owner)) {
-            return lane.extend_to(&self.shared, entry.position);
+    fn decode(&mut self, shared: &Arc<Shared>, entry: &Entry) {
+        let imei = entry.header.imei();
+        let owner = shared.owner(imei, entry.position);
+        let key = shared.lane_key(self.index, imei, entry.position, owner);
+        if let Some(lane) = key.and_then(|key| self.side_lane(key)) {
+            return lane.extend_to(shared, entry.position);
         }
         let started = Instant::now();
-        let draft = self.decoder.draft(&self.shared.roster, owner, entry);
-        self.charge(owner, started);
+        let draft = self.decoder.draft(&shared.roster, owner, entry);
+        self.charge(owner.index(), started);
         self.draft_bytes += draft.size();
         self.drafts.push(draft);
         if self.draft_bytes >= SUBMIT_BYTES {
@@ -106,30 +109,54 @@ impl Worker {
     }
 
     fn encode(&mut self, command: Command) {
-        let owner = self.shared.roster.owner(command.imei);
-        if let Some(lane) = owner.and_then(|owner| self.side_lane(owner)) {
+        let imei = Some(command.imei);
+        let owner = self.shared.owner(imei, Position::MAX);
+        let (key, owner) =
+            (self.shared.lane_key(self.index, imei, Position::MAX, owner), owner.index());
+        if let Some(lane) = key.and_then(|key| self.side_lane(key)) {
             return lane.encode(&self.shared, command);
         }
         let started = Instant::now();
-        command.answer(&mut self.decoder, &self.shared);
+        self.decoder.answer(&self.shared.roster, command);
         self.charge(owner, started);
     }
 
-    /// The customer's side lane, if it belongs on one now.
-    fn side_lane(&mut self, owner: usize) -> Option<Arc<SideLane>> {
-        let is_suspect =
-            self.shared.roster.customer(owner).codec.as_ref()?.health.lock().is_suspect();
-        match self.side_lanes.get(&owner) {
-            None if is_suspect => {
+    /// The side lane for `key`, if its entries belong on one now.
+    fn side_lane(&mut self, key: LaneKey) -> Option<Arc<SideLane>> {
+        let is_needed = match key {
+            LaneKey::MovedFrom(_) => true,
+            LaneKey::Customer(owner) => {
+                let active = self.shared.roster.customer(owner).codec.as_ref()?.active();
+                active.is_none_or(|active| active.health.lock().is_suspect())
+            }
+        };
+        match self.side_lanes.get(&key) {
+            None if is_needed => {
                 // Its events so far must be in the log ahead of the lane's.
                 self.submit(None);
-                self.decoder.forget(owner);
-                self.side_lanes.insert(owner, SideLane::new(&self.shared, self.index, owner));
+                if let LaneKey::Customer(owner) = key {
+                    self.decoder.forget(owner);
+                }
+                self.side_lanes.insert(key, SideLane::new(&self.shared, self.index, key));
             }
-            Some(lane) if !is_suspect && lane.is_idle() => drop(self.side_lanes.remove(&owner)),
+            Some(lane) if !is_needed && lane.is_idle() => drop(self.side_lanes.remove(&key)),
             _ => {}
         }
-        self.side_lanes.get(&owner).cloned()
+        self.side_lanes.get(&key).cloned()
+    }
+
+    /// Ends the lanes of the devices that have moved, once their former customers' messages and
+    /// all that waited behind them are decoded.
+    fn finish_moves(&mut self) {
+        let done = &self.shared.moves_done[self.index];
+        let is_move = |key: &LaneKey| matches!(key, LaneKey::MovedFrom(_));
+        if done.get().is_none()
+            && self.shared.history.ends_by(self.end)
+            && self.side_lanes.iter().all(|(key, lane)| !is_move(key) || lane.is_idle())
+        {
+            done.get_or_init(|| self.end);
+            self.side_lanes.retain(|key, _| !is_move(key));
+        }
     }
 
     fn charge(&mut self, owner: Option<usize>, started: Instant) {
@@ -145,14 +172,21 @@ impl Worker {
 
     /// Returns this worker's floor.
     fn submit_with_floor(&mut self) -> Position {
-        let own =
-            self.side_lanes.values().filter_map(|lane| lane.floor()).fold(self.end, Position::min);
+        let mut own = Floor { submitted: self.end, attainable: self.end };
+        for (floor, is_stuck) in
+            self.side_lanes.values().filter_map(|lane| lane.floor(&self.shared))
+        {
+            own.submitted = own.submitted.min(floor);
+            if !is_stuck {
+                own.attainable = own.attainable.min(floor);
+            }
+        }
         let shared = self.shared.clone();
         // Held across the submission, so that no floor enters the log ahead of its events.
         let mut floors = shared.floors.lock();
-        let moved = mem::replace(&mut floors[self.index], own) != own;
-        self.submit(floors.iter().copied().min().filter(|_| moved));
-        own
+        let moved = mem::replace(&mut floors[self.index], own).submitted != own.submitted;
+        self.submit(floors.iter().map(|floor| floor.submitted).min().filter(|_| moved));
+        own.submitted
     }
 
     fn submit(&mut self, floor: Option<Position>) {

@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 
 use crate::time::Time;
 pub use id::Id;
-pub use mt_request::{LocationUpdate, MtRequest};
+pub use mt_request::{LocationUpdate, MtOptions, MtRequest};
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Event<'a> {

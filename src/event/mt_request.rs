@@ -32,3 +32,30 @@ impl LocationUpdate {
         !matches!(self, Self::Position(at) if !at.is_on_earth())
     }
 }
+
+/// The options that a client gives with a message. Each one overrides the plugin's choice.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct MtOptions {
+    pub priority: Option<u8>,
+    pub flush: Option<bool>,
+    pub ring: Option<bool>,
+    pub location: Option<LocationUpdate>,
+    pub assign_mtmsn: Option<bool>,
+    pub at_most_once: Option<bool>,
+    pub expires_in: Option<u32>,
+}
+
+impl MtOptions {
+    pub fn apply_to(self, base: MtRequest) -> MtRequest {
+        MtRequest {
+            payload: base.payload,
+            priority: self.priority.or(base.priority),
+            flush: self.flush.unwrap_or(base.flush),
+            ring: self.ring.unwrap_or(base.ring),
+            location: self.location.or(base.location),
+            assign_mtmsn: self.assign_mtmsn.or(base.assign_mtmsn),
+            at_most_once: self.at_most_once.or(base.at_most_once),
+            expires_in: self.expires_in.or(base.expires_in),
+        }
+    }
+}

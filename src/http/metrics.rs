@@ -183,6 +183,16 @@ impl Snapshot {
                 by_plugin(Gauge, &|plugin| flag(plugin.benched)),
             ),
             (
+                "burstline_plugin_load_failed",
+                "Customers for whom a plugin's file cannot be loaded.",
+                by_plugin(Gauge, &|plugin| flag(plugin.load_error.is_some())),
+            ),
+            (
+                "burstline_plugin_held",
+                "Customers whose messages wait for a plugin to load.",
+                by_plugin(Gauge, &|plugin| flag(plugin.held)),
+            ),
+            (
                 "burstline_devices",
                 "Devices that have had a session.",
                 Values::Plain(status.devices as f64),

@@ -11,8 +11,9 @@ use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
-use crate::event::{Id, ImeiText, LocationUpdate, MtRequest};
+use crate::event::{Id, ImeiText, LocationUpdate, MtOptions, MtRequest};
 use crate::mt::{self, Message, Order, Origin};
+use crate::owners::CommandOutcome;
 use crate::text;
 use crate::time::Time;
 
@@ -117,57 +118,44 @@ async fn place(
     if wish.expires_in == Some(0) {
         return Err(Problem::bad_request("`expires_in` is at least 1 second"));
     }
-    let with = |payload| MtRequest { payload, ..MtRequest::default() };
-    let base = match (wish.payload, wish.text, wish.command) {
-        (None, None, None) => MtRequest::default(),
-        (Some(hex), None, None) => with(
-            text::parse_hex(&hex).map_err(|why| Problem::bad_request(format!("payload: {why}")))?,
-        ),
-        (None, Some(text), None) => with(text.into_bytes()),
-        // Encoding may change the device's state, which a message that cannot go must not.
-        (None, None, Some(_)) if !config.can_send_by(config.mt_policy(customer).transport) => {
-            return Err(mt::Refusal::NoGateway.into());
-        }
-        (None, None, Some(command)) => encode(api, imei, customer, &command).await?,
-        _ => return Err(Problem::bad_request("give only one of `payload`, `text` and `command`")),
-    };
-    let request = MtRequest {
-        payload: base.payload,
-        priority: wish.priority.or(base.priority),
-        flush: wish.flush.unwrap_or(base.flush),
-        ring: wish.ring.unwrap_or(base.ring),
-        location: wish.location.or(base.location),
-        assign_mtmsn: wish.assign_mtmsn.or(base.assign_mtmsn),
-        at_most_once: wish.at_most_once.or(base.at_most_once),
-        expires_in: wish.expires_in.or(base.expires_in),
-    };
-    let customer = customer.map(str::to_owned);
-    let order = Order {
+    let Wish { priority, flush, ring, location, assign_mtmsn, at_most_once, expires_in, .. } = wish;
+    let options =
+        MtOptions { priority, flush, ring, location, assign_mtmsn, at_most_once, expires_in };
+    let order = |payload| Order {
         id: Id::random(),
         imei,
-        customer,
+        customer: customer.map(str::to_owned),
         origin,
         asked_at: Time::now(),
-        request,
+        request: options.apply_to(MtRequest { payload, ..MtRequest::default() }),
         idempotency,
     };
-    Ok(api.stages.owners.send(order).await??)
+    let payload = match (wish.payload, wish.text, wish.command) {
+        (None, None, None) => Vec::new(),
+        (Some(hex), None, None) => {
+            text::parse_hex(&hex).map_err(|why| Problem::bad_request(format!("payload: {why}")))?
+        }
+        (None, Some(text), None) => text.into_bytes(),
+        (None, None, Some(json)) => return command(api, order(Vec::new()), options, &json).await,
+        _ => return Err(Problem::bad_request("give only one of `payload`, `text` and `command`")),
+    };
+    Ok(api.stages.owners.send(order(payload)).await??)
 }
 
-async fn encode(
+async fn command(
     api: &Api,
-    imei: Imei,
-    customer: Option<&str>,
-    command: &Value,
-) -> Result<MtRequest, Problem> {
+    order: Order,
+    options: MtOptions,
+    json: &Value,
+) -> Result<Message, Problem> {
     for _ in 0..ENCODE_TRIES {
-        let encoded =
-            api.stages.owners.encode(imei, customer.map(str::to_owned), command.to_string());
-        if let Some(outcome) = encoded.await? {
-            return outcome
-                .map_err(|problem| Problem::of(StatusCode::UNPROCESSABLE_ENTITY, problem));
+        match api.stages.owners.command(order.clone(), options, json.to_string()).await? {
+            CommandOutcome::Sent(sent) => return Ok((*sent)?),
+            CommandOutcome::NotEncoded(problem) => {
+                return Err(Problem::of(StatusCode::UNPROCESSABLE_ENTITY, problem));
+            }
+            CommandOutcome::Busy => tokio::time::sleep(ENCODE_PAUSE).await,
         }
-        tokio::time::sleep(ENCODE_PAUSE).await;
     }
     Err(Problem::new(
         StatusCode::TOO_MANY_REQUESTS,

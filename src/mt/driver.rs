@@ -20,7 +20,7 @@ use super::smtp::Submission;
 use crate::config::{self, Config, Transport};
 use crate::email::Disposition;
 use crate::event::Id;
-use crate::event_log::{Marks, Submitter};
+use crate::event_log::{Draft, Marks, Submitter};
 use crate::log::Position;
 use crate::rate::Rate;
 use crate::time::Time;
@@ -32,6 +32,14 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 pub enum Input {
     Send(Box<Order>, oneshot::Sender<Result<Message, Refusal>>),
+    /// As `Send`, for a message that a plugin has encoded. `state` is stored only with it.
+    SendEncoded {
+        order: Box<Order>,
+        state: Option<Draft>,
+        /// Whether the message is accepted, once that is submitted to the event log.
+        accepted: oneshot::Sender<bool>,
+        reply: oneshot::Sender<Result<Message, Refusal>>,
+    },
     Cancel(Imei, Id, oneshot::Sender<Option<Message>>),
     Pause {
         customer: Option<String>,
@@ -130,6 +138,13 @@ impl Driver {
                 let outcome = self.outbox.accept(*order, now);
                 self.reply_when_durable(reply, outcome);
             }
+            Input::SendEncoded { order, state, accepted, reply } => {
+                let outcome = self.outbox.accept(*order, now);
+                let is_accepted = outcome.is_ok();
+                self.reply_when_durable(reply, outcome);
+                self.submit_with(state.filter(|_| is_accepted), now);
+                let _ = accepted.send(is_accepted);
+            }
             Input::Cancel(imei, id, reply) => {
                 let outcome = self.outbox.cancel(imei, id, now);
                 self.reply_when_durable(reply, outcome);
@@ -185,7 +200,11 @@ impl Driver {
     }
 
     fn submit(&mut self, now: Time) {
-        let mut drafts = Vec::new();
+        self.submit_with(None, now);
+    }
+
+    fn submit_with(&mut self, first: Option<Draft>, now: Time) {
+        let mut drafts = Vec::from_iter(first);
         for change in self.outbox.take_changes() {
             records::draft(change, self.outbox.config(), now, &mut drafts);
         }

@@ -31,7 +31,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::config::{Config, Io};
 use crate::email::Notice;
 use crate::event::Id;
-use crate::event_log::{Stopping, Submitter};
+use crate::event_log::{Draft, Stopping, Submitter};
 use crate::index::Index;
 use crate::partition::Share;
 use crate::stage::Stage;
@@ -106,6 +106,19 @@ impl Handle {
         self.ask(|reply| Input::Send(Box::new(order), reply)).await
     }
 
+    /// Blocks until the outbox has decided, and says whether it took the message. If it did, it
+    /// stores `state` in the same write. `reply` gets the outcome once that is durable.
+    pub fn send_encoded(
+        &self,
+        order: Order,
+        state: Option<Draft>,
+        reply: oneshot::Sender<Result<Message, Refusal>>,
+    ) -> bool {
+        let order = Box::new(order);
+        self.wait_for(|accepted| Input::SendEncoded { order, state, accepted, reply })
+            .unwrap_or(false)
+    }
+
     /// `None` if the message is past cancelling.
     pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
         self.ask(|reply| Input::Cancel(imei, id, reply)).await
@@ -127,7 +140,7 @@ impl Handle {
         self.wait_for(Input::WriteAgain)
     }
 
-    fn wait_for(&self, input: impl FnOnce(oneshot::Sender<()>) -> Input) -> Result<(), Stopping> {
+    fn wait_for<T>(&self, input: impl FnOnce(oneshot::Sender<T>) -> Input) -> Result<T, Stopping> {
         let (done, wait) = oneshot::channel();
         self.0.blocking_send(input(done)).map_err(|_| Stopping)?;
         wait.blocking_recv().map_err(|_| Stopping)

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::KeyLocks;
-use crate::decode::{Encoder, PluginStatus, Roster};
+use crate::decode::{Command, EncodeResult, Encoder, PluginStatus, Roster};
 use crate::email::Notice;
-use crate::event::{Id, MtRequest, Problem};
-use crate::event_log::{Draft, Stopping, Submitter};
+use crate::event::{Id, MtOptions, MtRequest, Problem};
+use crate::event_log::{Draft, Marks, Stopping, Submitter};
 use crate::index::Index;
 use crate::mt::{self, Message, Order, Refusal};
 use crate::partition::Share;
@@ -21,10 +22,24 @@ use crate::sink::{Monitor, SinkStatus};
 #[derive(Serialize, Deserialize)]
 pub enum Errand {
     Send(Box<Order>),
-    Cancel { imei: Imei, id: Id },
-    Encode { imei: Imei, customer: Option<String>, json: String },
+    Cancel {
+        imei: Imei,
+        id: Id,
+    },
+    /// Runs the plugin's `encode`, and sends the result as `then_send` says. Release 0.1 neither
+    /// gives nor reads `then_send`: the owner then answers with the result, for the caller to send.
+    Encode {
+        imei: Imei,
+        customer: Option<String>,
+        json: String,
+        #[serde(default)]
+        then_send: Option<Box<(Order, MtOptions)>>,
+    },
     Notice(Notice),
-    Pause { customer: Option<String>, paused: bool },
+    Pause {
+        customer: Option<String>,
+        paused: bool,
+    },
     Commit(Vec<Draft>),
     Report,
 }
@@ -95,15 +110,10 @@ impl Duty {
 
     /// As [`Duty::perform`], for an errand that may have been here, or with a former owner, before.
     pub(super) async fn perform_once(&self, errand: Errand) -> Outcome {
-        let Errand::Send(order) = &errand else {
-            return match self.perform(errand).await {
-                // The order that follows may reach the next owner, who has to know the new state.
-                encoded @ Outcome::Encoded(Some(Ok(_))) => {
-                    let flushed = self.try_to(Errand::Commit(Vec::new())).await;
-                    flushed.map_or(Outcome::Interrupted, |_| encoded)
-                }
-                outcome => outcome,
-            };
+        let order = match &errand {
+            Errand::Send(order) => order,
+            Errand::Encode { then_send: Some(then_send), .. } => &then_send.0,
+            _ => return self.perform(errand).await,
         };
         let (id, key, index) =
             (order.id, order.idempotency.map(|(key, _)| key), self.index.clone());
@@ -129,10 +139,8 @@ impl Duty {
             Errand::Cancel { imei, id } => {
                 Outcome::Cancelled(Box::new(self.outbox.cancel(imei, id).await?))
             }
-            Errand::Encode { imei, customer, json } => {
-                let encoder = self.encoder.clone();
-                let queued = spawn_blocking(move || encoder.encode(imei, customer, json)).await?;
-                Outcome::Encoded(queued.await.ok())
+            Errand::Encode { imei, customer, json, then_send } => {
+                self.encode(imei, customer, json, then_send).await?
             }
             Errand::Notice(notice) => self.outbox.notice(notice).await.map(|()| Outcome::Done)?,
             Errand::Pause { customer, paused } => {
@@ -147,6 +155,44 @@ impl Duty {
                 let sinks = spawn_blocking(move || sinks.status(&index)).await??;
                 Outcome::Report(Report { plugins: self.roster.plugin_statuses(), sinks })
             }
+        })
+    }
+
+    async fn encode(
+        &self,
+        imei: Imei,
+        customer: Option<String>,
+        json: String,
+        then_send: Option<Box<(Order, MtOptions)>>,
+    ) -> anyhow::Result<Outcome> {
+        let ((encoded_tx, encoded), (sent_tx, sent)) = (oneshot::channel(), oneshot::channel());
+        let (outbox, events, sends) =
+            (self.outbox.clone(), self.events.clone(), then_send.is_some());
+        let submit = Box::new(move |result: EncodeResult| {
+            let _ = encoded_tx
+                .send(result.as_ref().map(|(request, _)| request.clone()).map_err(Problem::clone));
+            let Ok((request, state)) = result else { return false };
+            let Some((order, options)) = then_send.map(|boxed| *boxed) else {
+                events.submit(Vec::from_iter(state), Marks::default());
+                return true;
+            };
+            outbox.send_encoded(
+                Order { request: options.apply_to(request), ..order },
+                state,
+                sent_tx,
+            )
+        });
+        let encoder = self.encoder.clone();
+        spawn_blocking(move || encoder.encode(Command { imei, customer, json, submit })).await?;
+        Ok(match encoded.await.ok() {
+            Some(Ok(_)) if sends => Outcome::Sent(Box::new(sent.await?)),
+            Some(Ok(request)) => {
+                // The caller's order may reach the next owner, who has to know the new state.
+                let (_, events) = (sent.await, self.events.clone());
+                spawn_blocking(move || events.commit(Vec::new())).await??;
+                Outcome::Encoded(Some(Ok(request)))
+            }
+            other => Outcome::Encoded(other),
         })
     }
 }

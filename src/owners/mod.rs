@@ -19,7 +19,7 @@ use tokio::task::JoinSet;
 
 use crate::cluster::{Addressee, Cluster, Undelivered};
 use crate::email::Notice;
-use crate::event::{Id, MtRequest, Problem};
+use crate::event::{Id, MtOptions, Problem};
 use crate::event_log::{Draft, Stopping};
 use crate::mt::{Message, Order, Refusal};
 pub use errand::{Duty, Report};
@@ -33,6 +33,14 @@ const RETRY: Duration = Duration::from_millis(100);
 /// For one answer. A node that is paused gives none.
 const TIMEOUT: Duration = Duration::from_secs(3);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// What became of a command for a device.
+pub enum CommandOutcome {
+    Sent(Box<Result<Message, Refusal>>),
+    NotEncoded(Problem),
+    /// The plugin has too much to do, or is being replaced. Nothing was done.
+    Busy,
+}
 
 /// Clones share it.
 #[derive(Clone)]
@@ -92,17 +100,26 @@ impl Owners {
         }
     }
 
-    /// Runs the plugin's `encode`. `None` if the plugin is too busy, or is being replaced.
-    pub async fn encode(
+    /// Has the plugin encode the command `json`, and sends the result as the request of `order`.
+    pub async fn command(
         &self,
-        imei: Imei,
-        customer: Option<String>,
+        order: Order,
+        options: MtOptions,
         json: String,
-    ) -> Result<Option<Result<MtRequest, Problem>>, Stopping> {
-        match self.for_device(imei, Errand::Encode { imei, customer, json }).await {
-            Outcome::Encoded(encoded) => Ok(encoded),
-            _ => Err(Stopping),
-        }
+    ) -> Result<CommandOutcome, Stopping> {
+        let (imei, customer) = (order.imei, order.customer.clone());
+        let then_send = Some(Box::new((order.clone(), options)));
+        Ok(match self.for_device(imei, Errand::Encode { imei, customer, json, then_send }).await {
+            Outcome::Sent(sent) => CommandOutcome::Sent(sent),
+            Outcome::Encoded(None) => CommandOutcome::Busy,
+            Outcome::Encoded(Some(Err(problem))) => CommandOutcome::NotEncoded(problem),
+            // The owner runs release 0.1.
+            Outcome::Encoded(Some(Ok(request))) => {
+                let order = Order { request: options.apply_to(request), ..order };
+                CommandOutcome::Sent(Box::new(self.send(order).await?))
+            }
+            _ => return Err(Stopping),
+        })
     }
 
     pub async fn notice(&self, notice: Notice) -> Result<(), Stopping> {

@@ -21,7 +21,7 @@ pub use bundled::names as bundled_names;
 pub use fault::Fault;
 pub use instance::Instance;
 pub use output::{Decoded, Encoded, StateChange};
-pub use runtime::Runtime;
+pub use runtime::{Loader, Runtime};
 
 use crate::config::Limits;
 use crate::event::Id;

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::api;
+use super::claims::ClaimStore;
 use super::pipeline::{Ground, Outlet, Pipeline};
 use super::term::Terms;
 use crate::cluster::Vitals;
 use crate::config::{Config, Secret};
 use crate::data_dir::{self, DataDir};
-use crate::decode::{Roster, States};
+use crate::decode::{Customers, PluginLoader, Roster, States};
 use crate::http::{Api, Current, Stages};
 use crate::import::Importer;
 use crate::index::Follower;
@@ -24,41 +25,38 @@ const GRACE: Duration = Duration::from_secs(5);
 /// The same when partitions move, since their devices wait meanwhile.
 const HANDOVER: Duration = Duration::from_secs(1);
 
-/// What loads plugins, and what they remember.
+/// The customers and their plugins at a start, before the logs are open.
 pub struct Plugins {
-    runtime: Runtime,
+    loader: PluginLoader,
     states: States,
-}
-
-/// A config whose plugins have loaded.
-pub struct Loaded {
     roster: Arc<Roster>,
     token: Secret,
 }
 
 impl Plugins {
-    pub fn new(data_dir: &DataDir) -> Self {
-        Self {
-            runtime: Runtime::new(Some(&data_dir.join(data_dir::PLUGIN_CACHE))),
-            states: States::default(),
-        }
+    /// Plugin files go on loading in the background.
+    pub fn start(config: Arc<Config>, data_dir: &DataDir) -> anyhow::Result<Self> {
+        let runtime = Runtime::new(Some(&data_dir.join(data_dir::PLUGIN_CACHE)));
+        let loader = PluginLoader::new(runtime, Some(data_dir.join(data_dir::PLUGIN_COPIES)));
+        let (token, mut states) = (api::operator_token(&config.http, data_dir)?, States::default());
+        let roster = Arc::new(Roster::new(config, &mut states));
+        loader.start(&roster)?;
+        Ok(Self { loader, states, roster, token })
     }
+}
 
-    pub fn load(
-        &mut self,
-        config: Arc<Config>,
-        data_dir: &DataDir,
-        previous: Option<&Roster>,
-    ) -> anyhow::Result<Loaded> {
-        let roster = Arc::new(Roster::load(config, &mut self.runtime, &mut self.states, previous)?);
-        Ok(Loaded { token: api::operator_token(&roster.config.http, data_dir)?, roster })
-    }
+/// A new config that is ready to be used.
+pub struct Loaded {
+    customers: Customers,
+    token: Secret,
 }
 
 pub struct Decoding {
     pub ground: Ground,
-    plugins: Plugins,
-    roster: Arc<Roster>,
+    loader: PluginLoader,
+    states: States,
+    customers: Customers,
+    claims: ClaimStore,
     indexer: Follower,
     pub owners: Owners,
     pub api: Arc<Api>,
@@ -75,12 +73,13 @@ impl Decoding {
     /// Makes all ready, and decodes nothing yet.
     pub fn new(
         ground: Ground,
-        (plugins, loaded): (Plugins, Loaded),
+        Plugins { loader, states, roster, token }: Plugins,
         terms: Option<Terms>,
         ingest: &Ingest,
-    ) -> Self {
-        let (Ground { journal, index, cluster, metrics, runtime }, Loaded { roster, token }) =
-            (ground.clone(), loaded);
+    ) -> anyhow::Result<Self> {
+        let Ground { journal, index, cluster, metrics, runtime } = ground.clone();
+        let claims = ClaimStore::new(cluster.as_ref(), &roster.config.data_dir);
+        let history = Arc::new(claims.switch_to(&roster.config, &ground)?);
         let (owners, door) = (Owners::new(cluster, runtime.clone()), ingest.door.clone());
         let folder = roster.config.data_dir.clone();
         let importer = Importer::new(door.clone(), &journal, index.clone(), owners.clone(), folder);
@@ -101,10 +100,12 @@ impl Decoding {
         };
         let api = Api::new(Current::new(roster.clone(), &token), stages);
         let vitals = Vitals::default();
-        Self {
+        Ok(Self {
             ground,
-            plugins,
-            roster,
+            loader,
+            states,
+            customers: Customers { roster, history },
+            claims,
             indexer,
             owners,
             api,
@@ -113,12 +114,12 @@ impl Decoding {
             pipeline: None,
             log_start,
             vitals,
-        }
+        })
     }
 
     pub fn start(&mut self, outlet: Outlet) -> anyhow::Result<()> {
         let pipeline =
-            Pipeline::start(&self.ground, outlet, self.roster.clone(), &mut self.plugins.states)?;
+            Pipeline::start(&self.ground, outlet, self.customers.clone(), &mut self.states)?;
         self.owners.set_duty(Some(pipeline.duty()));
         self.pipeline = Some(pipeline);
         Ok(())
@@ -135,12 +136,19 @@ impl Decoding {
             self.end_term(HANDOVER);
         }
         if let (Some(terms), None) = (&mut self.terms, &self.pipeline)
-            && let Some(outlet) = terms.begin(&self.ground, &self.roster.config, &self.owners)?
+            && let Some((outlet, history)) = terms.begin(
+                &self.ground,
+                &self.customers.roster.config,
+                &self.claims,
+                &self.owners,
+            )?
         {
+            self.customers.history = Arc::new(history);
             self.start(outlet)?;
         }
+        let roster = &self.customers.roster;
         match self.owners.duty() {
-            Some(duty) if duty.share.leads() => self.mailbox.reconfigure(&self.roster.config),
+            Some(duty) if duty.share.leads() => self.mailbox.reconfigure(&roster.config),
             _ => self.mailbox.stop(),
         }
 
@@ -150,32 +158,48 @@ impl Decoding {
             self.log_start = start;
         }
         let floor = self.pipeline.as_ref().map_or(end, |pipeline| pipeline.decode.floor());
-        self.vitals.config.get_or_insert_with(|| self.roster.config.fingerprint());
-        self.vitals.plugins.get_or_insert_with(|| self.roster.fingerprint());
+        self.vitals.config.get_or_insert_with(|| roster.config.fingerprint());
+        self.vitals.plugins = self.vitals.plugins.or_else(|| roster.fingerprint());
         let lag_messages = end.sequence().saturating_sub(floor.sequence());
         Ok(Vitals { partitions: terms.partitions.clone(), lag_messages, ..self.vitals.clone() })
     }
 
     /// Does all of a reload that can go wrong, and changes nothing that runs.
     pub fn prepare(&mut self, config: Arc<Config>, data_dir: &DataDir) -> anyhow::Result<Loaded> {
-        self.plugins.load(config, data_dir, Some(&self.roster))
+        let Customers { roster: running, history } = &self.customers;
+        let roster = Arc::new(Roster::new(config, &mut self.states));
+        self.loader.load(&roster, Some(running))?;
+        let token = api::operator_token(&roster.config.http, data_dir)?;
+        // Last, because the new claims hold from here on.
+        let history = match roster.config.has_same_claims_as(&running.config) {
+            true => history.clone(),
+            false => Arc::new(self.claims.switch_to(&roster.config, &self.ground)?),
+        };
+        Ok(Loaded { customers: Customers { roster, history }, token })
     }
 
-    pub fn reload(&mut self, Loaded { roster, token }: Loaded) -> anyhow::Result<()> {
+    pub fn reload(&mut self, Loaded { customers, token }: Loaded) -> anyhow::Result<()> {
         // In a cluster any step may find JetStream away, and the start of a term is made for that.
         if self.terms.is_some() {
+            self.pipeline
+                .iter()
+                .for_each(|at| at.finish_removed_customers(&customers.roster, HANDOVER));
             self.end_term(HANDOVER);
         }
         self.pipeline = self
             .pipeline
             .take()
-            .map(|running| running.reload(roster.clone(), GRACE))
+            .map(|running| running.reload(customers.clone(), GRACE))
             .transpose()?;
         self.owners.set_duty(self.pipeline.as_ref().map(Pipeline::duty));
-        self.api.replace(Current::new(roster.clone(), &token));
-        (self.roster, self.vitals) = (roster, Vitals::default());
+        self.api.replace(Current::new(customers.roster.clone(), &token));
+        (self.customers, self.vitals) = (customers, Vitals::default());
         self.pipeline.iter_mut().for_each(|pipeline| pipeline.finish_removed_sinks(GRACE));
         Ok(())
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.customers.roster
     }
 
     /// Takes no more mail.

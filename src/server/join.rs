@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use anyhow::{Context, ensure};
 
+use super::claims::ClaimStore;
 use super::store::{self, Store};
 use crate::cluster::{Seeding, SharedCursors};
 use crate::config::Config;
@@ -53,6 +54,9 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
     SharedCursors::load(seeding.cluster(), &all, index.log().end())?
         .advance(&bookmarks.cursors()?)?;
     seeding.cluster().store_checkpoint(index.last_checkpoint()?)?;
+    if let Some(claims) = ClaimStore::new(None, &config.data_dir).read()? {
+        ClaimStore::Cluster(seeding.cluster().clone()).write(&claims)?;
+    }
 
     // First, so that the data can never be live in both places.
     checked_file::write(&marker, &settings.name)?;

@@ -1,8 +1,9 @@
 //! The wiring: what a server is made of, alone or in a cluster, and the order of its start and stop.
 //!
-//! The MO port opens last and closes first.
+//! The MO port opens last and closes first. It does not wait for plugin files to compile.
 
 mod api;
+mod claims;
 mod decoding;
 mod join;
 mod pipeline;
@@ -59,10 +60,7 @@ struct Start<'a> {
 }
 
 impl Start<'_> {
-    fn alone(
-        &self,
-        plugins: (Plugins, Loaded),
-    ) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
+    fn alone(&self, plugins: Plugins) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
         let Self { config, data_dir, metrics, runtime } = *self;
         let Store { journal: writer, event_log, index, bookmarks } = Store::open(data_dir, config)?;
         let (journal, metrics) = (writer.log().clone(), metrics.clone());
@@ -73,7 +71,7 @@ impl Start<'_> {
         let ground = Ground { journal, index, cluster: None, metrics, runtime: runtime.clone() };
         let outlet = Outlet::open(&ground, config, Box::new(event_log), bookmarks)?;
         storage::pause_if_copied(data_dir, outlet.committer.submitter())?;
-        let mut decoding = Decoding::new(ground, plugins, None, &ingest);
+        let mut decoding = Decoding::new(ground, plugins, None, &ingest)?;
         decoding.start(outlet)?;
         Ok((ingest, need, Some(decoding)))
     }
@@ -81,7 +79,7 @@ impl Start<'_> {
     fn as_node(
         &self,
         settings: &config::Cluster,
-        plugins: Option<(Plugins, Loaded)>,
+        plugins: Option<Plugins>,
     ) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
         let Self { config, data_dir, metrics, runtime } = *self;
         let cluster = Cluster::join(settings)?;
@@ -103,7 +101,7 @@ impl Start<'_> {
             Terms::new(Node { cluster: cluster.clone(), leases: leases.clone(), event_log }, marks);
         let (metrics, runtime) = (metrics.clone(), runtime.clone());
         let ground = Ground { journal, index, cluster: Some(cluster), metrics, runtime };
-        let decoding = Decoding::new(ground, plugins, Some(terms), &ingest);
+        let decoding = Decoding::new(ground, plugins, Some(terms), &ingest)?;
         Ok((ingest, Need::Quorum(leases), Some(decoding)))
     }
 }
@@ -114,10 +112,8 @@ impl Server {
         let (config, metrics) = (Arc::new(config), Arc::default());
         let data_dir = DataDir::lock(&config.data_dir)?;
         store::check_whereabouts(&data_dir, &config)?;
-        let load = || {
-            let mut plugins = Plugins::new(&data_dir);
-            plugins.load(config.clone(), &data_dir, None).map(|loaded| (plugins, loaded))
-        };
+        let plugin_stamps = supervisor::stamps(&config);
+        let load = || Plugins::start(config.clone(), &data_dir);
         let plugins = config.has_role(Role::Decode).then(load).transpose()?;
         let listener = api::bind(&config.http)?;
 

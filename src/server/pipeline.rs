@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::decode::{Decode, Roster, States};
+use crate::decode::{Customers, Decode, Roster, States};
 use crate::event_log::{Appender, Committer};
 use crate::index::{Index, Progress};
 use crate::journal;
@@ -75,22 +75,18 @@ impl Pipeline {
     pub fn start(
         ground: &Ground,
         outlet: Outlet,
-        roster: Arc<Roster>,
+        customers: Customers,
         states: &mut States,
     ) -> anyhow::Result<Self> {
+        let roster = customers.roster.clone();
         let (Ground { journal, index, cluster, metrics, .. }, share) =
             (ground.clone(), outlet.share);
         let (config, events) = (roster.config.clone(), outlet.committer.submitter());
         let progress = index.progress(share)?;
         load_states(states, &index, &journal, &progress)?;
         let outbox = Dispatcher::start(config.clone(), &index, share, events.clone())?;
-        let decode = Decode::start(
-            roster.clone(),
-            journal.clone(),
-            events.clone(),
-            progress,
-            metrics.clone(),
-        );
+        let decode =
+            Decode::start(customers, journal.clone(), events.clone(), progress, metrics.clone());
         let retention =
             Retention { share, cluster, journal, index, sinks: outlet.sinks.monitor(), metrics };
         let retention = retention.start(config, outbox.handle(), events.clone());
@@ -111,7 +107,9 @@ impl Pipeline {
     }
 
     /// Decoding stops, and goes on from where it was. [`Pipeline::finish_removed_sinks`] follows.
-    pub fn reload(mut self, roster: Arc<Roster>, grace: Duration) -> anyhow::Result<Self> {
+    pub fn reload(mut self, customers: Customers, grace: Duration) -> anyhow::Result<Self> {
+        let roster = customers.roster.clone();
+        self.finish_removed_customers(&roster, grace);
         let (config, Outlet { share, committer, sinks }) = (&roster.config, &mut self.outlet);
         self.decode.stop();
         sinks.remove(&config.sinks, true, Instant::now() + grace);
@@ -120,8 +118,15 @@ impl Pipeline {
         self.retention.reconfigure(config.clone());
         let Ground { journal, index, metrics, .. } = self.ground.clone();
         let (events, progress) = (committer.submitter().clone(), index.progress(*share)?);
-        self.decode = Decode::start(roster.clone(), journal, events, progress, metrics);
+        self.decode = Decode::start(customers, journal, events, progress, metrics);
         Ok(Self { roster, ..self })
+    }
+
+    /// Gives the backlog `grace` if `next` lacks a customer, whose plugin and sinks then go.
+    pub fn finish_removed_customers(&self, next: &Roster, grace: Duration) {
+        if self.roster.config.customers.keys().any(|name| next.find(name).is_none()) {
+            self.decode.catch_up(Instant::now() + grace);
+        }
     }
 
     pub fn finish_removed_sinks(&mut self, grace: Duration) {
@@ -152,6 +157,6 @@ fn load_states(
     let now = waiting.map_or_else(Time::now, |entry| entry.header.received_at);
     states.clear();
     index.states(now, progress.share, |customer, imei, change| {
-        states.table(customer, change.plugin).set(imei, change.value, now)
+        states.tables(customer, change.plugin).live.set(imei, change.value, now)
     })
 }

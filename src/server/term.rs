@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 
+use super::claims::ClaimStore;
 use super::pipeline::{Ground, Outlet};
 use crate::cluster::{Addressee, EventWriter, SharedCursors};
 use crate::config::Config;
+use crate::decode::ClaimHistory;
 use crate::http::Node;
 use crate::owners::Owners;
 use crate::rate::Rate;
@@ -59,8 +61,9 @@ impl Terms {
         &mut self,
         ground: &Ground,
         config: &Config,
+        claims: &ClaimStore,
         owners: &Owners,
-    ) -> anyhow::Result<Option<Outlet>> {
+    ) -> anyhow::Result<Option<(Outlet, ClaimHistory)>> {
         let Node { cluster, leases, event_log } = &self.node;
         let failing_since = self.failing_since.take().unwrap_or_else(Instant::now);
         let Some(partitions) = leases.take_up() else { return Ok(None) };
@@ -68,11 +71,14 @@ impl Terms {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
             let cursors = SharedCursors::load(cluster, &partitions, ground.index.log().end())?;
             let bookmarks = Bookmarks::shared(self.marks.clone(), cursors)?;
+            // Another node may have added to it.
+            let history = claims.read()?.map(ClaimHistory::from).unwrap_or_default();
             Outlet::open(ground, config, Box::new(writer), bookmarks)
+                .map(|outlet| (outlet, history))
                 .inspect_err(|_| self.failing_since = Some(failing_since))
         };
-        let outlet = match open() {
-            Ok(outlet) => outlet,
+        let opened = match open() {
+            Ok(opened) => opened,
             Err(error) if self.failing_since.is_some_and(|since| since.elapsed() > PATIENCE) => {
                 return Err(error.context("this node cannot work on its partitions"));
             }
@@ -89,6 +95,6 @@ impl Terms {
             tracing::info!("this node owns the partitions {partitions:?}");
         }
         self.partitions = partitions;
-        Ok(Some(outlet))
+        Ok(Some(opened))
     }
 }

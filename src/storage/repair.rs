@@ -82,6 +82,9 @@ pub fn repair(
             .rewind(config.sinks.keys(), index.log().start())?;
         lost.push("how far each sink had come: they get every stored event again".to_owned());
     }
+    if is_damaged(data_dir::CLAIMS) {
+        lost.push("who had each device: undecoded messages go to its present customer".to_owned());
+    }
     if is_damaged(data_dir::TOKEN) {
         lost.push("the generated token: the next start makes a new one".to_owned());
     }

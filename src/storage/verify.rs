@@ -9,6 +9,7 @@ use super::home::Home;
 use super::seal::Seal;
 use crate::checked_file::{self, Damaged};
 use crate::data_dir::{self, DataDir};
+use crate::decode::SavedClaims;
 use crate::index;
 use crate::log::Position;
 use crate::log::salvage::{Flaw, Harm, Survey};
@@ -42,6 +43,11 @@ impl Findings {
         sound(
             checked_file::read::<Home>(&data_dir.join(data_dir::HOME)),
             data_dir::HOME,
+            &mut files,
+        )?;
+        sound(
+            checked_file::read::<SavedClaims>(&data_dir.join(data_dir::CLAIMS)),
+            data_dir::CLAIMS,
             &mut files,
         )?;
         let bookmarks = sound(

@@ -15,7 +15,6 @@ use crate::log::Log;
 use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Input, SteppedOutbox};
 use crate::partition::Share;
-use crate::plugin::Runtime;
 use crate::sink::SteppedSinks;
 use crate::storage::{Recorder, Retention};
 use crate::time::Time;
@@ -50,12 +49,7 @@ impl Node {
         [journal, events]: &[Arc<MemoryDisk>; 2],
         now: Time,
     ) -> anyhow::Result<Self> {
-        let roster = Arc::new(Roster::load(
-            config.clone(),
-            &mut Runtime::new(None),
-            &mut States::default(),
-            None,
-        )?);
+        let roster = Arc::new(Roster::new(config.clone(), &mut States::default()));
         let Store { journal, event_log, index, bookmarks } =
             Store::open_with(&DataDir::unlocked(&config.data_dir), |name, seen| {
                 let disk = if name == data_dir::JOURNAL { journal } else { events };

@@ -1,0 +1,38 @@
+//! Files that the nodes share, which may be too large for a key. They lie in the object store
+//! beside the checkpoint. The last writer wins.
+
+use anyhow::Context;
+use async_nats::jetstream::object_store::GetErrorKind;
+use tokio::io::AsyncReadExt;
+use tokio::time::timeout;
+
+use super::{Cluster, TIMEOUT};
+
+impl Cluster {
+    /// `None` if there is no such document.
+    pub fn read_document(&self, name: &str) -> anyhow::Result<Option<Vec<u8>>> {
+        let read = async {
+            let mut object = match self.checkpoints().await?.get(self.document(name)).await {
+                Err(error) if error.kind() == GetErrorKind::NotFound => return Ok(None),
+                found => found?,
+            };
+            let mut content = Vec::new();
+            // An object that is replaced while it is read never ends.
+            while timeout(2 * TIMEOUT, object.read_buf(&mut content)).await?? > 0 {}
+            anyhow::Ok(Some(content))
+        };
+        self.nats.wait(read).with_context(|| format!("cannot read {name} from JetStream"))
+    }
+
+    pub fn write_document(&self, name: &str, mut content: &[u8]) -> anyhow::Result<()> {
+        let write = async {
+            self.checkpoints().await?.put(self.document(name).as_str(), &mut content).await?;
+            anyhow::Ok(())
+        };
+        self.nats.wait(write).with_context(|| format!("cannot store {name} in JetStream"))
+    }
+
+    fn document(&self, name: &str) -> String {
+        format!("{}.{name}", self.id)
+    }
+}

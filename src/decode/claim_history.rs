@@ -1,0 +1,163 @@
+//! Which customer had a device when a message was stored.
+//!
+//! The config says who has each device now. When that changes while messages wait in the journal,
+//! the former claims are kept, each with the journal position at which it ended. They are dropped
+//! once all messages before that position are decoded.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use burstline_directip::Imei;
+use foldhash::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Config, Pattern};
+use crate::log::Position;
+
+/// The stored form of the history. It also lists the present claims, so that a start can tell
+/// what was changed while the server was stopped.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct SavedClaims {
+    /// Each customer's patterns, sorted, with a space after each.
+    present: BTreeMap<String, String>,
+    /// Oldest first.
+    former: Vec<FormerClaim>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct FormerClaim {
+    pattern: Pattern,
+    /// `None` if no customer claimed the pattern.
+    customer: Option<String>,
+    until: Position,
+}
+
+impl SavedClaims {
+    /// The claims of `config`, with no history.
+    pub fn of(config: &Config) -> Self {
+        let mut claims: Vec<_> = config.all_claims().collect();
+        claims.sort_unstable_by_key(|(pattern, _)| *pattern);
+        let mut present = BTreeMap::<&str, String>::new();
+        for (pattern, customer) in claims {
+            write!(present.entry(customer).or_default(), "{pattern} ").expect("a string grows");
+        }
+        let present = present.into_iter().map(|(name, list)| (name.to_owned(), list)).collect();
+        Self { present, former: Vec::new() }
+    }
+
+    pub fn has_same_claims_as(&self, other: &Self) -> bool {
+        self.present == other.present
+    }
+
+    /// The history after a change to `config`. The journal's entries from `decoded` to `end` may
+    /// still wait for their events.
+    pub fn followed_by(
+        &self,
+        config: &Config,
+        decoded: Position,
+        end: Position,
+    ) -> anyhow::Result<Self> {
+        let mut next = Self::of(config);
+        next.former.extend(self.former.iter().filter(|claim| decoded < claim.until).cloned());
+        if decoded >= end || next.has_same_claims_as(self) {
+            return Ok(next);
+        }
+        let mut known = HashSet::default();
+        for (customer, patterns) in &self.present {
+            for pattern in patterns.split_whitespace() {
+                let pattern = pattern.parse()?;
+                known.insert(pattern);
+                if config.claimant(pattern) != Some(customer) {
+                    let customer = Some(customer.clone());
+                    next.former.push(FormerClaim { pattern, customer, until: end });
+                }
+            }
+        }
+        let new = config.all_claims().filter(|(pattern, _)| !known.contains(pattern));
+        next.former.extend(new.map(|(pattern, _)| FormerClaim {
+            pattern,
+            customer: None,
+            until: end,
+        }));
+        Ok(next)
+    }
+}
+
+/// The former claims, ready for look-ups. The default has none.
+#[derive(Default)]
+pub struct ClaimHistory {
+    /// Each list is oldest first.
+    former: HashMap<Pattern, Vec<FormerClaim>>,
+    last_change: Option<Position>,
+}
+
+impl From<SavedClaims> for ClaimHistory {
+    fn from(saved: SavedClaims) -> Self {
+        let mut history = Self::default();
+        for claim in saved.former {
+            history.last_change = history.last_change.max(Some(claim.until));
+            history.former.entry(claim.pattern).or_default().push(claim);
+        }
+        history
+    }
+}
+
+impl ClaimHistory {
+    /// Whether the present claims hold for every journal entry from `position` on.
+    pub fn ends_by(&self, position: Position) -> bool {
+        self.last_change.is_none_or(|last| last <= position)
+    }
+
+    /// The customer that had the device when the entry at `position` was stored.
+    pub fn owner<'a>(&'a self, config: &'a Config, imei: Imei, at: Position) -> Option<&'a str> {
+        Pattern::matching(imei).find_map(|pattern| {
+            match self.former.get(&pattern).into_iter().flatten().find(|claim| at < claim.until) {
+                Some(claim) => claim.customer.as_deref(),
+                None => config.claimant(pattern),
+            }
+        })
+    }
+
+    /// Whether the device has had another customer at some position from `since` on.
+    pub fn has_moved(&self, config: &Config, imei: Imei, since: Position) -> bool {
+        let claims = Pattern::matching(imei).filter_map(|pattern| self.former.get(&pattern));
+        claims
+            .flatten()
+            .filter(|claim| since < claim.until)
+            .any(|claim| self.owner(config, imei, claim.until.just_before()) != config.owner(imei))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+    use crate::config::Document;
+
+    fn config(customers: &str) -> Config {
+        let text = format!("[customers]\n{customers}");
+        Config::from_document(&Document::new(Path::new("test.toml"), text.as_bytes())).unwrap()
+    }
+
+    #[test]
+    fn each_position_goes_by_the_claims_of_its_time_until_it_is_decoded() {
+        let at = Position::start_of;
+        let [moved, stayed] = ["300234010000010", "300234020000010"].map(|s| s.parse().unwrap());
+        let first = config("a.devices = ['3002*']");
+        let second = config("a.devices = ['3002*']\nb.devices = ['300234010000010']");
+        let third = config("a.devices = ['30023402*']\nc.devices = ['*']");
+        let saved = SavedClaims::of(&first).followed_by(&second, at(0), at(2)).unwrap();
+        let saved = saved.followed_by(&third, at(0), at(4)).unwrap();
+        let later = saved.followed_by(&third, at(4), at(9)).unwrap();
+        assert_eq!(later, SavedClaims::of(&third));
+
+        let history = ClaimHistory::from(saved);
+        let owners = |imei| [1, 2, 3, 4].map(|n| history.owner(&third, imei, at(n)).unwrap());
+        assert_eq!(owners(moved), ["a", "b", "b", "c"]);
+        assert_eq!(owners(stayed), ["a"; 4]);
+        assert!(history.has_moved(&third, moved, at(3)));
+        assert!(!history.has_moved(&third, moved, at(4)));
+        assert!(!history.has_moved(&third, stayed, at(0)));
+    }
+}

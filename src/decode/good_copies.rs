@@ -1,0 +1,103 @@
+//! The last good copy of each customer's plugin file, for a start at which the file is broken.
+//!
+//! A copy is `HASH/NAME.wasm`, so customers who share a file share its copy. `customers.json` says
+//! which copy each customer last ran.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::Roster;
+use crate::config::{Customer, PluginSource};
+use crate::event::Id;
+use crate::{checked_file, data_dir};
+
+const LIST: &str = "customers.json";
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct GoodCopy {
+    /// The file's name without its folder, which depends on where the server was started.
+    file_name: PathBuf,
+    hash: Id,
+}
+
+#[derive(Clone)]
+pub struct GoodCopies {
+    folder: PathBuf,
+}
+
+impl GoodCopies {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder }
+    }
+
+    /// The copy that the customer last ran, if it is whole and has the name that the config gives.
+    pub fn find(&self, name: &str, customer: &Customer) -> Option<PluginSource> {
+        let Some(PluginSource::File(file)) = &customer.plugin else { return None };
+        let copy = self.list().remove(name).filter(|copy| file.ends_with(&copy.file_name))?;
+        let path = self.path_of(&copy);
+        read_if(&path, copy.hash).map(|_| PluginSource::File(path))
+    }
+
+    /// Keeps a copy of each file that `roster` runs, and deletes all other copies.
+    pub fn update(&self, roster: &Roster) {
+        if let Err(error) = self.try_update(roster) {
+            tracing::warn!("cannot keep a copy of the plugins: {error:#}");
+        }
+    }
+
+    fn try_update(&self, roster: &Roster) -> anyhow::Result<()> {
+        let (before, mut list) = (self.list(), BTreeMap::new());
+        for (name, codec) in roster.codecs() {
+            let Some(PluginSource::File(file)) = &roster.config.customers[name].plugin else {
+                continue;
+            };
+            let file_name = PathBuf::from(file.file_name().unwrap_or_default());
+            let running =
+                codec.active().map(|each| GoodCopy { file_name, hash: each.plugin.hash() });
+            let kept = match running {
+                Some(copy) if self.store(file, &copy)? => Some(copy),
+                _ => before.get(name).cloned(),
+            };
+            list.extend(kept.map(|copy| (name.to_owned(), copy)));
+        }
+        if list == before {
+            return Ok(());
+        }
+        checked_file::write(&self.folder.join(LIST), &list)?;
+        let is_used = |hash| list.values().any(|copy| copy.hash == hash);
+        for entry in fs::read_dir(&self.folder)? {
+            let entry = entry?;
+            if entry.file_name().to_string_lossy().parse().is_ok_and(|hash| !is_used(hash)) {
+                fs::remove_dir_all(entry.path())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether the copy exists now. It does not if `file` has changed since it was loaded.
+    fn store(&self, file: &Path, copy: &GoodCopy) -> anyhow::Result<bool> {
+        let path = self.path_of(copy);
+        if !path.exists() {
+            let Some(bytes) = read_if(file, copy.hash) else { return Ok(false) };
+            data_dir::make_private_folder(data_dir::folder_of(&path))?;
+            data_dir::replace(&path, &bytes)?;
+        }
+        Ok(true)
+    }
+
+    /// A list that is missing or damaged is empty: the next update writes it again.
+    fn list(&self) -> BTreeMap<String, GoodCopy> {
+        checked_file::read(&self.folder.join(LIST)).ok().flatten().unwrap_or_default()
+    }
+
+    fn path_of(&self, copy: &GoodCopy) -> PathBuf {
+        self.folder.join(copy.hash.to_string()).join(&copy.file_name)
+    }
+}
+
+fn read_if(path: &Path, hash: Id) -> Option<Vec<u8>> {
+    fs::read(path).ok().filter(|bytes| Id::hash(&[bytes]) == hash)
+}

@@ -1,0 +1,141 @@
+//! Loads the plugins of a roster, so that one customer's broken file stops no other customer.
+//!
+//! | A plugin does not load | Result |
+//! |---|---|
+//! | At a start, and it is bundled | The config is wrong, and is refused. |
+//! | At a start, and it is a file | The last good copy runs. Without one the customer is held. |
+//! | At a reload that changes the customer's plugin, settings or limits | The reload is refused. |
+//! | At any other reload | The customer goes on as before. |
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::good_copies::GoodCopies;
+use super::roster::{ActivePlugin, Codec, Loaded, Roster};
+use crate::config::{self, Config, PluginSource};
+use crate::plugin::{Loader, Plugin, Runtime};
+use crate::stage::Stage;
+
+/// Clones share it, and load one roster at a time.
+#[derive(Clone)]
+pub struct PluginLoader {
+    runtime: Arc<Mutex<Runtime>>,
+    copies: Option<GoodCopies>,
+}
+
+impl PluginLoader {
+    /// `copies` is the folder for the last good copy of each plugin file.
+    pub fn new(runtime: Runtime, copies: Option<PathBuf>) -> Self {
+        Self { runtime: Arc::new(Mutex::new(runtime)), copies: copies.map(GoodCopies::new) }
+    }
+
+    /// Loads every plugin. One that is unchanged from `previous` keeps its health.
+    pub fn load(&self, roster: &Roster, previous: Option<&Roster>) -> Result<(), config::Error> {
+        // A start may still be loading `previous`.
+        previous.iter().flat_map(|old| old.codecs()).for_each(|(_, codec)| _ = codec.loaded.wait());
+        let mut runtime = self.runtime.lock();
+        let mut loader = runtime.loader();
+        for (name, codec) in roster.codecs() {
+            let before = previous.and_then(|old| old.customer(old.find(name)?).codec.as_ref());
+            let before = before.and_then(Codec::active);
+            let loaded = match load(&mut loader, &roster.config, name) {
+                Ok(plugin) => {
+                    let same = before.filter(|before| before.plugin.behaves_as(&plugin));
+                    let health = same.map(|same| same.health.clone()).unwrap_or_default();
+                    Loaded { active: Some(ActivePlugin { plugin, health }), error: None }
+                }
+                Err(error) if previous.is_some_and(|old| is_unchanged(name, old, roster)) => {
+                    fall_back(name, &error, before.cloned())
+                }
+                Err(error) => return Err(error),
+            };
+            codec.loaded.get_or_init(|| loaded);
+        }
+        self.copies.iter().for_each(|copies| copies.update(roster));
+        Ok(())
+    }
+
+    /// Loads the bundled plugins now, and the files in the background, since a large file takes
+    /// many seconds to compile.
+    pub fn start(&self, roster: &Arc<Roster>) -> Result<(), config::Error> {
+        let mut runtime = self.runtime.lock();
+        let (mut loader, mut files) = (runtime.loader(), Vec::new());
+        for (name, codec) in roster.codecs() {
+            if let Some(PluginSource::File(path)) = &roster.config.customers[name].plugin {
+                files.push((fs::metadata(path).map_or(0, |file| file.len()), name.to_owned()));
+            } else {
+                let loaded = fresh(load(&mut loader, &roster.config, name)?);
+                codec.loaded.get_or_init(|| Loaded { active: Some(loaded), error: None });
+            }
+        }
+        if !files.is_empty() {
+            // Small files first, so that a large one keeps only its own customers waiting.
+            files.sort();
+            let (this, roster) = (self.clone(), roster.clone());
+            Stage::spawn("plugin-loader", move || {
+                this.load_files(&roster, files.iter().map(|(_, customer)| customer.as_str()));
+                Ok(())
+            });
+        }
+        Ok(())
+    }
+
+    fn load_files<'a>(&self, roster: &Roster, customers: impl Iterator<Item = &'a str>) {
+        tracing::info!("loading the plugin files; messages are stored, and wait for their plugin");
+        let mut runtime = self.runtime.lock();
+        let mut loader = runtime.loader();
+        for name in customers {
+            let loaded = match load(&mut loader, &roster.config, name) {
+                Ok(plugin) => Loaded { active: Some(fresh(plugin)), error: None },
+                Err(error) => {
+                    let customer = &roster.config.customers[name];
+                    let copy = self.copies.as_ref().and_then(|copies| copies.find(name, customer));
+                    let plugin = copy.and_then(|copy| loader.load(&copy, name, customer).ok());
+                    fall_back(name, &error, plugin.map(fresh))
+                }
+            };
+            let codec = roster.find(name).and_then(|index| roster.customer(index).codec.as_ref());
+            codec.expect("the customer has a plugin").loaded.get_or_init(|| loaded);
+        }
+        self.copies.iter().for_each(|copies| copies.update(roster));
+        tracing::info!("finished loading the plugin files");
+    }
+}
+
+fn load(
+    loader: &mut Loader<'_>,
+    config: &Config,
+    name: &str,
+) -> Result<Arc<Plugin>, config::Error> {
+    let customer = &config.customers[name];
+    let source = customer.plugin.as_ref().expect("the customer has a plugin");
+    loader
+        .load(source, name, customer)
+        .inspect(|_| tracing::debug!(customer = %name, "loaded the plugin {source}"))
+        .map_err(|why| config.origin.error(&format!("customers.{name}.plugin"), format!("{why:#}")))
+}
+
+fn fresh(plugin: Arc<Plugin>) -> ActivePlugin {
+    ActivePlugin { plugin, health: Arc::default() }
+}
+
+fn fall_back(customer: &str, error: &config::Error, earlier: Option<ActivePlugin>) -> Loaded {
+    let result = match earlier {
+        Some(_) => "keeping the plugin that was loaded before",
+        None => "holding the customer's messages until its plugin loads",
+    };
+    tracing::error!(%customer, "{result}: {error}");
+    Loaded { active: earlier, error: Some(error.to_string()) }
+}
+
+/// Whether both configs give the customer the same plugin, settings and limits.
+fn is_unchanged(customer: &str, old: &Roster, new: &Roster) -> bool {
+    let [old, new] = [old, new].map(|roster| {
+        let found = roster.config.customers.get(customer);
+        found.map(|customer| (&customer.plugin, &customer.settings, customer.limits))
+    });
+    old == new
+}
