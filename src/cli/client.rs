@@ -48,6 +48,16 @@ pub struct Client {
 
 impl Target {
     pub fn connect(self) -> anyhow::Result<Client> {
+        self.connect_with(None)
+    }
+
+    /// Prefers the token that the server has left for a reload.
+    pub fn connect_to_reload(self) -> anyhow::Result<Client> {
+        let token_file = self.url.is_none().then_some(data_dir::RELOAD_TOKEN);
+        self.connect_with(token_file)
+    }
+
+    fn connect_with(self, token_file: Option<&'static str>) -> anyhow::Result<Client> {
         let beside = Path::new(CONFIG_FILE).exists().then(|| CONFIG_FILE.into());
         let config = match self.config.or(beside) {
             Some(file) if self.url.is_none() || self.token.is_none() => {
@@ -75,7 +85,8 @@ impl Target {
         let base =
             Url::parse(&format!("{}/", url.trim_end_matches('/'))).context("--url is no URL")?;
 
-        let token = match self.token.or(config.http.token.as_ref().map(|token| token.expose().to_owned())) {
+        let configured = config.http.token.as_ref().map(|token| token.expose().to_owned());
+        let token = match token_file.and_then(|name| left(name).ok()).or(self.token).or(configured) {
             Some(token) => token,
             None => left(data_dir::TOKEN).map_err(|cause| {
                 let path = config.data_dir.join(data_dir::TOKEN);

@@ -59,7 +59,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         .replace("TOKEN", &token);
     fs::write(&file, config)?;
     fs::set_permissions(&file, fs::Permissions::from_mode(0o600))?;
-    let server = Server::start(Config::load(&file)?, runtime)?;
+    // The demo does not reload.
+    let (reloads, _) = crossbeam_channel::bounded(0);
+    let server = Server::start(Config::load(&file)?, runtime, reloads)?;
     gateway.deliver_to(server.mo_address().context("the demo has an MO port")?)?;
 
     let first = gateway.fleet()[0];

@@ -19,6 +19,7 @@ mod logging;
 mod manual;
 mod mt;
 mod plugin;
+mod reload;
 mod replay;
 mod send;
 mod serve;
@@ -66,6 +67,8 @@ enum Command {
     Plugin(plugin::Command),
     /// Show how the running server is doing
     Status(status::Args),
+    /// Have the running server read its config again, and report the result
+    Reload(reload::Args),
     /// Show events as they come
     Tail(tail::Args),
     /// Write stored events or usage to a file
@@ -132,6 +135,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Inspect(args) => inspect::run(&args),
         Command::Plugin(command) => plugin::run(command),
         Command::Status(args) => status::run(args),
+        Command::Reload(args) => reload::run(args),
         Command::Tail(args) => tail::run(args),
         Command::Export(args) => export::run(args),
         Command::Import(args) => import::run(args),

@@ -42,5 +42,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
-    server::supervise(Server::start(config, runtime)?, file.as_deref(), &signals)
+    let (reloads, requests) = crossbeam_channel::bounded(MAX_WAITING_RELOADS);
+    let server = Server::start(config, runtime, reloads)?;
+    server::supervise(server, file.as_deref(), &signals, &requests)
 }

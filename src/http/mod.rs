@@ -14,6 +14,7 @@ mod metrics;
 mod mt;
 mod page;
 mod problem;
+mod reload;
 mod replay;
 mod rockblock;
 mod routes;
@@ -39,6 +40,7 @@ pub use cluster::Node;
 use extract::check_name;
 pub use import::{Batch, Receipt};
 use problem::Problem;
+pub use reload::{ReloadReply, ReloadSender, Reloaded, Reloader};
 pub use sending::Wish;
 
 /// Far above the largest MT message in any encoding.
@@ -143,6 +145,7 @@ pub enum Service {
 /// Serves until `stop` is ready, and then finishes the requests that are open.
 pub async fn serve(
     service: Service,
+    reloader: Reloader,
     listener: TcpListener,
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> std::io::Result<()> {
@@ -150,6 +153,8 @@ pub async fn serve(
         Service::Api(api) => routes::router().with_state(api),
         Service::Ingest(metrics) => routes::for_ingest(metrics),
     };
-    let router = router.layer(axum::middleware::from_fn(extract::limit_head));
+    let router = router
+        .layer(axum::Extension(reloader))
+        .layer(axum::middleware::from_fn(extract::limit_head));
     axum::serve(listener::Limited::new(listener)?, router).with_graceful_shutdown(stop).await
 }

@@ -18,7 +18,7 @@ use super::page::{Cursor, Limit};
 use super::problem::Document;
 use super::{
     Api, MAX_BODY, Problem, auth, console, dead_letters, devices, events, import, metrics, mt,
-    replay, rockblock, status, usage,
+    reload, replay, rockblock, status, usage,
 };
 use crate::event::{ImeiText, Kind};
 use crate::metrics::Metrics;
@@ -48,6 +48,7 @@ pub fn router() -> Router<Arc<Api>> {
         .routes(routes!(devices::show))
         .routes(routes!(devices::map))
         .routes(routes!(usage::list))
+        .routes(routes!(reload::run))
         .routes(routes!(replay::run))
         .routes(routes!(import::run))
         .routes(routes!(mt::list, mt::send))
@@ -87,6 +88,7 @@ pub fn for_ingest(counted: Arc<Metrics>) -> Router {
         .route("/healthz", get(status::healthz))
         .route("/readyz", get(async move || status::readiness(&ready)))
         .route("/metrics", get(async move || metrics::show_ingest(&counted, started_at)))
+        .route("/v1/reload", post(reload::run_on_ingest_node))
         .fallback(async move || Problem::new(StatusCode::NOT_FOUND, "not_found", detail))
 }
 

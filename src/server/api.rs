@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 
 use crate::config::{Http, Secret};
 use crate::data_dir::{self, DataDir};
-use crate::http::{self, Service};
+use crate::http::{self, ReloadSender, Reloader, Service};
 use crate::{ingest, stage};
 
 /// How long open requests get at a stop.
@@ -48,7 +48,8 @@ pub fn operator_token(config: &Http, data_dir: &DataDir) -> anyhow::Result<Secre
 
 pub struct ApiServer {
     pub address: SocketAddr,
-    address_file: PathBuf,
+    /// What commands find in the data directory.
+    files: [PathBuf; 2],
     runtime: Handle,
     serving: oneshot::Sender<()>,
     task: JoinHandle<()>,
@@ -58,28 +59,33 @@ impl ApiServer {
     pub fn start(
         listener: TcpListener,
         service: Service,
+        reloads: ReloadSender,
         data_dir: &DataDir,
         runtime: &Handle,
     ) -> anyhow::Result<Self> {
-        let (address, address_file) =
-            (listener.local_addr()?, data_dir.join(data_dir::HTTP_ADDRESS));
-        // A full disk must not keep the server from starting, and then from making room.
-        if let Err(error) = data_dir::replace(&address_file, format!("{address}\n").as_bytes()) {
-            tracing::warn!("{error:#}; commands need --url to find the server");
+        let (address, token) = (listener.local_addr()?, hex::encode(rand::random::<[u8; 32]>()));
+        let files =
+            [data_dir::RELOAD_TOKEN, data_dir::HTTP_ADDRESS].map(|name| data_dir.join(name));
+        for (file, line) in files.iter().zip([&token, &address.to_string()]) {
+            // A full disk must not keep the server from starting, and then from making room.
+            if let Err(error) = data_dir::replace(file, format!("{line}\n").as_bytes()) {
+                tracing::warn!("{error:#}; commands need --url and --token to reach the server");
+            }
         }
         let (serving, stop) = oneshot::channel();
-        let serve = http::serve(service, listener, async { _ = stop.await });
+        let reloader = Reloader { requests: reloads, token: Secret::new(token) };
+        let serve = http::serve(service, reloader, listener, async { _ = stop.await });
         let task = runtime.spawn(async {
             serve.await.unwrap_or_else(|error| {
                 stage::fail(&anyhow::Error::new(error).context("the API failed"))
             });
         });
-        Ok(Self { address, address_file, runtime: runtime.clone(), serving, task })
+        Ok(Self { address, files, runtime: runtime.clone(), serving, task })
     }
 
     pub fn stop(self) {
         // Another program may have the port next, and must not be sent our token.
-        let _ = fs::remove_file(&self.address_file);
+        self.files.iter().for_each(|file| _ = fs::remove_file(file));
         drop(self.serving);
         let _ = self.runtime.block_on(async { tokio::time::timeout(GRACE, self.task).await });
     }

@@ -22,7 +22,7 @@ use tokio::runtime::Handle;
 use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
 use crate::config::{self, Config, Role};
 use crate::data_dir::{self, DataDir};
-use crate::http::{Node, Service};
+use crate::http::{Node, ReloadSender, Service};
 use crate::ingest::{Ingest, Intake};
 use crate::log::Log;
 use crate::metrics::{Metrics, MoCounters};
@@ -39,8 +39,8 @@ use term::Terms;
 pub struct Server {
     data_dir: DataDir,
     config: Arc<Config>,
-    /// The config as it was at the start, which is what the keys that need a restart go by.
-    started_with: Arc<Config>,
+    /// The plugin files as they were just before the start began to load them.
+    plugin_stamps: supervisor::Stamps,
     /// Only in a cluster.
     leases: Option<Arc<Leases>>,
     /// Absent on a node that only ingests.
@@ -108,7 +108,8 @@ impl Start<'_> {
 
 impl Server {
     /// Blocks, like every method here, so it is not for the threads of `runtime`.
-    pub fn start(config: Config, runtime: &Handle) -> anyhow::Result<Self> {
+    /// `reloads` takes the API's requests for a reload, which [`supervise`] answers.
+    pub fn start(config: Config, runtime: &Handle, reloads: ReloadSender) -> anyhow::Result<Self> {
         let (config, metrics) = (Arc::new(config), Arc::default());
         let data_dir = DataDir::lock(&config.data_dir)?;
         store::check_whereabouts(&data_dir, &config)?;
@@ -126,17 +127,16 @@ impl Server {
         let service = decoding
             .as_ref()
             .map_or(Service::Ingest(metrics.clone()), |all| Service::Api(all.api.clone()));
-        let api = ApiServer::start(listener, service, &data_dir, runtime)?;
+        let api = ApiServer::start(listener, service, reloads, &data_dir, runtime)?;
         let mut mo_address = None;
         let doorkeeper = Doorkeeper::start(ingest, need, &config, metrics.clone(), |ingest| {
             mo_address = ingest.address();
             announce(&config, api.address, ingest);
         })?;
-        let started_with = config.clone();
         let mut server = Self {
             data_dir,
             config,
-            started_with,
+            plugin_stamps,
             leases,
             decoding,
             api,
@@ -184,7 +184,6 @@ impl Server {
 
     /// Switches over. Ingest never pauses.
     fn reload(&mut self, Prepared { config, loaded }: Prepared) -> anyhow::Result<()> {
-        self.warn_of_keys_that_need_a_restart(&config);
         self.config = config;
         if let Some((decoding, loaded)) = self.decoding.as_mut().zip(loaded) {
             decoding.reload(loaded)?;
@@ -214,21 +213,6 @@ impl Server {
             duplicates.get(),
             rejected.get()
         );
-    }
-
-    fn warn_of_keys_that_need_a_restart(&self, new: &Config) {
-        let old = &self.started_with;
-        for (key, differs) in [
-            ("data_dir", old.data_dir != new.data_dir),
-            ("[mo]", old.mo != new.mo),
-            ("http.listen", old.http.listen != new.http.listen),
-            ("[storage]", old.storage != new.storage),
-            ("[cluster]", old.cluster != new.cluster),
-        ] {
-            if differs {
-                tracing::warn!("the change to `{key}` takes effect at the next start");
-            }
-        }
     }
 }
 

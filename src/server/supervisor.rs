@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::Receiver;
+use crossbeam_channel::{Receiver, after, never, select};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Server;
 use crate::config::{Config, PluginSource};
+use crate::http::{ReloadReply, Reloaded};
+use crate::stderr;
 
 /// A plugin file is loaded once it has looked the same twice, this far apart.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
@@ -51,62 +52,114 @@ impl Signal {
                 Err(_) => "the stop has taken too long",
             };
             tracing::warn!("{how}; the next start goes on with what is stored");
-            process::exit(1);
+            stderr::exit(1);
         });
         Ok(signals)
     }
 }
 
 /// Runs `server` until it is told to stop. `file` is where its config came from.
-pub fn supervise(mut server: Server, file: Option<&Path>, signals: &Signals) -> anyhow::Result<()> {
-    let mut loaded = stamps(server.config());
+pub fn supervise(
+    mut server: Server,
+    file: Option<&Path>,
+    signals: &Signals,
+    requests: &Receiver<ReloadReply>,
+) -> anyhow::Result<()> {
+    let mut loaded = std::mem::take(&mut server.plugin_stamps);
     let mut seen = loaded.clone();
     loop {
         server.tend()?;
-        let signal = if loaded.is_empty() && server.leases.is_none() {
-            signals.recv().ok()
-        } else {
-            signals.recv_timeout(WATCH_INTERVAL).ok()
-        };
-        let config = match (signal, file) {
-            (Some(Signal::Stop), _) => {
-                server.stop();
-                return Ok(());
-            }
-            (Some(Signal::Reload), Some(file)) => Config::load(file).map(Arc::new),
-            (Some(Signal::Reload), None) => Ok(server.config().clone()),
-            // The config file may be half edited, so a changed plugin does not bring it in.
-            (None, _) => {
-                let before = std::mem::replace(&mut seen, stamps(server.config()));
-                if seen == loaded || seen != before {
-                    continue;
+        let is_watching = !loaded.is_empty() || server.leases.is_some();
+        let tick = if is_watching { after(WATCH_INTERVAL) } else { never() };
+        let first_request = select! {
+            recv(signals) -> signal => match signal {
+                Ok(Signal::Reload) => None,
+                Ok(Signal::Stop) | Err(_) => {
+                    server.stop();
+                    return Ok(());
                 }
-                loaded = seen.clone();
-                Ok(server.config().clone())
+            },
+            recv(requests) -> request => request.ok(),
+            recv(tick) -> _ => {
+                let before = std::mem::replace(&mut seen, stamps(server.config()));
+                if seen != loaded && seen == before {
+                    // The config file may be half edited, so a changed plugin does not bring it in.
+                    // For the same reason this says nothing of whether that file is valid.
+                    loaded = seen.clone();
+                    let config = server.config().clone();
+                    log(&reload(&mut server, Ok((config, Vec::new())), &mut loaded)?);
+                }
+                continue;
             }
         };
-        // Taken before the files are read, so that a change meanwhile is not missed.
-        let prepared = config
-            .map_err(anyhow::Error::from)
-            .and_then(|config| Ok((stamps(&config), server.prepare(config)?)));
-        *server.metrics.reload_error.lock() =
-            prepared.as_ref().err().map(|error| format!("{error:#}"));
-        match prepared {
-            Ok((stamps, prepared)) => {
-                server.reload(prepared)?;
-                loaded = stamps;
-                server.config().doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
-                tracing::info!("reloaded");
-            }
-            Err(error) => tracing::error!("not reloaded, and running on as before: {error:#}"),
-        }
+
+        // One reload serves all who asked before the file is read.
+        let replies: Vec<_> = first_request.into_iter().chain(requests.try_iter()).collect();
+        let config = read_config(file, server.config());
+        let outcome = reload(&mut server, config, &mut loaded)?;
+        *server.metrics.reload_error.lock() = outcome.as_ref().err().cloned();
+        log(&outcome);
+        replies.into_iter().for_each(|reply| _ = reply.send(outcome.clone()));
     }
 }
+
+fn log(outcome: &Result<Reloaded, String>) {
+    match outcome {
+        Ok(_) => tracing::info!("reloaded"),
+        Err(why) => tracing::error!("not reloaded, and running on as before: {why}"),
+    }
+}
+
+/// The config to change to, and the warnings about it.
+type NewConfig = anyhow::Result<(Arc<Config>, Vec<String>)>;
+
+fn read_config(file: Option<&Path>, running: &Arc<Config>) -> NewConfig {
+    let Some(file) = file else { return Ok((running.clone(), Vec::new())) };
+    let mut config = Config::load(file).map_err(|mut error| {
+        if error.message.contains("the environment variable") {
+            error.message += ". A running server does not see new variables: restart it, \
+                              or keep the value in a file and write `${file:PATH}`";
+        }
+        error
+    })?;
+    let mut warnings: Vec<_> = config.doubts().iter().map(ToString::to_string).collect();
+    let kept = config.keep_start_keys(running).into_iter();
+    warnings
+        .extend(kept.map(|key| format!("the change to `{key}` takes effect at the next start")));
+    Ok((Arc::new(config), warnings))
+}
+
+/// The inner error says why the reload is refused. The outer one ends the server.
+fn reload(
+    server: &mut Server,
+    config: NewConfig,
+    loaded: &mut Stamps,
+) -> anyhow::Result<Result<Reloaded, String>> {
+    // The stamps are taken before the files are read, so that a change meanwhile is not missed.
+    let prepared = config
+        .and_then(|(config, warnings)| Ok((stamps(&config), server.prepare(config)?, warnings)));
+    let (stamps, prepared, mut warnings) = match prepared {
+        Ok(prepared) => prepared,
+        Err(error) => return Ok(Err(format!("{error:#}"))),
+    };
+    server.reload(prepared)?;
+    *loaded = stamps;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    // The loader has logged these.
+    let plugins = server.decoding.iter().flat_map(|decoding| decoding.roster().plugin_statuses());
+    warnings.extend(plugins.filter_map(|plugin| {
+        let result = if plugin.held { "its messages wait" } else { "its last good plugin runs" };
+        Some(format!("customer {}: {result}: {}", plugin.customer, plugin.load_error?))
+    }));
+    Ok(Ok(Reloaded { warnings }))
+}
+
+pub type Stamps = BTreeMap<PathBuf, Stamp>;
 
 /// What changes when a file is written or replaced.
 type Stamp = Option<(u64, u64, i64, i64)>;
 
-fn stamps(config: &Config) -> BTreeMap<PathBuf, Stamp> {
+pub fn stamps(config: &Config) -> Stamps {
     let mut stamps = BTreeMap::new();
     for customer in config.customers.values() {
         if let Some(PluginSource::File(path)) = &customer.plugin

@@ -1,6 +1,10 @@
 //! Changing customers, sinks and plugins while the server runs.
 
-use std::fs;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fs, thread};
+
+use serde_json::{Value, json};
 
 use crate::rig::*;
 
@@ -113,4 +117,75 @@ fn a_renamed_sink_takes_over_its_file_in_order_and_one_that_leaves_events_says_s
     site.configure("");
     server.reload();
     assert!(server.log().contains("sink dead is removed with events undelivered"));
+}
+
+#[test]
+fn the_command_waits_and_reports_also_when_the_token_changes() {
+    let site = Site::new(&customer("a", 10, ""));
+    let server = site.serve();
+    site.configure(&customer("a", 10, "token = '${NEW_SECRET}'"));
+    let mut command = site.command(&["reload"]);
+    Output::of(command.env("NEW_SECRET", "0123456789abcdef"))
+        .fails("NEW_SECRET is not set; set it, or write the value here. A running server does not");
+
+    site.configure(&format!("mo.confirm = false\n{}", customer("b", 10, "")));
+    let config = fs::read_to_string(site.path("burstline.toml")).unwrap();
+    site.write("burstline.toml", config.replace(TOKEN, "another-operator-token"));
+    let output = site.run(&["reload"]);
+    assert!(output.stderr.contains("warning: the change to `[mo]` takes effect at the next start"));
+    assert_eq!(output.ok(), "reloaded\n");
+    server.send(10, "at once");
+    site.await_lines("b.jsonl", 1);
+    assert_eq!(server.call("POST /v1/reload", Value::Null).0, 401);
+    assert_eq!(server.call_as("another-operator-token", "POST /v1/reload", Value::Null).0, 200);
+}
+
+#[test]
+fn a_customers_token_cannot_reload_and_the_reload_token_can_do_nothing_else() {
+    let site = Site::new(&customer("a", 10, "token = 'token-of-the-customer-a'"));
+    let server = site.serve();
+    assert_eq!(server.call_as("token-of-the-customer-a", "POST /v1/reload", Value::Null).0, 403);
+    let token = fs::read_to_string(site.path("data/reload-token")).unwrap();
+    assert_eq!(server.call_as(token.trim(), "POST /v1/reload", Value::Null).0, 200);
+    assert_eq!(server.call_as(token.trim(), "GET /v1/events", Value::Null).0, 401);
+}
+
+#[test]
+fn retention_goes_on_after_a_reload_with_another_data_dir() {
+    let config =
+        format!("storage.segment_size = '64KiB'\nretention.max_size = '256KiB'\n{ONE_CUSTOMER}");
+    let site = Site::new(&config);
+    let server = site.serve();
+    site.configure(&format!("data_dir = 'elsewhere'\n{config}"));
+    server.reload();
+    eventually("retention", || {
+        server.send(1, "filler");
+        (!site.path("data/event-log/0000000000.log").exists()).then_some(())
+    });
+    assert!(!site.path("elsewhere").exists());
+}
+
+#[test]
+fn every_command_is_answered_while_reloads_come() {
+    let site = Site::new(&with_probe(""));
+    let server = site.serve();
+    let reloading = AtomicBool::new(true);
+    thread::scope(|scope| {
+        for client in 0..4 {
+            let (server, reloading) = (&server, &reloading);
+            scope.spawn(move || {
+                let body = json!({ "imei": imei(client), "command": { "text": "x" } }).to_string();
+                let headers = [
+                    &*format!("Authorization: Bearer {TOKEN}"),
+                    &*format!("Idempotency-Key: {client}"),
+                ];
+                while reloading.load(Relaxed) {
+                    let (status, answer) = server.request("POST /v1/mt", &headers, &body);
+                    assert!(answer.contains("no_gateway") || status == 429, "{answer}");
+                }
+            });
+        }
+        (0..40).for_each(|_| drop(server.reload()));
+        reloading.store(false, Relaxed);
+    });
 }

@@ -1,0 +1,22 @@
+//! `burstline reload`
+
+use std::io::{self, Write};
+
+use reqwest::Method;
+
+use super::client::Target;
+use crate::http::Reloaded;
+use crate::text::one_line;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let client = args.target.connect_to_reload()?;
+    let Reloaded { warnings } = client.call_for(client.request(Method::POST, "v1/reload"))?;
+    warnings.iter().for_each(|warning| eprintln!("warning: {}", one_line(warning)));
+    Ok(writeln!(io::stdout(), "reloaded")?)
+}

@@ -1,0 +1,80 @@
+//! `POST /v1/reload`: reads the config again, as `SIGHUP` does, and answers with the result.
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode};
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
+use tokio::sync::oneshot;
+use utoipa::ToSchema;
+
+use super::auth::Caller;
+use super::{Api, Problem};
+use crate::config::{Scope, Secret};
+
+/// Gets the warnings of a reload, or why it was refused.
+pub type ReloadReply = oneshot::Sender<Result<Reloaded, String>>;
+pub type ReloadSender = crossbeam_channel::Sender<ReloadReply>;
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct Reloaded {
+    /// What is probably not meant, needs a restart, or could not be loaded.
+    pub warnings: Vec<String>,
+}
+
+/// The way to the thread that reloads.
+#[derive(Clone)]
+pub struct Reloader {
+    pub requests: ReloadSender,
+    /// A token for this route alone, which `burstline reload` finds in the data directory. The
+    /// operator's token would not do: the new config may change it, and an ingest node has none.
+    pub token: Secret,
+}
+
+impl Reloader {
+    fn has_token(&self, headers: &HeaderMap) -> bool {
+        let given = headers.get("authorization").map(|value| value.as_bytes()).unwrap_or_default();
+        given.ct_eq(format!("Bearer {}", self.token.expose()).as_bytes()).into()
+    }
+
+    async fn reload(&self) -> Result<Json<Reloaded>, Problem> {
+        let unavailable = || {
+            let detail =
+                "the server cannot reload now: it is stopping, busy with reloads, or a demo";
+            Problem::new(StatusCode::SERVICE_UNAVAILABLE, "reload_unavailable", detail)
+        };
+        let (reply, outcome) = oneshot::channel();
+        self.requests.try_send(reply).map_err(|_| unavailable())?;
+        outcome.await.map_err(|_| unavailable())?.map(Json).map_err(|why| {
+            let detail = format!("not reloaded, and running on as before: {why}");
+            Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "reload_refused", detail)
+        })
+    }
+}
+
+/// Reads this node's config file again, and waits until the new config is in use or is refused.
+#[utoipa::path(post, path = "/v1/reload", operation_id = "reload", responses((status = OK, body = Reloaded)))]
+pub async fn run(
+    State(api): State<Arc<Api>>,
+    Extension(reloader): Extension<Reloader>,
+    mut parts: Parts,
+) -> Result<Json<Reloaded>, Problem> {
+    if !reloader.has_token(&parts.headers) {
+        Caller::from_request_parts(&mut parts, &api).await?.require_operator(Scope::Admin)?;
+    }
+    reloader.reload().await
+}
+
+/// The same on a node that only ingests.
+pub async fn run_on_ingest_node(
+    Extension(reloader): Extension<Reloader>,
+    headers: HeaderMap,
+) -> Result<Json<Reloaded>, Problem> {
+    if !reloader.has_token(&headers) {
+        return Err(Problem::forbidden("run `burstline reload --config FILE` on this node"));
+    }
+    reloader.reload().await
+}
