@@ -190,3 +190,38 @@ pub fn microswift_fragments() -> [Vec<u8>; 2] {
     let body = [&[b'7', 50, 6, 0, 0][..], &0.5_f32.to_le_bytes().repeat(304), &date].concat();
     [[b"1,7,0,1245:", &body[..600]].concat(), [b"1,7,600:", &body[600..]].concat()]
 }
+
+#[test]
+fn a_command_whose_message_is_refused_leaves_the_state_as_it_was() {
+    let gateway = format!("mt.gateway = '127.0.0.1:{}'\n", steady_port());
+    let site = Site::new(&(gateway + &with_probe("mt.max_payload = 5")));
+    let command = |server: &Server<'_>, text: &str| {
+        let body = json!({ "imei": imei(1), "command": { "text": text, "count": true } });
+        server.call("POST /v1/mt", body)
+    };
+    let state = |server: &Server<'_>, sessions: usize| {
+        let events = || server.list("/v1/events?type=mo&order=asc");
+        let event = eventually("the event", || events().into_iter().nth(sessions - 1));
+        event["records"][0]["data"]["state"].clone()
+    };
+    let server = site.serve();
+    assert_eq!(command(&server, "short").0, 202);
+    assert_eq!(command(&server, "too long").1["code"], "payload_too_large");
+    server.send(1, "echo");
+    assert_eq!(state(&server, 1), "1");
+    drop(server);
+    let server = site.serve();
+    server.send(1, "echo");
+    assert_eq!(state(&server, 2), "1");
+}
+
+#[test]
+fn an_import_keeps_its_state_across_a_slow_call() {
+    let site = Site::new(&with_probe(""));
+    let _server = site.serve();
+    for (momsn, payload) in (1..).zip(["count", "spin 9000000", "count"]) {
+        site.write("old.eml", crate::email::mail(1, momsn, payload));
+        site.run(&["import", "old.eml"]).ok();
+    }
+    assert_eq!(site.events(3)[2]["records"][0]["data"]["count"], 2);
+}

@@ -206,6 +206,12 @@ impl Site {
         server
     }
 
+    /// For a server that the test has started itself, and whose log it reads itself.
+    pub fn adopt(&self, child: Child, mo: SocketAddr, http: SocketAddr) -> Server<'_> {
+        self.write("log", "");
+        Server { site: self, child, mo, http }
+    }
+
     /// The whole lines that a file has now.
     pub fn lines(&self, name: &str) -> Vec<Value> {
         let text = fs::read_to_string(self.path(name)).unwrap_or_default();

@@ -112,3 +112,22 @@ fn a_planned_stop_hands_over_and_each_file_has_its_own_nodes_events_once() {
         (delivered == sites[0].lines("events.jsonl").len()).then_some(())
     });
 }
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_backlog_stays_with_its_customer_when_another_node_takes_it_over() {
+    let nats = Nats::start();
+    let first = Site::new(&nats.keys("first", &crate::moves::config("a", "missing.wasm")));
+    let server = first.serve();
+    settled(&server, 1);
+    server.send(10, "old");
+    first.configure(&nats.keys("first", &crate::moves::config("b", "missing.wasm")));
+    first.run(&["reload"]).ok();
+    server.send(10, "new");
+    server.stop();
+
+    let second = Site::new(&nats.keys("second", &crate::moves::config("b", PROBE)));
+    let _server = second.serve();
+    assert_eq!(text_of(&second.await_lines("b.jsonl", 1)[0]), "new");
+    assert_eq!(text_of(&second.await_lines("a.jsonl", 1)[0]), "old");
+}
