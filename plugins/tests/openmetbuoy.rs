@@ -47,6 +47,35 @@ fn an_impossible_fix_keeps_its_time_only() {
 }
 
 #[test]
+fn a_fix_at_zero_has_no_position() {
+    let decoded = buoy().decode(fixes(&[(0, 0), (0, 202_000_000), (771_000_000, 0)])).unwrap();
+    let places: Vec<_> = decoded.records.iter().map(place).collect();
+    assert_eq!(places, [None, Some((0.0, 20.2)), Some((77.1, 0.0))]);
+    assert_eq!((decoded.records[0].time.is_some(), warnings(&decoded)), (true, vec![]));
+}
+
+#[test]
+fn a_fix_from_the_future_is_a_warning_and_has_no_time_or_position() {
+    let payload =
+        hex::decode("4702468c9b927a8044e52d80b2e60e46d0cba769c086f42d80460a0c45").unwrap();
+    let mut buoy = buoy();
+    buoy.message.session.time = "2026-03-04T06:07:08Z".parse().ok();
+    let decoded = buoy.decode(payload).unwrap();
+    let [garbled, good] = &decoded.records[..] else { panic!("{decoded:?}") };
+    assert_eq!((garbled.time, place(garbled), place(good)), (None, None, Some((77.1, 20.2))));
+    assert_eq!(warnings(&decoded), ["bad_time"]);
+    assert!(decoded.warnings[0].message.contains("2035-"), "{decoded:?}");
+}
+
+#[test]
+fn one_slow_clock_costs_no_fix() {
+    let mut buoy = buoy();
+    buoy.message.session.time = "2014-05-11T14:23:55Z".parse().ok();
+    buoy.message.received_at = "2025-12-31T00:00:00Z".parse().unwrap();
+    assert_eq!(buoy.decode(fixes(&[(1, 1)])).unwrap().warnings, []);
+}
+
+#[test]
 fn a_spectrum_is_scaled_by_its_peak() {
     let data = buoy().decode(spectrum(1.5, 0.125)).unwrap().records[0].data();
     assert_eq!([&data["hs"], &data["tz"], &data["tc"]], [1.5, 8.0, 4.0]);
@@ -67,11 +96,34 @@ fn every_kind_of_temperature_message_has_its_instruments() {
     let block =
         json!({ "target_temperature": -2.5, "sensor_temperature": 1.0, "target_range": 0.15 });
     for (kind, infrared, count) in
-        [(b'T', false, 4), (b'U', true, 3), (b'V', false, 16), (b'W', true, 27)]
+        [(b'T', false, 4), (b'T', false, 10), (b'U', true, 3), (b'V', false, 16), (b'W', true, 27)]
     {
         let data = buoy().decode(temperatures(kind, infrared, count)).unwrap().records[0].data();
         let (infrared, probes) = (infrared.then_some(&block), vec![&probe; count]);
         assert_eq!(data, json!({ "counter": 1, "infrared": infrared, "probes": probes }));
+    }
+}
+
+#[test]
+fn six_probes_come_with_pitch_and_roll() {
+    let entry = hex::decode("500ccca76907ce020bef020ff902100002140202180c0207f9000ef200").unwrap();
+    let mut buoy = buoy();
+    buoy.message.received_at = "2026-03-04T06:10:00Z".parse().unwrap();
+    let probes = (1..).zip([-12.5, -4.25, -1.75, 0.0, 0.5, 3.0]);
+    let probes =
+        probes.map(|(id, celsius)| json!({ "id": id, "temperature": celsius, "range": 0.125 }));
+    let expected = json!({
+        "counter": 1, "infrared": null, "probes": probes.collect::<Vec<_>>(),
+        "pitch": { "mean": 5.0, "min": 0.0, "max": 10.0 },
+        "roll": { "mean": -10.0, "min": -20.0, "max": 0.0 },
+    });
+    for count in 1..=11 {
+        let decoded = buoy.decode([&b"T\x01"[..], &entry.repeat(count), b"E"].concat()).unwrap();
+        assert_eq!(decoded.records.len(), count);
+        for record in &decoded.records {
+            assert_eq!(record.data(), expected);
+            assert_eq!(time(record).unwrap(), "2026-03-04T06:07:08Z");
+        }
     }
 }
 
@@ -82,6 +134,7 @@ fn a_malformed_message_is_an_error() {
     assert_eq!(code(&fixes(&[(0, 0)])[..15]), "truncated");
     assert_eq!(code(&fixes(&[])), "bad_length");
     assert_eq!(code(&temperatures(b'T', false, 6)), "bad_length");
+    assert_eq!(code(b"T\x01E"), "bad_length");
     assert_eq!(code(b"G\x01X000000000000E"), "bad_marker");
 }
 

@@ -12,6 +12,9 @@ use burstline_plugin::{
 };
 use serde::{Deserialize, Serialize};
 
+/// How far a buoy's clock may be ahead of the gateway's and the server's.
+const CLOCK_TOLERANCE_SECONDS: i64 = 24 * 3600;
+
 /// The decoder. It has no settings.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,11 +24,11 @@ burstline_plugin::export!(OpenMetBuoy);
 
 impl Plugin for OpenMetBuoy {
     fn decode(&self, message: &Message, _: &mut State) -> Result<Decoded, Problem> {
-        match &message.payload[..] {
+        let mut decoded = match &message.payload[..] {
             [] => Ok(Decoded::default()),
             [b'G', body @ .., b'E'] => fixes(body),
             [b'Y', body @ .., b'E'] => spectrum::decode(body),
-            [b'T', body @ .., b'E'] => temperature::T.decode(body),
+            [b'T', body @ .., b'E'] => temperature::build_of_t(body)?.decode(body),
             [b'U', body @ .., b'E'] => temperature::U.decode(body),
             [b'V', body @ .., b'E'] => temperature::V.decode(body),
             [b'W', body @ .., b'E'] => temperature::W.decode(body),
@@ -36,7 +39,9 @@ impl Plugin for OpenMetBuoy {
                 "unknown_message",
                 format!("the first byte is {kind:#04x}, not G, Y, T, U, V or W"),
             )),
-        }
+        }?;
+        clear_future_records(message, &mut decoded);
+        Ok(decoded)
     }
 
     fn encode(&self, command: &Command, _: &mut State) -> Result<Mt, Problem> {
@@ -57,11 +62,27 @@ fn fixes(body: &[u8]) -> Result<Decoded, Problem> {
         let time = time(&mut entry)?;
         let latitude = f64::from(entry.le::<i32>()?) / 1e7;
         let longitude = f64::from(entry.le::<i32>()?) / 1e7;
-        let position = decoded.position_or_warn(latitude, longitude);
+        // A receiver with no fix gives zero for both.
+        let coordinates = Some((latitude, longitude)).filter(|&place| place != (0.0, 0.0));
+        let position = coordinates.and_then(|(north, east)| decoded.position_or_warn(north, east));
         let record = Record::new("fix", &Fix { counter })?;
         decoded.records.push(record.with_time(time).with_position(position));
     }
     Ok(decoded)
+}
+
+/// An entry that is dated after its message is garbled, so its position is not trusted either.
+fn clear_future_records(message: &Message, decoded: &mut Decoded) {
+    // The later of the two clocks counts, so that one wrong clock cannot cost good fixes.
+    let sent = message.received_at.max(message.session.time.unwrap_or_default());
+    let latest = sent.as_second() + CLOCK_TOLERANCE_SECONDS;
+    for record in &mut decoded.records {
+        if let Some(time) = record.time.take_if(|time| time.as_second() > latest) {
+            record.position = None;
+            let why = format!("a {} is dated {time}, which is in the future", record.kind);
+            decoded.warnings.push(Problem::new("bad_time", why));
+        }
+    }
 }
 
 /// Splits a body into its counter and its entries of `size` bytes, each read past its marker.
