@@ -85,6 +85,16 @@ fn a_failed_measurement_is_named_and_can_be_null() {
 }
 
 #[test]
+fn a_fix_at_zero_has_no_position() {
+    let mut type_52 = halves(0);
+    type_52[309..317].fill(0);
+    for body in [floats(50, 0.0), floats(51, 0.0), type_52] {
+        let decoded = buoy().decode(body).unwrap();
+        assert_eq!((place(&decoded.records[0]), warnings(&decoded)), (None, vec![]));
+    }
+}
+
+#[test]
 fn a_malformed_message_is_an_error() {
     let code = |payload: &[u8]| buoy().decode(payload).unwrap_err().code;
     assert_eq!(code(b"no GPS"), "unknown_message");

@@ -42,7 +42,8 @@ pub(crate) fn decode(body: &[u8], null_missing: bool, out: &mut Decoded) -> Resu
         out.warn("missing_values", format!("the buoy did not measure {}", body.missing.join(", ")));
     }
     let degrees = |name| body.data[name].as_f64().filter(|degrees| !MISSING.contains(degrees));
-    let coordinates = degrees("latitude").zip(degrees("longitude"));
+    // A receiver with no fix gives zero for both.
+    let coordinates = degrees("latitude").zip(degrees("longitude")).filter(|&at| at != (0.0, 0.0));
     let position = coordinates.and_then(|(north, east)| out.position_or_warn(north, east));
     out.records.push(Record::new("spectrum", &body.data)?.with_time(time).with_position(position));
     Ok(())
