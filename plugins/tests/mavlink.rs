@@ -1,5 +1,7 @@
-use burstline_plugin::json;
+use std::time::Duration;
+
 use burstline_plugin::testing::Device;
+use burstline_plugin::{Command, Decoded, Message, Mt, Plugin, Problem, State, json};
 use burstline_plugin_mavlink::Mavlink;
 
 use crate::{device, place, survives_damage, warnings};
@@ -70,6 +72,50 @@ fn commands_are_addressed_by_the_settings_and_numbered() {
         let mt = vehicle.encode(json!({ "action": "land" })).unwrap();
         assert_eq!(mt.payload, seal(&[0xfe, 33, seq, 255, 190, 76], &body, 152));
     }
+}
+
+#[test]
+fn a_command_has_the_version_of_the_last_good_frame_unless_one_is_set() {
+    let land = |vehicle: &mut Device<Mavlink>| {
+        vehicle.encode(json!({ "action": "land" })).unwrap().payload
+    };
+    let mut vehicle = vehicle();
+    assert_eq!(land(&mut vehicle)[..5], [0xfd, 32, 0, 0, 0]);
+
+    let bad_version_2 = seal(&[0xfd, 1, 0, 0, 0, 1, 1, 0, 0, 0], &[0], 0);
+    vehicle.decode([report(), heartbeat(), bad_version_2].concat()).unwrap();
+    vehicle.decode([]).unwrap();
+    vehicle.wait(Duration::from_secs(200 * 24 * 3600));
+    for seq in [1, 2] {
+        assert_eq!(land(&mut vehicle)[..3], [0xfe, 33, seq]);
+    }
+    vehicle.decode(report()).unwrap();
+    assert_eq!(land(&mut vehicle)[..5], [0xfd, 32, 0, 0, 3]);
+
+    let mut fixed = device::<Mavlink>(json!({ "version": 2 }));
+    fixed.decode(heartbeat()).unwrap();
+    assert_eq!(land(&mut fixed)[0], 0xfd);
+}
+
+#[test]
+fn a_sequence_number_stored_by_version_0_1_goes_on() {
+    /// Stores a bare number when it decodes, and encodes as the real plugin does.
+    #[derive(serde::Deserialize)]
+    struct Upgraded(Mavlink);
+
+    impl Plugin for Upgraded {
+        fn decode(&self, _: &Message, state: &mut State) -> Result<Decoded, Problem> {
+            state.set(&41, Duration::from_secs(60)).map(|()| Decoded::default())
+        }
+
+        fn encode(&self, command: &Command, state: &mut State) -> Result<Mt, Problem> {
+            self.0.encode(command, state)
+        }
+    }
+
+    let mut vehicle = device::<Upgraded>(json!({}));
+    vehicle.decode([]).unwrap();
+    assert_eq!(vehicle.encode(json!({ "action": "land" })).unwrap().payload[4], 41);
 }
 
 #[test]

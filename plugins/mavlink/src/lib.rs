@@ -6,9 +6,8 @@
 mod command;
 mod dialect;
 mod frame;
+mod link;
 mod units;
-
-use std::time::Duration;
 
 use burstline_plugin::{
     Command, Decoded, Message, Mt, Plugin, Problem, Reader, Record, State, Value,
@@ -16,18 +15,20 @@ use burstline_plugin::{
 use serde::{Deserialize, Serialize};
 
 use crate::frame::{Frame, Header};
+use crate::link::Link;
 
 /// Values by field name.
 type Fields = serde_json::Map<String, Value>;
 
-/// A vehicle uses the sequence only to count losses, so starting again does no harm.
-const SEQUENCE_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+/// The version of commands to a vehicle that has not reported yet.
+const DEFAULT_VERSION: u8 = 2;
 
 /// The decoder, and how it addresses commands.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Mavlink {
-    version: u8,
+    /// Without it, a command has the version that the vehicle last used.
+    version: Option<u8>,
     system: u8,
     component: u8,
     target_system: u8,
@@ -37,7 +38,7 @@ pub struct Mavlink {
 impl Default for Mavlink {
     /// From a ground station to the autopilot of vehicle 1.
     fn default() -> Self {
-        Self { version: 2, system: 255, component: 190, target_system: 1, target_component: 1 }
+        Self { version: None, system: 255, component: 190, target_system: 1, target_component: 1 }
     }
 }
 
@@ -46,18 +47,22 @@ burstline_plugin::export!(Mavlink);
 impl Plugin for Mavlink {
     fn check(&self) -> Result<(), String> {
         match self.version {
-            1 | 2 => Ok(()),
-            other => Err(format!("version is {other}; give 1 or 2")),
+            None | Some(1 | 2) => Ok(()),
+            Some(other) => Err(format!("version is {other}; give 1 or 2")),
         }
     }
 
-    fn decode(&self, message: &Message, _: &mut State) -> Result<Decoded, Problem> {
+    fn decode(&self, message: &Message, state: &mut State) -> Result<Decoded, Problem> {
         let mut decoded = Decoded::default();
         let mut reader = Reader::new(&message.payload);
+        let mut version = None;
         while !reader.is_empty() {
             match Frame::read(&mut reader) {
                 Ok(frame) => match record(&frame, &mut decoded) {
-                    Ok(record) => decoded.records.push(record),
+                    Ok(record) => {
+                        decoded.records.push(record);
+                        version = Some(frame.header.version);
+                    }
                     Err(problem) => decoded.warnings.push(problem),
                 },
                 // Without this frame's length, the next cannot be found.
@@ -70,6 +75,9 @@ impl Plugin for Mavlink {
         if decoded.records.is_empty() && !decoded.warnings.is_empty() {
             return Err(decoded.warnings.swap_remove(0));
         }
+        if version.is_some() {
+            Link { version, ..Link::load(state) }.save(state)?;
+        }
         Ok(decoded)
     }
 
@@ -78,9 +86,10 @@ impl Plugin for Mavlink {
             .parse::<command::Action>()?
             .body(self)
             .map_err(|why| Problem::new("bad_command", why))?;
-        let seq: u8 = state.get().unwrap_or(0);
-        state.set(&seq.wrapping_add(1), SEQUENCE_LIFETIME)?;
-        let Self { version, system, component, .. } = *self;
+        let Link { seq, version: last_used } = Link::load(state);
+        Link { seq: seq.wrapping_add(1), version: last_used }.save(state)?;
+        let version = self.version.or(last_used).unwrap_or(DEFAULT_VERSION);
+        let Self { system, component, .. } = *self;
         Ok(Mt::new(Header { version, seq, system, component }.frame(definition, &body)))
     }
 }
