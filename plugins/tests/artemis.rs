@@ -7,6 +7,7 @@ use crate::{device, place, survives_damage, time};
 /// 12.5 °C below zero, at noon on 1 March 2026, at 10° north and 20° west.
 const FIELDS: &str = "0b1efb 14ea0703010c0000 1500e1f505 16003e14f4";
 const TEXT: &str = "20260301120000,10.0,-020.0,5.25";
+const SIMPLE: &str = "20260304060708,-54.801910,-68.302950,12,0.10,45,1,9,101325,21.5,3.9,7";
 
 fn tracker() -> Device<Tracker> {
     device(json!({}))
@@ -47,6 +48,34 @@ fn a_forwarding_prefix_is_reported_in_both_forms() {
     {
         assert_eq!(tracker().decode(payload).unwrap().records[0].data()["forward_to"], 256);
     }
+}
+
+#[test]
+fn the_example_programs_send_twelve_fixed_values() {
+    let record = tracker().decode(SIMPLE).unwrap().records.remove(0);
+    let expected = json!({
+        "DATETIME": "2026-03-04T06:07:08Z", "LAT": -54.80191, "LON": -68.30295, "ALT": 12.0,
+        "SPEED": 100, "HEAD": 45.0, "PDOP": 1.0, "SATS": 9, "PRESS": 1013.25, "TEMP": 21.5,
+        "BATTV": 3.9, "count": 7,
+    });
+    assert_eq!(record.data(), expected);
+    assert_eq!(time(&record).unwrap(), "2026-03-04T06:07:08Z");
+    assert_eq!(place(&record), Some((-54.80191, -68.30295)));
+
+    let data = tracker().decode(format!("RB0000256,{SIMPLE},RB0000012")).unwrap().records[0].data();
+    assert_eq!([&data["forward_to"], &data["SOURCE"], &data["count"]], [256, 12, 7]);
+
+    let no_fix = tracker().decode("19700101000000,0.0,0.0,0.0,0.0,0,0,0,101325.0,21.5,3.9,8");
+    let record = no_fix.unwrap().records.remove(0);
+    assert_eq!((record.time, place(&record)), (None, None));
+}
+
+#[test]
+fn twelve_values_of_the_full_firmware_are_not_taken_for_an_example_program() {
+    let full = "20260304060708,-54.8,-68.3,12.0,0.1,45.0,9,1.25,3,1,2,3";
+    assert_eq!(tracker().decode(full).unwrap_err().code, "bad_length");
+    let mut other = device::<Tracker>(json!({ "mofields": ["LAT", "LON"] }));
+    assert_eq!(other.decode(SIMPLE).unwrap_err().code, "bad_length");
 }
 
 #[test]
@@ -104,4 +133,5 @@ fn a_command_that_the_tracker_would_not_obey_is_refused() {
 fn damage_never_panics() {
     survives_damage(&mut tracker(), &frame(FIELDS));
     survives_damage(&mut tracker(), TEXT.as_bytes());
+    survives_damage(&mut tracker(), SIMPLE.as_bytes());
 }

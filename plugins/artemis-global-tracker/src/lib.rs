@@ -90,6 +90,10 @@ fn time(report: &Report) -> Option<Timestamp> {
             utc([date[0], date[1], date[2], part("HOUR")?, part("MIN")?, part("SEC")?])?
         }
     };
+    // Without a fix, firmware 1.0 and the example programs send the start of 1970.
+    if second == Timestamp::UNIX_EPOCH {
+        return None;
+    }
     let millis = part("MILLIS").filter(|millis| (0..1000).contains(millis)).unwrap_or(0);
     Timestamp::from_millisecond(second.as_millisecond() + millis).ok()
 }

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use crate::field::{Access, FIELDS, Field};
 
 /// One bit for each field id, counted from the top of the first word.
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(try_from = "Written")]
 pub(crate) struct Selection(pub(crate) [u32; 3]);
 
