@@ -1,5 +1,5 @@
 use burstline_plugin::testing::Device;
-use burstline_plugin::{Record, json};
+use burstline_plugin::{Record, Value, json};
 use burstline_plugin_layout::Layout;
 
 use crate::{device, place, survives_damage, time, warnings};
@@ -96,6 +96,108 @@ fn repeat_stops_at_padding_and_at_its_limit() {
     assert_eq!((decoded.records.len(), warnings(&decoded)), (1, vec![]));
     let decoded = repeating("u1").decode([0; 100]).unwrap();
     assert_eq!((decoded.records.len(), warnings(&decoded)), (500, vec!["surplus"]));
+}
+
+/// The depth and temperature of each record, and the codes of the warnings.
+fn profile(fields: Value, text: &str) -> (Value, Value) {
+    let repeat = ["depth", "celsius"].map(|name| json!({ "name": name, "type": "number" }));
+    let settings = json!({ "format": "text", "fields": fields, "repeat": repeat });
+    let decoded = device::<Layout>(settings).decode(text).unwrap();
+    let rows = decoded.records.iter().map(Record::data);
+    (rows.map(|data| json!([data["depth"], data["celsius"]])).collect(), json!(warnings(&decoded)))
+}
+
+#[test]
+fn lines_may_hold_rounds_in_any_regular_way() {
+    let expected = (json!([[1, 20.5], [2, 20.1]]), json!([]));
+    for text in
+        ["1,20.5,\n2,20.1,\n", "1,20.5, \r\n \r\n2,20.1", "1,20.5,2,20.1,", "1\n20.5\n2\n20.1\n"]
+    {
+        assert_eq!(profile(json!([]), text), expected, "{text:?}");
+    }
+    for text in ["CTD,\n1,20.5,\n2,20.1,", "CTD,1\n20.5\n2\n20.1"] {
+        assert_eq!(profile(json!([{ "type": "text" }]), text), expected, "{text:?}");
+    }
+}
+
+#[test]
+fn an_empty_item_within_a_round_is_null_also_at_the_end_of_a_line() {
+    let expected = (json!([[1, null], [null, 20.1], [3, null]]), json!([]));
+    assert_eq!(profile(json!([]), "1,\n,20.1\n3,,\n"), expected);
+}
+
+#[test]
+fn lines_that_do_not_hold_whole_rounds_give_one_warning() {
+    for text in ["1,20.5,7\n2,20.1,7\n", "1,20.5,7\n2,20.1\n3,19.8,7", "1\n2,20.1\n3"] {
+        assert_eq!(profile(json!([]), text).1, json!(["misaligned"]), "{text:?}");
+    }
+}
+
+#[test]
+fn missing_and_equals_match_however_the_value_is_written() {
+    for (format, mut field, written, payload, other) in [
+        (
+            "binary",
+            json!({ "type": "i16", "scale": 0.01 }),
+            json!(0x8000),
+            &b"\x80\0"[..],
+            &b"\x80\x01"[..],
+        ),
+        ("binary", json!({ "type": "i16" }), json!(-32_768), b"\x80\0", b"\0\0"),
+        ("binary", json!({ "type": "i4" }), json!(15.0), b"\xf0", b"\x70"),
+        ("binary", json!({ "type": "u64" }), json!(-1), &[0xff; 8], &[0xfe; 8]),
+        ("binary", json!({ "type": "i64" }), json!(u64::MAX), &[0xff; 8], &[0xfe; 8]),
+        ("binary", json!({ "type": "hex", "length": 2 }), json!("0xBEEF"), b"\xbe\xef", b"ab"),
+        ("binary", json!({ "type": "hex", "length": 2 }), json!("BE EF"), b"\xbe\xef", b"ab"),
+        ("text", json!({ "type": "number" }), json!("-999"), b"-999.0", b"999"),
+    ] {
+        field["name"] = "x".into();
+        let with = |key: &str| {
+            let mut field = field.clone();
+            field[key] = written.clone();
+            device::<Layout>(json!({ "format": format, "fields": [field] }))
+        };
+        let is_null =
+            |bytes| with("missing").decode(bytes).unwrap().records[0].data()["x"].is_null();
+        assert!(is_null(payload) && !is_null(other), "{written}");
+        assert!(with("equals").decode(payload).is_ok(), "{written}");
+        assert_eq!(with("equals").decode(other).unwrap_err().code, "mismatch");
+    }
+}
+
+#[test]
+fn a_value_that_can_never_match_loads_with_a_warning() {
+    for (field, fix) in [
+        (json!({ "type": "u8", "missing": 256 }), "whole number of 8 bits"),
+        (json!({ "type": "i8", "equals": -129 }), "whole number of 8 bits"),
+        (json!({ "type": "i16", "scale": 0.01, "missing": -327.68 }), "before scale"),
+        (json!({ "type": "text", "length": 2, "missing": "N/A" }), "at most 2 bytes"),
+        (json!({ "type": "hex", "length": 2, "missing": "ff" }), "4 hex digits"),
+        (json!({ "type": "hex", "length": 2, "equals": "1 2 3 4" }), "4 hex digits"),
+        (json!({ "type": "hex", "length": 3, "equals": "[10, 200, 5]" }), "6 hex digits"),
+        (json!({ "type": "hex", "length": 1, "missing": "-1, -2" }), "2 hex digits"),
+    ] {
+        let settings = json!({ "repeat": [field] });
+        device::<Layout>(settings.clone());
+        let warnings = serde_json::from_value::<Layout>(settings).unwrap().warnings();
+        let [warning] = &warnings[..] else { panic!("{field}: {warnings:?}") };
+        assert!(warning.starts_with("repeat[0]: ") && warning.contains(fix), "{warning}");
+    }
+    let sound = json!({ "fields": [{ "type": "i16", "missing": 0x8000 }] });
+    assert!(serde_json::from_value::<Layout>(sound).unwrap().warnings().is_empty());
+}
+
+#[test]
+fn a_year_of_two_digits_is_not_taken_for_a_whole_one() {
+    let decoded = text().decode(TEXT.replace("/2026", "/26")).unwrap();
+    assert_eq!((decoded.records[0].time, warnings(&decoded)), (None, vec!["bad_time"]));
+    assert!(decoded.warnings[0].message.ends_with("use %y"), "{decoded:?}");
+}
+
+#[test]
+fn a_fix_at_zero_has_no_position() {
+    let decoded = text().decode(TEXT.replace("10.5;-20", "0.0;-0.0")).unwrap();
+    assert_eq!((place(&decoded.records[0]), warnings(&decoded)), (None, vec![]));
 }
 
 #[test]

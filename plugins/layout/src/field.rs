@@ -5,8 +5,11 @@ use jiff::fmt::strtime;
 use jiff::tz::Offset;
 use serde::Deserialize;
 
-use crate::input::{Format, Input};
+use crate::input::{self, Format, Input};
 use crate::kind::Kind;
+
+/// The start of the year 1000. An earlier time comes from a year with digits missing.
+const EARLIEST_TIME: Timestamp = Timestamp::constant(-30_610_224_000, 0);
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -65,6 +68,21 @@ impl Field {
         }
     }
 
+    /// Says which of `missing` and `equals` can never match, and what to give.
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+        let options = [("missing", &self.missing), ("equals", &self.equals)];
+        options.into_iter().filter_map(|(key, written)| {
+            let written = written.as_ref().filter(|written| self.as_raw(written).is_none())?;
+            let bits = self.bits();
+            let fix = match self.kind {
+                Kind::Hex => format!("{} hex digits, two for each byte", bits / 4),
+                Kind::Text => format!("text of at most {} bytes", bits / 8),
+                _ => format!("a whole number of {bits} bits, before scale and offset"),
+            };
+            Some(format!("{key} = {written} never matches; give {fix}"))
+        })
+    }
+
     /// The width in a binary payload.
     pub(crate) fn bits(&self) -> usize {
         match self.kind {
@@ -97,12 +115,32 @@ impl Field {
         })
     }
 
+    /// A `missing` or `equals` as reading would give it, or `None` if no payload can hold it.
+    fn as_raw(&self, written: &Value) -> Option<Value> {
+        let length = self.length.map(usize::from);
+        match (self.kind, written.as_str()) {
+            (Kind::Unsigned(bits), _) => bit_pattern(written, bits).map(Value::from),
+            (Kind::Signed(bits), _) => {
+                bit_pattern(written, bits).map(|word| input::sign_extend(word, bits).into())
+            }
+            (Kind::Hex, Some(text)) => {
+                let bytes = parse_hex(text).filter(|bytes| Some(bytes.len()) == length)?;
+                Some(hex::encode(bytes).into())
+            }
+            (Kind::Text, Some(text)) if length.is_some_and(|most| text.chars().count() > most) => {
+                None
+            }
+            (Kind::Number, Some(text)) => input::parse(self.kind, text).or(Some(text.into())),
+            _ => Some(written.clone()),
+        }
+    }
+
     fn same(&self, written: &Value, raw: &Value) -> bool {
-        match (self.kind, written.as_str(), raw.as_str()) {
-            (Kind::Hex, Some(written), Some(raw)) => written.eq_ignore_ascii_case(raw),
-            (Kind::F32, ..) => written.as_f64().map(|x| x as f32) == raw.as_f64().map(|x| x as f32),
+        let Some(written) = self.as_raw(written) else { return false };
+        match self.kind {
+            Kind::F32 => written.as_f64().map(|x| x as f32) == raw.as_f64().map(|x| x as f32),
             _ if written.is_f64() || raw.is_f64() => written.as_f64() == raw.as_f64(),
-            _ => written == raw,
+            _ => written == *raw,
         }
     }
 
@@ -118,7 +156,18 @@ impl Field {
     }
 
     /// This field's value as a time. A number is Unix seconds, and text with no zone is UTC.
-    pub(crate) fn time(&self, value: &Value) -> Result<Timestamp, jiff::Error> {
+    pub(crate) fn time(&self, value: &Value) -> Result<Timestamp, String> {
+        match self.parse_time(value) {
+            Ok(time) if time >= EARLIEST_TIME => Ok(time),
+            Ok(_) if self.time_format.is_some() => {
+                Err("the year is before 1000; for a year of two digits, use %y".into())
+            }
+            Ok(_) => Err("the year is before 1000".into()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn parse_time(&self, value: &Value) -> Result<Timestamp, jiff::Error> {
         match (value.as_str(), &self.time_format) {
             (Some(text), Some(format)) => {
                 let time = strtime::parse(format, text)?;
@@ -131,4 +180,20 @@ impl Field {
             }
         }
     }
+}
+
+/// The bits of a whole number that fits this width with or without a sign. Data sheets write the
+/// same 16 bits as 0x8000 and as -32768.
+fn bit_pattern(number: &Value, bits: usize) -> Option<u64> {
+    let whole = || number.as_f64().filter(|float| float.fract() == 0.0).map(|float| float as i128);
+    let number = number.as_number()?.as_i128().or_else(whole)?;
+    let count = 1_i128 << bits;
+    (-count / 2..count).contains(&number).then(|| number.rem_euclid(count) as u64)
+}
+
+/// Reads groups of whole bytes, as in `beef`, `0xBEEF`, `BE EF` and `be:ef`.
+fn parse_hex(text: &str) -> Option<Vec<u8>> {
+    let text = text.to_ascii_lowercase();
+    let groups = text.split([' ', ':']).map(|group| group.strip_prefix("0x").unwrap_or(group));
+    Some(groups.map(hex::decode).collect::<Result<Vec<_>, _>>().ok()?.concat())
 }

@@ -23,7 +23,15 @@ pub(crate) enum ByteOrder {
 
 pub(crate) enum Input<'a> {
     Binary(BitReader<'a>, ByteOrder),
-    Text(VecDeque<String>),
+    Text(VecDeque<Item>),
+}
+
+/// What stands between two delimiters or line breaks.
+pub(crate) struct Item {
+    text: String,
+    /// Counted from 0, among the items of its line.
+    column: usize,
+    ends_line: bool,
 }
 
 impl<'a> Input<'a> {
@@ -35,19 +43,40 @@ impl<'a> Input<'a> {
     pub(crate) fn text(payload: &[u8], delimiter: char) -> Self {
         let text = text(payload);
         let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']);
-        let items = lines
-            .filter(|line| !line.is_empty())
-            .flat_map(|line| line.split(delimiter))
-            .map(|item| item.trim().to_owned())
-            .filter(|item| delimiter != ' ' || !item.is_empty());
-        Self::Text(items.collect())
+        let mut items = VecDeque::new();
+        for line in lines.filter(|line| !line.is_empty()) {
+            let texts = line.split(delimiter).map(str::trim);
+            let texts = texts.filter(|text| delimiter != ' ' || !text.is_empty());
+            for (column, text) in texts.enumerate() {
+                items.push_back(Item { text: text.into(), column, ends_line: false });
+            }
+            if let Some(last) = items.back_mut() {
+                last.ends_line = true;
+            }
+        }
+        Self::Text(items)
+    }
+
+    /// Skips the empty items that delimiters at the ends of lines leave between two rounds.
+    /// Within a round, such an item is a field with no reading.
+    pub(crate) fn skip_line_ends(&mut self) {
+        if let Self::Text(items) = self {
+            while items.pop_front_if(|item| item.ends_line && item.text.is_empty()).is_some() {}
+        }
+    }
+
+    /// Whether the next `count` items start within one line and go on in another.
+    pub(crate) fn straddles_lines(&self, count: usize) -> bool {
+        let Self::Text(items) = self else { return false };
+        items.front().is_some_and(|first| first.column > 0)
+            && items.iter().take(count).skip(1).any(|item| item.column == 0)
     }
 
     /// Whether more than padding is left, when what would be read next is `bits` wide.
     pub(crate) fn has_more(&self, bits: usize) -> bool {
         match self {
             Self::Binary(reader, _) => reader.remaining() >= bits.min(8),
-            Self::Text(items) => items.iter().any(|item| !item.is_empty()),
+            Self::Text(items) => items.iter().any(|item| !item.text.is_empty()),
         }
     }
 
@@ -56,7 +85,7 @@ impl<'a> Input<'a> {
         match self {
             Self::Binary(reader, order) => Ok(read_binary(reader, *order, kind, bits)?),
             Self::Text(items) => match items.pop_front() {
-                Some(item) => Ok(parse(kind, &item).unwrap_or_else(|| item.into())),
+                Some(Item { text, .. }) => Ok(parse(kind, &text).unwrap_or_else(|| text.into())),
                 None => Err(Problem::new("truncated", "the payload has too few values")),
             },
         }
@@ -74,13 +103,12 @@ fn read_binary(
         let bytes = bytes.collect::<Result<Vec<_>, _>>()?;
         return Ok(if kind == Kind::Hex { hex::encode(bytes) } else { text(&bytes) }.into());
     }
-    let spare = 64 - bits;
     let mut word = reader.unsigned(bits)?;
     if order == ByteOrder::Little && bits.is_multiple_of(8) {
-        word = word.swap_bytes() >> spare;
+        word = word.swap_bytes() >> (64 - bits);
     }
     Ok(match kind {
-        Kind::Signed(_) => ((word << spare).cast_signed() >> spare).into(),
+        Kind::Signed(_) => sign_extend(word, bits).into(),
         Kind::F32 => shortest(f32::from_bits(word as u32)),
         Kind::F64 => f64::from_bits(word).into(),
         Kind::Bool => (word == 1).into(),
@@ -88,12 +116,19 @@ fn read_binary(
     })
 }
 
+/// The low `bits` of `word`, as two's complement.
+pub(crate) fn sign_extend(word: u64, bits: usize) -> i64 {
+    let spare = 64 - bits;
+    (word << spare).cast_signed() >> spare
+}
+
 /// The decimal that the device meant: 0.1, where widening would give 0.10000000149011612.
 fn shortest(single: f32) -> Value {
     single.to_string().parse::<f64>().ok().into()
 }
 
-fn parse(kind: Kind, item: &str) -> Option<Value> {
+/// The value of a text item, unless it stays a string.
+pub(crate) fn parse(kind: Kind, item: &str) -> Option<Value> {
     match (kind, item.to_ascii_lowercase().as_str()) {
         (Kind::Text, _) => None,
         (_, "") => Some(Value::Null),

@@ -7,7 +7,7 @@ mod field;
 mod input;
 mod kind;
 
-use burstline_plugin::{Decoded, Message, Plugin, Problem, Record, State, Value};
+use burstline_plugin::{Decoded, Level, Message, Plugin, Problem, Record, State, Value, log};
 use serde::Deserialize;
 
 use crate::field::Field;
@@ -52,20 +52,19 @@ impl Plugin for Layout {
             return Err(r#"give fields, as in fields = [{ name = "depth", type = "u16" }]"#.into());
         }
         let mut names = Vec::new();
-        for (list, fields) in [("fields", &self.fields), ("repeat", &self.repeat)] {
-            for (index, field) in fields.iter().enumerate() {
-                field.check(self.format).map_err(|why| format!("{list}[{index}]: {why}"))?;
-                if let Some(name) = field.name.as_ref().filter(|name| names.contains(name)) {
-                    return Err(format!("{list}[{index}]: the name `{name}` is already in use"));
-                }
-                names.extend(&field.name);
+        for (key, field) in self.fields_by_key() {
+            field.check(self.format).map_err(|why| format!("{key}: {why}"))?;
+            if let Some(name) = field.name.as_ref().filter(|name| names.contains(name)) {
+                return Err(format!("{key}: the name `{name}` is already in use"));
             }
+            names.extend(&field.name);
         }
         if names.iter().filter(|name| matches!(name.as_str(), "latitude" | "longitude")).count()
             == 1
         {
             return Err("a position needs both `latitude` and `longitude`".into());
         }
+        self.warnings().iter().for_each(|warning| log(Level::Warn, warning));
         Ok(())
     }
 
@@ -83,7 +82,19 @@ impl Plugin for Layout {
             self.add_record(once, &mut decoded)?;
         } else {
             let bits = self.repeat.iter().map(Field::bits).sum();
+            let mut misaligned = false;
             while input.has_more(bits) && decoded.records.len() < MOST_RECORDS {
+                input.skip_line_ends();
+                // The first round may start on the line of `fields`.
+                let round = decoded.records.len() + 1;
+                if round > 1 && !misaligned && input.straddles_lines(self.repeat.len()) {
+                    misaligned = true;
+                    let why = format!(
+                        "round {round} starts within a line and goes on in the next, so values \
+                         may be in the wrong fields; give `repeat` a field for each column"
+                    );
+                    decoded.warn("misaligned", why);
+                }
                 match read(&self.repeat, &mut input, once.clone()) {
                     Ok(values) => self.add_record(values, &mut decoded)?,
                     Err(problem) if decoded.records.is_empty() => return Err(problem),
@@ -102,11 +113,33 @@ impl Plugin for Layout {
 }
 
 impl Layout {
+    /// Names each `missing` and `equals` that no payload can match. Loading logs these.
+    pub fn warnings(&self) -> Vec<String> {
+        let fields = self.fields_by_key();
+        fields
+            .flat_map(|(key, field)| field.warnings().map(move |why| format!("{key}: {why}")))
+            .collect()
+    }
+
+    /// Every field, with its place in the settings: `repeat[0]`.
+    fn fields_by_key(&self) -> impl Iterator<Item = (String, &Field)> {
+        [("fields", &self.fields), ("repeat", &self.repeat)].into_iter().flat_map(
+            |(list, fields)| {
+                fields
+                    .iter()
+                    .enumerate()
+                    .map(move |(index, field)| (format!("{list}[{index}]"), field))
+            },
+        )
+    }
+
     /// Moves `time`, `latitude` and `longitude` out of the data, to their places in a record.
     fn add_record(&self, mut values: Values, decoded: &mut Decoded) -> Result<(), Problem> {
         let mut take = |name| values.remove(name).filter(|value| !value.is_null());
         let mut degrees = |name| take(name)?.as_f64();
-        let coordinates = degrees("latitude").zip(degrees("longitude"));
+        // A receiver with no fix gives zero for both.
+        let coordinates =
+            degrees("latitude").zip(degrees("longitude")).filter(|&at| at != (0.0, 0.0));
         let position = coordinates.and_then(|(north, east)| decoded.position_or_warn(north, east));
 
         let field = self.fields.iter().chain(&self.repeat).find(|field| field.is_named("time"));
