@@ -39,6 +39,8 @@ pub(super) struct Tally {
     window: Option<(Duration, u64)>,
     failures: BTreeMap<String, u64>,
     out_of_sockets: bool,
+    /// Messages that the server refused, dropped or answered wrongly.
+    rejected: u64,
     latency: Distribution,
     lag: Distribution,
     timeline: Timeline,
@@ -53,6 +55,7 @@ impl Tally {
             window: config.duration().map(|duration| (duration, 0)),
             failures: BTreeMap::new(),
             out_of_sockets: false,
+            rejected: 0,
             latency: Distribution::default(),
             lag: Distribution::default(),
             timeline: Timeline::default(),
@@ -93,7 +96,11 @@ impl Tally {
 
     fn count(&mut self, failure: &Failure) {
         self.shared.failed.fetch_add(1, Ordering::Relaxed);
-        self.out_of_sockets |= matches!(failure, Failure::Exchange(ExchangeError::Local(_)));
+        match failure {
+            Failure::Exchange(ExchangeError::Local(_)) => self.out_of_sockets = true,
+            Failure::Exchange(ExchangeError::ConnectTimeout | ExchangeError::Timeout) => {}
+            _ => self.rejected += 1,
+        }
         let mut reason = failure.to_string();
         if self.failures.len() >= MAX_REASONS && !self.failures.contains_key(&reason) {
             reason = "other reasons".to_owned();
@@ -154,6 +161,9 @@ impl Tally {
         let lag_p99_us = self.lag.at(0.99);
         let limit = if self.out_of_sockets {
             Some(Limit::Sockets)
+        } else if self.rejected > self.shared.progress().confirmed {
+            // A rejection takes no time, so a closed port keeps any generator busy.
+            None
         } else if busy >= SATURATED {
             Some(Limit::Cpu)
         } else if lag_p99_us >= NOTABLE_LAG_US.max(self.latency.at(0.99) / 2) {

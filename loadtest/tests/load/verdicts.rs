@@ -1,5 +1,6 @@
 //! What counts as confirmed, what as failed, and how long it took.
 
+use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 use std::thread;
 use std::time::Duration;
@@ -7,8 +8,9 @@ use std::time::Duration;
 use burstline_directip::MoConfirmation;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
+use socket2::{Domain, Socket, Type};
 
-use super::rig::{Answer, HONEST, Server, report, wait_until};
+use super::rig::{Answer, HONEST, Server, binary, report, wait_until};
 
 fn freezing_at(frame: usize, pause: Duration) -> Server {
     Server::start(move |number| {
@@ -67,6 +69,22 @@ fn running_out_of_descriptors_is_not_blamed_on_the_server() {
     limited.args(["-c", r#"ulimit -n 40 && exec "$0" "$@""#]).arg(mo.get_program());
     let table = String::from_utf8(limited.args(mo.get_args()).output().unwrap().stdout).unwrap();
     assert!(table.contains("was the limit: it ran out of descriptors"), "{table}");
+}
+
+#[test]
+fn a_server_that_rejects_everything_is_not_blamed_on_the_generator() {
+    // A socket that is bound and does not listen keeps its port closed.
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    let closed = socket.local_addr().unwrap().as_socket().unwrap();
+    let hanging_up = Server::start(|_| Answer { events: 0, reply: b"" });
+    for target in [closed, hanging_up.address] {
+        for load in ["--connections 16", "--rate 1000000", "--devices 2 --connections 16"] {
+            let line = format!("mo --target {target} --json --messages 500 {load}");
+            let (status, report) = report(&binary(&line).output().unwrap());
+            assert_eq!((status, &report["generator"]["limit"]), (1, &json!(null)), "{report}");
+        }
+    }
 }
 
 #[test]
