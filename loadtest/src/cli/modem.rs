@@ -27,7 +27,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "PATH", required = true)]
     link: Vec<PathBuf>,
     /// The modem's IMEI, once for each link [default: 300434060000010, 300434060000020, ...]
-    #[arg(long, value_name = "IMEI")]
+    #[arg(long, value_name = "IMEI", value_parser = |text: &str| text.replace([' ', '-'], "").parse::<Imei>())]
     imei: Vec<Imei>,
     /// The kind of modem, which sets the limits on payloads.
     #[arg(long, value_enum, ignore_case = true, default_value_t)]

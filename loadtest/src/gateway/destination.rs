@@ -72,7 +72,7 @@ impl FromStr for Destination {
             "mail" => mail(MailFormat::Standard),
             "inline-binary" => mail(MailFormat::InlineBinary),
             "inline-text" => mail(MailFormat::InlineText),
-            "isu" => place.parse().ok().map(Self::Device),
+            "isu" => place.replace('-', "").parse().ok().map(Self::Device),
             _ => None,
         };
         destination.ok_or(DestinationError::Form)

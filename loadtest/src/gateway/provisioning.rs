@@ -1,6 +1,7 @@
 //! Which devices the gateway knows, how each is set up, and the text form of such a list.
 
 use std::collections::BTreeMap;
+use std::iter::Peekable;
 
 use burstline_directip::{Imei, ImeiError, MAX_MT_PAYLOAD};
 
@@ -86,14 +87,18 @@ impl Provisioning {
     }
 
     /// Only the devices of a list in UTF-8 or UTF-16. A line has an IMEI and any options that
-    /// change `base` for it; `#` starts a comment.
+    /// change `base` for it; `#` starts a comment. The IMEI may have dashes, spaces and quotes,
+    /// and a heading may come before the first one.
     pub fn from_list(list: &[u8], base: Profile) -> Result<Self, ListError> {
         let mut listed = BTreeMap::new();
         for (number, line) in (1..).zip(decode(list).replace("\r\n", "\n").split(['\n', '\r'])) {
             let line = line.split_once('#').map_or(line, |(before, _)| before);
-            let mut words = line.split([' ', '\t', ',']).filter(|word| !word.is_empty());
-            let Some(imei) = words.next() else { continue };
-            let imei = imei.parse().map_err(|cause| ListError::Imei(number, cause))?;
+            let words = line.split([' ', '\t', ',', ';', '"']).filter(|word| !word.is_empty());
+            let mut words = words.peekable();
+            if words.peek().is_none() || (listed.is_empty() && is_heading(line)) {
+                continue;
+            }
+            let imei = take_imei(&mut words).map_err(|cause| ListError::Imei(number, cause))?;
             let profile = with_options(base.clone(), words, number)?;
             if listed.insert(imei, profile).is_some() {
                 return Err(ListError::Repeated(number, imei));
@@ -111,6 +116,22 @@ impl Provisioning {
     pub fn destinations(&self) -> impl Iterator<Item = &Destination> {
         self.listed.values().chain(&self.others).flat_map(|profile| profile.destinations.iter())
     }
+}
+
+/// A line with a digit is never a heading, so that a mistyped device is not skipped.
+fn is_heading(line: &str) -> bool {
+    line.to_ascii_uppercase().contains("IMEI") && !line.contains(|c: char| c.is_ascii_digit())
+}
+
+/// Joins the groups of digits at the start of a line. No option starts with a digit.
+fn take_imei<'a>(words: &mut Peekable<impl Iterator<Item = &'a str>>) -> Result<Imei, ImeiError> {
+    let mut digits = words.next().unwrap_or_default().replace('-', "");
+    while digits.len() < Imei::LEN
+        && let Some(group) = words.next_if(|word| word.starts_with(|c: char| c.is_ascii_digit()))
+    {
+        digits += &group.replace('-', "");
+    }
+    digits.parse()
 }
 
 fn with_options<'a>(
@@ -180,6 +201,21 @@ mod tests {
         ] {
             assert_eq!(read(bytes).as_ref(), Ok(&list));
         }
+    }
+
+    #[test]
+    fn a_list_may_have_a_heading_and_imeis_in_groups() {
+        let plain = read("300234010000010\n300234010000020 no-ring").unwrap();
+        for text in [
+            "IMEI\n30023401-000001-0\n30023401-000002-0 no-ring",
+            "# Buoys\nDevice imei,Options\n300234 010000 010,\n300234 010000 020,no-ring",
+            "\"IMEI\";\"Options\"\n\"300234010000010\";\"\"\n\"300234010000020\";\"no-ring\"",
+        ] {
+            assert_eq!(read(text).as_ref(), Ok(&plain), "{text}");
+        }
+        assert_eq!(read("IMEI"), Err(ListError::Empty));
+        assert!(matches!(read("IMEI 300234010000010"), Err(ListError::Imei(1, _))));
+        assert!(matches!(read("300234010000010\nIMEI"), Err(ListError::Imei(2, _))));
     }
 
     #[test]
