@@ -30,7 +30,7 @@ impl Time {
     }
 
     /// The moment as a date, to the second.
-    pub(super) fn timestamp(self) -> jiff::Timestamp {
+    pub(crate) fn timestamp(self) -> jiff::Timestamp {
         let seconds = self.unix().try_into().unwrap_or(i64::MAX);
         jiff::Timestamp::from_second(seconds).unwrap_or(jiff::Timestamp::MAX)
     }

@@ -1,5 +1,8 @@
 //! The commands that are not about messages: settings, identity, signal and time.
 
+use burstline_directip::Coordinates;
+use jiff::tz::Offset;
+
 use super::Modem;
 use super::command::Argument::{self, Absent, Read, Test};
 use super::command::Invalid;
@@ -8,6 +11,10 @@ use crate::gateway::Time;
 
 /// The network's clock ticks once in each radio frame.
 const TICK_MILLIS: u128 = 90;
+/// `-MSGEO` places the modem on a sphere of this radius, in steps of this size.
+const GRID_RADIUS_KM: f64 = 6376.0;
+const GRID_STEP_KM: f64 = 4.0;
+const FIRMWARE_VERSION: &str = concat!("burstline-", env!("CARGO_PKG_VERSION"));
 
 impl Modem {
     pub(super) fn run_basic(
@@ -44,8 +51,9 @@ impl Modem {
             ("+CGMI" | "+GMI", Absent) => port.line("Iridium"),
             ("+CGMM" | "+GMM", Absent) => port.line(format_args!("IRIDIUM {}", config.model)),
             ("+CGMR" | "+GMR", Absent) => {
-                port.line(concat!("Call Processor Version: burstline-", env!("CARGO_PKG_VERSION")));
+                port.line(format_args!("Call Processor Version: {FIRMWARE_VERSION}"));
             }
+            ("I", _) if argument.number(3..=3).is_ok() => port.line(FIRMWARE_VERSION),
             ("+CSQ" | "+CSQF", Absent) => {
                 port.line(format_args!("{name}:{}", self.radio.signal().0))
             }
@@ -71,6 +79,15 @@ impl Modem {
                 port.line(format_args!("-MSSTM: {:08x}", ticks(now)));
             }
             ("-MSSTM", Absent) => port.line("-MSSTM: no network service"),
+            ("-MSGEO" | "-MSGEOS", Absent) => {
+                let [x, y, z] = self.radio.conditions.position.map_or([0; 3], grid_position);
+                port.line(format_args!("-MSGEO: {x},{y},{z},{:08x}", ticks(now)));
+            }
+            ("+CCLK", Read) => {
+                let utc = Offset::UTC.to_datetime(now.timestamp());
+                let (year, rest) = (utc.year() % 100, utc.strftime("%m/%d,%H:%M:%S"));
+                port.line(format_args!("+CCLK:{year:02}/{rest}"));
+            }
             _ => return Err(Invalid),
         }
         Ok(())
@@ -87,4 +104,11 @@ impl Modem {
             }
         }
     }
+}
+
+/// Kilometres from the Earth's centre towards 0° east, 90° east and the North Pole.
+fn grid_position(position: Coordinates) -> [i32; 3] {
+    let (north, east) = (position.latitude().to_radians(), position.longitude().to_radians());
+    [north.cos() * east.cos(), north.cos() * east.sin(), north.sin()]
+        .map(|share| ((share * GRID_RADIUS_KM / GRID_STEP_KM).round() * GRID_STEP_KM) as i32)
 }

@@ -25,6 +25,7 @@ const CEP_KM: u32 = 3;
 /// The ways to fail that the modem itself reports, by their codes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fault {
+    TimedOut = 17,
     LinkLost = 18,
     NoService = 32,
     RadioOff = 34,
@@ -78,6 +79,8 @@ pub(super) struct Radio {
     pub conditions: Conditions,
     pub enabled: bool,
     pub momsn: u16,
+    /// The longest that a session may take. Zero is no limit.
+    pub session_timeout: Duration,
     pub registration: Registration,
     /// The payloads at the gateway, as of the last session that succeeded.
     pub waiting: usize,
@@ -95,6 +98,7 @@ impl Radio {
             conditions: config.conditions,
             enabled: true,
             momsn: config.momsn,
+            session_timeout: Duration::ZERO,
             registration: Registration::Detached,
             waiting: 0,
             registered_at: None,
@@ -133,7 +137,11 @@ impl Radio {
         }
         let dropped = self.conditions.signal_loss.draw(&mut self.rng).then_some(Fault::LinkLost);
         let fault = if self.has_service() { dropped } else { Some(Fault::NoService) };
-        Call { kind, ends: now + self.conditions.session_delay, fault }
+        let (delay, timeout) = (self.conditions.session_delay, self.session_timeout);
+        if !timeout.is_zero() && delay > timeout {
+            return Call { kind, ends: now + timeout, fault: fault.or(Some(Fault::TimedOut)) };
+        }
+        Call { kind, ends: now + delay, fault }
     }
 
     pub(super) fn hang_up(

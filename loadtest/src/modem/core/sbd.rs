@@ -118,6 +118,13 @@ impl Modem {
                 let modes = [Mode::Off, Mode::Automatic, Mode::Ask];
                 self.roaming.mode = modes[argument.number(0..=2)? as usize];
             }
+            ("ST", Read | Absent) => {
+                port.line(format_args!("+SBDST:{}", self.radio.session_timeout.as_secs()));
+            }
+            ("ST", Value(_)) => {
+                let seconds = argument.number(0..=u32::MAX)?;
+                self.radio.session_timeout = Duration::from_secs(seconds.into());
+            }
             ("GW", Absent) => port.line("+SBDGW:Non-EMSS"),
             ("LOE", Absent) => {
                 let seconds = self.radio.locked_for(now).as_millis().div_ceil(1000);

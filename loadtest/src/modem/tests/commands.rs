@@ -1,5 +1,6 @@
 //! Each command, and the line that carries it.
 
+use burstline_directip::Coordinates;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -18,7 +19,9 @@ fn the_commands_that_drivers_open_with_are_answered() {
             "AT+CGMR",
             concat!("Call Processor Version: burstline-", env!("CARGO_PKG_VERSION"), "|OK"),
         ),
+        ("ATI3", concat!("burstline-", env!("CARGO_PKG_VERSION"), "|OK")),
         ("AT+CSQ", "+CSQ:5|OK"),
+        ("AT+CCLK?", "+CCLK:27/01/15,08:00:00|OK"),
         ("AT-MSSTM", "-MSSTM: 00000064|OK"),
         ("AT+CRISX", "+CRISX:000,000,00000000|OK"),
         ("AT+SBDGW", "+SBDGW:Non-EMSS|OK"),
@@ -30,6 +33,18 @@ fn the_commands_that_drivers_open_with_are_answered() {
     let too_long = format!("AT{}", "E1".repeat(100));
     for command in ["ATE2", "AT&K1", "AT+SBDD3", "AT+SBDWB", "AT+CIER=2", "AT!", &too_long] {
         bench.expect(command, "ERROR");
+    }
+}
+
+#[test]
+fn the_position_is_given_in_kilometres_from_the_centre_of_the_earth() {
+    let mut bench = Bench::new(|config| config.epoch = Time::from_unix(START.unix() - 9));
+    bench.expect("AT-MSGEO", "-MSGEO: 0,0,0,00000064|OK");
+    for (north, east, grid) in [(0.0, 0.0, "6376,0,0"), (-30.0, -120.0, "-2760,-4784,-3188")] {
+        bench.change(|now| now.position = Coordinates::from_degrees(north, east));
+        for command in ["AT-MSGEO", "AT-MSGEOS"] {
+            bench.expect(command, &format!("-MSGEO: {grid},00000064|OK"));
+        }
     }
 }
 

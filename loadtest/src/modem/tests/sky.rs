@@ -12,6 +12,18 @@ fn a_session_takes_its_time_and_later_input_waits_for_it() {
 }
 
 #[test]
+fn a_session_ends_at_its_timeout_and_sends_nothing() {
+    let mut bench = Bench::new(|config| config.conditions.session_delay = Duration::from_secs(40));
+    bench.expect("AT+SBDST?;+SBDST=30;+SBDST?", "+SBDST:0|+SBDST:30|OK");
+    bench.expect("AT+SBDST=soon", "ERROR");
+    bench.write("AT+SBDIX\r");
+    assert_eq!([bench.wait(29), bench.wait(1)], ["", "+SBDIX: 17, 0, 2, 0, 0, 0|OK"]);
+    assert_eq!(bench.delivered(), []);
+    bench.expect("AT+SBDST=40;+SBDIX", "+SBDIX: 0, 0, 0, 0, 0, 0|OK");
+    bench.expect("AT+SBDST=0;+SBDIX", "+SBDIX: 0, 1, 0, 0, 0, 0|OK");
+}
+
+#[test]
 fn with_no_signal_the_gateway_hears_nothing_and_a_ring_is_missed() {
     let mut bench = Bench::new(|_| {});
     bench.expect("AT+SBDREG", "+SBDREG:2,0|OK");
