@@ -23,6 +23,9 @@ pub struct MqttSink {
     pub topic: Template,
     /// Random if absent. A broker drops the older of two connections that have the same.
     pub client_id: Option<String>,
+    /// Whether other nodes of a cluster may have the same `client_id`.
+    #[serde(skip)]
+    pub shares_client_id: bool,
     pub username: Option<String>,
     pub password: Option<Secret>,
     pub ca_file: Option<PathBuf>,
@@ -31,6 +34,12 @@ pub struct MqttSink {
 }
 
 impl MqttSink {
+    /// A `client_id` that ends with the node's name is taken to be that node's own.
+    pub fn join_cluster(&mut self, node: Option<&str>) {
+        let is_own = self.client_id.as_ref().zip(node).is_some_and(|(id, node)| id.ends_with(node));
+        self.shares_client_id = !is_own;
+    }
+
     pub(super) fn check(&self) -> Result<(), Mistake> {
         require(self.url.is_for(&["mqtt", "mqtts"]), "url", "start it with mqtt:// or mqtts://")?;
         require(
