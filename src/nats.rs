@@ -1,14 +1,16 @@
-//! Logging in to NATS, for the sink and for the cluster.
+//! Logging in to NATS and checking its version, for the sink and for the cluster.
 
 use anyhow::Context;
-use async_nats::ConnectOptions;
+use async_nats::{Client, ConnectOptions};
 
 use crate::config::NatsLogin;
+use crate::tls;
 
 pub async fn options(login: NatsLogin<'_>) -> anyhow::Result<ConnectOptions> {
-    let mut options = ConnectOptions::new()
-        .name("burstline")
-        .require_tls(login.url.scheme() == "tls" || login.ca_file.is_some());
+    let mut options =
+        ConnectOptions::new().name("burstline").tls_client_config(tls::client(login.ca_file)?);
+    let requires_tls = login.url.scheme() == "tls" || login.ca_file.is_some();
+    options = if requires_tls { options.require_tls(true) } else { options.tls_optional() };
     let (username, password) = login.url.login(login.username, login.password);
     options = match (login.token, password.expose()) {
         (Some(token), _) => options.token(token.expose().to_owned()),
@@ -21,9 +23,13 @@ pub async fn options(login: NatsLogin<'_>) -> anyhow::Result<ConnectOptions> {
         let read = options.credentials_file(path).await;
         options = read.with_context(|| format!("cannot use {}", path.display()))?;
     }
-    Ok(login
-        .ca_file
-        .map(Into::into)
-        .into_iter()
-        .fold(options, ConnectOptions::add_root_certificates))
+    Ok(options)
+}
+
+/// The server's version, if it is older than `major.minor`.
+pub fn version_below(client: &Client, major: u32, minor: u32) -> Option<String> {
+    let version = client.server_info().version;
+    let mut numbers = version.trim_start_matches('v').split('.').map(str::parse::<u32>);
+    let found = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+    (found < (major, minor)).then_some(version)
 }

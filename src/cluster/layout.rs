@@ -80,7 +80,7 @@ pub async fn probe(nats: &Nats, config: &config::Cluster) -> anyhow::Result<Stri
     for wanted in wanted(config) {
         match existing(nats, &wanted.name)
             .await
-            .context("cannot look for the streams; is JetStream on?")?
+            .context("cannot look for the streams; JetStream is off, or is electing a leader")?
         {
             Some(found) => compare(&found, &wanted)?,
             None => {

@@ -34,7 +34,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use async_nats::jetstream::{self, kv};
 use async_nats::{Client, ConnectErrorKind};
 use bytesize::ByteSize;
@@ -139,11 +139,9 @@ impl Nats {
             .build()?;
         let runtime = Box::leak(Box::new(runtime)).handle().clone();
         let client = runtime.block_on(Self::reach(config))?;
-        let version = client.server_info().version;
-        ensure!(
-            client.is_server_compatible(2, 12, 0) || !version.starts_with(['0', '1', '2']),
-            "the NATS server has version {version}; upgrade it to 2.12 or later"
-        );
+        if let Some(version) = crate::nats::version_below(&client, 2, 12) {
+            bail!("the NATS server has version {version}; upgrade it to 2.12 or later");
+        }
         ensure!(
             client.max_payload() as u64 >= MIN_PAYLOAD.as_u64(),
             "the NATS server takes messages of up to {}, and an event may be larger; \
@@ -178,7 +176,7 @@ impl Nats {
                 return Err(error).context(format!("cannot connect to {servers}; see `[cluster]`"));
             }
             if !std::mem::replace(&mut complained, true) {
-                tracing::warn!("waiting for NATS at {}: {error}", servers.join(", "));
+                tracing::warn!(peer = %servers.join(", "), "waiting for NATS: {error}");
             }
             tokio::time::sleep(Duration::from_millis(250)).await;
         }

@@ -131,6 +131,11 @@ impl Stream {
         let sent = self.nats.jetstream.send_publish(self.subject(partition), message).await;
         async {
             let ack = async { sent?.await }.await.map_err(|error| self.classify(&error))?;
+            // Only the connected server's version is checked. An older leader answers with sequence
+            // 0 for an id that it has seen, whether or not it stored the message.
+            if ack.sequence == 0 {
+                return Err(PublishError::Busy);
+            }
             Ok(Stored { sequence: ack.sequence, is_duplicate: ack.duplicate })
         }
     }
