@@ -1,10 +1,16 @@
 //! Rows in PostgreSQL. A batch is one statement, and a row that is there already stays as it is.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use anyhow::{Context, anyhow};
+use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
+use tokio::time::timeout;
 use tokio_postgres::Client;
+use tokio_postgres::error::DbError;
 use tokio_postgres::types::Type;
 use tokio_postgres_rustls::MakeRustlsConnect;
+use tracing::debug;
 
 use super::{Endpoint, Failure, Limits};
 use crate::config::PostgresSink;
@@ -32,14 +38,21 @@ const COLUMNS: [(&str, &str, &str); 17] = [
     ("event", "jsonb", "e"),
 ];
 
-/// The classes of SQLSTATE that blame a value: bad data, a constraint, and a limit on size or depth.
-const REFUSALS: [&str; 3] = ["22", "23", "54"];
+/// The columns of each unique or exclusion index of the table `$1` and of its partitions.
+const KEYS: &str = "\
+    SELECT ARRAY(SELECT attname::text FROM pg_attribute \
+                 WHERE attrelid = indrelid AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1])) \
+    FROM pg_index WHERE (indisunique OR indisexclusion) AND (indrelid = to_regclass($1) \
+        OR indrelid IN (SELECT inhrelid FROM pg_inherits WHERE inhparent = to_regclass($1))) \
+    ORDER BY indrelid <> to_regclass($1), indnkeyatts";
+
+/// The functions of PostgreSQL that find a value too large for an index.
+const INDEX_LIMITS: [&str; 4] =
+    ["_bt_check_third_page", "index_form_tuple", "index_form_tuple_context", "GinFormTuple"];
 
 pub struct Postgres {
-    config: PostgresSink,
-    client: Client,
+    connection: Connection,
     insert: String,
-    driver: AbortHandle,
 }
 
 impl Endpoint for Postgres {
@@ -50,48 +63,96 @@ impl Endpoint for Postgres {
     }
 
     async fn connect(config: &PostgresSink) -> anyhow::Result<Self> {
-        let postgres = Self::open(config).await?;
-        postgres.create_table().await?;
-        Ok(postgres)
+        let connection = Connection::open(config).await?;
+        connection.create_table().await?;
+        Self::prepare(connection).await
     }
 
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         self.insert(events).await.map_err(|error| {
-            let class = error.code().and_then(|state| state.code().get(..2));
-            let is_refusal = class.is_some_and(|class| REFUSALS.contains(&class));
-            let cause = self.cannot("insert into", error);
+            let is_refusal = error.as_db_error().is_some_and(blames_event);
+            let cause = self.connection.cannot("insert into", error);
             if is_refusal { Failure::Refused(cause) } else { Failure::Down(cause) }
-        })
+        })?;
+        for event in events {
+            debug!(imei = %event.imei, event = %event.id, peer = %self.connection.config.url, "inserted");
+        }
+        Ok(())
     }
 
     /// Does all that a delivery does, in a transaction that is never committed.
     async fn probe(config: &PostgresSink) -> anyhow::Result<String> {
-        let postgres = Self::open(config).await?;
-        postgres.client.batch_execute("BEGIN").await?;
-        let state = if postgres.create_table().await? { "created" } else { "written" };
-        postgres.insert(&[]).await.map_err(|error| postgres.cannot("insert into", error))?;
-        postgres.client.batch_execute("ROLLBACK").await?;
+        let connection = Connection::open(config).await?;
+        // The process may end before it can cancel a statement, so the database has to.
+        let limit = (config.timeout.as_millis() / 2).clamp(1, i32::MAX as u128);
+        let begin = format!("BEGIN; SET LOCAL statement_timeout = {limit}");
+        connection.client.batch_execute(&begin).await?;
+        let state = if connection.create_table().await? { "created" } else { "written" };
+        let postgres = Self::prepare(connection).await?;
+        let connection = &postgres.connection;
+        postgres.insert(&[]).await.map_err(|error| connection.cannot("insert into", error))?;
+        connection.client.batch_execute("ROLLBACK").await?;
         Ok(format!("the table {} at {} can be {state}", config.table, config.url))
     }
 }
 
 impl Postgres {
+    async fn prepare(connection: Connection) -> anyhow::Result<Self> {
+        let table = quoted(&connection.config.table);
+        let keys =
+            connection.run(connection.client.query_typed(KEYS, &[(&table, Type::TEXT)])).await;
+        let keys = keys.map_err(|error| connection.cannot("read the indexes of", error))?;
+        let keys = keys.iter().map(|key| key.try_get(0)).collect::<Result<Vec<_>, _>>()?;
+        let insert = format!(
+            "INSERT INTO {table} ({}) SELECT {} \
+             FROM unnest($1::text[]::jsonb[]) WITH ORDINALITY AS batch (e, n) ORDER BY n \
+             ON CONFLICT {} DO NOTHING",
+            COLUMNS.map(|(name, ..)| name).join(", "),
+            COLUMNS.map(|(_, kind, value)| format!("({value})::{kind}")).join(", "),
+            conflict_target(&keys),
+        );
+        Ok(Self { connection, insert })
+    }
+
+    async fn insert(&self, events: &[Outgoing]) -> Result<(), tokio_postgres::Error> {
+        let texts: Vec<_> =
+            events.iter().map(|event| String::from_utf8_lossy(&event.json)).collect();
+        let (connection, insert) = (&self.connection, &self.insert);
+        // An unnamed statement, which a connection pooler can pass on.
+        connection
+            .run(connection.client.query_typed(insert, &[(&texts, Type::TEXT_ARRAY)]))
+            .await
+            .map(drop)
+    }
+}
+
+/// Dropping it cancels the statement that is running. A backend that waits for a lock does not
+/// notice a closed socket, and would keep its connection slot.
+struct Connection {
+    config: PostgresSink,
+    client: Client,
+    tls: MakeRustlsConnect,
+    is_busy: AtomicBool,
+    driver: AbortHandle,
+}
+
+impl Connection {
     async fn open(config: &PostgresSink) -> anyhow::Result<Self> {
         let settings = config.connection().map_err(|(key, why)| anyhow!("{key}: {why}"))?;
         let tls = MakeRustlsConnect::new(tls::client(config.ca_file.as_deref())?);
-        let connected = settings.connect(tls).await.map_err(cause_of);
+        let connected = settings.connect(tls.clone()).await.map_err(cause_of);
         let (client, connection) =
             connected.with_context(|| format!("cannot connect to {}", config.url))?;
-        let insert = format!(
-            "INSERT INTO {} ({}) SELECT {} \
-             FROM unnest($1::text[]::jsonb[]) WITH ORDINALITY AS batch (e, n) ORDER BY n \
-             ON CONFLICT (id, revision) DO NOTHING",
-            quoted(&config.table),
-            COLUMNS.map(|(name, ..)| name).join(", "),
-            COLUMNS.map(|(_, kind, value)| format!("({value})::{kind}")).join(", "),
-        );
         let driver = tokio::spawn(connection).abort_handle();
-        Ok(Self { config: config.clone(), client, insert, driver })
+        Ok(Self { config: config.clone(), client, tls, is_busy: false.into(), driver })
+    }
+
+    /// If this future is dropped, the connection stays marked as busy.
+    async fn run<T>(&self, statement: impl Future<Output = T>) -> T {
+        self.is_busy.store(true, Ordering::Relaxed);
+        let outcome = statement.await;
+        self.is_busy.store(false, Ordering::Relaxed);
+        outcome
     }
 
     /// Says whether it did. It looks first, as `IF NOT EXISTS` takes the right to create.
@@ -109,14 +170,7 @@ impl Postgres {
             );
             self.client.batch_execute(&create).await.map(|()| true)
         };
-        create.await.map_err(|error| self.cannot("create", error))
-    }
-
-    async fn insert(&self, events: &[Outgoing]) -> Result<(), tokio_postgres::Error> {
-        let texts: Vec<_> =
-            events.iter().map(|event| String::from_utf8_lossy(&event.json)).collect();
-        // An unnamed statement, which a connection pooler can pass on.
-        self.client.query_typed(&self.insert, &[(&texts, Type::TEXT_ARRAY)]).await.map(drop)
+        self.run(create).await.map_err(|error| self.cannot("create", error))
     }
 
     fn cannot(&self, action: &str, error: tokio_postgres::Error) -> anyhow::Error {
@@ -125,9 +179,53 @@ impl Postgres {
     }
 }
 
-impl Drop for Postgres {
+impl Drop for Connection {
     fn drop(&mut self) {
-        self.driver.abort();
+        let Some(runtime) = Handle::try_current().ok().filter(|_| *self.is_busy.get_mut()) else {
+            return self.driver.abort();
+        };
+        let (token, tls, driver) =
+            (self.client.cancel_token(), self.tls.clone(), self.driver.clone());
+        let (patience, peer) = (self.config.timeout, self.config.url.clone());
+        runtime.spawn(async move {
+            // A pooler passes the request on only while the connection is open.
+            let outcome = timeout(patience, token.cancel_query(tls)).await;
+            debug!(%peer, ?outcome, "asked the database to cancel a statement");
+            driver.abort();
+        });
+    }
+}
+
+/// What follows `ON CONFLICT`, given the columns of each unique index.
+///
+/// A target needs the right to read its columns, and has to match an index exactly. Without one,
+/// any conflict drops the row in silence. So there is none unless two different events can conflict.
+fn conflict_target(keys: &[Vec<String>]) -> String {
+    let has = |key: &[String], column: &str| key.iter().any(|name| name == column);
+    let names_event = |key: &[String]| has(key, "id") && has(key, "revision");
+    if keys.iter().all(|key| names_event(key) || has(key, "seq")) {
+        return String::new();
+    }
+    let Some(key) = keys.iter().find(|key| names_event(key)) else {
+        return "(id, revision)".to_owned();
+    };
+    let columns: Vec<_> =
+        key.iter().map(|name| format!("\"{}\"", name.replace('"', "\"\""))).collect();
+    format!("({})", columns.join(", "))
+}
+
+/// Whether the error is about a value in an event, and not about the state of the database.
+fn blames_event(error: &DbError) -> bool {
+    let routine = error.routine().unwrap_or_default();
+    match error.code().code() {
+        // A sequence has run out.
+        "2200H" => false,
+        // The table has no partition for the row yet.
+        "23514" if routine == "ExecFindPartition" => false,
+        // The stop before transaction ids wrap around has this code too, as has a full table.
+        "54000" => INDEX_LIMITS.contains(&routine),
+        // Bad data, a constraint, and JSON that is nested too deeply.
+        code => code.starts_with("22") || code.starts_with("23") || code == "54001",
     }
 }
 

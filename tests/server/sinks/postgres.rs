@@ -92,3 +92,125 @@ fn rows_arrive_over_tls_with_typed_columns_unless_they_cannot_be_stored() {
                WHERE application_name = 'x'";
     assert_eq!(query(&database, sql).unwrap(), [true]);
 }
+
+/// Has the sink create `burstline_events`, with one row.
+fn create_table(database: &Service) {
+    let site = Site::new(&config(&sink(database, "", "")));
+    let server = site.serve();
+    server.send(0, "first");
+    await_delivered(&server, 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and openssl"]
+fn a_statement_that_times_out_on_a_lock_is_cancelled() {
+    let database = postgres();
+    create_table(&database);
+    let (address, waiting) = (url(&database), "SELECT pid FROM pg_locks WHERE NOT granted");
+    let holder = std::thread::spawn(move || {
+        block_on(async {
+            let (client, connection) = tokio_postgres::connect(&address, NoTls).await.unwrap();
+            tokio::spawn(connection);
+            client.batch_execute("BEGIN; LOCK burstline_events; SELECT pg_sleep(600)").await
+        })
+    });
+    let holders = "FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+    eventually("the lock", || query(&database, &format!("SELECT pid {holders}")).unwrap().pop());
+
+    let more = format!("timeout = '2s'\n{}", database.ca_file());
+    let site = Site::new(&config(&sink(&database, "", &more)));
+    site.run(&["check", "--connect"]).fails("timeout");
+    eventually("the check to leave", || {
+        query(&database, waiting).unwrap().is_empty().then_some(())
+    });
+    let server = site.serve();
+    server.send(1, "a");
+    for _ in 0..2 {
+        let pid = eventually("an insert to wait", || query(&database, waiting).unwrap().pop());
+        let backend = format!("SELECT pid FROM pg_stat_activity WHERE pid = {pid}");
+        eventually("its end", || query(&database, &backend).unwrap().is_empty().then_some(()));
+    }
+    query(&database, &format!("SELECT pg_terminate_backend(pid) {holders}")).unwrap();
+    holder.join().unwrap().unwrap_err();
+    await_delivered(&server, 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and openssl"]
+fn a_role_that_only_inserts_fills_a_partitioned_table_once() {
+    let database = postgres();
+    create_table(&database);
+    let sql = "CREATE TABLE parts (LIKE burstline_events INCLUDING IDENTITY,
+                   PRIMARY KEY (id, revision, received_at)) PARTITION BY RANGE (received_at);
+               CREATE ROLE writer LOGIN PASSWORD 'p@ss'; GRANT INSERT ON parts TO writer";
+    query(&database, sql).unwrap();
+    let site = Site::new(&config(&sink(&database, "", "table = 'parts'\nusername = 'writer'")));
+    site.run(&["check", "--connect"]).ok();
+    let server = site.serve();
+    let first_bookmarks = fs::read(site.path("data/sinks.json")).unwrap();
+    server.send(1, "a");
+    assert!(await_failure(&server).contains("no partition"));
+    query(&database, "CREATE TABLE rest PARTITION OF parts DEFAULT").unwrap();
+    await_delivered(&server, 1);
+
+    drop(server);
+    site.write("data/sinks.json", first_bookmarks);
+    await_delivered(&site.serve(), 1);
+    assert_eq!(query(&database, "SELECT count(*) FROM parts").unwrap(), [1]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and openssl"]
+fn a_conflict_with_another_event_is_a_dead_letter() {
+    let database = postgres();
+    create_table(&database);
+    query(&database, "CREATE UNIQUE INDEX ON burstline_events (imei) INCLUDE (id, revision)")
+        .unwrap();
+    let site = Site::new(&config(&sink(&database, "", "")));
+    let server = site.serve();
+    server.send(1, "a");
+    server.send(1, "b");
+    assert!(await_letters(&server, 1)[0]["reason"].to_string().contains("duplicate key"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and openssl"]
+fn a_limit_of_the_database_makes_events_wait_and_one_of_an_index_does_not() {
+    let database = postgres();
+    create_table(&database);
+    let sql = "CREATE FUNCTION stop() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                   RAISE 'not accepting commands to avoid wraparound' USING ERRCODE = '54000';
+               END $$;
+               CREATE TRIGGER stop BEFORE INSERT ON burstline_events EXECUTE FUNCTION stop();
+               CREATE INDEX ON burstline_events (event)";
+    query(&database, sql).unwrap();
+    let site = Site::new(&config(&sink(&database, "", "")));
+    let server = site.serve();
+    server.send(1, "a");
+    assert!(await_failure(&server).contains("wraparound"));
+    query(&database, "DROP FUNCTION stop CASCADE").unwrap();
+    assert_eq!(await_delivered(&server, 1)["dead_letters"], 0);
+
+    // Random bytes do not compress, so the event is too large for the index.
+    server.send(1, rand::random_iter().take(1900).collect::<Vec<u8>>());
+    assert!(await_letters(&server, 1)[0]["reason"].to_string().contains("index row size"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and openssl"]
+fn a_self_signed_certificate_is_trusted_only_when_it_is_pinned() {
+    let mut database = postgres();
+    // As the manual of PostgreSQL makes it.
+    let new = "req -new -x509 -days 2 -nodes -text -subj /CN=localhost";
+    database.run("openssl", &format!("{new} -out cert.pem -keyout key.pem"));
+    database.run("openssl", &format!("{new} -out other.pem -keyout other.key"));
+    database.kill();
+    database.restart();
+    eventually("PostgreSQL", || query(&database, "").ok());
+    let check = |trusted: &str| {
+        let sink = sink(&database, "", &database.ca_file().replace("ca.pem", trusted));
+        Site::new(&config(&sink.replace("127.0.0.1", "localhost"))).run(&["check", "--connect"])
+    };
+    check("cert.pem").ok();
+    check("other.pem").fails("put that very certificate in `ca_file`");
+}
