@@ -5,10 +5,12 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{anyhow, bail};
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use base64::engine::general_purpose::STANDARD;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Client, Method, Response, StatusCode, redirect};
 use ring::hmac;
+use tokio::time::{Instant, timeout_at};
+use tracing::debug;
 
 use super::{Endpoint, Failure, Limits, formats};
 use crate::config::WebhookSink;
@@ -19,6 +21,9 @@ use crate::tls;
 
 /// An answer is read this far, so that its connection can be used again.
 const MAX_ANSWER: usize = 64 << 10;
+
+/// How long the body of an answer is waited for. The status alone decides the outcome.
+const BODY_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Shorter texts are no secrets, and would be found in every answer.
 const MIN_SECRET: usize = 4;
@@ -46,11 +51,13 @@ impl Endpoint for Webhook {
             .no_proxy()
             .tls_backend_preconfigured(tls::client(config.ca_file.as_deref())?)
             .build()?;
-        let key = config.secret.as_ref().map(|secret| key(secret.expose()));
+        let key = config.signing_key().map(|key| hmac::Key::new(hmac::HMAC_SHA256, &key));
         Ok(Self { config: config.clone(), client, key })
     }
 
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
+        // The body is given up before the whole delivery times out.
+        let deadline = Instant::now() + self.config.timeout.mul_f32(0.9);
         let body =
             formats::body(&self.config, events).map_err(|why| Failure::Refused(why.into()))?;
         let response =
@@ -61,7 +68,11 @@ impl Endpoint for Webhook {
                 }
             })?;
         let (status, pause) = (response.status(), retry_after(&response));
-        let answer = read(response).await;
+        for event in events {
+            debug!(imei = %event.imei, event = %event.id, peer = %self.config.url, %status, "posted");
+        }
+        let deadline = deadline.min(Instant::now() + BODY_PATIENCE);
+        let answer = timeout_at(deadline, read(response)).await.unwrap_or_default();
         match status.as_u16() {
             200..=299 => Ok(()),
             400 | 413 | 422 => Err(Failure::Refused(match self.redact(&answer).trim() {
@@ -145,12 +156,6 @@ impl Webhook {
         let answer = String::from_utf8_lossy(answer).into_owned();
         secrets.into_iter().fold(answer, |answer, secret| answer.replace(secret, "***"))
     }
-}
-
-fn key(secret: &str) -> hmac::Key {
-    let encoded = secret.strip_prefix("whsec_").map(|text| text.trim_end_matches('='));
-    let decoded = encoded.and_then(|text| STANDARD_NO_PAD.decode(text).ok());
-    hmac::Key::new(hmac::HMAC_SHA256, decoded.as_deref().unwrap_or(secret.as_bytes()))
 }
 
 /// The same whenever the same events go together.

@@ -1,11 +1,15 @@
 //! What a webhook's receiver gets.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
 use std::process::Command;
 use std::sync::{Arc, Barrier};
 
 use burstline_directip::{Coordinates, MoHeader, MoLocation, MoMessage, SessionStatus};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::{TLS12, TLS13};
 use serde_json::{Value, json};
 
 use super::*;
@@ -123,7 +127,15 @@ fn the_published_library_verifies_the_signatures() {
     const VERIFY: &str = "import json, sys, standardwebhooks as s\n\
                           s.Webhook(sys.argv[1]).verify(sys.argv[2], json.loads(sys.argv[3]))";
     let encoded = "whsec_YSBzZWNyZXQgb2YgMjMgbGV0dGVycyE=";
-    for (secret, more) in [(encoded, ""), ("a secret of 23 letters!", "batch = 2")] {
+    // Unused bits that are set, and characters that are not base64.
+    let [unused_bits, stray] =
+        ["whsec_YSBzZWNyZXQgb2YgMjMgbGV0dGVycyF", "whsec_YSBz ZWNy-ZXQg_b2Yg"];
+    for (secret, encoded, more) in [
+        (encoded, encoded, ""),
+        ("a secret of 23 letters!", encoded, "batch = 2"),
+        (unused_bits, unused_bits, ""),
+        (stray, stray, ""),
+    ] {
         let receiver = Receiver::start(|_| 200);
         let site = Site::new(&config(&receiver.sink(&format!("secret = '{secret}'\n{more}"))));
         let server = site.serve();
@@ -141,20 +153,95 @@ fn the_published_library_verifies_the_signatures() {
 }
 
 #[test]
+fn a_secret_that_verifiers_read_differently_gets_a_warning() {
+    let warnings = |secret: &str| {
+        let sink = crate::receiver::webhook_at(steady_port(), &format!("secret = '{secret}'"));
+        let checked = Site::new(&config(&sink)).run(&["check"]);
+        let warnings = checked.stderr.clone();
+        checked.ok();
+        warnings
+    };
+    assert!(warnings("whsec_QUJD-RA").contains("are left out of the key"));
+    assert!(warnings("whsec_QUJDR").contains("the whole text is the key"));
+    for secret in ["whsec_QUJDRB==", "any text"] {
+        assert!(!warnings(secret).contains("whsec_"));
+    }
+}
+
+#[test]
+fn the_status_decides_when_the_body_never_ends() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let sink = crate::receiver::webhook_at(listener.local_addr().unwrap().port(), "timeout = '5s'");
+    let receiver = std::thread::spawn(move || {
+        [200, 422, 200].map(|status| {
+            let (mut stream, _) = listener.accept().unwrap();
+            BufReader::new(&stream).read_line(&mut String::new()).unwrap();
+            write!(stream, "HTTP/1.1 {status} X\r\nContent-Length: 100\r\n\r\npart").unwrap();
+            stream
+        })
+    });
+    let site = Site::new(&config(&sink));
+    let server = site.serve();
+    ["a", "b", "c"].into_iter().for_each(|text| server.send(1, text));
+    assert_eq!(await_delivered(&server, 2)["last_error"].to_string().find("timeout"), None);
+    assert_eq!(text_of(&await_letters(&server, 1)[0]["event"]), "b");
+    receiver.join().unwrap();
+}
+
+/// Presents `cert.pem` and signs with `key`, whether or not they belong together.
+fn secure_receiver(
+    keys: &Service,
+    key: &str,
+    version: &'static rustls::SupportedProtocolVersion,
+) -> Receiver {
+    #[expect(deprecated, reason = "it is the one that the server is built with")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let key = PrivateKeyDer::from_pem_file(keys.home.path(key)).unwrap();
+    let identity = CertifiedKey::new(
+        vec![CertificateDer::from_pem_file(keys.home.path("cert.pem")).unwrap()],
+        provider.key_provider.load_private_key(key).unwrap(),
+    );
+    let tls = rustls::ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
+    Receiver::start_at(0, Some(Arc::new(tls)), |_| 200)
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_pinned_certificate_needs_its_key_its_name_and_its_dates() {
+    let keys = Service::new();
+    let check = |key, version, host| {
+        let sink = secure_receiver(&keys, key, version).sink(&keys.ca_file());
+        let sink = sink.replace("ca.pem", "cert.pem").replace("http://127.0.0.1", host);
+        Site::new(&config(&sink)).run(&["check", "--connect"])
+    };
+    for version in [&TLS12, &TLS13] {
+        check("key.pem", version, "https://127.0.0.1").ok();
+        check("ca.key", version, "https://127.0.0.1").fails("BadSignature");
+    }
+    check("key.pem", &TLS13, "https://localhost").fails("not valid for name");
+
+    keys.home.write("index", "");
+    keys.home.write(
+        "ca.conf",
+        "[ca]\ndefault_ca = own\n[own]\ndatabase = index\nserial = serial\npolicy = any\n[any]\nCN = supplied",
+    );
+    keys.run("openssl", "req -new -key key.pem -subj /CN=127.0.0.1 -out cert.csr");
+    let sign =
+        "ca -batch -config ca.conf -selfsign -keyfile key.pem -md sha256 -create_serial -outdir .";
+    let dates = "-startdate 200101000000Z -enddate 200102000000Z";
+    keys.run("openssl", &format!("{sign} {dates} -in cert.csr -out cert.pem"));
+    check("key.pem", &TLS13, "https://127.0.0.1").fails("certificate expired");
+}
+
+#[test]
 #[ignore = "needs openssl"]
 fn a_certificate_is_trusted_only_for_its_authority_and_name() {
     let keys = Service::new();
-    #[expect(deprecated, reason = "it is the one that the server is built with")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = rustls::ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(
-            vec![CertificateDer::from_pem_file(keys.home.path("cert.pem")).unwrap()],
-            PrivateKeyDer::from_pem_file(keys.home.path("key.pem")).unwrap(),
-        );
-    let receiver = Receiver::start_at(0, Some(Arc::new(tls.unwrap())), |_| 200);
+    let receiver = secure_receiver(&keys, "key.pem", &TLS13);
     let sink = |more: &str| config(&receiver.sink(more).replace("http:", "https:"));
 
     Site::new(&sink("")).run(&["check", "--connect"]).fails("UnknownIssuer");
