@@ -22,6 +22,11 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
     check_credentials(&config)?;
     email::check(&config)?;
     config.cluster.iter().try_for_each(|cluster| cluster.check(&config))?;
+    for sink in config.sinks.values_mut() {
+        if let (super::Target::Mqtt(mqtt), Some(cluster)) = (&mut sink.target, &config.cluster) {
+            mqtt.join_cluster(cluster.node.as_deref());
+        }
+    }
     config.names = config.customers.keys().cloned().collect();
     (config.claims, config.listed) = claims(&config)?;
     Ok(config)
@@ -233,7 +238,12 @@ pub fn doubts(config: &Config) -> Vec<Error> {
             "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
         );
     }
-    for name in config.sinks.keys() {
+    for (name, sink) in &config.sinks {
+        if let super::Target::Webhook(webhook) = &sink.target
+            && let Some(message) = webhook.doubt_about_secret()
+        {
+            doubt(format!("sinks.{name}.secret"), message);
+        }
         if !config.customers.values().any(|customer| customer.sinks.contains(name)) {
             doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
         }

@@ -2,6 +2,7 @@
 
 mod address;
 mod services;
+mod signing;
 mod template;
 mod webhook;
 
