@@ -19,6 +19,32 @@ impl Body {
         Self { lines: text.lines().map(plain).collect() }
     }
 
+    /// A copy in which each label is on one line with as many words of its value as `fields` says.
+    /// This undoes a mail program's wrapping, at any width.
+    pub fn rejoined(&self, fields: &[(&str, usize)]) -> Self {
+        let (mut text, unwrapped) = (self.lines.join("\n"), self.unwrapped().to_ascii_lowercase());
+        for (label, count) in fields {
+            for (start, value) in occurrences(&unwrapped, label) {
+                // A blank line gives an empty word, and ends the value.
+                let words = unwrapped[value..].split(' ').take_while(|word| !word.is_empty());
+                let end = value + words.take(*count).map(|word| word.len() + 1).sum::<usize>();
+                let field = start..(end - 1).max(start);
+                let line = text[field.clone()].replace('\n', " ");
+                text.replace_range(field, &line);
+            }
+        }
+        Self::new(&text)
+    }
+
+    /// The first `count` words of each value that `label` has, in lower case.
+    pub fn all(&self, label: &str, count: usize) -> Vec<String> {
+        let text = self.unwrapped().to_ascii_lowercase();
+        let words = |(_, value): (usize, usize)| {
+            text[value..].split_whitespace().take(count).collect::<Vec<_>>().join(" ")
+        };
+        occurrences(&text, label).into_iter().map(words).collect()
+    }
+
     /// What follows `label` and a `:` or `=`, to the end of the first line that has them.
     pub fn value(&self, label: &str) -> Option<&str> {
         self.find(label).map(|(_, value)| value)
@@ -49,6 +75,18 @@ impl Body {
     }
 }
 
+/// Where `label` starts a word of the lower-case `text` and has a value, and where that starts.
+fn occurrences(text: &str, label: &str) -> Vec<(usize, usize)> {
+    let with_value = |(start, _): (usize, &str)| {
+        let value = text[start + label.len()..].trim_start().strip_prefix([':', '='])?;
+        let value = value.strip_prefix(' ').unwrap_or(value);
+        let starts_word =
+            !text[..start].ends_with(|c: char| c.is_alphanumeric() || c == '/' || c == '+');
+        starts_word.then_some((start, text.len() - value.len()))
+    };
+    text.match_indices(&label.to_ascii_lowercase()).filter_map(with_value).collect()
+}
+
 /// What follows the first `phrase` in `text`, in whichever case it is written.
 pub fn after<'a>(text: &'a str, phrase: &str) -> Option<&'a str> {
     let mut windows = text.as_bytes().windows(phrase.len());
@@ -58,7 +96,7 @@ pub fn after<'a>(text: &'a str, phrase: &str) -> Option<&'a str> {
 
 /// Without the punctuation behind it.
 pub fn first_word(text: &str) -> &str {
-    text.split(' ').next().unwrap_or_default().trim_end_matches([',', '.', ';'])
+    text.split(' ').next().unwrap_or_default().trim_end_matches([',', '.', ';', ']', ')', '"'])
 }
 
 pub fn unreadable(label: &'static str, value: &str) -> Error {

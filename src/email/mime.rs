@@ -19,8 +19,12 @@ pub struct Letter {
     pub date: Option<Time>,
     /// Its lines end with `\n`.
     pub text: String,
-    /// The name and the content.
+    /// The name and the content of the first `.sbd` attachment.
     pub attachment: Option<(String, Vec<u8>)>,
+    /// Another `.sbd` attachment has other content.
+    pub has_more_payloads: bool,
+    /// What follows the last part, and so belongs to none.
+    pub epilogue: String,
     /// Some part is cut short or wrongly encoded, and is left out.
     pub is_damaged: bool,
 }
@@ -40,6 +44,10 @@ impl Letter {
             let name = part.attachment_name().unwrap_or_default().to_owned();
             Some((name, content(&bytes, part)?))
         });
+        let first = attachment.as_ref().map(|(_, content)| content);
+        let mut others = message.parts.iter().filter(|part| is_payload(part)).skip(1);
+        let has_more_payloads = others.any(|part| content(&bytes, part).as_ref() != first);
+        let end = message.parts.last().map_or(bytes.len(), |part| part.offset_end as usize);
         let date = message.date().filter(|date| date.is_valid());
         Ok(Self {
             subject: message.subject().unwrap_or_default().to_owned(),
@@ -47,8 +55,15 @@ impl Letter {
             date: date.and_then(|date| Time::from_millis(date.to_timestamp() * 1000)),
             text: texts.join("\n").replace("\r\n", "\n"),
             attachment,
+            has_more_payloads,
+            epilogue: String::from_utf8_lossy(bytes.get(end..).unwrap_or_default()).into_owned(),
             is_damaged: message.parts.iter().any(|part| part.is_encoding_problem),
         })
+    }
+
+    /// Whether the subject has "Re:", "Fwd:" or their like in any language, before its own colon.
+    pub fn is_reply_or_forward(&self) -> bool {
+        self.subject.matches(':').count() > 1
     }
 }
 

@@ -11,15 +11,32 @@ use super::{Attachment, Error};
 use crate::event::{Event, Id, Kind, Location, Position, Problem, Session, Source};
 use crate::time::Time;
 
-const SUBJECT: &str = "SBD Msg From Unit";
-const MOMSN: &str = "MOMSN";
+pub(super) const SUBJECT: &str = "SBD Msg From Unit";
+pub(super) const MOMSN: &str = "MOMSN";
 const MTMSN: &str = "MTMSN";
-const TIME: &str = "Time of Session (UTC)";
+pub(super) const TIME: &str = "Time of Session (UTC)";
 const STATUS: &str = "Session Status";
 const SIZE: &str = "Message Size (bytes)";
 const LOCATION: &str = "Unit Location";
 const CEP: &str = "CEPradius";
 const LABELS: [&str; 7] = [MOMSN, MTMSN, TIME, STATUS, SIZE, LOCATION, CEP];
+
+/// Each label, and how many words after it must be on its line.
+const FIELDS: [(&str, usize); 10] = [
+    (SUBJECT, 1),
+    (MOMSN, 1),
+    (MTMSN, 1),
+    (TIME, 5),
+    (STATUS, 1),
+    (SIZE, 1),
+    (LOCATION, 1),
+    ("Lat", 2),
+    ("Long", 1),
+    (CEP, 1),
+];
+
+/// A word of so many characters is a line of Base64, and no word of a footer.
+const BASE64_LINE: usize = 60;
 
 /// A session, as far as a mail or its attachment tells of it.
 #[derive(Debug, PartialEq)]
@@ -35,6 +52,10 @@ pub struct Mo {
 }
 
 impl Mo {
+    pub fn momsn(&self) -> Option<u16> {
+        self.session.momsn
+    }
+
     pub fn into_event(self, source: Source, received_at: Time) -> Event<'static> {
         Event {
             imei: Some(self.imei),
@@ -46,8 +67,31 @@ impl Mo {
         }
     }
 
-    pub(super) fn read(letter: Letter) -> Result<Self, Error> {
-        let (subject, body) = (Body::new(&letter.subject), Body::new(&letter.text));
+    pub(super) fn read(letter: &Letter) -> Result<Self, Error> {
+        let body = Body::new(&letter.text);
+        // A label in a person's remark can spoil the rejoined text, and leave the lines readable.
+        Self::read_body(letter, &body.rejoined(&FIELDS))
+            .or_else(|why| Self::read_body(letter, &body).map_err(|_| why))
+    }
+
+    /// Fails if the mail describes a session with a payload, and does not hold that payload.
+    pub(super) fn check_payload(&self, letter: &Letter) -> Result<(), Error> {
+        if letter.attachment.is_some() || self.session.momsn.is_none() {
+            return Ok(());
+        }
+        let size = Body::new(&letter.text).rejoined(&FIELDS).number(SIZE).unwrap_or(None);
+        let has_failed =
+            self.session.status.is_some_and(|status| !SessionStatus::from(status).is_success());
+        match size {
+            _ if size == Some(self.payload.len()) => Ok(()),
+            _ if letter.is_reply_or_forward() => Err(Error::Quotation),
+            Some(size) if self.payload.is_empty() && !has_failed => Err(Error::NoPayload(size)),
+            _ => Ok(()),
+        }
+    }
+
+    fn read_body(letter: &Letter, body: &Body) -> Result<Self, Error> {
+        let subject = Body::new(&letter.subject);
         // A device's own text may well have one of these words.
         let is_described = LABELS.iter().filter_map(|label| body.value(label)).count() > 1;
         let stated = subject.value(SUBJECT);
@@ -58,18 +102,19 @@ impl Mo {
             return Err(Error::Damaged);
         }
         let imei = stated
-            .or_else(|| body.value(SUBJECT))
-            .and_then(|stated| body::first_word(stated).parse().ok())
+            .into_iter()
+            .chain(body.value(SUBJECT))
+            .find_map(|stated| body::first_word(stated).parse().ok())
             .or_else(|| Some(Attachment::named(&letter.attachment.as_ref()?.0)?.imei))
             .ok_or(Error::NoImei)?;
         if is_described || letter.attachment.is_some() {
-            Self::described(imei, &body, letter)
+            Self::described(imei, body, letter)
         } else {
-            Self::inline_text(imei, &letter)
+            Self::inline_text(imei, letter)
         }
     }
 
-    fn described(imei: Imei, body: &Body, letter: Letter) -> Result<Self, Error> {
+    fn described(imei: Imei, body: &Body, letter: &Letter) -> Result<Self, Error> {
         let momsn = body.number(MOMSN)?.ok_or(Error::Missing(MOMSN))?;
         let time = body.value(TIME).ok_or(Error::Missing(TIME))?;
         let seconds = session_time(time).ok_or_else(|| body::unreadable(TIME, time))?;
@@ -79,8 +124,8 @@ impl Mo {
         });
         let (status, size) = (status.transpose()?, body.number::<usize>(SIZE)?);
         let mtmsn = body.number(MTMSN)?.unwrap_or(0);
-        let payload = match letter.attachment {
-            Some((_, content)) => content,
+        let payload = match &letter.attachment {
+            Some((_, content)) => content.clone(),
             None => inline_binary(body.below(&LABELS), size.unwrap_or(0)),
         };
 
@@ -113,8 +158,7 @@ impl Mo {
     }
 
     fn inline_text(imei: Imei, letter: &Letter) -> Result<Self, Error> {
-        // "Re:", "Fwd:" and their like, in any language.
-        if letter.subject.matches(':').count() > 1 {
+        if letter.is_reply_or_forward() {
             return Err(Error::QuotedText);
         }
         let payload = letter.text.trim_end_matches('\n').as_bytes().to_vec();
@@ -147,7 +191,12 @@ fn session_time(text: &str) -> Option<u32> {
 fn inline_binary(lines: &[String], size: usize) -> Vec<u8> {
     let is_base64 = |byte: u8| byte.is_ascii_alphanumeric() || b"+/=".contains(&byte);
     let mut encoded = String::new();
-    for line in lines.iter().take_while(|line| size > 0 && line.bytes().all(is_base64)) {
+    // A mail program may have joined some of the lines with spaces.
+    let lines = lines.iter().flat_map(|line| {
+        let is_joined = line.find(' ').is_some_and(|end| end >= BASE64_LINE);
+        line.splitn(if is_joined { usize::MAX } else { 1 }, ' ')
+    });
+    for line in lines.take_while(|line| size > 0 && line.bytes().all(is_base64)) {
         if encoded.ends_with('=') || (line.is_empty() && encoded.len() / 4 * 3 >= size) {
             break;
         }

@@ -8,6 +8,8 @@ mod body;
 mod mime;
 mod mo;
 mod mt;
+mod saved;
+mod several;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +21,7 @@ pub use attachment::Attachment;
 use mime::Letter;
 pub use mo::Mo;
 pub use mt::{Disposition, Notice, compose};
+pub use saved::reunite;
 
 /// The gateway's longest mail has some 4 KiB. The rest is room for what forwarding adds.
 pub const MAX_MAIL: ByteSize = ByteSize::kib(256);
@@ -55,20 +58,45 @@ pub enum Error {
          forward the mail as an attachment"
     )]
     QuotedText,
+    #[error("the mail is a reply or a forward that quotes a session without its payload")]
+    Quotation,
+    #[error(
+        "the mail states a payload of {0} bytes, and holds none; a mail filter may have removed \
+         the attachment"
+    )]
+    NoPayload(usize),
+    #[error(
+        "it holds several messages in one mail; save each mail as its own file or all as an \
+         mbox, or forward them as attachments"
+    )]
+    Several,
 }
 
 impl Mail {
-    /// Reads one of the mails that [`unpack`] gives.
+    /// Reads one of the mails that [`unpack`] gives. It must hold one message, and all of it.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         if bytes.len() as u64 > MAX_MAIL.0 {
             return Err(Error::TooLarge);
         }
         let letter = Letter::parse(bytes)?;
+        if several::holds_several(&letter) {
+            return Err(Error::Several);
+        }
         match Notice::read(&letter)? {
             Some(notice) => Ok(Self::Notice(notice)),
-            None => Mo::read(letter).map(Self::Mo),
+            None => {
+                let mo = Mo::read(&letter)?;
+                mo.check_payload(&letter)?;
+                Ok(Self::Mo(mo))
+            }
         }
     }
+}
+
+/// Reads a mail that the journal has as an MO message. It leaves out the checks of [`Mail::parse`],
+/// because a mail that an earlier release accepted must still yield its event.
+pub fn read_stored(bytes: &[u8]) -> Result<Mo, Error> {
+    Mo::read(&Letter::parse(bytes)?)
 }
 
 /// The gateway's mails that are attached to this one, or else the mail itself.
@@ -76,6 +104,9 @@ pub fn unpack(bytes: &[u8]) -> Vec<Cow<'_, [u8]>> {
     let fits = bytes.len() as u64 <= MAX_MAIL.0;
     match forwarded(bytes, if fits { MAX_FORWARDS } else { 0 }) {
         none if none.is_empty() => vec![bytes.into()],
+        _ if Letter::parse(bytes).is_ok_and(|letter| several::is_followed(&letter)) => {
+            vec![bytes.into()]
+        }
         mails => mails.into_iter().map(Cow::Owned).collect(),
     }
 }

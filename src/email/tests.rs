@@ -93,7 +93,6 @@ fn what_is_missing_is_null_and_what_is_wrong_is_flagged() {
     for (from, to, code) in [
         ("(bytes): 3", "(bytes): 4", "size_mismatch"),
         ("(bytes): 3", "(bytes): 0", "size_mismatch"),
-        ("filename=300234990000010_000009.sbd", "filename=removed.txt", "size_mismatch"),
         ("-43.52116", "-143.5", "bad_location"),
         ("-43.52116", "NaN", "bad_location"),
         ("00 - Transfer OK", "77 - New", "unknown_status"),
@@ -127,6 +126,106 @@ fn what_cannot_be_read_says_why() {
         (whole + &" ".repeat(MAX_MAIL.0 as usize), Error::TooLarge),
     ] {
         assert_eq!(Mail::parse(mail.as_bytes()), Err(why));
+    }
+}
+
+/// Joins the lines of each paragraph, and breaks them again between words.
+fn rewrapped(text: &str, width: usize, margin: &str) -> String {
+    let mut wrapped = String::new();
+    for paragraph in text.split("\n\n") {
+        let mut line = String::new();
+        for word in paragraph.split_whitespace() {
+            if !line.is_empty() && line.len() + word.len() > width {
+                wrapped += &format!("{margin}{}\n", std::mem::take(&mut line));
+            }
+            line += &format!("{word} ");
+        }
+        wrapped += &format!("{margin}{line}\n{margin}\n");
+    }
+    wrapped
+}
+
+#[test]
+fn text_that_is_wrapped_again_at_any_width_gives_the_same_message() {
+    let base64 = format!("{0}\n{0}\nAAAA\n\nSent from afar", "/wAK".repeat(19));
+    let binary = format!("{}\n{base64}", FIELDS.replace("(bytes): 3", "(bytes): 117"));
+    assert_eq!(mo(inline(&binary, "")).payload.len(), 117);
+    for (width, margin) in (1..200).flat_map(|width| [(width, ""), (width, "> ")]) {
+        let text = format!("\n{}", rewrapped(FIELDS, width, margin));
+        let mail = multipart(HEAD, &[&text, &attachment("application/octet-stream")]);
+        assert_eq!(mo(mail), mo(standard()), "{text}");
+        let text = rewrapped(&binary, width, margin);
+        assert_eq!(mo(inline(&text, "")), mo(inline(&binary, "")), "{text}");
+    }
+}
+
+#[test]
+fn a_forward_may_put_the_subject_in_brackets_and_repeat_the_headers() {
+    let check = FIELDS.replace("(bytes): 3", "(bytes): 0");
+    let subject = "SBD Msg From Unit: 300234990000010";
+    for subject in [format!("[Fwd: {subject}]"), format!("({subject})"), format!("{subject} (fwd)")]
+    {
+        let mail = format!("Subject: {subject}\n\n{HEAD}\n{check}\nEarlier:\n{HEAD}\n{check}");
+        assert_eq!(mo(mail), mo(inline(&check, "")), "{subject}");
+    }
+}
+
+#[test]
+fn a_mail_without_its_payload_is_refused_unless_it_is_stored_already() {
+    let reply = |text: &str| format!("{}\n{text}", HEAD.replace("SBD", "Re: SBD"));
+    let quoted = rewrapped(FIELDS, 50, "> ");
+    for (mail, why) in [
+        (standard().replace(".sbd", ".txt"), Error::NoPayload(3)),
+        (reply(&format!("Look at this.\n{quoted}")), Error::Quotation),
+        (reply(&format!("{quoted}Whatever\n")), Error::Quotation),
+        (reply(&FIELDS[..FIELDS.find("Session Status").unwrap()]), Error::Quotation),
+    ] {
+        assert_eq!(Mail::parse(mail.as_bytes()), Err(why));
+        assert_eq!(read_stored(mail.as_bytes()).unwrap().momsn(), Some(9));
+    }
+    let failed = mo(inline(&FIELDS.replace("00 - Transfer OK", "13 - Incomplete"), ""));
+    assert_eq!(codes(&failed), ["size_mismatch"]);
+}
+
+#[test]
+fn several_messages_in_one_mail_are_refused_unless_it_is_stored_already() {
+    let forward = |mail: &str| {
+        multipart("Subject: Fwd\n", &[&format!("Content-Type: message/rfc822\n\n{mail}")])
+    };
+    let notice = "Subject: SBD Mobile Terminated Message Queued\n\nThe MTMSN is 7.\n";
+    let forms = [standard(), inline(FIELDS, "\n/wAK\n"), inline("t=21\n", "")];
+    let other = |text: &str| text.replace("990000010", "990000020").replace("MOMSN: 9", "MOMSN: 8");
+    let is_refused = |mail: &str| {
+        let read: Vec<_> = unpack(mail.as_bytes()).iter().map(|mail| Mail::parse(mail)).collect();
+        assert_eq!(read, [Err(Error::Several)], "{mail}");
+    };
+    for second in &forms {
+        for first in forms.iter().chain(&[forward(&standard()), notice.to_owned()]) {
+            is_refused(&format!("{first}{}", other(second)));
+        }
+    }
+    is_refused(&forms[2].repeat(2));
+
+    let (text, payload) = (format!("\n{FIELDS}"), attachment("application/octet-stream"));
+    for more in [other(&text), text.replace(":58", ":59"), payload.replace("/wAK", "AAAA")] {
+        let mail = multipart(HEAD, &[&text, &payload, &more]);
+        is_refused(&mail);
+        assert_eq!(read_stored(mail.as_bytes()), Ok(mo(standard())));
+    }
+}
+
+#[test]
+fn an_attachment_comes_out_of_the_journal_as_it_went_in() {
+    let named = |name| Attachment::named(name).unwrap();
+    let plain = named("300234990000010_000009 (1).SBD");
+    assert_eq!(plain.pack(b"a"), b"300234990000010_000009.sbd\na");
+    for attachment in [
+        named("co_20260105T095958Z_300234990000010_000009_000004_77.sbd"),
+        named("20260105T095958Z_300234990000010_9.sbd"),
+        Attachment::of_device(plain.imei, "a/b\n.sbd"),
+        plain,
+    ] {
+        assert_eq!(Attachment::unpack(&attachment.pack(b"\n")), Some(attachment.with(b"\n")));
     }
 }
 
