@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, ensure};
+use burstline_directip::Imei;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use reqwest::Method;
 use serde::Serialize;
@@ -28,6 +29,9 @@ pub struct Args {
     /// Mails, mboxes, Maildirs, DirectIP frames, IMEI_MOMSN.sbd attachments, or folders of them
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
+    /// The device that sent the bare payloads (*.sbd, *.bin) whose names have no IMEI
+    #[arg(long, value_parser = |text: &str| text.replace([' ', '-'], "").parse::<Imei>())]
+    imei: Option<Imei>,
     /// Print the summary as JSON
     #[arg(long)]
     json: bool,
@@ -48,6 +52,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.target.connect()?;
     let mut run = Run {
         client,
+        imei: args.imei,
         progress: progress_bar(&args.paths)?,
         batch: Batch::default(),
         places: Vec::new(),
@@ -90,6 +95,7 @@ fn progress_bar(paths: &[PathBuf]) -> anyhow::Result<ProgressBar> {
 
 struct Run {
     client: Client,
+    imei: Option<Imei>,
     progress: ProgressBar,
     batch: Batch,
     /// Where each item of the batch is from.
@@ -101,6 +107,11 @@ struct Run {
 impl Run {
     /// Fails only if the server does. A bad file is named, and that is all.
     fn read(&mut self, path: &Path, found: io::Result<u64>) -> anyhow::Result<()> {
+        if let Some(content) = import::mail_of_pair(path) {
+            self.totals.files += 1;
+            self.progress.inc(found.unwrap_or(0));
+            return self.add(path.display().to_string(), Item { content, ..Item::default() });
+        }
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let opened = found.and_then(|_| File::open(path)).and_then(|file| {
             let age = file.metadata()?.modified()?.duration_since(UNIX_EPOCH).ok();
@@ -122,9 +133,10 @@ impl Run {
                 false => path.display().to_string(),
             };
             match piece {
-                Ok(content) => {
-                    self.add(place, Item { name: name.to_string(), modified, content })?
-                }
+                Ok(content) => self.add(
+                    place,
+                    Item { name: name.to_string(), modified, imei: self.imei, content },
+                )?,
                 Err(why) => self.fail(&place, &format!("cannot read it: {why}")),
             }
         }

@@ -30,6 +30,8 @@ pub fn show(
                 }
                 continue;
             }
+            // Only an import can be told the device.
+            Err(Flaw::NoDevice) => return Err(Flaw::Unknown.into()),
             entry => entry?,
         };
         let mut event = Event { plugin: name.as_deref(), ..event_of(&header, &bytes) };

@@ -2,9 +2,10 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use burstline_directip::{PREAMBLE_LEN, REVISION, frame_len};
+use burstline_directip::{Frame, MAX_MO_PAYLOAD, PREAMBLE_LEN, REVISION, frame_len};
 use bytesize::ByteSize;
 
+use super::kinds;
 use crate::email::{Attachment, MAX_MAIL};
 use crate::text;
 
@@ -14,8 +15,8 @@ const KEPT: usize = MAX_MAIL.0 as usize + 1;
 /// Only an editor writes UTF-16, so such a file is small enough to be converted whole.
 const MAX_UTF16: ByteSize = ByteSize::mib(16);
 
-/// Enough to tell the kinds of file apart.
-const HEAD: u64 = 1024;
+/// Enough to tell the kinds of file apart, and more than a payload.
+const HEAD: u64 = 2048;
 
 /// The pieces of one file. It ends after an error.
 pub struct Pieces<'a> {
@@ -43,8 +44,10 @@ impl<'a> Pieces<'a> {
         let mut head = Vec::new();
         source.by_ref().take(HEAD).read_to_end(&mut head)?;
         let start = text::decode(&head).0;
+        let may_be_payload = kinds::is_payload(name) && head.len() <= MAX_MO_PAYLOAD;
         let kind = match head.first() {
             _ if Attachment::named(name).is_some() => Kind::Whole,
+            _ if may_be_payload && Frame::parse(&head).is_err() => Kind::Whole,
             Some(&REVISION) => {
                 Kind::Frames { opening: head.drain(..head.len().min(PREAMBLE_LEN)).collect() }
             }
@@ -164,5 +167,6 @@ mod tests {
         let content = b"\x01\0\x01a\x01\0\x02bc\n";
         assert_eq!(pieces("dump", content), ["\x01\0\x01a", "\x01\0\x02bc\n"]);
         assert_eq!(pieces("300234010000010_000001.sbd", content).len(), 1);
+        assert_eq!(pieces("buoy.sbd", content).len(), 1);
     }
 }

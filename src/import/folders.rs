@@ -7,12 +7,15 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::{fs, io};
 
+use super::pair::is_text_of_pair;
+
 /// A larger folder is listed once more for each so many names.
 const NAMES_A_PASS: usize = 8192;
 
 /// Visits `path` itself, or all the files under it, each with its size or why it cannot be read.
 ///
-/// It leaves out hidden files, links to folders, and a Maildir's bookkeeping and `tmp`.
+/// It leaves out hidden files, links to folders, a Maildir's bookkeeping and `tmp`, and a mail's
+/// text that is read with the attachment beside it.
 pub fn walk<E>(
     path: &Path,
     visit: &mut impl FnMut(&Path, io::Result<u64>) -> Result<(), E>,
@@ -47,7 +50,7 @@ fn walk_folder<E>(
                     }
                 }
                 _ if is_hidden || is_maildir => {}
-                Ok(found) if !found.is_file() => {}
+                Ok(found) if !found.is_file() || is_text_of_pair(&path) => {}
                 found => visit(&path, found.map(|file| file.len()))?,
             }
         }

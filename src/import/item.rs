@@ -1,17 +1,18 @@
 //! One mail, frame or saved attachment, and the journal entries that it makes.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoFrame, REVISION};
+use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoFrame, REVISION, frame_len};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::ToSchema;
 
+use super::kinds;
 use crate::email::{self, Attachment, Mail};
 use crate::event::{Id, Source};
 use crate::journal::{Header, Kind};
 use crate::time::Time;
 
 /// One mail, one DirectIP frame, or one saved attachment.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = ImportItem)]
 pub struct Item {
@@ -20,6 +21,10 @@ pub struct Item {
     pub name: String,
     /// Stands in for the time of the session, if the content gives none.
     pub modified: Option<Time>,
+    /// The device, if this is a bare payload whose name ends in `.sbd` or `.bin` and has no IMEI.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub imei: Option<Imei>,
     /// In Base64.
     #[serde(serialize_with = "to_base64", deserialize_with = "from_base64")]
     #[schema(value_type = String)]
@@ -45,6 +50,17 @@ pub enum Flaw {
     Empty,
     #[error("it is no e-mail, mbox or DirectIP frame, and is not named IMEI_MOMSN.sbd")]
     Unknown,
+    #[error(
+        "it is no e-mail or DirectIP frame, and is not named IMEI_MOMSN.sbd; if it is a bare \
+         payload, name its device with `--imei`"
+    )]
+    NoDevice,
+    #[error("it is {0}; {1}")]
+    Container(&'static str, &'static str),
+    #[error("it is an empty mail folder, or a file that another program keeps for itself")]
+    Bookkeeping,
+    #[error("it holds several frames, but is named or sent as one message; rename or split it")]
+    SeveralFrames,
     #[error("it has {0} bytes, and a payload has at most {MAX_MO_PAYLOAD}")]
     LongPayload(usize),
     #[error("it is no MO frame: {0}")]
@@ -58,7 +74,8 @@ pub enum Flaw {
 impl Flaw {
     /// Whether any mailbox may be expected to hold such a thing.
     pub fn is_harmless(&self) -> bool {
-        matches!(self, Self::Notice | Self::Mail(email::Error::Unrelated))
+        use email::Error::{Quotation, Unrelated};
+        matches!(self, Self::Notice | Self::Bookkeeping | Self::Mail(Unrelated | Quotation))
     }
 }
 
@@ -76,25 +93,49 @@ impl Item {
             Err(email::Error::NoMail) => Err(Flaw::Unknown),
             Err(why) => Err(Flaw::Mail(why)),
         };
-        let entry = match (Attachment::named(&self.name), frame) {
+        let named = Attachment::named(&self.name);
+        let is_bare = named.is_none() && frame.is_err() && self.may_be_payload();
+        let named = named
+            .or_else(|| Some(Attachment::of_device(self.imei.filter(|_| is_bare)?, &self.name)));
+        let entry = match (named, frame) {
+            _ if self.is_bookkeeping() => Err(Flaw::Bookkeeping),
             _ if content.is_empty() => Err(Flaw::Empty),
             // Some servers name a whole frame as the gateway names an attachment.
             (named, Ok(frame))
-                if named.is_none_or(|named| named.imei == frame.message().header.imei) =>
+                if named.as_ref().is_none_or(|named| named.imei == frame.message().header.imei) =>
             {
                 let (id, session) = (Id::of_message(&frame.message()), frame.message().header);
                 let time = Some(Time::from_seconds(session.time));
-                Ok((header(Source::File, id, session.imei, time), content.clone()))
+                let rest = frame_len(content).and_then(|len| content.get(len..));
+                match MoFrame::parse(rest.unwrap_or_default()) {
+                    Ok(_) => Err(Flaw::SeveralFrames),
+                    Err(_) => Ok((header(Source::File, id, session.imei, time), content.clone())),
+                }
             }
             (Some(_), _) if content.len() > MAX_MO_PAYLOAD => Err(Flaw::LongPayload(content.len())),
             (Some(named), _) => {
                 let id = named.with(content).id;
-                Ok((header(Source::File, id, named.imei, None), named.pack(content)))
+                Ok((header(Source::File, id, named.imei, named.time), named.pack(content)))
             }
+            (None, _) if is_bare => Err(Flaw::NoDevice),
             (None, Err(why)) if content[0] == REVISION => Err(Flaw::Frame(why)),
-            (None, _) => return email::unpack(content).iter().map(|bytes| mail(bytes)).collect(),
+            (None, _) => match kinds::container(content) {
+                Some((kind, fix)) => Err(Flaw::Container(kind, fix)),
+                None => return email::unpack(content).iter().map(|bytes| mail(bytes)).collect(),
+            },
         };
         vec![entry]
+    }
+
+    /// Whether it is a file that a mail program or a file manager keeps for itself.
+    pub fn is_bookkeeping(&self) -> bool {
+        kinds::is_bookkeeping(&self.name, &self.content)
+    }
+
+    fn may_be_payload(&self) -> bool {
+        kinds::is_payload(&self.name)
+            && self.content.len() <= MAX_MO_PAYLOAD
+            && Mail::parse(&self.content) == Err(email::Error::NoMail)
     }
 }
 

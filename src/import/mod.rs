@@ -8,6 +8,8 @@ pub mod files;
 mod folders;
 mod item;
 mod journalled;
+mod kinds;
+mod pair;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -27,6 +29,7 @@ use crate::owners::Owners;
 pub use folders::walk;
 pub use item::{Flaw, Item, Outcome};
 use journalled::Journalled;
+pub use pair::mail_of_pair;
 
 /// How long one batch may wait for its turn.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -92,6 +95,11 @@ impl Importer {
             let is_first = !is_recorded && in_batch.insert(id);
             let is_new = is_first && !turn.journalled.contains(id)?;
             verdicts.push(is_new);
+            let imei = entry.0.imei().map(tracing::field::display);
+            match is_new {
+                true => tracing::debug!(imei, event = %id, "importing a message"),
+                false => tracing::debug!(imei, event = %id, "a message to import is known already"),
+            }
             match (is_new, is_first) {
                 (true, _) => new.push(entry),
                 (false, true) => passed_over.push(id),

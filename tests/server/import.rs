@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_directip::{MoHeader, MoMessage, SessionStatus};
@@ -22,6 +22,11 @@ fn frame_of(device: u64, momsn: u16, payload: &str) -> Vec<u8> {
     let message = MoMessage { header, location: None, payload: Some(payload.as_bytes()) };
     message.encode(&mut frame).unwrap();
     frame
+}
+
+/// The session's lines of a [`mail`].
+fn text_in(mail: &str) -> &str {
+    &mail[mail.find("MOMSN").unwrap()..mail.find("\n\n--part\nContent-Type: app").unwrap()]
 }
 
 /// How many were added, and how many known.
@@ -173,4 +178,103 @@ fn a_mail_nested_as_deep_as_it_can_be_is_only_skipped() {
     site.write("encoded", format!("Subject: a\n{encoded}{}", BASE64_STANDARD.encode(nested(6700))));
     site.write("good", mail(1, 1, "good"));
     assert_eq!(site.run(&["import", "--json", "plain", "encoded", "good"]).json()["skipped"], 2);
+}
+
+#[test]
+fn a_file_whose_mails_cannot_all_be_read_is_an_error_that_says_what_to_do() {
+    let site = Site::new(ONE_CUSTOMER);
+    let _server = site.serve();
+    let mails = [1, 2, 3].map(|momsn| mail(1, momsn, "hello"));
+    fs::create_dir(site.path("mails")).unwrap();
+    (0..).zip(&mails).for_each(|(n, mail)| site.write(&format!("mails/{n}.eml"), mail));
+    for (flags, name) in [("-cf", "all.tar"), ("-czf", "all.tgz")] {
+        Output::of(Command::new("tar").args([flags, name, "mails"]).current_dir(site.path("")))
+            .ok();
+    }
+    site.write("all.zip", format!("PK\x03\x04\n\0\0\0mails/0.eml\n{}", mails.concat()));
+    site.write("all.eml", mails.concat());
+    site.write("all.sbd", "hello");
+    let frames = format!("{}_000001.sbd", imei(1));
+    site.write(&frames, [frame_of(1, 1, "a"), frame_of(1, 2, "b")].concat());
+    for (name, why) in [
+        ("all.tar", "a tar archive; unpack it"),
+        ("all.tgz", "gzip; unpack it"),
+        ("all.zip", "a zip archive; unpack it"),
+        ("all.eml", "several messages in one mail"),
+        (&frames, "several frames"),
+    ] {
+        let run = site.run(&["import", name]);
+        run.fails("1 item could not be imported");
+        assert!(run.stderr.contains(why), "{}", run.stderr);
+    }
+    assert_eq!(import(&site, "mails"), [3, 0]);
+}
+
+#[test]
+fn a_reply_and_a_mail_programs_own_files_are_skipped() {
+    let site = Site::new(ONE_CUSTOMER);
+    let _server = site.serve();
+    let original = mail(1, 1, "hello");
+    let quoted = text_in(&original).replace('\n', "\n> ");
+    let reply = format!("Subject: Re: SBD Msg From Unit: {}\n\nOdd?\n> {quoted}", imei(1));
+    fs::create_dir(site.path("Mail")).unwrap();
+    site.write("Mail/Inbox", mbox([original, reply]));
+    site.write("Mail/Inbox.msf", "// <!-- <mdb:mork:z v=\"1.4\"/> -->\n");
+    site.write("Mail/Trash", "");
+    assert_eq!(
+        site.run(&["import", "--json", "Mail"]).json(),
+        json!({ "files": 3, "added": 1, "known": 0, "skipped": 3, "errors": 0 })
+    );
+    assert_eq!(site.run(&["inspect", "--json", "Mail"]).json()["payload"], hex::encode("hello"));
+}
+
+#[test]
+fn a_bare_payload_gets_its_device_from_its_name_or_from_the_operator() {
+    let site = Site::new(ONE_CUSTOMER);
+    let _server = site.serve();
+    fs::create_dir(site.path("old")).unwrap();
+    site.write(&format!("old/co_20200304T060708Z_{}_000412_000003_77.sbd", imei(1)), "hello");
+    // It starts as a frame does.
+    let payload = "\x01\0\x01hello";
+    ["04", "05"].iter().for_each(|day| site.write(&format!("old/north-{day}Mar.sbd"), payload));
+
+    let run = site.run(&["import", "old"]);
+    run.fails("2 items could not be imported");
+    assert!(run.stderr.contains("name its device with `--imei`"), "{}", run.stderr);
+    let named = site.events(1).remove(0);
+    assert_eq!((&named["imei"], &named["session"]["momsn"]), (&json!(imei(1)), &json!(412)));
+    assert_eq!(named["received_at"], "2020-03-04T06:07:08.000Z");
+
+    for added in [2, 0] {
+        let totals = site.run(&["import", "--json", "--imei", imei(2).as_str(), "old"]).json();
+        assert_eq!(totals["added"], added);
+    }
+    for event in &site.events(3)[1..] {
+        assert_eq!((&event["imei"], &*text_of(event)), (&json!(imei(2)), payload));
+    }
+}
+
+#[test]
+fn a_mail_and_the_attachment_saved_beside_it_are_one_message() {
+    let site = Site::new(ONE_CUSTOMER);
+    let _server = site.serve();
+    fs::create_dir(site.path("saved")).unwrap();
+    let mails = [1, 2, 3].map(|momsn| mail(1, momsn, "hello"));
+    let path = |momsn: u16, extension| format!("saved/{}_{momsn:06}.{extension}", imei(1));
+    let subject = format!("Subject: SBD Msg From Unit: {}", imei(1));
+    site.write(&path(1, "txt"), format!("{subject}\n\n{}", text_in(&mails[0])));
+    site.write(&path(2, "txt"), text_in(&mails[1]));
+    site.write(&path(3, "eml"), &mails[2]);
+    (1..=3).for_each(|momsn| site.write(&path(momsn, "sbd"), "hello"));
+    assert_eq!(import(&site, "saved"), [3, 0]);
+    assert_eq!(site.run(&["inspect", "--json", "saved"]).ok().lines().count(), 3);
+    assert!(site.events(3).iter().all(|event| text_of(event) == "hello"));
+
+    site.write("originals", mbox(mails));
+    assert_eq!(import(&site, "originals"), [0, 3]);
+    assert_eq!(import(&site, &path(1, "txt")), [0, 1]);
+
+    // A payload of another size belongs to another session.
+    site.write(&path(1, "sbd"), "other one");
+    site.run(&["import", &path(1, "txt")]).fails("1 item could not be imported");
 }
