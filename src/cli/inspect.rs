@@ -87,6 +87,9 @@ fn go_on(outcome: anyhow::Result<()>, place: &str, failures: &mut u64) -> anyhow
 }
 
 fn inspect_file(args: &Args, plugin: &mut Option<Workbench>, path: &Path) -> anyhow::Result<()> {
+    if let Some(mail) = import::mail_of_pair(path) {
+        return inspect(args, plugin, "", &mail[..]);
+    }
     let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     inspect(args, plugin, &path.file_name().unwrap_or_default().to_string_lossy(), file)
 }
@@ -100,7 +103,7 @@ fn inspect(
     let mut pieces = Pieces::new(name, source)?.peekable();
     let (mut number, mut failures) = (0, 0);
     while let Some(piece) = pieces.next() {
-        let item = Item { name: name.to_owned(), modified: None, content: piece? };
+        let item = Item { name: name.to_owned(), content: piece?, ..Item::default() };
         number += 1;
         if number == 1 && pieces.peek().is_none() {
             return inspect_item(args, plugin, &item);
@@ -117,7 +120,7 @@ fn inspect(
 fn inspect_item(args: &Args, plugin: &mut Option<Workbench>, item: &Item) -> anyhow::Result<()> {
     let bytes = &item.content;
     match text::parse_hex(&text::decode(bytes).0) {
-        _ if Attachment::named(&item.name).is_some() => {}
+        _ if Attachment::named(&item.name).is_some() || item.is_bookkeeping() => {}
         Ok(parsed) if !parsed.is_empty() => return inspect_frame(args, plugin, &parsed),
         Err(why @ text::HexError::Odd(_)) => return Err(why.into()),
         _ if bytes.first().is_none_or(|first| *first == REVISION) => {

@@ -2,7 +2,7 @@
 
 use burstline_directip::{LegacyFrame, MoFrame};
 
-use crate::email::{Attachment, Mail};
+use crate::email::{self, Attachment, Mail};
 use crate::event::{Event, Kind, Problem, Source};
 use crate::journal::{self, Header, Rejection};
 
@@ -37,6 +37,9 @@ fn read<'a>(header: &Header, bytes: &'a [u8]) -> anyhow::Result<Event<'a>> {
                 journal::Kind::Rejected(_) => LegacyFrame::parse(bytes, None)?,
             };
             Ok(Event::of_message(id, source, received_at, frame.message(), frame.anomalies()))
+        }
+        Source::Email if header.imei().is_some() => {
+            Ok(email::read_stored(bytes)?.into_event(source, received_at))
         }
         Source::Email => match Mail::parse(bytes)? {
             Mail::Mo(mo) => Ok(mo.into_event(source, received_at)),
