@@ -3,6 +3,8 @@
 //! The client library's own `fetch`, `store` and `search` take a refusal or a lost connection for
 //! an empty result. So commands are sent as text here, and succeed only on the server's `OK`.
 
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -29,7 +31,20 @@ pub struct Fetched {
     pub bytes: Vec<u8>,
 }
 
-/// A connection that has logged in. After an error it is of no further use.
+/// What the server says of the folder.
+#[derive(Clone, Copy)]
+pub struct Selected {
+    pub validity: u32,
+    /// Every mail has a lower UID.
+    pub uid_next: Option<u32>,
+}
+
+/// The server has answered a command with `NO` or `BAD`.
+#[derive(Debug, thiserror::Error)]
+#[error("the server says: {0}")]
+pub struct Refusal(String);
+
+/// A connection that has logged in. After any error but a [`Refusal`] it is of no further use.
 pub struct Folder<'a> {
     config: &'a Imap,
     session: Session<Stream>,
@@ -58,16 +73,16 @@ impl<'a> Folder<'a> {
         .await
     }
 
-    /// Returns the folder's UIDVALIDITY.
-    pub async fn select(&mut self) -> anyhow::Result<u32> {
+    pub async fn select(&mut self) -> anyhow::Result<Selected> {
         let Imap { folder, mark, .. } = self.config;
         let quoted = folder.replace('\\', "\\\\").replace('"', "\\\"");
         // A server that sends no list of flags keeps all. One that sends an empty list keeps none.
-        let (mut validity, mut kept) = (None, None);
+        let (mut validity, mut uid_next, mut kept) = (None, None, None);
         self.run(&format!("SELECT \"{quoted}\""), |response| {
             let Response::Data { outcome, .. } = response else { return };
             match &outcome.code {
                 Some(ResponseCode::UidValidity(value)) => validity = Some(*value),
+                Some(ResponseCode::UidNext(value)) => uid_next = Some(*value),
                 Some(ResponseCode::PermanentFlags(flags)) => {
                     kept = Some(flags.iter().map(ToString::to_string).collect::<Vec<_>>());
                 }
@@ -88,21 +103,36 @@ impl<'a> Folder<'a> {
                 text::one_line(&text::shorten(&kept.join(" "), 200))
             );
         }
-        validity.context("the server gives no UIDVALIDITY")
+        Ok(Selected { validity: validity.context("the server gives no UIDVALIDITY")?, uid_next })
     }
 
     /// Oldest first.
-    pub async fn unmarked_after(&mut self, uid: u32) -> anyhow::Result<Vec<u32>> {
+    pub async fn unmarked_in(&mut self, range: &RangeInclusive<u32>) -> anyhow::Result<Vec<u32>> {
+        let end = if *range.end() == u32::MAX { "*".to_owned() } else { range.end().to_string() };
+        let mut uids = self.unmarked(&format!("{}:{end}", range.start())).await?;
+        // A range that ends in `*` always takes in the newest mail.
+        uids.retain(|uid| range.contains(uid));
+        Ok(uids)
+    }
+
+    /// Those of `uids` that have been neither marked nor deleted.
+    pub async fn unmarked_of(&mut self, uids: &[u32]) -> anyhow::Result<Vec<u32>> {
+        if uids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let found = self.unmarked(&set(uids)).await?;
+        Ok(uids.iter().copied().filter(|uid| found.contains(uid)).collect())
+    }
+
+    async fn unmarked(&mut self, set: &str) -> anyhow::Result<Vec<u32>> {
         let unmarked = match self.config.mark.strip_prefix('\\') {
             Some(flag) => format!("UN{}", flag.to_uppercase()),
             None => format!("UNKEYWORD {}", self.config.mark),
         };
-        let mut uids = Vec::new();
-        let search = format!("UID SEARCH UID {}:* {unmarked}", uid.saturating_add(1));
-        self.run(&search, |response| {
+        let mut uids: Vec<u32> = Vec::new();
+        self.run(&format!("UID SEARCH UID {set} {unmarked}"), |response| {
             if let Response::MailboxData(MailboxDatum::Search(found)) = response {
-                // A range that ends in `*` always takes in the newest mail.
-                uids.extend(found.iter().filter(|found| **found > uid));
+                uids.extend(found);
             }
         })
         .await?;
@@ -110,18 +140,18 @@ impl<'a> Folder<'a> {
         Ok(uids)
     }
 
-    /// Oldest first, without those that have been deleted meanwhile. It sets no flag.
-    pub async fn fetch(&mut self, uids: &[u32]) -> anyhow::Result<Vec<Fetched>> {
-        let (mut mails, limit) = (Vec::new(), MAX_MAIL.0 + 1);
+    /// Returns the mails that came, oldest first, also if the command then failed. It sets no flag.
+    pub async fn fetch(&mut self, uids: &[u32]) -> (Vec<Fetched>, anyhow::Result<()>) {
+        let (mut mails, limit) = (BTreeMap::new(), MAX_MAIL.0 + 1);
         let fetch = format!("UID FETCH {} (UID INTERNALDATE BODY.PEEK[]<0.{limit}>)", set(uids));
-        self.run(&fetch, |response| {
+        let outcome = self.run(&fetch, |response| {
             if let Response::Fetch(_, attributes) = response {
-                mails.extend(fetched(attributes));
+                let mail = fetched(attributes).filter(|mail| uids.contains(&mail.uid));
+                mails.extend(mail.map(|mail| (mail.uid, mail)));
             }
-        })
-        .await?;
-        mails.sort_by_key(|mail| mail.uid);
-        Ok(mails)
+        });
+        let outcome = outcome.await;
+        (mails.into_values().collect(), outcome)
     }
 
     pub async fn mark(&mut self, uids: &[u32]) -> anyhow::Result<()> {
@@ -132,14 +162,14 @@ impl<'a> Folder<'a> {
         self.run(&store, |_| {}).await
     }
 
-    /// Returns when the server tells of new mail, or after the `poll_interval`.
-    pub async fn await_news(&mut self) -> anyhow::Result<()> {
+    /// Returns when the server tells of new mail, or after `longest`.
+    pub async fn await_news(&mut self, longest: Duration) -> anyhow::Result<()> {
         let config = self.config;
         if self.has_news {
             return Ok(());
         }
         if !self.can_idle {
-            tokio::time::sleep(config.poll_interval).await;
+            tokio::time::sleep(longest).await;
             return Ok(());
         }
         let tag = in_time(config, async {
@@ -148,7 +178,7 @@ impl<'a> Folder<'a> {
             Ok(tag)
         });
         let tag = tag.await?;
-        let news = timeout(config.poll_interval.min(LONGEST_IDLE), async {
+        let news = timeout(longest.min(LONGEST_IDLE), async {
             while !self.has_news {
                 ensure!(!self.next(&tag, |_| false).await?, "the server ended IDLE by itself");
             }
@@ -186,7 +216,10 @@ impl<'a> Folder<'a> {
     ) -> anyhow::Result<bool> {
         match self.session.read_response().await?.context(CLOSED)?.parsed() {
             Response::Done { tag, status: Status::Ok, .. } => Ok(tag == command),
-            Response::Done { outcome, .. } | Response::Data { status: Status::Bye, outcome } => {
+            Response::Done { outcome, .. } => {
+                bail!(Refusal(outcome.information.as_deref().unwrap_or("no").to_owned()))
+            }
+            Response::Data { status: Status::Bye, outcome } => {
                 bail!("the server says: {}", outcome.information.as_deref().unwrap_or("no"))
             }
             response => {
@@ -211,7 +244,7 @@ fn set(uids: &[u32]) -> String {
     uids.iter().map(u32::to_string).collect::<Vec<_>>().join(",")
 }
 
-/// `None` for a response that tells only of flags.
+/// `None` for a response that has no mail: it tells only of flags, or its body is `NIL` or empty.
 fn fetched(attributes: &[AttributeValue<'_>]) -> Option<Fetched> {
     let (mut uid, mut arrived_at, mut bytes) = (None, None, None);
     for attribute in attributes {
@@ -225,5 +258,9 @@ fn fetched(attributes: &[AttributeValue<'_>]) -> Option<Fetched> {
             _ => {}
         }
     }
-    Some(Fetched { uid: uid?, arrived_at, bytes: bytes?.to_vec() })
+    Some(Fetched {
+        uid: uid?,
+        arrived_at,
+        bytes: bytes.filter(|bytes| !bytes.is_empty())?.to_vec(),
+    })
 }

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
+use tracing::field::display;
+use tracing::{debug, warn};
 
 use super::imap::Fetched;
 use super::sender;
@@ -91,7 +93,9 @@ impl Sorter {
         let mut piles = Piles::default();
         for Fetched { uid, arrived_at, bytes } in mails {
             if let Err(why) = sender::check(config, bytes) {
-                self.warn(format_args!("left a mail in the mailbox: {why}"));
+                if self.may_log() {
+                    warn!(uid, "left a mail in the mailbox: {why}");
+                }
                 piles.refused += 1;
                 continue;
             }
@@ -103,20 +107,30 @@ impl Sorter {
                     Header { kind, id, source, imported: false, peer: None, received_at: now }
                 };
                 match (Mail::parse(&mail), long_ago) {
-                    (Ok(Mail::Notice(notice)), _) => piles.notices.push(notice),
+                    (Ok(Mail::Notice(notice)), _) => {
+                        let (imei, mt) = notice.about.unzip();
+                        let (imei, mt) = (imei.map(display), mt.map(display));
+                        debug!(imei, mt, uid, "read a disposition notice from the mailbox");
+                        piles.notices.push(notice);
+                    }
                     (Ok(Mail::Mo(mo)), None) => {
+                        debug!(imei = %mo.imei, event = %mo.id, momsn = mo.momsn(), uid, "read a message from the mailbox");
                         piles.live.push((header(Kind::Mo(mo.imei), mo.id), mail.into()));
                     }
                     (Ok(Mail::Mo(mo)), Some(arrived_at)) => {
+                        debug!(imei = %mo.imei, event = %mo.id, momsn = mo.momsn(), uid, "read an old message from the mailbox");
                         let received_at = mo.time.map_or(arrived_at, |time| time.min(arrived_at));
                         let live = header(Kind::Mo(mo.imei), mo.id);
                         let header = Header { imported: true, received_at, ..live };
                         piles.history.push((header, mail.into()));
                     }
                     (Err(why), _) => {
-                        self.warn(format_args!("rejected a mail: {why}"));
+                        let id = Id::random();
+                        if self.may_log() {
+                            warn!(uid, event = %id, "rejected a mail: {why}");
+                        }
                         let kind = Kind::Rejected(Rejection::Malformed);
-                        piles.rejected.push((header(kind, Id::random()), mail.into()));
+                        piles.rejected.push((header(kind, id), mail.into()));
                     }
                 }
             }
@@ -124,9 +138,8 @@ impl Sorter {
         piles
     }
 
-    fn warn(&self, line: std::fmt::Arguments<'_>) {
-        if self.log_lines.lock().allows(Instant::now()) {
-            tracing::warn!("{line}");
-        }
+    /// Limits the warnings about single mails.
+    pub(super) fn may_log(&self) -> bool {
+        self.log_lines.lock().allows(Instant::now())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, SystemTime};
@@ -57,13 +58,15 @@ impl Dovecot {
         self.deliver_aged(mail, Duration::ZERO);
     }
 
-    pub fn deliver_aged(&self, mail: &str, age: Duration) {
+    /// Returns its file, which Dovecot moves when it sees it.
+    pub fn deliver_aged(&self, mail: &str, age: Duration) -> PathBuf {
         static NEXT: AtomicU32 = AtomicU32::new(1_000_000_000);
         let name = format!("{}.test", NEXT.fetch_add(1, Ordering::Relaxed));
         let path = |folder| self.service.home.path(&format!("mail/{folder}/{name}"));
         fs::write(path("tmp"), mail).unwrap();
         File::open(path("tmp")).unwrap().set_modified(SystemTime::now() - age).unwrap();
         fs::rename(path("tmp"), path("new")).unwrap();
+        path("new")
     }
 
     /// A Maildir shows a keyword as a small letter at the end of a name. A Dovecot that is killed

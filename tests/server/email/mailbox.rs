@@ -1,6 +1,8 @@
 //! `[email.imap]`
 
 use std::collections::BTreeSet;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -71,6 +73,25 @@ fn a_mail_that_cannot_be_stored_is_not_marked() {
 
 #[test]
 #[ignore = "needs dovecot"]
+fn a_mail_whose_file_cannot_be_read_holds_up_no_other() {
+    let dovecot = Dovecot::start();
+    (0..5).for_each(|n| dovecot.deliver(&mail(1, n, "before")));
+    let locked = dovecot.deliver_aged(&mail(1, 5, "locked"), Duration::ZERO);
+    let file = fs::File::open(locked).unwrap();
+    file.set_permissions(Permissions::from_mode(0o000)).unwrap();
+    (6..11).for_each(|n| dovecot.deliver(&mail(1, n, "after")));
+    let site = Site::new(&format!("{}{ONE_CUSTOMER}", dovecot.config()));
+    let mut server = site.serve();
+    dovecot.await_marked(10);
+    server.await_log("cannot fetch a mail");
+
+    file.set_permissions(Permissions::from_mode(0o644)).unwrap();
+    assert_eq!(text_of(&site.events(11)[10]), "locked");
+    dovecot.await_marked(11);
+}
+
+#[test]
+#[ignore = "needs dovecot"]
 fn strangers_wait_old_mail_is_history_and_junk_is_rejected() {
     let dovecot = Dovecot::start();
     let config = dovecot.config().replace(
@@ -87,18 +108,23 @@ fn strangers_wait_old_mail_is_history_and_junk_is_rejected() {
     dovecot.deliver(&mail(1, 2, "forwarded").replace(GATEWAY, "stranger@other.test"));
     dovecot.deliver(&format!("From: {GATEWAY}\nSubject: Maintenance\n\nTonight."));
     dovecot.deliver(&(mail(1, 3, "huge") + &"padding\n".repeat(100_000)));
+    dovecot.deliver(&mail(1, 5, "removed").replace(".sbd", ".txt"));
     dovecot.deliver(&mail(1, 4, "new"));
-    dovecot.await_marked(4);
+    dovecot.await_marked(5);
     let modes = site.events(2).into_iter().map(|event| event["records"][0]["data"]["mode"].clone());
     assert_eq!(modes.collect::<Vec<_>>(), ["import", "live"]);
     assert_eq!(
         await_mailbox(&server, |mailbox| mailbox["connected"] == true)["mails"],
-        json!({ "stored": 2, "duplicates": 0, "notices": 0, "rejected": 2, "refused": 1 })
+        json!({ "stored": 2, "duplicates": 0, "notices": 0, "rejected": 3, "refused": 1,
+            "unreadable": 0 })
     );
     assert!(server.request("GET /metrics", &[], "").1.contains("burstline_mailbox_connected 1"));
     let rejected = || json!(server.list("/v1/events?type=rejected")).to_string();
     eventually("the reasons", || {
-        ["not about an SBD", "larger than"].iter().all(|why| rejected().contains(why)).then_some(())
+        ["not about an SBD", "larger than", "holds none"]
+            .iter()
+            .all(|why| rejected().contains(why))
+            .then_some(())
     });
 
     site.configure(&config.replace("allow = [", "allow = ['*@other.test', "));

@@ -1,6 +1,7 @@
 //! E-mail in both directions, against a real Dovecot and a real SMTP server.
 
 mod dovecot;
+mod faults;
 mod forms;
 mod mailbox;
 mod sending;
