@@ -80,6 +80,9 @@ pub struct MailboxStatus {
     /// It stays when the connection is back.
     pub last_error: Option<MailboxError>,
     pub mails: MailCounts,
+    /// This node of a cluster leaves the mailbox to another.
+    #[serde(skip)]
+    pub is_standby: bool,
 }
 
 #[derive(Clone, Serialize, ToSchema)]
@@ -99,8 +102,10 @@ pub struct MailCounts {
     pub notices: u64,
     /// From an allowed sender, and neither of those.
     pub rejected: u64,
-    /// From other senders. They stay unmarked, and count again with each connection.
+    /// From other senders. They stay unmarked, and count again after a restart.
     pub refused: u64,
+    /// Attempts in which the mail server did not give a mail. The mail is tried again.
+    pub unreadable: u64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]

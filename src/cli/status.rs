@@ -89,13 +89,14 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         rows.push((
             "mailbox",
             format!(
-                "{}, {} stored, {}, {}, {} rejected, {} refused{}",
+                "{}, {} stored, {}, {}, {} rejected, {} refused, {} unreadable{}",
                 if mailbox["connected"] == true { "connected" } else { "NOT CONNECTED" },
                 mails["stored"],
                 plural(&mails["duplicates"], "duplicate"),
                 plural(&mails["notices"], "notice"),
                 mails["rejected"],
                 mails["refused"],
+                mails["unreadable"],
                 last_error(mailbox)
             ),
         ));

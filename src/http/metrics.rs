@@ -251,6 +251,7 @@ impl Snapshot {
                 ("notice", mails.notices as f64),
                 ("rejected", mails.rejected as f64),
                 ("refused", mails.refused as f64),
+                ("unreadable", mails.unreadable as f64),
             ];
             self.0.extend([
                 (

@@ -105,7 +105,13 @@ impl Status {
             ready: metrics.ready.load(Relaxed),
             driver: api.stages.driver,
             mo: metrics.mo.clone(),
-            mailbox: roster.config.email.imap.as_ref().map(|_| metrics.mailbox.lock().clone()),
+            mailbox: roster
+                .config
+                .email
+                .imap
+                .as_ref()
+                .map(|_| metrics.mailbox.lock().clone())
+                .filter(|mailbox| !mailbox.is_standby),
             latency_us: Latencies {
                 confirmation: metrics.confirmation.recent(),
                 sync: metrics.sync.recent(),

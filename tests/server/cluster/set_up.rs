@@ -94,3 +94,17 @@ fn a_journal_that_is_missing_or_short_is_refused_and_never_passed_over() {
     assert_eq!(server.wait().code(), Some(1));
     site.run(&["serve", "burstline.toml"]).fails("burstline_journal has lost messages");
 }
+
+#[test]
+#[ignore = "needs nats-server"]
+fn only_the_node_that_reads_the_mailbox_reports_on_it() {
+    let nats = Nats::start();
+    let imap = format!("url = 'imap://u:p@127.0.0.1:{}'\nallow = ['a@b.test']", steady_port());
+    let sites = nats.sites::<2>(&format!("[email.imap]\n{imap}"));
+    let servers = sites.each_ref().map(Site::serve);
+    settled(&servers[0], 2);
+    let reports = |server: &&Server<'_>| {
+        server.request("GET /metrics", &[], "").1.contains("burstline_mailbox_connected")
+    };
+    eventually("one reader", || (servers.iter().filter(reports).count() == 1).then_some(()));
+}
