@@ -24,3 +24,60 @@ tests:
           - exp_labels: { severity: critical, outcome: refused }
             exp_annotations:
               summary: Peers are refused and nothing is stored. The gateway's address may have changed.
+
+  - name: a cluster in which one node reads the mailbox, until that fails after eight hours
+    interval: 1m
+    input_series:
+      - series: burstline_mo_connections_total{instance="a",outcome="stored"}
+        values: 0x1000
+      - series: burstline_mo_connections_total{instance="b",outcome="stored"}
+        values: 0x1000
+      - series: burstline_mailbox_mails_total{instance="a",outcome="stored"}
+        values: 0+1x480 480x520
+      - series: burstline_mailbox_connected{instance="a"}
+        values: 1x480 0x520
+      - series: burstline_mailbox_connected{instance="b"}
+        values: 0x1000
+    alert_rule_test:
+      - { eval_time: 8h, alertname: BurstlineNoTraffic, exp_alerts: [] }
+      - { eval_time: 8h, alertname: BurstlineMailboxDown, exp_alerts: [] }
+      - eval_time: 9h
+        alertname: BurstlineMailboxDown
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The mailbox has not been read for ten minutes. Its mail waits there.
+      - eval_time: 15h
+        alertname: BurstlineNoTraffic
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: No message has come for six hours.
+
+  - name: a cluster in which the gateway uses one node, and a stranger tries the other
+    interval: 1m
+    input_series:
+      - series: burstline_mo_connections_total{instance="a",outcome="stored"}
+        values: 0+1x60
+      - series: burstline_mo_connections_total{instance="b",outcome="stored"}
+        values: 0x60
+      - series: burstline_mo_connections_total{instance="b",outcome="refused"}
+        values: 0+1x60
+    alert_rule_test:
+      - { eval_time: 1h, alertname: BurstlineNoTraffic, exp_alerts: [] }
+      - { eval_time: 1h, alertname: BurstlinePeerRefused, exp_alerts: [] }
+
+  - name: a mail that fails once, and one that fails every hour
+    interval: 5m
+    input_series:
+      - series: burstline_mailbox_mails_total{instance="a",outcome="unreadable"}
+        values: 0 1x36
+      - series: burstline_mailbox_mails_total{instance="b",outcome="unreadable"}
+        values: 0 1x11 2x11 3x11
+    alert_rule_test:
+      - eval_time: 150m
+        alertname: BurstlineMailUnreadable
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: b, outcome: unreadable }
+            exp_annotations:
+              summary: The mail server keeps failing to give a mail. The log has its UID.

@@ -1,4 +1,5 @@
 # Prometheus rules. They expect the scrape job to be named `burstline`.
+# Targets that differ only in `instance` count as one cluster. Give separate servers a label each.
 groups:
   - name: burstline
     rules:
@@ -24,7 +25,12 @@ groups:
           summary: At this rate the disk is full within two days. Set retention.max_size.
 
       - alert: BurstlineNoTraffic
-        expr: increase(burstline_mo_connections_total{outcome="stored"}[6h]) == 0
+        # Without a label of its own, `or` would drop the mailbox's series.
+        expr: |
+          sum without (instance, outcome) (
+            increase(burstline_mo_connections_total{outcome="stored"}[6h])
+            or label_replace(increase(burstline_mailbox_mails_total{outcome="stored"}[6h]), "outcome", "mailed", "", "")
+          ) == 0
         for: 30m
         labels: { severity: warning }
         annotations:
@@ -33,7 +39,8 @@ groups:
       - alert: BurstlinePeerRefused
         expr: |
           increase(burstline_mo_connections_total{outcome="refused"}[15m]) > 0
-          and ignoring (outcome) increase(burstline_mo_connections_total{outcome="stored"}[15m]) == 0
+          and ignoring (instance, outcome)
+          sum without (instance) (increase(burstline_mo_connections_total{outcome="stored"}[15m])) == 0
         for: 5m
         labels: { severity: critical }
         annotations:
@@ -67,11 +74,18 @@ groups:
           summary: "Sink {{ $labels.sink }} is more than ten minutes behind."
 
       - alert: BurstlineMailboxDown
-        expr: burstline_mailbox_connected == 0
+        expr: max without (instance) (burstline_mailbox_connected) == 0
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: The mailbox has not been read for ten minutes. Its mail waits there.
+
+      - alert: BurstlineMailUnreadable
+        expr: increase(burstline_mailbox_mails_total{outcome="unreadable"}[70m]) > 0
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: The mail server keeps failing to give a mail. The log has its UID.
 
       - alert: BurstlineDeadLetters
         expr: delta(burstline_sink_dead_letters[1h]) > 0
