@@ -10,18 +10,26 @@ use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Reads a whole file, unless it is larger than `limit`.
 pub fn read_limited(path: &Path, limit: ByteSize) -> io::Result<Vec<u8>> {
-    read_all(File::open(path)?, limit)
+    let file = File::open(path)?;
+    check_size(file.metadata()?.len(), limit)?;
+    // A pipe or a device has no size, and a file may grow.
+    read_all(file, limit)
 }
 
 /// Reads to the end, unless that is more than `limit` away.
 pub fn read_all(source: impl Read, limit: ByteSize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(limit.0 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit.0 {
+    check_size(bytes.len() as u64, limit)?;
+    Ok(bytes)
+}
+
+fn check_size(size: u64, limit: ByteSize) -> io::Result<()> {
+    if size > limit.0 {
         let message = format!("it is larger than the limit of {limit}");
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
     }
-    Ok(bytes)
+    Ok(())
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
@@ -57,24 +65,102 @@ pub enum HexError {
     Digit(char),
     #[error("`{0}` has an odd number of hex digits; each byte takes two")]
     Odd(String),
+    #[error("it has a negative number; write each byte as two hex digits, such as ff for -1")]
+    Negative,
+    #[error(
+        "it looks like a list of decimal numbers; write each byte as two hex digits with only \
+         spaces between, or put 0x before each"
+    )]
+    Decimal,
+    #[error("it mixes \\x escapes with other text; write every byte as two hex digits")]
+    Escapes,
+    #[error("it looks like a dump with offsets; leave those out")]
+    Offsets,
 }
 
-/// Reads hex in any case, with `0x` or `\x` prefixes and with spaces, commas, colons or dashes.
+const HEX_SEPARATORS: &str = ",:;-_\"'[]{}";
+
+/// A first line with more digits than this is part of a long text that was wrapped at any width.
+const WRAPPED_HEX: usize = 16;
+
+/// Reads hex in any case, with `0x` or `\x` prefixes and with spaces, commas, colons or dashes
+/// between whole bytes. Text that may stand for other bytes is refused.
 pub fn parse_hex(text: &str) -> Result<Vec<u8>, HexError> {
-    let text = text.to_ascii_lowercase().replace("\\x", " ");
-    let mut digits = String::new();
-    for word in text.split(|c: char| c.is_whitespace() || ",:;-_\"'[]{}".contains(c)) {
-        let bare = word.strip_prefix("0x").unwrap_or(word);
-        if let Some(bad) = bare.chars().find(|c| !c.is_ascii_hexdigit()) {
-            return Err(HexError::Digit(bad));
-        }
-        // As C and Python print a small byte: 0x5.
-        if bare.len() == 1 && word.len() == 3 {
-            digits.push('0');
-        }
-        digits.push_str(bare);
+    let mut text = text.trim().to_ascii_lowercase().replace(is_invisible, "");
+    let first_line = text.lines().next().unwrap_or_default();
+    if first_line.len() > WRAPPED_HEX && first_line.chars().all(|c| c.is_ascii_hexdigit()) {
+        text = text.replace(['\r', '\n'], "");
     }
-    hex::decode(&digits).map_err(|_| HexError::Odd(shorten(&digits, 24)))
+    let has_escapes = text.contains("\\x");
+    let text = text.replace("\\x", " 0x");
+    // The digits of each word, and whether it has a prefix.
+    let words: Vec<(&str, bool)> = text
+        .split(|c: char| c.is_whitespace() || HEX_SEPARATORS.contains(c))
+        .filter(|word| !word.is_empty())
+        .map(|word| word.strip_prefix("0x").map_or((word, false), |digits| (digits, true)))
+        .collect();
+    let mut characters = words.iter().flat_map(|(digits, _)| digits.chars());
+    if let Some(bad) = characters.find(|c| !c.is_ascii_hexdigit()) {
+        return Err(HexError::Digit(bad));
+    }
+    refuse_other_notations(&text, &words, has_escapes)?;
+
+    let mut bytes = Vec::new();
+    for (digits, has_prefix) in words {
+        // C and Python print a small byte as 0x5.
+        let padding = if has_prefix && digits.len() == 1 { "0" } else { "" };
+        let word = hex::decode(format!("{padding}{digits}"));
+        bytes.extend(word.map_err(|_| HexError::Odd(shorten(digits, 24)))?);
+    }
+    Ok(bytes)
+}
+
+/// Other ways to write bytes use the same characters as hex does.
+fn refuse_other_notations(
+    text: &str,
+    words: &[(&str, bool)],
+    has_escapes: bool,
+) -> Result<(), HexError> {
+    let is_digit = |c: char| c.is_ascii_hexdigit();
+    let is_sign =
+        |at: usize| !text[..at].ends_with(is_digit) && text[at + 1..].starts_with(is_digit);
+    if text.match_indices('-').any(|(at, _)| is_sign(at)) {
+        return Err(HexError::Negative);
+    }
+    // In `\x01ab\x02` the letters are text. PostgreSQL writes one `\x` before all the digits.
+    let is_escape = |(digits, has_prefix): &(&str, bool)| *has_prefix && digits.len() <= 2;
+    if has_escapes && words.len() > 1 && !words.iter().all(is_escape) {
+        return Err(HexError::Escapes);
+    }
+    let is_decimal = |digits: &str| digits.parse::<u32>().is_ok_and(|n| n.to_string() == digits);
+    let mut bare = words.iter().filter(|(_, has_prefix)| !has_prefix).peekable();
+    let is_list = text.contains([',', ';', '[', '{']) && bare.peek().is_some();
+    if is_list && bare.all(|(digits, _)| is_decimal(digits)) {
+        return Err(HexError::Decimal);
+    }
+    let start = text.strip_prefix("0x").unwrap_or(text).strip_prefix("0000");
+    let after_zeros = start.unwrap_or_default().trim_start_matches('0');
+    if [": ", ":\t", "  ", "\t"].iter().any(|gap| after_zeros.starts_with(gap)) {
+        return Err(HexError::Offsets);
+    }
+    Ok(())
+}
+
+/// Whether a character has no shape of its own. Such marks come along when text is pasted, and
+/// some of them change the direction of the text that follows.
+pub fn is_invisible(character: char) -> bool {
+    matches!(
+        character,
+        '\u{ad}' | '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}'
+    )
+}
+
+/// Whether a character could end a line, drive a terminal, or hide or reorder text. The two joiners
+/// are part of the spelling of some languages.
+fn needs_escape(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{2028}' | '\u{2029}')
+        || is_invisible(character) && !matches!(character, '\u{200c}' | '\u{200d}')
 }
 
 /// At most `limit` characters of `text`, with `…` where it was cut.
@@ -89,13 +175,26 @@ pub fn shorten(text: &str, limit: usize) -> String {
 pub fn one_line(text: &str) -> String {
     let mut line = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control() {
+        if needs_escape(character) {
             line.extend(character.escape_default());
         } else {
             line.push(character);
         }
     }
     line
+}
+
+/// JSON with the same meaning that is safe for a terminal. JSON itself escapes only ASCII controls.
+pub fn safe_json(json: impl ToString) -> String {
+    let mut safe = String::new();
+    for character in json.to_string().chars() {
+        if character > '~' && needs_escape(character) {
+            safe += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
 }
 
 /// `count` and the noun that goes with it, whose plural ends in s.
@@ -151,11 +250,79 @@ mod tests {
 
     #[test]
     fn hex_is_read_as_people_paste_it() {
-        for text in ["01ab", "0X01AB", "01 AB\n", "0x1, 0xab", "01:ab", "\\x01\\xab", "01a\nb"] {
+        for text in [
+            "01ab",
+            "0X01AB",
+            "01 AB\n",
+            "0x1, 0xab",
+            "01:ab",
+            "\\x01\\xab",
+            "\\x1\\xab",
+            "\\x01ab",
+            "[01, ab]",
+            "01-AB",
+            "\u{202a}01ab\u{202c}",
+        ] {
             assert_eq!(parse_hex(text), Ok(vec![1, 0xab]), "{text}");
         }
         assert_eq!(parse_hex("01g2"), Err(HexError::Digit('g')));
         assert_eq!(parse_hex("012"), Err(HexError::Odd("012".into())));
+    }
+
+    #[test]
+    fn hex_may_be_wrapped_or_have_no_letters() {
+        assert_eq!(parse_hex("01010101010101010\r\n101"), Ok(vec![1; 10]));
+        for text in ["10 20", "1020", "{0x10, 0x20}", "10:20"] {
+            assert_eq!(parse_hex(text), Ok(vec![0x10, 0x20]), "{text}");
+        }
+        assert_eq!(parse_hex("0000 01"), Ok(vec![0, 0, 1]));
+        assert_eq!(parse_hex(""), Ok(vec![]));
+    }
+
+    #[test]
+    fn text_that_may_stand_for_other_bytes_is_not_hex() {
+        let odd = |word: &str| HexError::Odd(word.into());
+        for (text, error) in [
+            ("1 2 3 4", odd("1")),
+            ("1\n2", odd("1")),
+            ("a:b", odd("a")),
+            ("100 200", odd("100")),
+            ("0x123 0x456", odd("123")),
+            ("[10, 200, 5]", HexError::Decimal),
+            ("[10 20]", HexError::Decimal),
+            ("10,20", HexError::Decimal),
+            ("0x10, 20", HexError::Decimal),
+            ("-1, -2", HexError::Negative),
+            ("10 -20", HexError::Negative),
+            ("-0x10", HexError::Negative),
+            ("\\x01ab\\x02", HexError::Escapes),
+            ("b'\\x01a'", HexError::Escapes),
+            ("00000000: 0102 0304", HexError::Offsets),
+            ("0000   01 02", HexError::Offsets),
+        ] {
+            assert_eq!(parse_hex(text), Err(error), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_file_is_refused_by_its_size_before_it_is_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(257 << 20).unwrap();
+        let bytes_read = || {
+            let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+            counters.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
+        };
+        let before = bytes_read();
+        let error = read_limited(file.path(), ByteSize::mib(256)).unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::FileTooLarge);
+        assert!(bytes_read() - before < 4096);
+    }
+
+    #[test]
+    fn no_text_can_change_the_direction_of_its_line() {
+        assert_eq!(one_line("a\u{202e}b\u{2067}\u{2028}"), "a\\u{202e}b\\u{2067}\\u{2028}");
+        assert_eq!(one_line("می\u{200c}رود"), "می\u{200c}رود");
+        assert_eq!(safe_json("[\n\"é\u{202e}\u{9b}\"]"), "[\n\"é\\u202e\\u009b\"]");
     }
 
     #[test]
