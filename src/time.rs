@@ -70,7 +70,7 @@ impl fmt::Display for Time {
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "expected a time such as 2026-01-05 or 2026-01-05T10:00:00Z; with no offset it is UTC, and in a URL a + is written %2B"
+    "expected a time such as 2026-01-05 or 2026-01-05T10:00:00Z; with no offset it is UTC, a named zone needs its offset, and in a URL a + is written %2B"
 )]
 pub struct TimeError;
 
@@ -78,8 +78,17 @@ impl FromStr for Time {
     type Err = TimeError;
 
     fn from_str(text: &str) -> Result<Self, TimeError> {
-        let in_utc = |_| TimeZone::UTC.to_timestamp(text.trim().parse::<DateTime>()?);
-        let timestamp = text.trim().parse::<Timestamp>().or_else(in_utc).map_err(|_| TimeError)?;
+        let text = text.trim();
+        let names = ["UTC", "utc", "GMT", "[UTC]", " Z"];
+        let text = names.iter().find_map(|name| text.strip_suffix(name)).unwrap_or(text);
+        let text = text.trim_end().replace(" +", "+").replace(" -", "-");
+        let in_utc = || TimeZone::UTC.to_timestamp(text.parse::<DateTime>()?);
+        let timestamp = match text.parse::<Timestamp>() {
+            Ok(timestamp) => timestamp,
+            // There is no database of zones here, so `[Europe/Oslo]` alone gives no offset.
+            Err(_) if text.contains('[') => return Err(TimeError),
+            Err(_) => in_utc().map_err(|_| TimeError)?,
+        };
         Self::from_millis(timestamp.as_millisecond()).ok_or(TimeError)
     }
 }
@@ -105,16 +114,62 @@ impl<'de> Deserialize<'de> for Time {
     }
 }
 
+/// Why the unit `M` is refused or warned of.
+pub const CAPITAL_M: &str = "`M` means months and `m` minutes; write `months` or `min`";
+
+/// Whether a length of time, such as `1h 30m`, has this unit.
+pub fn has_unit(duration: &str, unit: &str) -> bool {
+    duration.split(|c: char| !c.is_alphabetic()).any(|word| word == unit)
+}
+
+/// Reads a length of time on the command line.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    if has_unit(text, "M") {
+        return Err(CAPITAL_M.to_owned());
+    }
+    humantime::parse_duration(text).map_err(|why| why.to_string())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_time_is_read_with_or_without_its_offset() {
-        for text in ["2026-01-05", "2026-01-05 00:00", "2026-01-05T01:00:00+01:00"] {
+        for text in [
+            "2026-01-05",
+            "2026-01-05 00:00",
+            "2026-01-05T01:00:00+01:00",
+            "2026-01-05 00:00:00 UTC",
+            "2026-01-05 GMT",
+            "2026-01-05 01:00:00 +0100",
+            "2026-01-04 19:00 -05:00",
+            "2026-01-05 00:00:00 +0000 UTC",
+            "2026-01-05T01:00:00+01:00[Europe/Oslo]",
+            "2026-01-05T00:00[UTC]",
+        ] {
             assert_eq!(text.parse::<Time>().unwrap().to_string(), "2026-01-05T00:00:00.000Z");
         }
-        assert!("yesterday".parse::<Time>().is_err());
+    }
+
+    #[test]
+    fn a_time_whose_offset_is_unknown_is_refused() {
+        for text in [
+            "yesterday",
+            "2026-01-05T10:00:00[Europe/Oslo]",
+            "2026-01-05 10:00 CET",
+            "2026-01-05T10:00:00 01:00",
+            "2026-01-05 +0100",
+        ] {
+            assert!(text.parse::<Time>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn months_are_spelt_out() {
+        assert_eq!(parse_duration("1h 10m"), Ok(Duration::from_secs(4200)));
+        assert_eq!(parse_duration("1h10M"), Err(CAPITAL_M.to_owned()));
+        assert!(parse_duration("10 months").is_ok());
     }
 
     #[test]
