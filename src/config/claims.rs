@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Deserializer};
 
 use super::values;
+use crate::text::is_invisible;
 
 const DIGITS: u32 = 15;
 
@@ -21,6 +22,17 @@ pub struct Pattern {
 
 impl Pattern {
     pub const ALL: Self = Self { digits: 0, prefix: 0 };
+
+    /// Reads one IMEI as people type or paste it: with spaces, dashes or invisible marks.
+    pub fn imei(text: &str) -> Result<Imei, PatternError> {
+        let single = text.parse::<Self>()?.single().filter(|_| !text.contains('*'));
+        single.ok_or(PatternError::Character('*'))
+    }
+
+    /// How many digits a device has to share with it.
+    pub fn digits(self) -> u32 {
+        self.digits
+    }
 
     /// The device, if this is no prefix.
     pub fn single(self) -> Option<Imei> {
@@ -60,7 +72,7 @@ impl FromStr for Pattern {
         let (text, is_prefix) = text.strip_suffix('*').map_or((text, false), |start| (start, true));
         let digits: Vec<u32> = text
             .chars()
-            .filter(|c| !c.is_whitespace() && !"-‐‑–".contains(*c))
+            .filter(|c| !c.is_whitespace() && !is_invisible(*c) && !"-‐‑–".contains(*c))
             .map(|c| c.to_digit(10).ok_or(PatternError::Character(c)))
             .collect::<Result<_, _>>()?;
         if digits.len() > DIGITS as usize || (digits.len() < DIGITS as usize && !is_prefix) {
@@ -168,6 +180,8 @@ mod tests {
     fn a_pattern_is_read_as_people_type_it() {
         let read = |text: &str| text.parse::<Pattern>().map(|pattern| pattern.to_string());
         assert_eq!(read("30-023401 000000-1"), Ok("300234010000001".into()));
+        assert_eq!(read("\u{202a}300234010000001\u{202c}"), Ok("300234010000001".into()));
+        assert_eq!(Pattern::imei("0030*"), Err(PatternError::Character('*')));
         assert_eq!(read("0030*"), Ok("0030*".into()));
         assert_eq!(read("3.00234E+14"), Err(PatternError::Rounded));
         assert_eq!(read("3,00234e14"), Err(PatternError::Rounded));

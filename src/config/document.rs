@@ -16,8 +16,12 @@ use crate::text;
 const MAX_FILE: ByteSize = ByteSize::mib(16);
 pub const MAX_SECRET: ByteSize = ByteSize::kib(64);
 
+/// How the keys end that take a length of time.
+const TIME_KEYS: &[&str] =
+    &["timeout", "interval", "lifetime", "_after", "_age", "_every", "_in", "_skew", "_window"];
+
 /// A mistake in a file that a user wrote.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub struct Error {
     pub path: PathBuf,
     pub line: Option<usize>,
@@ -39,12 +43,18 @@ impl fmt::Display for Error {
 pub struct Origin {
     path: PathBuf,
     lines: HashMap<String, usize>,
+    /// Each length of time as it is written, after its key.
+    pub(super) times: Vec<(String, String)>,
+    /// Warnings about the devices files that it names.
+    pub(super) doubts: Vec<Error>,
+    /// A devices file that has no text at all.
+    pub(super) blank_file: Option<PathBuf>,
 }
 
 impl Origin {
     /// For values that come from `source` and not from a file.
     pub fn named(source: &str) -> Self {
-        Self { path: source.into(), lines: HashMap::new() }
+        Self { path: source.into(), ..Self::default() }
     }
 
     /// The folder at which the file's relative paths start.
@@ -106,7 +116,7 @@ impl Document {
         })?;
         let lines =
             spans.iter().map(|(key, span, _)| (key.clone(), self.line(span.start))).collect();
-        let origin = Origin { path: self.path.clone(), lines };
+        let mut origin = Origin { path: self.path.clone(), lines, ..Origin::default() };
         if let Some(key) = guessed {
             return Err(
                 origin.error(&key, "the text is in an unknown encoding; save the file as UTF-8")
@@ -114,6 +124,17 @@ impl Document {
         }
 
         prepare(root.get_mut(), &origin)?;
+        // `prepare` may have moved a value, so its key in the file is found by its place.
+        let keys: HashMap<_, _> = spans.iter().map(|(key, _, value)| (value, key)).collect();
+        walk(root.get_mut(), "", &mut |key, _, value| {
+            let is_time = TIME_KEYS.iter().any(|end| key.ends_with(end)) && !is_free_form(key);
+            if let Some(text) = value.get_ref().as_str().filter(|_| is_time)
+                && let Some(key) = keys.get(&value.span())
+            {
+                origin.times.push((key.to_string(), text.to_owned()));
+            }
+            Ok(())
+        })?;
         let value = T::deserialize(toml::de::Deserializer::from(root)).map_err(|error| {
             let message = with_fix(error.message());
             let at = error.span().unwrap_or_default();
@@ -155,6 +176,11 @@ fn with_fix(message: &str) -> String {
     };
     let typed = names.next().unwrap_or_default();
     format!("{what} `{typed}`; {}", text::suggest(typed, names))
+}
+
+/// Whether the user chooses the key's name, which then says nothing about its value.
+fn is_free_form(key: &str) -> bool {
+    key.contains(".settings.") || key.contains(".headers.")
 }
 
 type Visit<'v, 'i> =
@@ -263,8 +289,7 @@ pub fn fold_choices(root: &mut DeTable<'_>, keys: &[&str]) -> Result<(), Error> 
         let name = key.rsplit('.').next().and_then(|name| name.split('[').next()).unwrap_or(key);
         if let DeValue::String(text) = value.get_mut()
             && keys.contains(&name)
-            && !key.contains(".settings.")
-            && !key.contains(".headers.")
+            && !is_free_form(key)
         {
             *text = text.trim().to_lowercase().into();
         }

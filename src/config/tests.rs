@@ -173,3 +173,35 @@ fn a_mistake_in_a_sink_is_named_and_its_secrets_are_not() {
         assert!(message.contains(expected) && !message.contains("hunter2"), "{message}");
     }
 }
+
+/// The warnings about a config that has a customer with a sink, and also `keys`.
+fn doubts(keys: &str) -> Vec<String> {
+    let rest = "customers.c.devices = ['*']\ncustomers.c.sinks = ['s']\n\
+                sinks.s.type = 'webhook'\nsinks.s.url = 'http://127.0.0.1/'";
+    parse(&format!("{keys}\n{rest}")).unwrap().doubts().iter().map(Error::to_string).collect()
+}
+
+#[test]
+fn a_unit_that_may_be_a_slip_and_a_short_token_give_a_warning() {
+    for (keys, expected) in [
+        ("retention.max_age = '6m'", "line 1: retention.max_age: `6m`: `m` means minutes"),
+        ("retention.max_age = '1y 6m'", "`m` means minutes"),
+        ("retention.max_age = '23h'", "less than a day"),
+        (
+            "customers.c.mt.expires_in = '10M'",
+            "line 1: customers.c.mt.expires_in: `10M`: `M` means",
+        ),
+        ("customers.c.expect_every = '1h30M'", "`M` means months"),
+        ("sinks.s.timeout = '1M'", "line 1: sinks.s.timeout: `1M`"),
+        ("http.token = 'hunter2'", "line 1: http.token: a token of fewer than 12"),
+        ("customers.c.token = 'hunter2'", "customers.c.token: a token of fewer"),
+        ("tokens.t = { token = 'hunter2', scopes = ['read'] }", "tokens.t.token: a token of fewer"),
+    ] {
+        let found = doubts(keys);
+        assert!(found.len() == 1 && found[0].contains(expected), "{keys}: {found:?}");
+        assert!(!found[0].contains("hunter2"));
+    }
+    let clear = "retention.max_age = '6 months'\nstorage.segment_size = '16M'\n\
+                 customers.c.expect_every = '10m'\ncustomers.c.settings.timeout = '1M'";
+    assert_eq!(doubts(clear), [""; 0]);
+}

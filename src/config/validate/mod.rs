@@ -1,16 +1,22 @@
 //! The checks that involve more than one key.
 
+mod doubts;
+
 use std::collections::HashMap;
 use std::io::ErrorKind;
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 
 use super::devices_file::Listed;
 use super::document::MAX_SECRET;
 use super::{Claims, Config, Error, Listen, Names, Pattern, Secret, Target, devices_file, email};
 use crate::text;
+pub use doubts::doubts;
 
 const MAX_NAME: usize = 64;
 const MAX_TOKEN: usize = 1024;
+
+const BLANK_FILE: &str = "the file is empty, which a reload refuses; \
+                          write it again, or for no devices leave just the heading `IMEI`";
 
 /// Resolves the paths of a config that has just been read, checks it and works out its claims.
 pub fn finish(mut config: Config) -> Result<Config, Error> {
@@ -28,8 +34,20 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
         }
     }
     config.names = config.customers.keys().cloned().collect();
-    (config.claims, config.listed) = claims(&config)?;
+    (config.claims, config.listed) = claims(&mut config)?;
     Ok(config)
+}
+
+impl Config {
+    /// Loads the config for a server that is running. An export that fails often leaves an empty
+    /// file. To take that as "no devices" would cancel the customer's pending MT messages.
+    pub fn load_for_reload(path: &Path) -> Result<Self, Error> {
+        let config = Self::load(path)?;
+        match config.origin.blank_file {
+            Some(path) => Err(Error { path, line: None, message: BLANK_FILE.to_owned() }),
+            None => Ok(config),
+        }
+    }
 }
 
 fn anchor_paths(config: &mut Config) {
@@ -112,7 +130,8 @@ fn check_sinks(config: &Config) -> Result<(), Error> {
     Ok(())
 }
 
-fn check_tokens(config: &Config) -> Result<(), Error> {
+/// Every token of the API, after its key.
+fn tokens(config: &Config) -> impl Iterator<Item = (String, &str)> {
     let customers = config
         .customers
         .iter()
@@ -121,13 +140,16 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
         .tokens
         .iter()
         .map(|(name, named)| (format!("tokens.{name}.token"), Some(&named.token)));
-    let mut seen = HashMap::new();
-    for (key, token) in [("http.token".to_owned(), config.http.token.as_ref())]
+    [("http.token".to_owned(), config.http.token.as_ref())]
         .into_iter()
         .chain(customers)
         .chain(named)
-    {
-        let Some(token) = token.map(Secret::expose) else { continue };
+        .filter_map(|(key, token)| Some((key, token.map(Secret::expose)?)))
+}
+
+fn check_tokens(config: &Config) -> Result<(), Error> {
+    let mut seen = HashMap::new();
+    for (key, token) in tokens(config) {
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(config
                 .origin
@@ -183,7 +205,7 @@ fn check_credentials(config: &Config) -> Result<(), Error> {
     Ok(())
 }
 
-fn claims(config: &Config) -> Result<(Claims, Names), Error> {
+fn claims(config: &mut Config) -> Result<(Claims, Names), Error> {
     let (mut claims, mut listed) = (Claims::default(), Names::default());
     for (id, (name, customer)) in config.customers.iter().enumerate() {
         let mut claim = |pattern: Pattern, device_name: Option<Box<str>>| {
@@ -204,7 +226,14 @@ fn claims(config: &Config) -> Result<(Claims, Names), Error> {
             })?;
         }
         let Some(path) = &customer.devices_file else { continue };
-        for Listed { pattern, name, line } in devices_file::read(path)? {
+        let file = devices_file::read(path)?;
+        config.origin.doubts.extend(file.doubts);
+        if file.is_blank {
+            let message = BLANK_FILE.to_owned();
+            config.origin.doubts.push(Error { path: path.clone(), line: None, message });
+            config.origin.blank_file = Some(path.clone());
+        }
+        for Listed { pattern, name, line } in file.devices {
             claim(pattern, name).map_err(|message| Error {
                 path: path.clone(),
                 line: Some(line),
@@ -213,40 +242,4 @@ fn claims(config: &Config) -> Result<(Claims, Names), Error> {
         }
     }
     Ok((claims, listed))
-}
-
-pub fn doubts(config: &Config) -> Vec<Error> {
-    let mut doubts = Vec::new();
-    let mut doubt = |key: String, message| doubts.push(config.origin.error(&key, message));
-    if config.customers.is_empty() && config.has_role(super::Role::Decode) {
-        doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
-    }
-    for (index, (name, customer)) in config.customers.iter().enumerate() {
-        if config.claims.count(index) == (0, 0) {
-            doubt(format!("customers.{name}"), "it has no devices, so it gets no messages");
-        }
-        if customer.sinks.is_empty() {
-            doubt(
-                format!("customers.{name}"),
-                "it has no `sinks`, so its events stay in the event log",
-            );
-        }
-    }
-    if config.email.smtp.is_some() && config.email.imap.is_none() {
-        doubt(
-            "email.smtp".into(),
-            "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
-        );
-    }
-    for (name, sink) in &config.sinks {
-        if let super::Target::Webhook(webhook) = &sink.target
-            && let Some(message) = webhook.doubt_about_secret()
-        {
-            doubt(format!("sinks.{name}.secret"), message);
-        }
-        if !config.customers.values().any(|customer| customer.sinks.contains(name)) {
-            doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
-        }
-    }
-    doubts
 }

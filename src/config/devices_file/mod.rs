@@ -1,0 +1,156 @@
+//! A customer's list of devices, as a spreadsheet or an editor saves it.
+//!
+//! The IMEI column is the one whose heading says so, or else the first to hold an IMEI. Rows above
+//! the first device are titles and headings. From there on every IMEI has to be sound, since a
+//! device that is skipped in silence would lose its customer. The name is in the column whose
+//! heading says so; with no headings, it is the first cell that has a letter. Whatever can be read
+//! in two ways gives a warning.
+
+mod cells;
+mod headings;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use bytesize::ByteSize;
+use csv::StringRecord;
+
+use super::claims::Pattern;
+use super::document::Error;
+use crate::text;
+use cells::{clean, resembles_imei};
+use headings::Headings;
+use table::Table;
+
+const MAX_FILE: ByteSize = ByteSize::mib(256);
+
+/// How many rows are searched for the separator and for the headings.
+const FIRST_ROWS: usize = 1000;
+
+pub struct DevicesFile {
+    pub devices: Vec<Listed>,
+    pub doubts: Vec<Error>,
+    /// Whether it has no text at all, not even a heading.
+    pub is_blank: bool,
+}
+
+#[derive(Debug)]
+pub struct Listed {
+    pub pattern: Pattern,
+    pub name: Option<Box<str>>,
+    pub line: usize,
+}
+
+/// An error or a warning, with its line if it is about one.
+type Remark = (Option<usize>, String);
+
+pub fn read(path: &Path) -> Result<DevicesFile, Error> {
+    let error = |(line, message)| Error { path: path.to_owned(), line, message };
+    let bytes = text::read_limited(path, MAX_FILE)
+        .map_err(|cause| error((None, format!("cannot read it: {cause}"))))?;
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err(error((None, "this is a workbook; save it as CSV".into())));
+    }
+    let (text, encoding_guessed) = text::decode(&bytes);
+    drop(bytes);
+    let (devices, mut doubts) = parse(&text).map_err(error)?;
+    let mut names = devices.iter().filter_map(|device| device.name.as_deref());
+    if encoding_guessed && let Some(name) = names.find(|name| !name.is_ascii()) {
+        let message = format!(
+            "it is not UTF-8, so names such as `{}` are read as Windows-1252; save it as CSV UTF-8",
+            cells::shown(name)
+        );
+        doubts.push((None, message));
+    }
+    let doubts = doubts.into_iter().map(error).collect();
+    Ok(DevicesFile { devices, doubts, is_blank: text.trim().is_empty() })
+}
+
+/// The devices and the warnings.
+fn parse(text: &str) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
+    let (mut table, separator) = (Table::default(), separator(text));
+    for record in records(text, separator).skip(title_rows(text, separator)) {
+        let record = record.map_err(|error| (None, error.to_string()))?;
+        let (line, rest) =
+            record.position().map_or((0, text), |at| (at.line(), &text[at.byte() as usize..]));
+        // The reader gives the place before any blank lines that it skipped.
+        let line = line as usize + rest.bytes().take_while(|byte| *byte == b'\n').count();
+        let swallows_rows = |cell: &&str| cell.lines().skip(1).any(cells::holds_long_number);
+        if let Some(cell) = record.iter().find(swallows_rows) {
+            if !rest.contains(&format!("\"{}\"", cell.replace('"', "\"\""))) {
+                let message = "a quote is opened here and not closed, and takes in the rows below";
+                return Err((Some(line), message.into()));
+            }
+            table.doubt(
+                line,
+                "a quoted cell runs over several lines, and the IMEI in it is not read; \
+                 if those lines are devices, remove the quotes",
+            );
+        }
+        table.add(&row(&record, separator), line)?;
+    }
+    table.finish()
+}
+
+fn records(text: &str, separator: u8) -> impl Iterator<Item = csv::Result<StringRecord>> {
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(separator)
+        .from_reader(text.as_bytes())
+        .into_records()
+}
+
+/// The cells of a record. The CSV reader ignores a quote that follows a space, as in `1, "a, b"`,
+/// so such a cell is put together here.
+fn row(record: &StringRecord, separator: u8) -> Vec<Cow<'_, str>> {
+    let pieces: Vec<&str> = record.iter().collect();
+    let (mut row, mut rest) = (Vec::new(), &pieces[..]);
+    while let [first, ..] = rest {
+        let opens = first.starts_with(' ') && first.trim_start().starts_with('"');
+        let mut quotes = 0;
+        let closes = |piece: &&str| {
+            quotes += piece.matches('"').count();
+            quotes % 2 == 0
+        };
+        let last = opens.then(|| rest.iter().position(closes)).flatten();
+        let last = last.filter(|last| rest[*last].trim_end().ends_with('"'));
+        row.push(last.map_or(Cow::from(*first), |last| {
+            let whole = rest[..=last].join(&char::from(separator).to_string());
+            let whole = whole.trim();
+            whole[1..whole.len() - 1].replace("\"\"", "\"").into()
+        }));
+        rest = &rest[last.unwrap_or(0) + 1..];
+    }
+    row
+}
+
+/// The separator that leaves an IMEI standing alone on the most of the first rows.
+fn separator(text: &str) -> u8 {
+    let score = |separator: &u8| {
+        let records = records(text, *separator).flatten().take(FIRST_ROWS);
+        records.filter(|record| record.iter().map(clean).any(resembles_imei)).count()
+    };
+    // The last wins a tie. Commas come first because they also occur in names and as decimal marks.
+    [b',', b'|', b';', b'\t']
+        .into_iter()
+        .max_by_key(|mark| (score(mark), text.contains(char::from(*mark))))
+        .unwrap_or(b',')
+}
+
+/// How many rows stand above the headings. Their text may hold any number, such as an account's.
+fn title_rows(text: &str, separator: u8) -> usize {
+    let records = records(text, separator).map_while(Result::ok).take(FIRST_ROWS);
+    let is_headings = |record: StringRecord| {
+        let cells: Vec<&str> = record.iter().map(clean).collect();
+        let is_comment = cells.first().is_some_and(|first| first.starts_with('#'));
+        !is_comment && Headings::of(&cells).is_some()
+    };
+    records
+        .take_while(|record| !record.iter().map(clean).any(resembles_imei))
+        .position(is_headings)
+        .unwrap_or(0)
+}

@@ -1,0 +1,72 @@
+//! Warnings about what is allowed and probably not meant.
+
+use std::time::Duration;
+
+use crate::config::{Config, Error, Role};
+use crate::time;
+
+const SHORTEST_TOKEN: usize = 12;
+const SHORTEST_RETENTION: Duration = Duration::from_secs(86_400);
+
+pub fn doubts(config: &Config) -> Vec<Error> {
+    let mut doubts = config.origin.doubts.clone();
+    let mut doubt = |key: String, message| doubts.push(config.origin.error(&key, message));
+    if config.customers.is_empty() && config.has_role(Role::Decode) {
+        doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
+    }
+    for (index, (name, customer)) in config.customers.iter().enumerate() {
+        if config.claims.count(index) == (0, 0) {
+            doubt(format!("customers.{name}"), "it has no devices, so it gets no messages");
+        }
+        if customer.sinks.is_empty() {
+            doubt(
+                format!("customers.{name}"),
+                "it has no `sinks`, so its events stay in the event log",
+            );
+        }
+    }
+    if config.email.smtp.is_some() && config.email.imap.is_none() {
+        doubt(
+            "email.smtp".into(),
+            "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
+        );
+    }
+    for (name, sink) in &config.sinks {
+        if let crate::config::Target::Webhook(webhook) = &sink.target
+            && let Some(message) = webhook.doubt_about_secret()
+        {
+            doubt(format!("sinks.{name}.secret"), message);
+        }
+        if !config.customers.values().any(|customer| customer.sinks.contains(name)) {
+            doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
+        }
+    }
+    doubts.extend(short_tokens(config).chain(unclear_times(config)));
+    doubts
+}
+
+fn short_tokens(config: &Config) -> impl Iterator<Item = Error> {
+    super::tokens(config).filter(|(_, token)| token.len() < SHORTEST_TOKEN).map(|(key, _)| {
+        let message = format!(
+            "a token of fewer than {SHORTEST_TOKEN} characters is short enough to guess; \
+             make one with `openssl rand -hex 16`"
+        );
+        config.origin.error(&key, message)
+    })
+}
+
+fn unclear_times(config: &Config) -> impl Iterator<Item = Error> {
+    config.origin.times.iter().filter_map(|(key, written)| {
+        let is_retention = key == "retention.max_age";
+        let why = if time::has_unit(written, "M") {
+            time::CAPITAL_M
+        } else if is_retention && time::has_unit(written, "m") {
+            "`m` means minutes, and older messages are deleted for good; write `months` or `min`"
+        } else if is_retention && config.retention.max_age < SHORTEST_RETENTION {
+            "this is less than a day, and older messages are deleted for good"
+        } else {
+            return None;
+        };
+        Some(config.origin.error(key, format!("`{written}`: {why}")))
+    })
+}
