@@ -115,7 +115,7 @@ type NewConfig = anyhow::Result<(Arc<Config>, Vec<String>)>;
 
 fn read_config(file: Option<&Path>, running: &Arc<Config>) -> NewConfig {
     let Some(file) = file else { return Ok((running.clone(), Vec::new())) };
-    let mut config = Config::load(file).map_err(|mut error| {
+    let mut config = Config::load_for_reload(file).map_err(|mut error| {
         if error.message.contains("the environment variable") {
             error.message += ". A running server does not see new variables: restart it, \
                               or keep the value in a file and write `${file:PATH}`";
