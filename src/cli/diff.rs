@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use crate::text::{one_line, shorten};
+use crate::time::Time;
 
 /// Numbers this close, relative to their size, count as equal in an expectation.
 const TOLERANCE: f64 = 1e-9;
@@ -51,6 +52,11 @@ fn walk(path: &str, left: Option<&Value>, right: Option<&Value>, lenient: bool) 
         {
             Vec::new()
         }
+        (Some(Value::String(left)), Some(Value::String(right)))
+            if lenient && is_same_time(left, right) =>
+        {
+            Vec::new()
+        }
         _ if left == right => Vec::new(),
         _ => {
             let show = |value: Option<&Value>| {
@@ -63,11 +69,26 @@ fn walk(path: &str, left: Option<&Value>, right: Option<&Value>, lenient: bool) 
     }
 }
 
+/// Whether `actual` is a time with its offset, and `expected` is that moment in any spelling.
+fn is_same_time(expected: &str, actual: &str) -> bool {
+    expected.parse::<Time>().is_ok_and(|time| actual.parse().ok() == Some(time.timestamp()))
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn an_expected_time_may_have_any_offset() {
+        let differences = |expected: &str| {
+            against_expectation("t", &json!(expected), &json!("1970-01-01T00:00:05Z"))
+        };
+        assert_eq!(differences("1970-01-01T01:00:05+01:00"), []);
+        assert_eq!(differences("1970-01-01T00:00:05.000Z"), []);
+        assert_eq!(differences("1970-01-01T00:00:05+01:00").len(), 1);
+    }
 
     #[test]
     fn an_expectation_may_leave_out_keys_and_not_items() {

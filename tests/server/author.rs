@@ -1,6 +1,8 @@
 //! `burstline plugin`, as a plugin's author uses it.
 
+use std::fs::{self, File};
 use std::process::Command;
+use std::time::{Duration, SystemTime};
 
 use serde_json::Value;
 
@@ -60,6 +62,43 @@ fn test_shows_where_an_example_differs() {
 }
 
 #[test]
+fn test_fails_on_a_plugin_that_is_older_than_its_source() {
+    let site = Site::empty();
+    site.run(&["plugin", "new", "thermo"]).ok();
+    fs::copy(PROBE, site.path("thermo/thermo.wasm")).unwrap();
+    let edit = |name: &str| {
+        let file = File::options().append(true).create(true).open(site.path(name)).unwrap();
+        file.set_modified(SystemTime::now() + Duration::from_secs(60)).unwrap();
+    };
+    site.write("thermo/examples.toml", "[[example]]\ntext = 'echo'");
+    fs::create_dir(site.path("thermo/target")).unwrap();
+    ["thermo/examples.toml", "thermo/README.md", "thermo/target/made.rs"]
+        .into_iter()
+        .for_each(edit);
+    site.run(&["plugin", "test", "thermo"]).ok();
+
+    edit("thermo/src/lib.rs");
+    let stale = "thermo/src/lib.rs is newer than thermo/thermo.wasm; run `burstline plugin build`";
+    site.run(&["plugin", "test", "thermo"]).fails(stale);
+    for args in [
+        ["plugin", "test", "thermo", "--plugin", "thermo/thermo.wasm"],
+        ["plugin", "run", "thermo/thermo.wasm", "--text", "echo"],
+    ] {
+        let output = site.run(&args);
+        assert!(output.code == Some(0) && output.stderr.contains(stale), "{}", output.stderr);
+    }
+}
+
+#[test]
+fn a_device_cannot_reverse_the_text_of_a_terminal() {
+    let (site, payload) = (Site::empty(), "json \"a\u{202e}b\"");
+    let run =
+        |more: &[&str]| site.run(&[&["plugin", "run", PROBE, "--text", payload], more].concat());
+    assert!(run(&[]).ok().contains("a\\u{202e}b"));
+    assert!(run(&["--json"]).ok().contains("a\\u202eb"));
+}
+
+#[test]
 fn a_missing_toolchain_is_named_with_its_install_command() {
     let site = Site::empty();
     for (language, expected) in
@@ -99,7 +138,7 @@ fn template_works(language: &str, checks: &str, source: &str, sabotage: (&str, &
     let site = Site::new(&format!("{ONE_CUSTOMER}plugin = 'thermo/thermo.wasm'"));
     site.run(&["plugin", "new", "thermo", "--lang", language]).ok();
     Output::of(Command::new("sh").args(["-ec", checks]).current_dir(site.path("thermo"))).ok();
-    let text = std::fs::read_to_string(site.path(source)).unwrap();
+    let text = fs::read_to_string(site.path(source)).unwrap();
     assert!(text.contains(sabotage.0));
     let toolchain = if language == "rust" { wasm_toolchain() } else { Vec::new() };
     site.write(source, text.replacen(sabotage.0, &format!("{}{}", sabotage.0, sabotage.1), 1));

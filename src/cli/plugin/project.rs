@@ -1,8 +1,17 @@
 //! The conventions of a plugin's folder.
 
+use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
+
+use crate::config::PluginSource;
+use crate::data_dir::folder_of;
+
+/// What a project's top folder may hold that the plugin is not built from.
+const NOT_SOURCES: &[&str] =
+    &["bindings", "eslint.config.js", "node_modules", "target", "test", "tests", "types", "venv"];
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Language {
@@ -25,6 +34,15 @@ impl Language {
             )
         })
     }
+
+    /// How the names of its source files end.
+    fn sources(self) -> &'static [&'static str] {
+        match self {
+            Self::Rust => &[".rs", ".wit", "Cargo.toml", "Cargo.lock"],
+            Self::Python => &[".py", ".wit"],
+            Self::Js => &[".js", ".mjs", ".wit", "package.json"],
+        }
+    }
 }
 
 /// Where the built plugin goes: into the folder, under the folder's name.
@@ -34,4 +52,41 @@ pub fn output(folder: &Path) -> anyhow::Result<PathBuf> {
     let mut name = whole.file_name().unwrap_or("plugin".as_ref()).to_owned();
     name.push(".wasm");
     Ok(folder.join(name))
+}
+
+/// Fails if `plugin` is what its project builds, and a source file has changed since.
+pub fn check_fresh(plugin: &PluginSource) -> anyhow::Result<()> {
+    let PluginSource::File(path) = plugin else { return Ok(()) };
+    let folder = folder_of(path);
+    if let Ok(language) = Language::of(folder)
+        && output(folder).is_ok_and(|output| output.file_name() == path.file_name())
+        && let Some(built) = modified(path)
+        && let Some(source) = changed_source(folder, NOT_SOURCES, language, built)
+    {
+        bail!("{} is newer than {plugin}; run `burstline plugin build`", source.display());
+    }
+    Ok(())
+}
+
+fn changed_source(
+    folder: &Path,
+    skipped: &[&str],
+    language: Language,
+    since: SystemTime,
+) -> Option<PathBuf> {
+    fs::read_dir(folder).ok()?.flatten().find_map(|entry| {
+        let (name, path) = (entry.file_name().into_string().ok()?, entry.path());
+        if name.starts_with('.') || skipped.contains(&name.as_str()) {
+            return None;
+        }
+        if entry.file_type().ok()?.is_dir() {
+            return changed_source(&path, &[], language, since);
+        }
+        let is_source = language.sources().iter().any(|end| name.ends_with(end));
+        (is_source && modified(&path)? > since).then_some(path)
+    })
+}
+
+fn modified(path: &Path) -> Option<SystemTime> {
+    fs::metadata(path).and_then(|file| file.modified()).ok()
 }

@@ -6,9 +6,10 @@ use anyhow::ensure;
 use burstline_directip::Imei;
 use serde_json::Value;
 
+use super::project;
 use crate::cli::describe;
 use crate::cli::workbench::{self, Workbench};
-use crate::config::Limits;
+use crate::config::{Limits, Pattern, PluginSource};
 use crate::text;
 use crate::time::Time;
 
@@ -29,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "JSON", default_value = "{}", value_parser = workbench::settings)]
     settings: String,
     /// The device that the payloads seem to come from
-    #[arg(long, default_value = workbench::IMEI)]
+    #[arg(long, default_value = workbench::IMEI, value_parser = Pattern::imei)]
     imei: Imei,
     /// Fuel for each call
     #[arg(long, default_value_t = Limits::default().fuel)]
@@ -44,16 +45,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if args.text { Ok(payload.clone().into_bytes()) } else { workbench::payload(payload) }
     };
     let payloads = args.payloads.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
-    let mut plugin = Workbench::new(
-        &args.plugin.into(),
-        args.settings,
-        Limits { fuel: args.fuel, ..Limits::default() },
-    )?;
+    let source = PluginSource::from(args.plugin);
+    project::check_fresh(&source).unwrap_or_else(|stale| eprintln!("warning: {stale}"));
+    let mut plugin =
+        Workbench::new(&source, args.settings, Limits { fuel: args.fuel, ..Limits::default() })?;
 
     let mut failures = 0;
     let mut report = |title: String, outcome: Value| {
         failures += usize::from(!outcome["error"].is_null());
-        let text = if args.json { outcome.to_string() } else { explain(&title, &outcome) };
+        let text = if args.json { text::safe_json(&outcome) } else { explain(&title, &outcome) };
         writeln!(io::stdout(), "{text}")
     };
     for (number, payload) in (1..).zip(&payloads) {

@@ -92,6 +92,10 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             PluginSource::File(built)
         }
     };
+    match project::check_fresh(&source) {
+        Err(stale) if args.plugin.is_some() => eprintln!("warning: {stale}"),
+        fresh => fresh?,
+    }
 
     let mut plugin = Workbench::new(&source, file.settings, file.limits)?;
     let (mut out, mut time) = (io::stdout().lock(), Time::now());
@@ -148,7 +152,7 @@ impl Example {
             ("records", records.map(config::to_json)),
             ("warnings", warnings.map(coded)),
             ("routes", routes.map(Value::from)),
-            ("mt", mt.map(config::to_json)),
+            ("mt", mt.map(config::to_json).map(with_plain_hex).transpose()?),
             (
                 "payload",
                 payload
@@ -163,4 +167,14 @@ impl Example {
         };
         Ok(expected.into_iter().filter_map(compare).flatten().collect())
     }
+}
+
+/// Expected MT requests, with each payload spelt as in an outcome.
+fn with_plain_hex(mut requests: Value) -> Result<Value, text::HexError> {
+    for request in requests.as_array_mut().into_iter().flatten() {
+        if let Some(Value::String(payload)) = request.get_mut("payload") {
+            *payload = hex::encode(text::parse_hex(payload)?);
+        }
+    }
+    Ok(requests)
 }
