@@ -10,6 +10,7 @@ use bytesize::ByteSize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use super::draft::Draft;
 use crate::cli::describe::{items, text};
 use crate::event::Id;
 
@@ -170,10 +171,15 @@ fn save_payload(folder: &std::path::Path, event: &Value) -> anyhow::Result<()> {
     );
     let mut path = folder.join(format!("{stem}.sbd"));
     let there = crate::text::read_limited(&path, ByteSize(payload.len() as u64));
-    if path.exists() && !there.is_ok_and(|there| there == payload) {
+    if there.is_ok_and(|there| there == payload) {
+        return Ok(());
+    }
+    if path.exists() {
         path = folder.join(format!("{stem}_{id}.sbd"));
     }
-    fs::write(&path, payload).with_context(|| format!("cannot write {}", path.display()))
+    let mut draft = Draft::create(&path)?;
+    draft.file.write_all(&payload)?;
+    Ok(draft.finish()?)
 }
 
 #[cfg(test)]

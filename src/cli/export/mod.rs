@@ -1,8 +1,8 @@
 //! `burstline export`: pages through the API, oldest first, in constant memory.
 
+mod draft;
 mod formats;
 
-use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
@@ -15,8 +15,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::client::Target;
+use crate::config::Pattern;
 use crate::text::plural;
 use crate::time::Time;
+use draft::Draft;
 use formats::Exporter;
 
 #[derive(clap::Args)]
@@ -46,7 +48,7 @@ pub struct Args {
 #[derive(clap::Args, Serialize)]
 pub struct Filter {
     /// This device's
-    #[arg(long)]
+    #[arg(long, value_parser = Pattern::imei)]
     imei: Option<Imei>,
     /// This customer's
     #[arg(long)]
@@ -110,18 +112,20 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             request.query(&args.filter).query(&[("limit", Some("1000")), ("cursor", cursor)]),
         )
     };
-    // First, so that a server that cannot be reached costs nobody the file they had.
     let mut page = fetch(None)?;
-    let open = || -> anyhow::Result<Box<dyn Write>> {
-        let Some(path) = &args.output else { return Ok(Box::new(BufWriter::new(io::stdout()))) };
-        ensure!(
-            args.force || !path.is_file(),
-            "{} exists; name another file, or add --force",
-            path.display()
-        );
-        Ok(Box::new(BufWriter::new(
-            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
-        )))
+    let name = args.output.as_ref().map_or("the output".into(), |path| path.to_string_lossy());
+    let cannot_write = || format!("cannot write {name}");
+    let file = args.output.as_ref().filter(|_| format != Format::Sbd);
+    ensure!(
+        args.force || !file.is_some_and(|path| path.is_file()),
+        "{name} exists; name another file, or add --force"
+    );
+    let draft = file.map(|path| Draft::create(path)).transpose().with_context(cannot_write)?;
+    let open = || -> io::Result<Box<dyn Write>> {
+        Ok(match &draft {
+            Some(draft) => Box::new(BufWriter::new(draft.file.try_clone()?)),
+            None => Box::new(BufWriter::new(io::stdout())),
+        })
     };
     let mut exporter = match format {
         Format::Jsonl => Exporter::Lines(open()?),
@@ -134,13 +138,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         .with_style(ProgressStyle::with_template("{spinner} {human_pos} exported, {per_sec}")?);
     let mut written = 0;
     loop {
-        written +=
-            page.items.iter().map(|item| exporter.write(item)).sum::<anyhow::Result<usize>>()?;
+        for item in &page.items {
+            written += exporter.write(item).with_context(cannot_write)?;
+        }
         progress.inc(page.items.len() as u64);
         let Some(next) = page.next else { break };
         page = fetch(Some(&next))?;
     }
-    exporter.finish()?;
+    exporter
+        .finish()
+        .and_then(|()| draft.map_or(Ok(()), Draft::finish))
+        .with_context(cannot_write)?;
     progress.finish_and_clear();
     if let Some(path) = &args.output {
         let unit = match format {
