@@ -122,7 +122,7 @@ fn inspect_item(args: &Args, plugin: &mut Option<Workbench>, item: &Item) -> any
     match text::parse_hex(&text::decode(bytes).0) {
         _ if Attachment::named(&item.name).is_some() || item.is_bookkeeping() => {}
         Ok(parsed) if !parsed.is_empty() => return inspect_frame(args, plugin, &parsed),
-        Err(why @ text::HexError::Odd(_)) => return Err(why.into()),
+        Err(why) if !matches!(why, text::HexError::Digit(_)) => return Err(why.into()),
         _ if bytes.first().is_none_or(|first| *first == REVISION) => {
             return inspect_frame(args, plugin, bytes);
         }
@@ -155,8 +155,7 @@ fn inspect_frame(args: &Args, plugin: &mut Option<Workbench>, bytes: &[u8]) -> a
             let mut event = Event { plugin: name.as_deref(), ..event_of(&frame) };
             plugin.as_mut().map(|plugin| plugin.decode(&mut event));
             if args.json {
-                out.write_all(&event.to_json())?;
-                writeln!(out)?;
+                writeln!(out, "{}", text::safe_json(String::from_utf8_lossy(&event.to_json())))?;
             } else {
                 writeln!(out, "event id {}", event.id)?;
                 describe::findings(&json!(event))

@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 
 use super::client::Target;
 use super::describe;
+use crate::config::Pattern;
 use crate::event::Id;
 use crate::mt::State;
+use crate::text::safe_json;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,7 +40,7 @@ enum Action {
 
 #[derive(clap::Args, serde::Serialize)]
 struct Filter {
-    #[arg(long)]
+    #[arg(long, value_parser = Pattern::imei)]
     imei: Option<Imei>,
     #[arg(long)]
     customer: Option<String>,
@@ -65,7 +67,7 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
     let client = target.connect()?;
     let mut out = io::stdout().lock();
     let mut print = |message: &Value| {
-        writeln!(out, "{}", if json { message.to_string() } else { line(message) })
+        writeln!(out, "{}", if json { safe_json(message) } else { line(message) })
     };
     let switch = |path: &str, whom: Whom| {
         client
@@ -95,7 +97,8 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
         }
         Action::Show { id } => {
             let message = client.call(client.request(Method::GET, &format!("v1/mt/{id}")))?;
-            Ok(if json { print(&message) } else { writeln!(io::stdout(), "{message:#}") }?)
+            let shown = if json { message.to_string() } else { format!("{message:#}") };
+            Ok(writeln!(io::stdout(), "{}", safe_json(shown))?)
         }
         Action::Cancel { id } => {
             Ok(print(&client.call(client.request(Method::DELETE, &format!("v1/mt/{id}")))?)?)

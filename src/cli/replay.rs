@@ -9,7 +9,9 @@ use reqwest::Method;
 
 use super::client::Target;
 use super::diff;
+use crate::config::Pattern;
 use crate::decode::{Replayed, Selection, Totals};
+use crate::text::safe_json;
 use crate::time::Time;
 
 #[derive(clap::Args)]
@@ -19,7 +21,7 @@ pub struct Args {
     #[arg(long)]
     customer: Option<String>,
     /// This device's messages
-    #[arg(long)]
+    #[arg(long, value_parser = Pattern::imei)]
     imei: Option<Imei>,
     /// Those received from this time on, such as 2026-01-05 or 2026-01-05T10:00:00Z
     #[arg(long, value_name = "TIME")]
@@ -62,9 +64,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 progress.set_message(format!("{} messages", totals.replayed))
             }
             Replayed::Done(totals) => done = Some(totals),
-            Replayed::Difference { .. } if json => {
-                progress.suspend(|| writeln!(out, "{}", String::from_utf8_lossy(line)))?
-            }
+            Replayed::Difference { .. } if json => progress
+                .suspend(|| writeln!(out, "{}", safe_json(String::from_utf8_lossy(line))))?,
             Replayed::Difference { id, imei, received_at, changes } => progress.suspend(|| {
                 writeln!(
                     out,

@@ -14,9 +14,10 @@ use serde_json::Value;
 
 use super::client::{Client, Target};
 use super::describe;
+use crate::config::Pattern;
 use crate::event::{LocationUpdate, Position};
 use crate::http::Wish;
-use crate::text;
+use crate::{text, time};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -24,12 +25,12 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 #[command(group = ArgGroup::new("content").args(["text", "hex", "file", "command"]))]
 #[command(group = ArgGroup::new("purpose").args(["text", "hex", "file", "command", "ring", "flush", "position", "cell"]).required(true).multiple(true))]
 pub struct Args {
-    #[arg(value_parser = |text: &str| text.replace([' ', '-'], "").parse::<Imei>())]
+    #[arg(value_parser = Pattern::imei)]
     imei: Imei,
     /// Send this text, as UTF-8
     #[arg(long, allow_hyphen_values = true)]
     text: Option<String>,
-    /// Send these bytes
+    /// Send these bytes, each as two hex digits
     #[arg(long)]
     hex: Option<String>,
     /// Send the bytes of this file; `-` for standard input
@@ -60,8 +61,8 @@ pub struct Args {
     #[arg(long, value_name = "BOOL")]
     assign_mtmsn: Option<bool>,
     /// Give up if the gateway has not taken it by then, such as 10m
-    #[arg(long, value_name = "TIME")]
-    expires_in: Option<humantime::Duration>,
+    #[arg(long, value_name = "TIME", value_parser = time::parse_duration)]
+    expires_in: Option<Duration>,
     /// The same key gives the same message, so a script can safely try again
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
@@ -69,8 +70,8 @@ pub struct Args {
     #[arg(long, value_name = "STATE", num_args = 0..=1, default_missing_value = "delivered")]
     wait: Option<Until>,
     /// Stop waiting after this long, and fail; the message stays under way
-    #[arg(long, value_name = "TIME", requires = "wait")]
-    timeout: Option<humantime::Duration>,
+    #[arg(long, value_name = "TIME", requires = "wait", value_parser = time::parse_duration)]
+    timeout: Option<Duration>,
     /// Print the message as JSON
     #[arg(long)]
     json: bool,
@@ -100,11 +101,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     let mut message = client.call(request)?;
     for warning in message["warnings"].as_array().into_iter().flatten() {
-        eprintln!("warning: {}", warning["message"].as_str().unwrap_or_default());
+        eprintln!("warning: {}", text::one_line(describe::text(&warning["message"])));
     }
-    let deadline = args.timeout.and_then(|timeout| Instant::now().checked_add(*timeout));
+    let deadline = args.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
     let waited = args.wait.map_or(Ok(()), |until| wait(&client, &mut message, until, deadline));
-    let shown = if args.json { message.to_string() } else { super::mt::line(&message) };
+    let shown = if args.json { text::safe_json(&message) } else { super::mt::line(&message) };
     writeln!(io::stdout(), "{shown}")?;
     waited
 }

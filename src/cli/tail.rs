@@ -9,6 +9,7 @@ use reqwest::Method;
 use super::client::{Target, is_connection_error};
 use super::describe;
 use super::export::Filter;
+use crate::text::safe_json;
 use crate::time::Time;
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
@@ -37,7 +38,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             was_connected = true;
             match str::from_utf8(line)?.split_once(": ") {
                 Some(("id", value)) => id = Some(value.to_owned()),
-                Some(("data", json)) if args.json => writeln!(io::stdout(), "{json}")?,
+                Some(("data", json)) if args.json => writeln!(io::stdout(), "{}", safe_json(json))?,
                 Some(("data", json)) => {
                     writeln!(io::stdout(), "{}", describe::event(&serde_json::from_str(json)?))?
                 }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::Api;
 use super::sending::{self, Wish};
-use crate::config::Scope;
+use crate::config::{Pattern, Scope};
 use crate::mt::Origin;
 use crate::text;
 
@@ -50,10 +50,7 @@ async fn try_send(
         caller.customer.as_ref() == Some(&fields.username) && caller.require(Scope::Send).is_ok()
     });
     let caller = caller.cloned().ok_or((10, "Invalid login credentials".to_owned()))?;
-    let imei = fields
-        .imei
-        .trim()
-        .parse()
+    let imei = Pattern::imei(&fields.imei)
         .ok()
         .filter(|imei| caller.reaches(current.roster.config.owner(*imei)));
     let imei = imei.ok_or((11, "No device with this IMEI is on the account".to_owned()))?;
@@ -68,6 +65,8 @@ async fn try_send(
     match sending::send(api, caller, wish, Origin::RockBlock, None).await {
         Ok(message) => Ok(format!("OK,{}", message.id)),
         Err(problem) => {
+            let customer = &fields.username;
+            tracing::debug!(%imei, %customer, "refused a RockBLOCK MT request: {}", problem.code);
             Err((if problem.code == "payload_too_large" { 15 } else { 99 }, problem.detail))
         }
     }

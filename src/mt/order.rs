@@ -65,7 +65,9 @@ impl Refusal {
 impl Order {
     /// A pending message, with the customer's defaults filled in.
     pub fn into_message(self, config: &Config, now: Time) -> Message {
-        let (policy, request) = (config.mt_policy(self.customer.as_deref()), self.request);
+        let customer = self.customer.as_deref();
+        tracing::debug!(imei = %self.imei, customer, mt = %self.id, "received an MT request");
+        let (policy, request) = (config.mt_policy(customer), self.request);
         let lifetime = request
             .expires_in
             .map_or(policy.expires_in, |seconds| Duration::from_secs(seconds.into()));

@@ -1,4 +1,5 @@
-//! `init`, `check`, `inspect`, `demo`, the manuals, and how `serve` starts or cannot.
+//! `init`, `check`, `inspect`, `demo`, the manuals, how `serve` starts or cannot, and how commands
+//! read what people type.
 
 use std::fs;
 use std::net::TcpListener;
@@ -6,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::rig::*;
 
@@ -192,4 +193,106 @@ fn the_demo_decodes_traffic_answers_some_of_it_and_leaves_nothing_behind() {
     });
     demo.stop();
     assert_eq!(fs::read_dir(site.path("")).unwrap().count(), 2);
+}
+
+/// A config whose gateway is a listener that never answers. Keep the listener while it is in use.
+fn with_silent_gateway(rest: &str) -> (Site, TcpListener) {
+    let gateway = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = gateway.local_addr().unwrap();
+    (Site::new(&format!("mt.gateway = '{address}'\n{rest}")), gateway)
+}
+
+#[test]
+fn nothing_is_sent_that_may_have_been_meant_otherwise() {
+    let (site, _gateway) = with_silent_gateway(&format!("{ONE_CUSTOMER}token = 'customer-token'"));
+    let (server, device) = (site.serve(), imei(1).to_string());
+    for (typed, cause) in [("1 2 3 4", "odd"), ("[10, 200, 5]", "decimal"), ("-1, -2", "negative")]
+    {
+        let (status, problem) =
+            server.call("POST /v1/mt", json!({ "imei": device, "payload": typed }));
+        assert!(status == 400 && problem["detail"].as_str().unwrap().contains(cause), "{problem}");
+        site.run(&["send", &device, &format!("--hex={typed}")]).fails(cause);
+        let form = format!("imei={device}&username=all&password=customer-token&data={typed}");
+        assert!(server.request("POST /rockblock/MT", &[], &form).1.starts_with("FAILED,14,"));
+        site.run(&["plugin", "run", PROBE, "--", typed]).fails(cause);
+        site.write("frame.txt", typed);
+        site.run(&["inspect", "frame.txt"]).fails(cause);
+    }
+    let months = site.run(&["send", &device, "--text", "x", "--expires-in", "10M"]);
+    assert!(months.code == Some(2) && months.stderr.contains("`M` means months"));
+    assert_eq!(server.get("/v1/mt")["items"], json!([]));
+    assert_eq!(
+        site.run(&["send", &device, "--hex", "0x1, 0x2", "--json"]).json()["payload"],
+        "0102"
+    );
+}
+
+#[test]
+fn every_command_reads_an_imei_and_a_time_as_people_type_them() {
+    let (site, _gateway) = with_silent_gateway(ONE_CUSTOMER);
+    let (server, dashed) = (site.serve(), "30023499-000000-1");
+    server.send(1, "one");
+    server.send(2, "two");
+    site.events(2);
+    let since = "2001-01-05 10:00:00 +0100";
+    assert_eq!(text_of(&site.run(&["export", "--imei", dashed, "--since", since]).json()), "one");
+    assert!(site.run(&["replay", "--imei", dashed]).ok().starts_with("Replayed 1 "));
+    site.run(&["send", dashed, "--text", "x"]).ok();
+    assert_eq!(
+        site.run(&["mt", "list", "--imei", dashed, "--json"]).json()["imei"],
+        json!(imei(1))
+    );
+    site.run(&["plugin", "run", PROBE, "--imei", dashed, "--text", "echo"]).ok();
+    assert_eq!(site.run(&["export", "--since", "2001-01-05T10:00:00[Europe/Oslo]"]).code, Some(2));
+}
+
+#[test]
+fn an_empty_devices_file_fails_a_reload_and_is_a_warning_at_a_start() {
+    let (site, _gateway) =
+        with_silent_gateway(&ONE_CUSTOMER.replace("devices = ['*']", "devices_file = 'list.csv'"));
+    site.write("list.csv", imei(1).as_str());
+    let server = site.serve();
+    site.run(&["mt", "pause"]).ok();
+    site.run(&["send", imei(1).as_str(), "--text", "x"]).ok();
+    for empty in ["", "\u{feff}\r\n"] {
+        site.write("list.csv", empty);
+        let line = server.reload();
+        assert!(
+            line.contains("not reloaded") && line.contains("list.csv: the file is empty"),
+            "{line}"
+        );
+    }
+    server.send(1, "still ours");
+    assert_eq!(site.events(1)[0]["customer"], "all");
+    assert_eq!(server.get("/v1/mt")["items"][0]["state"], "pending");
+
+    site.write("list.csv", "IMEI,Name\n");
+    assert!(!server.reload().contains("not reloaded"));
+    server.stop();
+    site.write("list.csv", "");
+    site.serve().await_log("list.csv: the file is empty");
+}
+
+#[test]
+fn an_export_replaces_a_file_only_with_a_whole_one() {
+    let site = Site::new(ONE_CUSTOMER);
+    let server = site.serve();
+    (0..20).for_each(|_| server.send(1, "hello"));
+    site.events(20);
+    fs::create_dir(site.path("out")).unwrap();
+    site.write("out/old.jsonl", "old");
+    fs::set_permissions(site.path("out/old.jsonl"), fs::Permissions::from_mode(0o660)).unwrap();
+    std::os::unix::fs::symlink("out/old.jsonl", site.path("link.jsonl")).unwrap();
+    for file in ["link.jsonl", "out/new.jsonl"] {
+        let script = "trap '' XFSZ && ulimit -f 1 && exec \"$0\" export --force -o \"$1\"";
+        let mut limited = Command::new("sh");
+        limited.args(["-c", script, env!("CARGO_BIN_EXE_burstline"), file]);
+        Output::of(limited.current_dir(site.path(""))).fails(&format!("cannot write {file}"));
+    }
+    assert_eq!(fs::read_to_string(site.path("out/old.jsonl")).unwrap(), "old");
+    assert_eq!(fs::read_dir(site.path("out")).unwrap().count(), 1);
+
+    site.run(&["export", "--force", "-o", "link.jsonl"]).ok();
+    assert_eq!((site.lines("out/old.jsonl").len(), mode(&site.path("out/old.jsonl"))), (20, 0o660));
+    assert_eq!(site.run(&["export", "--json", "-o", "/dev/stdout"]).ok().lines().count(), 20);
 }
