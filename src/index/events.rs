@@ -215,11 +215,20 @@ impl Index {
     ) -> anyhow::Result<Found> {
         let mut next = match bound {
             None => self.latest_of(imei)?,
-            Some(bound) => self.link_before(imei, bound)?,
+            Some(bound) => match self.link_before(imei, bound)? {
+                // A scan may have stopped at the start of a stretch, which need not be on the chain.
+                None if self.reader_near(bound)?.position() == bound => {
+                    return self.scan(filter, true, Some(bound), limit);
+                }
+                link => link,
+            },
         };
         let (mut found, mut reader) = (Found::default(), self.log.reader(self.log.start()));
         for _ in 0..SEARCH_LINKS {
             let Some(record) = follow(&mut reader, &mut next, filter)? else {
+                if self.is_lost(next) {
+                    return self.scan(filter, true, bound, limit);
+                }
                 return Ok(found.complete());
             };
             if !found.add(record.position, filter.select(&record, &reader)?, limit) {
@@ -249,6 +258,9 @@ impl Index {
                 return self.scan(filter, false, bound, limit);
             }
         }
+        if next > bound && self.is_lost(next) {
+            return self.scan(filter, false, bound, limit);
+        }
         let mut found = Found::default();
         while let Some(position) = wanted.pop() {
             let json =
@@ -258,6 +270,12 @@ impl Index {
             }
         }
         Ok(found.complete())
+    }
+
+    /// Whether a link that could not be followed leads into a hole that a repair has left. Only a
+    /// scan then finds the older events.
+    fn is_lost(&self, link: Option<Position>) -> bool {
+        link >= Some(self.log.start())
     }
 
     fn latest_of(&self, imei: Imei) -> anyhow::Result<Option<Position>> {
@@ -285,8 +303,7 @@ fn follow(
     next: &mut Option<Position>,
     filter: &EventFilter,
 ) -> anyhow::Result<Option<Record>> {
-    let Some(record) = next.take().map(|position| reader.find(position)).transpose()?.flatten()
-    else {
+    let Some(record) = next.map(|position| reader.find(position)).transpose()?.flatten() else {
         return Ok(None);
     };
     let stored = Stored::parse(&record, reader.log())?;

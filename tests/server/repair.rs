@@ -128,6 +128,38 @@ fn repair_salvages_every_sound_record_and_decodes_again_what_lost_its_event() {
 }
 
 #[test]
+fn a_query_by_imei_reaches_past_a_lost_event() {
+    let site = Site::new(ONE_CUSTOMER);
+    let server = site.serve();
+    for number in 0..10 {
+        server.send(1, format!("message {number}"));
+        server.send(2, "another device");
+        site.events(2 * number + 2);
+    }
+    server.stop();
+    flip(
+        &site.path("data/event-log/0000000000.log"),
+        place_of(hex::encode("message 4").as_bytes()),
+    );
+    site.run(&["repair"]).ok();
+
+    let server = site.serve();
+    eventually("the lost event", || {
+        (server.list("/v1/events?order=asc").len() == 20).then_some(())
+    });
+    let mut all = server.list("/v1/events?order=asc");
+    all.retain(|event| event["imei"] == json!(imei(1)));
+    assert_eq!(site.run(&["export", "--imei", imei(1).as_str()]).ok().lines().count(), 10);
+    for limit in [1, 3, 100] {
+        let list = |order| {
+            server.list(&format!("/v1/events?imei={}&limit={limit}&order={order}", imei(1)))
+        };
+        assert_eq!(list("asc"), all);
+        assert_eq!(list("desc").into_iter().rev().collect::<Vec<_>>(), all);
+    }
+}
+
+#[test]
 fn repair_makes_again_what_is_derived() {
     for (damaged, count) in [
         (&["sinks.json", "token", "home.json", "index.db"][..], 2),
