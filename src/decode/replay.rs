@@ -15,7 +15,7 @@ use utoipa::ToSchema;
 use super::Roster;
 use super::decoder::{Decoder, Outcome, Owner};
 use crate::event::{Id, ImeiText, Kind};
-use crate::event_log::{Draft, Entry, Envelope, Stopping, Stored};
+use crate::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
 use crate::index::Index;
 use crate::journal;
 use crate::log::{Log, Reader};
@@ -176,7 +176,9 @@ impl Replay {
 
         event.revision += 1;
         let routes = self.narrow(&routes);
-        let envelope = Envelope { journal: Some(*frame), ..Envelope::of(&event, &routes) };
+        // This moves the session's usage to the customer that claims it.
+        let contact = Contact::of(&event).filter(|_| before.customer.is_none());
+        let envelope = Envelope { journal: Some(*frame), contact, ..Envelope::of(&event, &routes) };
         let draft = Draft::new(&Entry::Event(envelope), event.to_json());
         run.draft_bytes += draft.size();
         run.drafts.push(draft);

@@ -7,6 +7,8 @@
 mod appender;
 mod committer;
 
+use std::time::Duration;
+
 use burstline_directip::{Imei, SessionStatus};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +20,9 @@ pub use appender::Appender;
 #[cfg(test)]
 pub use committer::SteppedCommitter;
 pub use committer::{Committer, Draft, Marks, Stopping, Submitter};
+
+/// A fix that is dated more than this after its session is taken to be garbled.
+const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Entry<'a> {
@@ -80,7 +85,7 @@ pub struct Envelope<'a> {
     pub state: Option<StateChange<'a>>,
     /// Whether it is history, which an import has brought.
     pub imported: bool,
-    /// For a session, and not for a replay of it.
+    /// For a session. A replay has it only if it gives the session its first customer.
     pub contact: Option<Contact>,
     /// What the plugin asked to have sent.
     pub requests: Vec<(Imei, MtRequest)>,
@@ -107,14 +112,19 @@ impl Contact {
         // A source that gives no status tells only of sessions that succeeded.
         let status = session.status.unwrap_or(SessionStatus::COMPLETED.into());
         let time = session.time.unwrap_or(event.received_at);
-        // A device's clock may be wrong, and a fix from the future would never be replaced.
+        // A receiver with no fix may report 0, 0.
+        let is_known = |fix: &Fix| (fix.position.latitude, fix.position.longitude) != (0.0, 0.0);
         let fixes = event.records.iter().filter_map(|record| {
             // A saved attachment has only its file's time, which may be that of a copy.
             if event.source == Source::File && session.time.or(record.time).is_none() {
                 return None;
             }
+            if record.time > Some(time + MAX_CLOCK_LEAD) {
+                return None;
+            }
             Some(Fix {
                 position: record.position?,
+                // A device's clock may be a little ahead.
                 time: record.time.map_or(time, |own| own.min(time)),
                 cep_km: None,
             })
@@ -127,7 +137,7 @@ impl Contact {
                 time,
                 cep_km: Some(at.cep_km),
             });
-        let fix = fixes.max_by_key(|fix| fix.time).or(estimate);
+        let fix = fixes.filter(is_known).max_by_key(|fix| fix.time).or(estimate.filter(is_known));
         Some(Self {
             status,
             momsn: session.momsn,

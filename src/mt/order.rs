@@ -92,6 +92,7 @@ impl Order {
             location: request.location,
             mtmsn: None,
             fetched_meanwhile: Vec::new(),
+            maybe_fetched: false,
             sent_at: None,
             queue_position: None,
             auto_id: None,

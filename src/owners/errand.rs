@@ -86,6 +86,8 @@ impl Outcome {
 pub struct Report {
     pub plugins: Vec<PluginStatus>,
     pub sinks: Vec<SinkStatus>,
+    #[serde(default)]
+    pub outages: Vec<mt::Outage>,
 }
 
 /// The stages that work on this node's devices.
@@ -153,7 +155,8 @@ impl Duty {
             Errand::Report => {
                 let (sinks, index) = (self.sinks.clone(), self.index.clone());
                 let sinks = spawn_blocking(move || sinks.status(&index)).await??;
-                Outcome::Report(Report { plugins: self.roster.plugin_statuses(), sinks })
+                let (plugins, outages) = (self.roster.plugin_statuses(), self.outbox.outages());
+                Outcome::Report(Report { plugins, sinks, outages })
             }
         })
     }
