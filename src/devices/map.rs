@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::event::Position;
+use crate::event_log::Fix;
 
 /// In degrees. If `west` is the greater, the area crosses the date line.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +24,8 @@ pub struct Cell {
     pub latitude: f64,
     pub longitude: f64,
     pub count: u32,
+    /// How many of them are placed by the gateway's estimate, and not by a plugin's fix.
+    pub estimated: u32,
     /// If there is just one.
     #[schema(value_type = Option<String>)]
     pub imei: Option<Imei>,
@@ -43,7 +46,8 @@ impl Grid {
         Self { area, width, across: across.into(), cells: BTreeMap::new() }
     }
 
-    pub fn add(&mut self, imei: Imei, Position { latitude, longitude }: Position) {
+    pub fn add(&mut self, imei: Imei, fix: Fix) {
+        let Position { latitude, longitude } = fix.position;
         let east = (longitude - self.area.west).rem_euclid(360.0);
         if east > self.width || !(self.area.south..=self.area.north).contains(&latitude) {
             return;
@@ -57,11 +61,13 @@ impl Grid {
             latitude: 0.0,
             longitude: 0.0,
             count: 0,
+            estimated: 0,
             imei: None,
         });
         cell.latitude += latitude;
         cell.longitude += east;
         cell.count += 1;
+        cell.estimated += u32::from(fix.cep_km.is_some());
         cell.imei = (cell.count == 1).then_some(imei);
     }
 
@@ -84,11 +90,13 @@ mod tests {
         let imei = Imei::from_u64(1).unwrap();
         let mut grid = Grid::new(Area { west: 170.0, south: 80.0, east: -170.0, north: 90.0 }, 1);
         for (latitude, longitude) in [(90.0, 179.0), (88.0, -177.0), (85.0, 0.0), (0.0, 179.0)] {
-            grid.add(imei, Position { latitude, longitude });
+            let (position, cep_km) =
+                (Position { latitude, longitude }, (latitude < 90.0).then_some(4));
+            grid.add(imei, Fix { position, time: Default::default(), cep_km });
         }
         assert_eq!(
             grid.into_cells(),
-            [Cell { latitude: 89.0, longitude: -179.0, count: 2, imei: None }]
+            [Cell { latitude: 89.0, longitude: -179.0, count: 2, estimated: 1, imei: None }]
         );
     }
 }

@@ -4,8 +4,10 @@
 //! hands, so that it shows nobody another's history.
 
 mod map;
+mod sequence;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use burstline_directip::SessionStatus;
 use serde::{Deserialize, Serialize};
@@ -13,8 +15,12 @@ use serde::{Deserialize, Serialize};
 use crate::event_log::{Contact, Fix};
 use crate::time::Time;
 pub use map::{Area, Cell, Grid};
+use sequence::Sequence;
 
-/// It is stored as `postcard`, in the index and its checkpoint.
+/// For this long after a plugin's fix, no estimate of the gateway replaces it.
+const RECENT_FIX: Duration = Duration::from_secs(86_400);
+
+/// It is stored as `postcard`, in the index and its checkpoint. A change needs a migration there.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub customer: Option<Arc<str>>,
@@ -27,14 +33,11 @@ pub struct Summary {
     pub messages: u32,
     pub bytes: u64,
     pub failed_sessions: u32,
-    /// MOMSNs that were skipped.
-    pub momsn_gaps: u32,
-    /// The MOMSN of the next session, if none is lost.
-    expected_momsn: Option<u16>,
+    pub momsns: Sequence,
 }
 
 impl Summary {
-    /// Adds a session to what there is. History comes in any order, so it shows no gaps.
+    /// Adds a session to what there is.
     pub fn update(
         summary: &mut Option<Self>,
         customer: Option<Arc<str>>,
@@ -54,8 +57,7 @@ impl Summary {
             messages: 0,
             bytes: 0,
             failed_sessions: 0,
-            momsn_gaps: 0,
-            expected_momsn: None,
+            momsns: Sequence::default(),
         });
         let succeeded = SessionStatus::from(contact.status).is_success();
         summary.customer = customer;
@@ -69,17 +71,32 @@ impl Summary {
         if !imported || received_at == summary.last_seen {
             summary.last_momsn = contact.momsn.or(summary.last_momsn);
         }
-        if let Some(momsn) = contact.momsn.filter(|_| !imported) {
-            // A step back is a modem that was reset, not 60,000 lost messages.
-            let skipped = momsn.wrapping_sub(summary.expected_momsn.unwrap_or(momsn));
-            summary.momsn_gaps =
-                summary.momsn_gaps.saturating_add(skipped.cast_signed().max(0) as u32);
-            // A failed session and the next good one share a MOMSN.
-            summary.expected_momsn = Some(momsn.wrapping_add(succeeded.into()));
+        // After a session that is dated in the future, all others would count as late.
+        let time = contact.time.min(received_at);
+        match contact.momsn {
+            Some(momsn) if !imported => summary.momsns.add(momsn, succeeded, time),
+            Some(momsn) if succeeded => summary.momsns.add_imported(momsn, time),
+            _ => {}
         }
+        summary.locate(contact.fix);
+    }
 
-        if contact.fix.is_some_and(|new| summary.position.is_none_or(|old| old.time <= new.time)) {
-            summary.position = contact.fix;
+    /// Takes in a replay of one of `customer`'s messages. A replay `claims` a message that had no
+    /// customer before.
+    pub fn revise(&mut self, customer: Arc<str>, claims: bool, fix: Option<Fix>) {
+        if claims {
+            self.customer.get_or_insert_with(|| customer.clone());
+        }
+        if self.customer == Some(customer) {
+            self.locate(fix);
+        }
+    }
+
+    /// Keeps the better position, in whichever order the two came.
+    fn locate(&mut self, fix: Option<Fix>) {
+        let rank = |fix: Fix| if fix.cep_km.is_some() { fix.time } else { fix.time + RECENT_FIX };
+        if fix.map(rank) >= self.position.map(rank) {
+            self.position = fix;
         }
     }
 }
@@ -89,44 +106,64 @@ mod tests {
     use super::*;
     use crate::event::Position;
 
-    fn after(sessions: &[(Option<&str>, u8, u16)]) -> Summary {
+    const DAY: u32 = 86_400;
+
+    fn fix(seconds: u32, cep_km: Option<u32>) -> Option<Fix> {
+        let position = Position { latitude: 1.0, longitude: 2.0 };
+        Some(Fix { position, time: Time::from_seconds(seconds), cep_km })
+    }
+
+    fn after(sessions: &[(Option<&str>, Option<Fix>)]) -> Summary {
         let mut summary = None;
-        for &(customer, status, momsn) in sessions {
-            let time = Time::from_seconds(momsn.into());
-            let fix = Some(Fix {
-                position: Position { latitude: 0.0, longitude: 0.0 },
-                time,
-                cep_km: None,
-            });
-            let contact = Contact { status, momsn: Some(momsn), mtmsn: 0, time, bytes: 3, fix };
+        for (&(customer, fix), seconds) in sessions.iter().zip(1..) {
+            let time = Time::from_seconds(seconds);
+            let contact = Contact { status: 0, momsn: None, mtmsn: 0, time, bytes: 3, fix };
             Summary::update(&mut summary, customer.map(Arc::from), &contact, time, false);
         }
         summary.unwrap()
     }
 
     #[test]
-    fn only_skipped_numbers_are_gaps() {
-        let gaps = |sessions: &[(u8, u16)]| {
-            after(
-                &sessions.iter().map(|&(status, momsn)| (None, status, momsn)).collect::<Vec<_>>(),
-            )
-            .momsn_gaps
-        };
-        assert_eq!(gaps(&[(0, 65534), (0, 65535), (13, 0), (13, 0), (0, 0), (0, 1)]), 0);
-        assert_eq!(gaps(&[(0, 65534), (0, 2)]), 3);
-        assert_eq!(gaps(&[(0, 900), (0, 0), (0, 1)]), 0);
+    fn a_new_customer_sees_nothing_of_the_old() {
+        assert_eq!(after(&[(None, None), (Some("a"), None)]).sessions, 2);
+        assert_eq!(
+            after(&[(Some("a"), None), (None, None), (Some("b"), None)]).first_seen,
+            Time::from_seconds(2)
+        );
     }
 
     #[test]
-    fn a_new_customer_sees_nothing_of_the_old_and_an_older_fix_replaces_none() {
-        assert_eq!(after(&[(None, 0, 1), (Some("a"), 0, 2)]).sessions, 2);
-        assert_eq!(
-            after(&[(Some("a"), 0, 1), (None, 0, 2), (Some("b"), 0, 3)]).first_seen,
-            Time::from_seconds(2)
-        );
-        assert_eq!(
-            after(&[(None, 0, 9), (None, 0, 5)]).position.unwrap().time,
-            Time::from_seconds(9)
-        );
+    fn the_later_position_wins_but_no_estimate_over_a_recent_fix() {
+        for (better, worse) in [
+            (fix(9, None), fix(5, None)),
+            (fix(9, Some(120)), fix(5, Some(2))),
+            (fix(5, None), fix(DAY, Some(2))),
+            (fix(DAY + 9, Some(120)), fix(5, None)),
+            (fix(5, Some(120)), None),
+        ] {
+            assert_eq!(after(&[(None, better), (None, worse)]).position, better);
+            assert_eq!(after(&[(None, worse), (None, better)]).position, better);
+        }
+    }
+
+    #[test]
+    fn a_replay_moves_the_device_for_its_own_customer_only() {
+        for (customer, claims, moves) in [
+            (Some("a"), false, true),
+            (None, true, true),
+            (None, false, false),
+            (Some("b"), false, false),
+            (Some("b"), true, false),
+        ] {
+            let mut summary = after(&[(customer, None)]);
+            summary.revise("a".into(), claims, fix(1, None));
+            let expected = if moves { (Some("a"), fix(1, None)) } else { (customer, None) };
+            assert_eq!((summary.customer.as_deref(), summary.position), expected);
+        }
+    }
+
+    #[test]
+    fn a_million_summaries_stay_small() {
+        assert!(size_of::<Option<Summary>>() <= 112);
     }
 }

@@ -38,7 +38,7 @@ pub struct Device {
     messages: u32,
     bytes: u64,
     failed_sessions: u32,
-    /// MOMSNs that were skipped: messages that never reached this server.
+    /// MOMSNs that were skipped and have not come since: sessions that this server lacks.
     momsn_gaps: u32,
     /// MT messages that are pending or queued.
     open_mt: u32,
@@ -132,7 +132,7 @@ impl Fleet {
             messages: count(|summary| summary.messages),
             bytes: summary.map_or(0, |summary| summary.bytes),
             failed_sessions: count(|summary| summary.failed_sessions),
-            momsn_gaps: count(|summary| summary.momsn_gaps),
+            momsn_gaps: count(|summary| summary.momsns.missing()),
             open_mt: index.mt_open(imei, self.customer.as_deref())?,
             overdue: self.is_overdue(imei, summary),
         })
@@ -270,7 +270,7 @@ pub async fn map(
             let fixes = seen.iter().filter_map(|(imei, summary)| {
                 Some((imei, fleet.visible(imei, Some(summary))??.position?))
             });
-            fixes.for_each(|(imei, fix)| grid.add(imei, fix.position));
+            fixes.for_each(|(imei, fix)| grid.add(imei, fix));
         })?;
         Ok(grid.into_cells())
     });

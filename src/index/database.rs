@@ -13,8 +13,11 @@ use super::view::View;
 use super::{Index, checkpoint};
 use crate::log::{Log, Position};
 
-const VERSION: i32 = 1;
+const VERSION: i32 = 2;
 const SCHEMA: &str = include_str!("schema.sql");
+
+/// Version 2 has two more fields at the end of a summary. A zero byte is the default of each.
+const FROM_VERSION_1: &str = "UPDATE devices SET summary = CAST(summary || x'0000' AS BLOB)";
 
 /// The file, before the log that it views has been opened.
 pub struct Database {
@@ -66,14 +69,50 @@ fn connect(path: &Path) -> anyhow::Result<View> {
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -2048",
     )?;
     sql.set_prepared_statement_cache_capacity(64);
+    let upgrade = |steps| {
+        sql.execute_batch(&format!("BEGIN; {steps}; PRAGMA user_version = {VERSION}; COMMIT"))
+    };
     match sql.pragma_query_value(None, "user_version", |row| row.get(0))? {
-        0 => {
-            sql.execute_batch(&format!("BEGIN; {SCHEMA}; PRAGMA user_version = {VERSION}; COMMIT"))?
-        }
+        0 => upgrade(SCHEMA)?,
+        1 => upgrade(FROM_VERSION_1)?,
         VERSION => {}
         other => anyhow::bail!("it has format version {other}, and this release reads {VERSION}"),
     }
     let verdict: String = sql.pragma_query_value(None, "quick_check", |row| row.get(0))?;
     ensure!(verdict == "ok", "it is damaged");
     View::new(sql)
+}
+
+#[cfg(test)]
+mod tests {
+    use burstline_directip::Imei;
+
+    use super::*;
+    use crate::event_log::Fix;
+    use crate::time::Time;
+
+    #[test]
+    fn a_summary_of_version_1_keeps_its_counts_and_its_next_momsn() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, time) = (folder.path().join("index.db"), Time::from_seconds(1));
+        let (last_momsn, gaps, next_momsn) = (Some(200_u16), 7_u32, Some(201_u16));
+        let counts = (5_u32, 0_u32, 300_u64, 1_u32);
+        let summary = (Some("a"), time, time, last_momsn, None::<Fix>, counts, gaps, next_momsn);
+        let sql = Connection::open(&path).unwrap();
+        sql.execute_batch(&format!("{SCHEMA}; PRAGMA user_version = 1")).unwrap();
+        for (imei, summary) in [(1, Some(summary)), (2, None)] {
+            let row = (imei, postcard::to_stdvec(&summary).unwrap());
+            sql.execute("INSERT INTO devices VALUES (?, 0, NULL, ?)", row).unwrap();
+        }
+        drop(sql);
+
+        for _ in ["migrated", "opened again"] {
+            let rows = connect(&path).unwrap().devices.rows;
+            assert_eq!(rows[&Imei::from_u64(2)].summary, None);
+            let mut summary = rows[&Imei::from_u64(1)].summary.clone().unwrap();
+            assert_eq!((summary.sessions, summary.bytes, summary.momsns.missing()), (5, 300, 7));
+            summary.momsns.add(203, true, time);
+            assert_eq!(summary.momsns.missing(), 9);
+        }
+    }
 }

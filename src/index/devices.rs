@@ -8,10 +8,10 @@ use rusqlite::{Connection, params};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Index;
 use super::columns::Device;
+use super::{Index, replayed};
 use crate::devices::Summary;
-use crate::event_log::Envelope;
+use crate::event_log::{Contact, Envelope};
 use crate::log::Position;
 use crate::time::Time;
 
@@ -33,6 +33,15 @@ pub struct Usage {
     /// Payloads that the gateway confirmed.
     pub mt_messages: i64,
     pub mt_bytes: i64,
+}
+
+impl Usage {
+    /// Adds a session, or with a `count` of -1 takes it away.
+    fn add_session(&mut self, contact: &Contact, count: i64) {
+        self.sessions += count;
+        self.mo_messages += count * i64::from(contact.bytes > 0);
+        self.mo_bytes += count * i64::from(contact.bytes);
+    }
 }
 
 /// The month as `YYYYMM`, the device and the customer, which is empty if there was none.
@@ -73,7 +82,7 @@ impl Devices {
         Ok(devices)
     }
 
-    pub fn apply(&mut self, position: Position, event: &Envelope<'_>) {
+    pub fn apply(&mut self, position: Position, event: &Envelope<'_>, json: &[u8]) {
         let name = self.shared(event.customer.unwrap_or_default());
         let row = self.rows.entry(event.imei).or_insert(Row {
             latest: position,
@@ -88,7 +97,13 @@ impl Devices {
         if !std::mem::replace(&mut row.changed, true) {
             self.changed.push(event.imei);
         }
-        if let Some(contact) = &event.contact {
+        // A replay has a contact only if it gives the session its first customer.
+        let is_claim = event.revision > 0 && event.contact.is_some();
+        if event.revision > 0 {
+            if let Some(summary) = &mut row.summary {
+                summary.revise(name.clone(), is_claim, replayed::fix_of(event, json));
+            }
+        } else if let Some(contact) = &event.contact {
             Summary::update(
                 &mut row.summary,
                 event.customer.map(|_| name.clone()),
@@ -102,11 +117,15 @@ impl Devices {
         else {
             return;
         };
-        let usage = self.usage.entry((month_of(event.received_at), imei, name)).or_default();
-        let bytes = event.contact.map_or(0, |contact| contact.bytes);
-        usage.sessions += i64::from(event.contact.is_some());
-        usage.mo_messages += i64::from(bytes > 0);
-        usage.mo_bytes += i64::from(bytes);
+        let month = month_of(event.received_at);
+        if let Some(contact) = event.contact.as_ref().filter(|_| is_claim) {
+            let nobody = self.shared("");
+            self.usage.entry((month, imei, nobody)).or_default().add_session(contact, -1);
+        }
+        let usage = self.usage.entry((month, imei, name)).or_default();
+        if let Some(contact) = &event.contact {
+            usage.add_session(contact, 1);
+        }
         usage.mt_messages += i64::from(event.mt_bytes > 0);
         usage.mt_bytes += i64::from(event.mt_bytes);
     }
@@ -148,6 +167,13 @@ impl Devices {
                 mt_messages,
                 mt_bytes
             ])?;
+            if customer.is_empty() && sessions <= 0 {
+                sql.prepare_cached(
+                    "DELETE FROM usage WHERE (month, imei, customer) = (?, ?, ?)
+                     AND sessions <= 0 AND mt_messages = 0",
+                )?
+                .execute(params![month, Device(Some(imei)), customer])?;
+            }
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ mod events;
 mod gaps;
 mod imported;
 mod mt;
+mod replayed;
 mod view;
 
 use std::path::Path;

@@ -53,7 +53,7 @@ impl View {
                     // Another node's retention may have overtaken the reader, which then skips.
                     log.reaches_back_to(view.position)?;
                 }
-                view.apply(record.position, Stored::parse(&record, log)?.entry)?;
+                view.apply(record.position, Stored::parse(&record, log)?)?;
                 view.position = reader.position();
                 view.uncommitted += 1;
                 if view.uncommitted >= MAX_UNCOMMITTED {
@@ -112,9 +112,9 @@ impl View {
         Ok(self.sql.execute_batch("COMMIT; BEGIN")?)
     }
 
-    fn apply(&mut self, position: Position, entry: Entry<'_>) -> rusqlite::Result<()> {
-        match entry {
-            Entry::Event(event) => self.apply_event(position, &event)?,
+    fn apply(&mut self, position: Position, stored: Stored<'_>) -> rusqlite::Result<()> {
+        match stored.entry {
+            Entry::Event(event) => self.apply_event(position, &event, stored.json)?,
             Entry::Decoded(share, floor) => self.floors.advance(share, floor),
             Entry::State { customer, imei, change } => self.apply_state(customer, imei, change)?,
             Entry::Mt(MtEnvelope { id, customer, imei, state, held, idempotency }) => self.run(
@@ -166,8 +166,15 @@ impl View {
         Ok(())
     }
 
-    fn apply_event(&mut self, position: Position, event: &Envelope<'_>) -> rusqlite::Result<()> {
-        self.devices.apply(position, event);
+    fn apply_event(
+        &mut self,
+        position: Position,
+        event: &Envelope<'_>,
+        json: &[u8],
+    ) -> rusqlite::Result<()> {
+        let imei = event.imei.map(tracing::field::display);
+        tracing::debug!(imei, customer = event.customer, event = %event.id, "indexed the event");
+        self.devices.apply(position, event, json);
         Stretch::add(&mut self.stretch, &self.sql, position, event)?;
         if event.imported {
             self.run(imported::INSERT, [event.id.0])?;

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
+use burstline_directip::{Coordinates, MoFrame, MoLocation};
 use burstline_loadtest::gateway::{Simulator, SimulatorConfig};
 use burstline_loadtest::load::Until;
 use serde_json::{Value, json};
@@ -160,6 +161,37 @@ fn a_device_shows_its_counts_its_position_and_whether_it_is_overdue() {
     site.configure(&customer("a", 10, "devices_file = 'list.csv'\nexpect_every = '1ms'"));
     server.reload();
     assert_eq!(found("overdue=true"), found(""));
+}
+
+#[test]
+fn a_recent_fix_outlasts_estimates_and_one_at_0_0_is_none() {
+    let site = Site::new(&with_probe(""));
+    let server = site.serve();
+    let sessions = [
+        (0, "position 0 0", 1, "gateway", 61.0),
+        (1, "position 60 5", 3, "plugin", 60.0),
+        (2, "", 2, "plugin", 60.0),
+        (3, "position 0 0", 4, "plugin", 60.0),
+        (26, "", 5, "gateway", 61.0),
+    ];
+    for (index, (hour, payload, momsn, source, latitude)) in sessions.into_iter().enumerate() {
+        let (plain, mut bytes) = (frame(1, payload), Vec::new());
+        let mut message = MoFrame::parse(&plain).unwrap().message();
+        let coordinates = Coordinates::from_degrees(61.0, 5.0).unwrap();
+        message.location = Some(MoLocation { coordinates, cep_km: 120 });
+        message.header.time += hour * 3600;
+        message.header.momsn = momsn;
+        message.encode(&mut bytes).unwrap();
+        assert_eq!(server.exchange(&bytes), SUCCESS);
+        site.events(index + 1);
+        let position = &server.get(&format!("/v1/devices/{}", imei(1)))["position"];
+        assert_eq!(
+            (&position["source"], &position["latitude"]),
+            (&json!(source), &json!(latitude))
+        );
+        assert_eq!(server.get("/v1/map")["cells"][0]["estimated"], u8::from(source == "gateway"));
+    }
+    assert_eq!(server.get(&format!("/v1/devices/{}", imei(1)))["momsn_gaps"], 0);
 }
 
 #[test]

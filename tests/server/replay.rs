@@ -94,3 +94,56 @@ fn history_stays_with_its_customer_and_an_unclaimed_message_goes_to_its_first() 
     assert_eq!(sink("b.jsonl"), json!([]));
     assert_eq!(sink("c.jsonl"), json!([["unclaimed", 1], ["unclaimed", 2]]));
 }
+
+#[test]
+fn a_claim_takes_its_usage_and_position_once_and_nothing_of_another_customer() {
+    let site = Site::new(&customer("a", 10, &probe("a")));
+    let server = site.serve();
+    let await_events = |count: usize| {
+        eventually("the events", || server.list("/v1/events?limit=9").get(count - 1).cloned())
+    };
+    server.send(10, "position 1 1");
+    await_events(1);
+    site.configure(&customer("a", 30, &probe("a")));
+    server.reload();
+    ["position 2 2", ""].into_iter().for_each(|payload| server.send(10, payload));
+    await_events(3);
+    site.configure(&[customer("a", 30, &probe("a")), customer("b", 10, &probe("b"))].concat());
+    server.reload();
+
+    let seen_by = |server: &Server<'_>, token: &str| {
+        let get = |path: &str| server.call_as(token, &format!("GET {path}"), Value::Null).1;
+        let (usage, map) = (get("/v1/usage"), get("/v1/map"));
+        let usage = usage["items"].as_array().unwrap().iter();
+        let usage = usage.map(|row| json!([row["customer"], row["sessions"], row["mo_bytes"]]));
+        json!([usage.collect::<Value>(), map["cells"][0]["latitude"]])
+    };
+    site.run(&["replay", "--customer", "a"]).ok();
+    assert_eq!(seen_by(&server, "token-b"), json!([[], null]));
+
+    let check = |server: &Server<'_>| {
+        assert_eq!(seen_by(server, TOKEN), json!([[["a", 1, 12], ["b", 2, 12]], 2.0]));
+        assert_eq!(seen_by(server, "token-a"), json!([[["a", 1, 12]], null]));
+        assert_eq!(seen_by(server, "token-b"), json!([[["b", 2, 12]], 2.0]));
+        assert_eq!(server.get(&format!("/v1/devices/{}", imei(10)))["sessions"], 2);
+    };
+    for _ in 0..2 {
+        site.run(&["replay", "--all"]).ok();
+        check(&server);
+    }
+    server.stop();
+    site.delete_index();
+    check(&site.serve());
+}
+
+#[test]
+fn a_replay_with_a_mended_plugin_puts_the_device_on_the_map() {
+    let site = Site::new(&with_probe("settings.always = 'error'"));
+    let server = site.serve();
+    server.send(1, "position 3 4");
+    site.events(1);
+    site.configure(&with_probe(""));
+    server.reload();
+    site.run(&["replay", "--all"]).ok();
+    assert_eq!(server.get("/v1/map")["cells"][0]["latitude"], 3.0);
+}
