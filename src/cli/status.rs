@@ -102,6 +102,8 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         ));
     }
     rows.extend(cluster_rows(&status["cluster"]));
+    let warnings = items(&status["warnings"]).iter();
+    rows.extend(warnings.map(|warning| ("WARNING", text(&warning["message"]).to_owned())));
     if status["unclaimed_devices"] != 0 {
         rows.push((
             "WARNING",

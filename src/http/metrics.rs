@@ -16,6 +16,7 @@ use prometheus_client::registry::Registry;
 use super::cluster::ClusterStatus;
 use super::status::Status;
 use super::{Api, Problem};
+use crate::config::Transport;
 use crate::metrics::{Histogram, MailboxStatus, Metrics};
 use crate::time::Time;
 
@@ -165,6 +166,10 @@ impl Snapshot {
         let states = crate::mt::State::ALL.map(|state| {
             (state.name(), status.mt.states.get(state.name()).map_or(0.0, |count| *count as f64))
         });
+        let unreachable =
+            [("directip", Transport::DirectIp), ("email", Transport::Email)].map(|(name, by)| {
+                (name, flag(status.mt.outages.iter().any(|outage| outage.transport == by)))
+            });
         self.0.extend([
             ("burstline_decode_seconds", "Decoding one message.", timed(&metrics.decode)),
             (
@@ -236,6 +241,11 @@ impl Snapshot {
                 "burstline_mt_paused",
                 "Whether dispatch is paused for all.",
                 Values::Plain(flag(status.mt.paused)),
+            ),
+            (
+                "burstline_mt_unreachable",
+                "Whether the gateway or the mail server does not answer.",
+                labelled(Gauge, "transport", unreachable),
             ),
             ("burstline_storage_bytes", "The size of each log.", logs),
             (

@@ -16,8 +16,10 @@ use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
 use crate::config::Scope;
 use crate::decode::PluginStatus;
+use crate::event;
 use crate::index::Gap;
 use crate::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
+use crate::mt::Outage;
 use crate::owners::Report;
 use crate::sink::SinkStatus;
 use crate::time::Time;
@@ -29,6 +31,8 @@ pub struct Status {
     now: Time,
     /// Whether the MO port is open.
     pub ready: bool,
+    /// What needs the operator's attention. `burstline status` and the console show each.
+    warnings: Vec<event::Problem>,
     /// `uring` or `poll`; `none` on a node that does not ingest.
     driver: &'static str,
     /// Since the start.
@@ -74,13 +78,16 @@ pub struct Dispatch {
     paused_customers: Vec<String>,
     /// The stored messages in each state.
     pub states: BTreeMap<String, i64>,
+    /// The gateway and the mail server, if they do not answer.
+    pub outages: Vec<Outage>,
 }
 
 impl Status {
     pub async fn of(api: &Api) -> Result<Self, Problem> {
-        let (metrics, roster, sinks) =
+        let (metrics, roster, duty) =
             (&api.stages.metrics, api.current().roster.clone(), api.stages.owners.duty());
         let config = roster.config.clone();
+        let outages = duty.as_ref().map(|duty| duty.outbox.outages()).unwrap_or_default();
         let (pauses, states, gaps, (devices, unclaimed_devices), sinks) = api
             .query(move |index| {
                 let devices = index.devices(|seen| {
@@ -94,7 +101,7 @@ impl Status {
                     index.mt_states()?,
                     index.gaps()?,
                     devices,
-                    sinks.map(|duty| duty.sinks.status(index)).transpose()?.unwrap_or_default(),
+                    duty.map(|duty| duty.sinks.status(index)).transpose()?.unwrap_or_default(),
                 ))
             })
             .await?;
@@ -103,6 +110,7 @@ impl Status {
             started_at: api.started_at,
             now: Time::now(),
             ready: metrics.ready.load(Relaxed),
+            warnings: Vec::new(),
             driver: api.stages.driver,
             mo: metrics.mo.clone(),
             mailbox: roster
@@ -132,6 +140,7 @@ impl Status {
                 paused: pauses.contains(&None),
                 paused_customers: pauses.into_iter().flatten().collect(),
                 states,
+                outages,
             },
             cluster: api.stages.node.as_ref().map(Node::status),
         })
@@ -149,9 +158,29 @@ impl Status {
             let pairs = self.mo.outcomes().into_iter().zip(other.vitals.mo.outcomes());
             pairs.for_each(|((_, all), (_, theirs))| all.add(theirs.get()));
         }
-        for Report { plugins, sinks } in api.stages.owners.reports(cluster.other_decoders()).await {
+        for Report { plugins, sinks, outages } in
+            api.stages.owners.reports(cluster.other_decoders()).await
+        {
             merge(&mut self.plugins, plugins, |plugin| &plugin.customer, PluginStatus::merge);
             merge(&mut self.sinks, sinks, |sink| &sink.name, SinkStatus::merge);
+            for outage in outages {
+                if self.mt.outages.iter().all(|known| known.transport != outage.transport) {
+                    self.mt.outages.push(outage);
+                }
+            }
+        }
+    }
+
+    /// Adds the warnings that follow from the rest.
+    fn add_warnings(&mut self) {
+        for Outage { since, message, .. } in &self.mt.outages {
+            let message = format!("sending to devices has been failing since {since}: {message}");
+            self.warnings.push(event::Problem::new("mt_unreachable", message));
+        }
+        if let Some(MailboxStatus { connected: false, last_error: Some(error), .. }) = &self.mailbox
+        {
+            let message = format!("the mailbox is not being read: {}", error.message);
+            self.warnings.push(event::Problem::new("mailbox_unreachable", message));
         }
     }
 }
@@ -172,6 +201,7 @@ pub async fn show(State(api): State<Arc<Api>>, caller: Caller) -> Result<Respons
     caller.require_operator(Scope::Read)?;
     let mut status = Status::of(&api).await?;
     status.widen(&api).await;
+    status.add_warnings();
     Ok(Json(status).into_response())
 }
 

@@ -11,7 +11,7 @@ use crate::config::Transport;
 use crate::time::Time;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(300);
+pub const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
 /// How an attempt ended whose bytes may have left.
 #[derive(Clone, Debug)]
@@ -110,9 +110,9 @@ impl Queue {
                 .others_at_gateway(index, &[State::Queued])
                 .min_by_key(|held| u8::MAX - held.message.rank());
             if let Some(held) = victim {
-                // Without an MTMSN it may as well have been delivered.
+                // If it cannot be traced, it may as well have been delivered.
                 let state =
-                    if held.message.mtmsn.is_some() { State::Flushed } else { State::Unconfirmed };
+                    if held.message.is_traceable() { State::Flushed } else { State::Unconfirmed };
                 held.enter(
                     state,
                     "bumped",

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use burstline_directip::{Imei, MtConfirmation};
 use burstline_loadtest::net::{self, Client, Connection, Expect};
 use tokio::net::lookup_host;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
@@ -15,6 +15,7 @@ use super::message::Message;
 use super::order::{Order, Refusal};
 use super::outbox::Outbox;
 use super::records;
+use super::route::Outage;
 use super::sessions::News;
 use super::smtp::Submission;
 use crate::config::{self, Config, Transport};
@@ -72,6 +73,7 @@ pub struct Driver {
     open_attempts: usize,
     stop_by: Option<Instant>,
     log_lines: Rate,
+    outages: watch::Sender<Vec<Outage>>,
 }
 
 impl Driver {
@@ -86,7 +88,13 @@ impl Driver {
             open_attempts: 0,
             stop_by: None,
             log_lines,
+            outages: watch::Sender::new(Vec::new()),
         }
+    }
+
+    /// Always holds the outages as of the latest turn.
+    pub fn outages(&self) -> watch::Receiver<Vec<Outage>> {
+        self.outages.subscribe()
     }
 
     pub async fn run(mut self, mut inputs: mpsc::Receiver<Input>, io: net::Driver) {
@@ -128,6 +136,7 @@ impl Driver {
             self.stop_by.is_none().then(|| self.outbox.next_connection(now))?
         })
         .collect();
+        self.outages.send_replace(self.outbox.outages(now));
         self.submit(now);
         wanted
     }
@@ -172,6 +181,7 @@ impl Driver {
                 }
             }
             Input::Notice { imei, id, disposition, done } => {
+                tracing::debug!(%imei, mt = %id, ?disposition, "read the gateway's notice");
                 self.outbox.notice(imei, id, disposition, now);
                 self.reply_when_durable(done, ());
             }
@@ -183,11 +193,14 @@ impl Driver {
             }
             Input::Unreachable(imei, why) => {
                 if self.log_lines.allows(Instant::now()) {
-                    tracing::warn!("{why}; MT messages wait, and it is tried again");
+                    tracing::warn!(%imei, "{why}; MT messages wait, and it is tried again");
+                } else {
+                    tracing::debug!(%imei, "{why}");
                 }
                 self.outbox.unreachable(imei, why, now);
             }
             Input::Answered(imei, answer) => {
+                tracing::debug!(%imei, ?answer, "the MT attempt has ended");
                 self.open_attempts -= 1;
                 self.outbox.finish(imei, answer, now);
             }

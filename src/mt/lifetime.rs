@@ -74,16 +74,16 @@ impl Queue {
 
     /// The gateway deletes a device's whole queue at its first sweep after one message is too old.
     fn sweep(&mut self, config: &Mt, now: Time) {
-        // Without an MTMSN an old message may have been delivered long ago, and proves nothing.
+        // An old message that cannot be traced may have been delivered long ago, and proves nothing.
         let stuck = self.messages().filter(|message| {
             message.state == State::Queued
-                && message.mtmsn.is_some()
+                && message.is_traceable()
                 && swept_by(message, config) <= now
         });
         let earliest_sweep = stuck.map(|message| message.since() + config.gateway_lifetime).max();
         let queued = self.held.iter_mut().rev().filter(|held| held.message.state == State::Queued);
         for (newer, held) in queued.enumerate() {
-            if held.message.mtmsn.is_some() && Some(held.message.since()) < earliest_sweep {
+            if held.message.is_traceable() && Some(held.message.since()) < earliest_sweep {
                 held.enter(
                     State::Expired,
                     "swept",

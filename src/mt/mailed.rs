@@ -72,15 +72,20 @@ impl Queue {
         }
     }
 
-    /// Keeps a session's MTMSN for the messages that do not know their own yet.
+    /// Notes a session that names none of the messages. Those that do not know their own MTMSN yet
+    /// keep the session's. If it gives none, it may have fetched any of them.
     pub(super) fn note_fetch(&mut self, contact: Contact, config: &Mt) {
         let status = SessionStatus::from(contact.status);
         let is_fetch = [SessionStatus::COMPLETED, SessionStatus::POOR_LOCATION].contains(&status);
-        for held in self.held.iter_mut().filter(|held| is_fetch && held.message.lacks_notice()) {
+        let sent_by = Some(contact.time + config.clock_skew);
+        for held in self.held.iter_mut().filter(|held| is_fetch && held.message.sent_at <= sent_by)
+        {
             let message = &held.message;
-            if message.sent_at <= Some(contact.time + config.clock_skew)
-                && message.fetched_meanwhile.len() < MAX_MT_QUEUE
-            {
+            if contact.mtmsn == 0 {
+                if !message.maybe_fetched && (message.lacks_notice() || message.awaits_proof()) {
+                    held.edit().maybe_fetched = true;
+                }
+            } else if message.lacks_notice() && message.fetched_meanwhile.len() < MAX_MT_QUEUE {
                 held.edit().fetched_meanwhile.push(contact.mtmsn);
             }
         }

@@ -37,6 +37,9 @@ pub struct Message {
     /// By e-mail: the MTMSNs that the device has fetched while this one's notice was awaited.
     #[serde(default)]
     pub fetched_meanwhile: Vec<u16>,
+    /// Since it was sent, the device has had a session whose mail gave no MTMSN.
+    #[serde(default)]
+    pub maybe_fetched: bool,
     /// The first attempt that the gateway did not refuse. From then on it may hold the message.
     pub sent_at: Option<Time>,
     /// Both from the gateway's confirmation.
@@ -152,6 +155,16 @@ impl Message {
     /// Whether a session could still show that the device got it.
     pub fn awaits_proof(&self) -> bool {
         self.mtmsn.is_some() && self.sent_at.is_some() && self.state != State::Delivered
+    }
+
+    /// Whether a session would have shown it, had the device fetched it.
+    pub fn is_traceable(&self) -> bool {
+        self.mtmsn.is_some() && !self.maybe_fetched
+    }
+
+    /// Whether it counts towards `plugin_per_hour`. One that was refused at once does not.
+    pub fn counts_for_plugin(&self) -> bool {
+        self.origin == Origin::Plugin && !(self.state == State::Failed && self.attempt_count == 0)
     }
 
     /// Whether its present state is the first to show that its payload reached the gateway.

@@ -14,6 +14,7 @@ mod order;
 mod outbox;
 mod queue;
 mod records;
+mod route;
 mod sessions;
 mod smtp;
 #[cfg(test)]
@@ -26,7 +27,7 @@ use std::time::Instant;
 
 use burstline_directip::Imei;
 use burstline_loadtest::net;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::config::{Config, Io};
 use crate::email::Notice;
@@ -40,6 +41,7 @@ use driver::{Driver, Input};
 pub use message::{Message, Origin, State};
 pub use order::{Order, Refusal};
 pub use records::parse as parse_record;
+pub use route::Outage;
 pub use smtp::probe as probe_smtp;
 
 const QUEUED_INPUTS: usize = 1024;
@@ -66,6 +68,7 @@ impl Dispatcher {
         );
         let (inputs, queue) = mpsc::channel(QUEUED_INPUTS);
         let driver = Driver::new(outbox, events, inputs.clone());
+        let handle = Handle { inputs: inputs.clone(), outages: driver.outages() };
         let driver = Stage::spawn("mt", move || {
             let runtime = net::Runtime::new(io)?;
             let io = runtime.driver();
@@ -73,7 +76,7 @@ impl Dispatcher {
             Ok(())
         });
         let (following, stop) = crossbeam_channel::bounded(0);
-        let (log, handle) = (index.log().clone(), Handle(inputs.clone()));
+        let log = index.log().clone();
         let follower =
             Stage::spawn("mt-sessions", move || Ok(sessions::follow(&log, from, &inputs, &stop)?));
         Ok(Self { handle, following, follower, driver })
@@ -92,16 +95,24 @@ impl Dispatcher {
     pub fn stop(self, deadline: Instant) {
         drop(self.following);
         self.follower.join();
-        let _ = self.handle.0.blocking_send(Input::Stop(deadline));
+        let _ = self.handle.inputs.blocking_send(Input::Stop(deadline));
         self.driver.join();
     }
 }
 
 /// The way to the outbox. Each call returns once its effect is durable.
 #[derive(Clone)]
-pub struct Handle(mpsc::Sender<Input>);
+pub struct Handle {
+    inputs: mpsc::Sender<Input>,
+    outages: watch::Receiver<Vec<Outage>>,
+}
 
 impl Handle {
+    /// At most one for each transport. This does not wait for the outbox.
+    pub fn outages(&self) -> Vec<Outage> {
+        self.outages.borrow().clone()
+    }
+
     pub async fn send(&self, order: Order) -> Result<Result<Message, Refusal>, Stopping> {
         self.ask(|reply| Input::Send(Box::new(order), reply)).await
     }
@@ -142,13 +153,13 @@ impl Handle {
 
     fn wait_for<T>(&self, input: impl FnOnce(oneshot::Sender<T>) -> Input) -> Result<T, Stopping> {
         let (done, wait) = oneshot::channel();
-        self.0.blocking_send(input(done)).map_err(|_| Stopping)?;
+        self.inputs.blocking_send(input(done)).map_err(|_| Stopping)?;
         wait.blocking_recv().map_err(|_| Stopping)
     }
 
     async fn ask<T>(&self, input: impl FnOnce(oneshot::Sender<T>) -> Input) -> Result<T, Stopping> {
         let (reply, outcome) = oneshot::channel();
-        self.0.send(input(reply)).await.map_err(|_| Stopping)?;
+        self.inputs.send(input(reply)).await.map_err(|_| Stopping)?;
         outcome.await.map_err(|_| Stopping)
     }
 }

@@ -10,19 +10,20 @@ use std::time::Duration;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
 
-use super::attempt::{Answer, back_off};
+use super::attempt::Answer;
 use super::mailed::Handover;
 use super::message::{Message, Origin, State};
 use super::order::{self, Order, Refusal};
 use super::queue::{Held, Queue};
+use super::route::{Outage, Route};
 use crate::config::{Config, Transport};
 use crate::email::{self, Disposition};
 use crate::event::Id;
 use crate::event_log::Contact;
 use crate::time::Time;
 
-const HOUR: Duration = Duration::from_secs(3600);
-const LONGEST_RECONNECT: Duration = Duration::from_secs(30);
+/// The period of `plugin_per_hour`.
+pub const HOUR: Duration = Duration::from_secs(3600);
 
 /// The gateway numbers a device's messages from 1. Ours start half the range away from its own.
 const FAR: u16 = 1 << 15;
@@ -43,15 +44,6 @@ struct Device {
     wake_at: Option<Time>,
     /// When its plugin's messages of the last hour were taken.
     from_plugin: VecDeque<Time>,
-}
-
-/// One for each transport, so that an outage of one holds up no message of the other.
-#[derive(Default)]
-struct Route {
-    ready: VecDeque<Imei>,
-    connections: usize,
-    /// Until the other side answers again, one connection at a time tries it: when, and how many failed.
-    outage: Option<(Time, u32)>,
 }
 
 pub struct Outbox {
@@ -95,11 +87,19 @@ impl Outbox {
             *self.pending.entry(message.customer.clone()).or_default() += 1;
         }
         let device = self.devices.entry(message.imei).or_default();
-        if message.origin == Origin::Plugin {
-            device.from_plugin.push_back(message.created_at);
-        }
         let announced = Some((message.state, message.too_large));
         device.queue.add(Held { changed: false, announced, ..Held::new(message, idempotency) });
+    }
+
+    /// Counts a message from the log towards `plugin_per_hour`, held or not. The newest comes first.
+    pub fn count_earlier(&mut self, message: &Message) {
+        if message.counts_for_plugin() {
+            self.devices
+                .entry(message.imei)
+                .or_default()
+                .from_plugin
+                .push_front(message.created_at);
+        }
     }
 
     /// An attempt that was open when the server stopped counts as sent without a confirmation.
@@ -110,10 +110,10 @@ impl Outbox {
 
     pub fn reconfigure(&mut self, config: Arc<Config>, now: Time) {
         if config.mt.gateway != self.config.mt.gateway {
-            self.route(Transport::DirectIp).outage = None;
+            self.route(Transport::DirectIp).end_outage();
         }
         if config.email.smtp != self.config.email.smtp {
-            self.route(Transport::Email).outage = None;
+            self.route(Transport::Email).end_outage();
         }
         self.config = config;
         self.update_all(now, |_| {});
@@ -192,10 +192,7 @@ impl Outbox {
     }
 
     fn next_by(&mut self, transport: Transport, now: Time) -> Option<Imei> {
-        let cap = match self.route(transport).outage {
-            None => self.config.mt.max_connections,
-            Some((retry_at, _)) => usize::from(retry_at <= now),
-        };
+        let cap = self.routes[transport as usize].capacity(self.config.mt.max_connections, now);
         while self.route(transport).connections < cap {
             let imei = self.route(transport).ready.pop_front()?;
             if self.turn(imei, now).is_some() {
@@ -220,6 +217,8 @@ impl Outbox {
         let config = self.config.clone();
         self.update(imei, now, |device| {
             let message = device.queue.begin(index, &mut counter, now);
+            let (customer, attempt) = (message.customer.as_deref(), message.attempt_count);
+            tracing::debug!(%imei, customer, mt = %message.id, attempt, "sending the MT message");
             match config.email.smtp.as_ref().filter(|_| message.transport == Transport::Email) {
                 Some(smtp) => frame = email::compose(smtp, imei, message.id, &message.payload, now),
                 None => message.to_wire().encode(&mut frame).expect("its size was checked"),
@@ -232,7 +231,7 @@ impl Outbox {
     }
 
     pub fn unreachable(&mut self, imei: Imei, why: String, now: Time) {
-        self.note_outage(imei, now);
+        self.note_outage(imei, &why, now);
         self.hang_up(imei, now, |queue| {
             if let Some(index) = queue.next(now) {
                 queue.miss(index, why, now);
@@ -243,12 +242,13 @@ impl Outbox {
     pub fn finish(&mut self, imei: Imei, answer: Answer, now: Time) {
         // A proxy in front of a dead gateway accepts and closes. At full speed that would leave
         // every waiting message unconfirmed.
-        match answer {
-            Answer::Unconfirmed(_) | Answer::Mailed(Handover::Unknown(_)) => {
-                self.note_outage(imei, now)
+        match &answer {
+            Answer::Unconfirmed(why) => {
+                self.note_outage(imei, &format!("the gateway does not confirm: {why}"), now)
             }
+            Answer::Mailed(Handover::Unknown(why)) => self.note_outage(imei, why, now),
             Answer::Confirmed(_) | Answer::Mailed(_) => {
-                self.route(self.transport(imei)).outage = None
+                self.route(self.transport(imei)).end_outage()
             }
         }
         self.hang_up(imei, now, |queue| queue.finish(answer, now));
@@ -265,9 +265,12 @@ impl Outbox {
 
     /// When to call [`Outbox::tick`] and [`Outbox::next_connection`], if nothing happens before.
     pub fn due(&self, now: Time) -> Option<Time> {
-        let outages = self.routes.iter().filter_map(|route| route.outage);
-        let reconnect = outages.map(|(retry_at, _)| retry_at).filter(|at| now < *at);
+        let reconnect = self.routes.iter().filter_map(Route::retry_at).filter(|at| now < *at);
         self.timers.first().map(|(at, _)| *at).into_iter().chain(reconnect).min()
+    }
+
+    pub fn outages(&self, now: Time) -> Vec<Outage> {
+        self.routes.iter().filter_map(|route| route.outage(now).cloned()).collect()
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {
@@ -324,12 +327,9 @@ impl Outbox {
         });
     }
 
-    fn note_outage(&mut self, imei: Imei, now: Time) {
-        let outage = &mut self.route(self.transport(imei)).outage;
-        if outage.is_none_or(|(retry_at, _)| retry_at <= now) {
-            let failures = outage.map_or(0, |(_, failures)| failures);
-            *outage = Some((now + back_off(failures, LONGEST_RECONNECT), failures + 1));
-        }
+    fn note_outage(&mut self, imei: Imei, why: &str, now: Time) {
+        let transport = self.transport(imei);
+        self.route(transport).note_failure(transport, why, now);
     }
 
     fn set_counter(&mut self, imei: Imei, last: u16) {

@@ -5,14 +5,17 @@ use std::sync::Arc;
 use anyhow::bail;
 
 use super::message::Message;
-use super::outbox::{Change, Outbox};
+use super::outbox::{Change, HOUR, Outbox};
 use crate::config::{Config, Transport};
 use crate::event::{Event, Id, Kind, Source};
 use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
-use crate::index::Index;
+use crate::index::{Index, MtFilter};
 use crate::log::{Log, Record};
 use crate::partition::Share;
 use crate::time::Time;
+
+/// How many messages are read at once.
+const PAGE: usize = 1000;
 
 pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>) {
     let bare = |entry| Draft::new(&entry, Vec::new());
@@ -37,6 +40,8 @@ pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>
         MtEnvelope { id, customer, imei, state: message.state.name(), held, idempotency };
     drafts.push(Draft::new(&Entry::Mt(envelope), json.get().into()));
     if announce {
+        let error = message.error.as_ref().map(tracing::field::display);
+        tracing::debug!(%imei, customer, mt = %id, error, "the MT message is {}", message.state.name());
         let source = match message.transport {
             Transport::DirectIp => Source::DirectIp,
             Transport::Email => Source::Email,
@@ -77,6 +82,32 @@ pub fn restore(
         parse(&record, index.log())
             .map(|(message, idempotency)| outbox.restore(message, idempotency))
     })?;
+    visit_last_hour(index, now, |message| {
+        if share.has(Some(message.imei)) {
+            outbox.count_earlier(message);
+        }
+    })?;
     outbox.resume(now);
     Ok(outbox)
+}
+
+/// Visits the messages that were accepted in the hour before `now`, newest first.
+fn visit_last_hour(
+    index: &Index,
+    now: Time,
+    mut visit: impl FnMut(&Message),
+) -> anyhow::Result<()> {
+    let mut filter = MtFilter::default();
+    loop {
+        let page = index.mt_page(&filter, PAGE)?;
+        let Some((oldest, _)) = page.last() else { return Ok(()) };
+        filter.before = Some(*oldest);
+        for (_, record) in &page {
+            let (message, _) = parse(record, index.log())?;
+            if message.created_at + HOUR <= now {
+                return Ok(());
+            }
+            visit(&message);
+        }
+    }
 }

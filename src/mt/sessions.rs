@@ -39,9 +39,12 @@ impl Sessions {
         let end = self.reader.log().end();
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.position();
-            let news = match Stored::parse(&record, self.reader.log())?.entry {
-                Entry::Event(event) if !event.imported => {
-                    news_of(event, handled, |imei| self.frontier.is_due(imei, record.position))
+            let Stored { entry, json, .. } = Stored::parse(&record, self.reader.log())?;
+            let news = match entry {
+                Entry::Event(event) if !event.imported && event.revision == 0 => {
+                    news_of(event, json, handled, |imei| {
+                        self.frontier.is_due(imei, record.position)
+                    })
                 }
                 _ => None,
             };
@@ -82,12 +85,15 @@ pub fn follow(
 
 fn news_of(
     mut event: Envelope<'_>,
+    json: &[u8],
     handled: Position,
     is_due: impl Fn(Imei) -> bool,
 ) -> Option<News> {
     event.requests.retain(|(imei, _)| is_due(*imei));
     let contact = event.contact.filter(|_| event.imei.is_some_and(&is_due)).filter(|contact| {
-        contact.mtmsn != 0 || SessionStatus::from(contact.status) == SessionStatus::MT_TOO_LARGE
+        contact.mtmsn != 0
+            || SessionStatus::from(contact.status) == SessionStatus::MT_TOO_LARGE
+            || is_mail(json)
     });
     if contact.is_none() && event.requests.is_empty() {
         return None;
@@ -103,4 +109,31 @@ fn news_of(
         idempotency: None,
     });
     Some(News { contact: event.imei.zip(contact), orders: orders.collect(), handled })
+}
+
+/// In a mail, an MTMSN of 0 may mean that the mail has none. Every session passes through here, so
+/// this looks at the event's fourth key only, and parses nothing.
+fn is_mail(event: &[u8]) -> bool {
+    event.split(|byte| *byte == b',').nth(3) == Some(br#""source":"email""#)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::event::{Event, Kind, Session, Source};
+    use crate::time::Time;
+
+    #[test]
+    fn a_session_with_no_mtmsn_is_news_only_if_it_was_mailed() {
+        for (source, is_news) in [(Source::Email, true), (Source::DirectIp, false)] {
+            let event = Event {
+                imei: Imei::from_u64(1),
+                session: Some(Session::default()),
+                ..Event::new(Id::random(), Kind::Mo, source, Time::default())
+            };
+            let envelope = Envelope { contact: Contact::of(&event), ..Envelope::of(&event, "") };
+            let news = news_of(envelope, &event.to_json(), Position::START, |_| true);
+            assert_eq!(news.is_some(), is_news);
+        }
+    }
 }

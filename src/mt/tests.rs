@@ -130,6 +130,9 @@ impl Rig {
                 None,
             );
         }
+        for (message, _) in self.order.iter().rev().filter_map(|id| self.log.get(id)) {
+            self.outbox.count_earlier(message);
+        }
         self.outbox.resume(self.now);
     }
 }
@@ -235,6 +238,27 @@ fn in_an_outage_one_connection_at_a_time_tries_the_gateway() {
     rig.pass(2);
     rig.attempt(1);
     assert_eq!(std::iter::from_fn(|| rig.outbox.next_connection(rig.now)).count(), 16);
+}
+
+#[test]
+fn an_outage_is_reported_until_an_answer_or_until_nothing_is_left_to_send() {
+    let mut rig = Rig::new("");
+    let fail = |rig: &mut Rig, why: &str| {
+        let device = rig.outbox.next_connection(rig.now).unwrap();
+        rig.outbox.unreachable(device, why.into(), rig.now);
+        rig.pass(600);
+    };
+    let (_, since) = (rig.send(text("x")), rig.now);
+    fail(&mut rig, "refused");
+    fail(&mut rig, "timed out");
+    let outage = Outage { transport: Default::default(), since, message: "timed out".into() };
+    assert_eq!(rig.outbox.outages(rig.now), [outage]);
+    rig.attempt(1);
+    assert_eq!(rig.outbox.outages(rig.now), []);
+
+    rig.send(MtRequest { expires_in: Some(60), ..text("x") });
+    fail(&mut rig, "refused");
+    assert_eq!((rig.connect(), rig.outbox.outages(rig.now)), (None, vec![]));
 }
 
 #[test]
@@ -395,6 +419,20 @@ fn costs_are_capped() {
     assert_eq!(rig.states([*rig.order.last().unwrap()]), ["failed"]);
     rig.pass(3600);
     assert!(reply(&mut rig).is_ok());
+}
+
+#[test]
+fn a_restart_counts_the_plugins_delivered_messages_and_not_its_refused_ones() {
+    let mut rig = Rig::new("mt.plugin_per_hour = 1");
+    let id = rig.order(1, Origin::Plugin, text("x")).unwrap();
+    rig.attempt(1);
+    rig.session(id, 0);
+    rig.pass(3599);
+    rig.crash();
+    assert_eq!(rig.order(1, Origin::Plugin, text("x")), Err(Refusal::TooOften(1)));
+    rig.pass(1);
+    rig.crash();
+    assert!(rig.order(1, Origin::Plugin, text("x")).is_ok());
 }
 
 #[test]

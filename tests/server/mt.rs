@@ -231,6 +231,44 @@ fn through_an_outage_messages_wait_and_can_be_cancelled_or_expire() {
 }
 
 #[test]
+fn a_gateway_or_mail_server_that_cannot_be_reached_shows_until_it_answers() {
+    let mut steady = SimulatorConfig::default();
+    steady.listen.set_port(steady_port());
+    let gateway = Simulator::start(steady).unwrap();
+    gateway.set_listening(false).unwrap();
+    let site = Site::new(&format!(
+        "mt.gateway = '{}'\n{ONE_CUSTOMER}{}\
+         [email.smtp]\nurl = 'smtp://127.0.0.1:{}'\nfrom = 'a@b.test'\nto = 'c@d.test'",
+        gateway.address(),
+        customer("mailed", 20, "mt.transport = 'email'"),
+        steady_port()
+    ));
+    let server = site.serve();
+    assert_eq!(server.get("/v1/status")["warnings"], json!([]));
+    let [direct, _] = [1, 20].map(|device| post(&server, device, json!({ "text": "a" })));
+    let status = eventually("both outages", || {
+        Some(server.get("/v1/status")).filter(|status| status["mt"]["outages"][1].is_object())
+    });
+    assert_eq!(status["warnings"][0]["code"], "mt_unreachable");
+    let shown = site.run(&["status"]).ok();
+    for cause in ["cannot reach the gateway at", "cannot use the mail server at"] {
+        assert!(
+            shown.lines().any(|row| row.starts_with("WARNING") && row.contains(cause)),
+            "{shown}"
+        );
+    }
+
+    gateway.set_listening(true).unwrap();
+    reaches(&server, &direct, "queued");
+    assert_eq!(server.get("/v1/status")["mt"]["outages"][0]["transport"], "email");
+    let metrics = server.request("GET /metrics", &[], "").1;
+    for (transport, value) in [("directip", 0), ("email", 1)] {
+        let line = format!("burstline_mt_unreachable{{transport=\"{transport}\"}} {value}");
+        assert!(metrics.contains(&line), "{metrics}");
+    }
+}
+
+#[test]
 fn a_pause_holds_messages_also_across_a_restart() {
     let (gateway, site) = set_up(&[customer("a", 10, ""), customer("b", 20, "")].concat());
     let server = site.serve();
@@ -305,6 +343,25 @@ fn a_plugin_sends_to_its_own_devices_only_and_a_reply_loop_ends() {
         "none is made again at the start"
     );
     assert_eq!([10, 11, 20].map(|device| gateway.mt_queue(imei(device)).len()), [2, 1, 0]);
+}
+
+#[test]
+fn a_plugins_delivered_message_still_counts_after_a_restart() {
+    let (gateway, site) = set_up(&with_probe("mt.plugin_per_hour = 1"));
+    let server = site.serve();
+    gateway.deliver_to(server.mo).unwrap();
+    server.send(1, "mt");
+    eventually("the reply", || server.list("/v1/mt?state=queued").pop());
+    gateway.trigger(Trigger::new(imei(1))).unwrap();
+    eventually("its delivery", || server.list("/v1/mt?state=delivered").pop());
+    drop(server);
+
+    let server = site.serve();
+    server.send(1, "mt");
+    let second = eventually("the second reply", || {
+        server.list("/v1/mt?limit=9").get(..2).map(|two| two[0].clone())
+    });
+    assert_eq!(second["error"]["code"], "rate_limited");
 }
 
 #[test]

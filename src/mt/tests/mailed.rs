@@ -55,6 +55,23 @@ fn a_session_may_come_before_the_notice() {
 }
 
 #[test]
+fn a_session_with_no_mtmsn_may_have_fetched_what_was_sent_before_it() {
+    for (status, age, end) in [(0, 0, "unconfirmed"), (13, 0, "expired"), (0, 61, "expired")] {
+        let mut rig = Rig::new(BY_EMAIL);
+        let session = contact(status, 0, rig.now);
+        rig.pass(age);
+        let ids = [rig.mail(Handover::Taken), rig.mail(Handover::Taken)];
+        rig.queued_as(ids[0], 7);
+        rig.outbox.contact(imei(1), session, rig.now);
+        rig.queued_as(ids[1], 8);
+        rig.crash();
+        assert_eq!(rig.states(ids), ["queued"; 2]);
+        rig.pass(6 * DAY);
+        assert_eq!(rig.states(ids), [end; 2]);
+    }
+}
+
+#[test]
 fn a_notice_may_come_before_the_mail_servers_answer() {
     let mut rig = Rig::new(BY_EMAIL);
     let id = rig.send(MtRequest { at_most_once: Some(false), ..text("a") });
