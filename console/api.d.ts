@@ -30,6 +30,7 @@ type Status = {
   started_at: string;
   now: string;
   ready: boolean;
+  warnings: Problem[];
   driver: "uring" | "poll" | "none";
   mo: Record<"stored" | "duplicates" | "rejected" | "empty" | "refused" | "shed", number>;
   latency_us: { confirmation: Percentiles | null; sync: Percentiles | null };
@@ -100,6 +101,7 @@ type Mt = {
   priority: number | null;
   flush: boolean;
   ring: boolean;
+  at_most_once: boolean;
   mtmsn: number | null;
   queue_position: number | null;
   retrying: boolean;
@@ -129,7 +131,7 @@ type Device = {
   overdue: boolean;
 };
 
-type Cell = Place & { count: number; imei: string | null };
+type Cell = Place & { count: number; estimated: number; imei: string | null };
 type DeadLetter = {
   id: string;
   sink: string;

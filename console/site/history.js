@@ -7,7 +7,7 @@ import { loadPage } from "./list.js";
 import { trackLayer } from "./map-layers.js";
 import { WorldMap } from "./map.js";
 import { poll } from "./poll.js";
-import { latestRevisions, likeliestField, numericFields, trackOf } from "./series.js";
+import { isEstimate, latestRevisions, likeliestField, numericFields, trackOf } from "./series.js";
 import { card, errorSlot, muted, select } from "./widgets.js";
 
 const DEPTHS = [50, 200, 1000];
@@ -43,13 +43,15 @@ export function historyCards(imei, signal) {
   /** @param {Listing<SbdEvent>} page */
   function show({ items }) {
     events = latestRevisions([...items, ...events]).slice(0, Number(depth.value));
-    const { fixes, source } = trackOf(events);
-    fill(
-      caption,
-      fixes.length ? `${plural(fixes.length, "position")} from the ${source}` : "No positions",
-    );
-    map.show(trackLayer(fixes));
-    map.follow(fixes);
+    const track = trackOf(events);
+    const estimates = track.filter(isEstimate).length;
+    const parts = [
+      track.length > estimates && `● ${plural(track.length - estimates, "position")} from payloads`,
+      estimates > 0 && `○ ${plural(estimates, "gateway estimate")}`,
+    ];
+    fill(caption, parts.filter(Boolean).join(" · ") || "No positions");
+    map.show(trackLayer(track));
+    map.follow(track);
 
     const chosen = field.value;
     fields = numericFields(events);

@@ -3,6 +3,7 @@
 import { svg } from "./dom.js";
 import { compact, place, plural, utc } from "./format.js";
 import { polyline } from "./map-base.js";
+import { courseOf, isEstimate } from "./series.js";
 
 /** @import { Layer } from "./map.js" */
 /** @import { Point } from "./projection.js" */
@@ -48,9 +49,13 @@ function deviceMarker(device) {
       tabindex: -1,
       transform: `translate(${device.x} ${device.y})`,
     },
-    svg("title", {}, `${device.imei}\n${place(device)}`),
+    svg(
+      "title",
+      {},
+      `${device.imei}\n${place(device)}${device.estimated ? "\nGateway's estimate" : ""}`,
+    ),
     svg("circle", { class: "target", r: 12 }),
-    svg("circle", { class: "picked", r: 5 }),
+    svg("circle", { class: device.estimated ? "picked estimate" : "picked", r: 5 }),
   );
 }
 
@@ -70,24 +75,29 @@ function clusterMarker({ x, y, count }, zoomIn) {
  * @returns {Layer}
  */
 export function trackLayer(track) {
+  const course = courseOf(track);
   return (view) => {
-    const fixes = track.filter((fix) => view.covers(fix));
-    if (fixes.length === 0) return [];
-    const points = view.path(fixes);
+    const joined = course.filter((fix) => view.covers(fix));
+    const points = joined.length > 0 ? view.path(joined) : [];
     // A track that goes round the Earth leaves at one edge, and a copy of it enters at the other.
     const shifts = new Set(points.map((point) => view.shiftFor(point)));
     const lines = [...shifts].map((shift) =>
       svg("path", {
-        class: "line",
+        class: course.some(isEstimate) ? "line estimate" : "line",
         d: polyline(points.map(({ x, y }) => view.toScreen({ x: x + shift, y }))),
       }),
     );
+    const fixes = track.filter((fix) => view.covers(fix));
     const dots = fixes.slice(-MOST_DOTS).map((fix) => {
-      const [{ x, y }, isLast] = [view.locate(fix), fix === track.at(-1)];
-      const title = svg("title", {}, `${utc(fix.time)}\n${place(fix)}`);
+      const [{ x, y }, isLast] = [view.locate(fix), fix === course.at(-1)];
+      const source = isEstimate(fix)
+        ? `Gateway's estimate, within ${fix.cep_km} km`
+        : "From the payload";
+      const title = svg("title", {}, `${utc(fix.time)}\n${place(fix)}\n${source}`);
+      const look = (isLast ? "picked" : "dot") + (isEstimate(fix) ? " estimate" : "");
       return svg(
         "circle",
-        { class: isLast ? "picked" : "dot", cx: x, cy: y, r: isLast ? 6 : 2.5 },
+        { class: look, cx: x, cy: y, r: isLast ? 6 : isEstimate(fix) ? 4 : 2.5 },
         title,
       );
     });

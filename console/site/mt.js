@@ -34,6 +34,7 @@ export function mtBlock(mt, { withDevice, cancelled }) {
     mt.payload && plural(mt.payload.length / 2, "byte"),
     mt.flush && "flush",
     mt.ring && "ring alert",
+    mt.at_most_once ? "at most once" : "sent again if in doubt",
     mt.priority && `priority ${mt.priority}`,
     mt.mtmsn && `MTMSN ${mt.mtmsn}`,
     mt.origin === "plugin" && "sent by the plugin",

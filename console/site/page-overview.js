@@ -142,13 +142,14 @@ function worstFirst(items, isDown) {
 }
 
 /** @param {Status} status */
-function alarmsOf({ ready, sinks, plugins, gaps, mt, cluster }) {
+function alarmsOf({ ready, warnings, sinks, plugins, gaps, mt, cluster }) {
   const all = [
     !ready &&
       notice(
         "bad",
         "The server cannot store messages, so the gateway is queueing them. Its log says why.",
       ),
+    ...warnings.map(({ message }) => notice("bad", capital(message))),
     ...(cluster ? nodeAlarms(cluster) : []),
     ...sinks
       .filter((sink) => sink.failing)

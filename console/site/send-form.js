@@ -4,7 +4,7 @@
 import { call } from "./api.js";
 import { fill, h } from "./dom.js";
 import { plural } from "./format.js";
-import { errorSlot, muted, select } from "./widgets.js";
+import { errorSlot, select } from "./widgets.js";
 
 /** @type {Record<string, string>} By the key that the API takes each under. */
 const EXAMPLES = {
@@ -12,6 +12,16 @@ const EXAMPLES = {
   payload: "01 a4 ff",
   command: "JSON, for the customer's plugin to encode",
 };
+
+/** @type {[string, string][]} A checkbox could not show that the plugin or the customer decides. */
+const YES_OR_NO = [
+  ["", "Default"],
+  ["true", "Yes"],
+  ["false", "No"],
+];
+
+/** @param {HTMLSelectElement} option */
+const choice = ({ value }) => (value ? value === "true" : undefined);
 
 /**
  * @param {string} imei
@@ -62,7 +72,9 @@ export function sendForm(imei, sent) {
     ],
     "",
   );
-  const [flush, ring, once] = [1, 2, 3].map(() => h("input", { type: "checkbox" }));
+  const [flush, ring, once] = ["Flush", "Ring alert", "At most once"].map((label) =>
+    select(label, YES_OR_NO, ""),
+  );
   const submit = h("button", { class: "primary" }, "Send");
 
   function describe() {
@@ -70,13 +82,13 @@ export function sendForm(imei, sent) {
     const length =
       format.value === "text"
         ? new TextEncoder().encode(content.value).length
-        : content.value.replace(/0x|[^\da-f]/gi, "").length >> 1;
+        : plainHexLength(content.value);
     fill(size, length > 0 && format.value !== "command" && plural(length, "byte"));
   }
 
   /** An option that is left alone is left out, so that the plugin's or customer's choice holds. */
   function wish() {
-    if (!content.value && !flush.checked && !ring.checked)
+    if (!content.value && !choice(flush) && !choice(ring))
       throw new Error("Write a message, or choose a flush or a ring alert.");
     return {
       imei,
@@ -85,9 +97,9 @@ export function sendForm(imei, sent) {
       }),
       priority: Number(priority.value) || undefined,
       expires_in: Number(expiry.value) || undefined,
-      flush: flush.checked || undefined,
-      ring: ring.checked || undefined,
-      at_most_once: once.checked || undefined,
+      flush: choice(flush),
+      ring: choice(ring),
+      at_most_once: choice(once),
     };
   }
 
@@ -99,16 +111,13 @@ export function sendForm(imei, sent) {
     await call("POST", "mt", body, { "Idempotency-Key": attempt.key });
     attempt = { request: "", key: "" };
     content.value = "";
-    flush.checked = ring.checked = false;
+    flush.value = ring.value = "";
     fill(size, "Accepted for sending.");
     sent();
   }
 
-  /** @type {(label: string, control: HTMLElement) => HTMLElement} */
-  const field = (label, control) => h("label", { class: "field" }, label, control);
-  /** @type {(box: HTMLElement, label: string, effect: string) => HTMLElement} */
-  const check = (box, label, effect) =>
-    h("label", { class: "check" }, box, h("span", {}, label, " ", muted(effect)));
+  /** @type {(label: string, control: HTMLElement, effect?: string) => HTMLElement} */
+  const field = (label, control, effect) => h("label", { class: "field" }, label, control, effect);
   const form = h(
     "form",
     { class: "send" },
@@ -122,10 +131,10 @@ export function sendForm(imei, sent) {
     content,
     h(
       "div",
-      {},
-      check(flush, "Flush", "first deletes all that the gateway holds for it"),
-      check(ring, "Ring alert", "asks it to call in; takes no message"),
-      check(once, "At most once", "is never sent again if in doubt"),
+      { class: "fields" },
+      field("Flush", flush, "First deletes all that waits for the device."),
+      field("Ring alert", ring, "Asks it to call in. Takes no message."),
+      field("At most once", once, "Is never sent again if in doubt."),
     ),
     error.element,
     h("div", { class: "tools" }, submit, size),
@@ -140,6 +149,15 @@ export function sendForm(imei, sent) {
   });
   describe();
   return form;
+}
+
+/**
+ * The number of bytes, or 0 for anything but pairs of digits. The server judges other spellings.
+ * @param {string} text
+ */
+function plainHexLength(text) {
+  const words = text.trim().split(/\s+/);
+  return words.every((word) => /^([\da-f]{2})+$/i.test(word)) ? words.join("").length / 2 : 0;
 }
 
 /** @param {string} text */

@@ -1,11 +1,13 @@
 // Finds tracks and numeric fields in a device's events.
 
 /** @typedef {{time: number, value: number}} Reading */
-/** @typedef {Place & {time: number}} Fix */
+/** @typedef {Place & {time: number, cep_km?: number}} Fix Only the gateway's estimate has a CEP. */
 
 /** A plugin can emit any JSON, and a menu cannot hold any number of fields. */
 const MAX_FIELDS = 1000;
 const POOR_LOCATION = 2;
+/** As on the server, a fix that is dated more than this after its session is left out. */
+const MAX_CLOCK_LEAD_MS = 3_600_000;
 
 /**
  * One event for each message, as last decoded, and newest first.
@@ -21,26 +23,37 @@ export function latestRevisions(events) {
 }
 
 /**
- * Oldest first. The gateway's estimates are kilometres off, so they are used only if no payload
- * has a position.
+ * The positions in payloads, and the gateway's estimate for each session that has none. Oldest first.
  * @param {SbdEvent[]} events Newest first.
- * @returns {{fixes: Fix[], source: string}}
+ * @returns {Fix[]}
  */
 export function trackOf(events) {
-  const inOrder = events.toReversed();
-  const decoded = inOrder.flatMap((event) =>
-    event.records.flatMap((record) =>
-      record.position ? [{ ...record.position, time: timeOf(event, record) }] : [],
-    ),
-  );
-  if (decoded.length) return { fixes: decoded.sort(byTime), source: "payloads" };
-  const estimated = inOrder.flatMap((event) =>
-    event.location && event.session?.status !== POOR_LOCATION
-      ? [{ ...event.location, time: timeOf(event) }]
-      : [],
-  );
-  return { fixes: estimated.sort(byTime), source: "gateway" };
+  /** A receiver with no fix may report 0, 0. */
+  const isKnown = (/** @type {Place} */ place) => place.latitude !== 0 || place.longitude !== 0;
+  const track = events.toReversed().flatMap((event) => {
+    const { records, location, session } = event;
+    const fixes = records
+      .flatMap((record) =>
+        record.position ? [{ ...record.position, time: timeOf(event, record) }] : [],
+      )
+      .filter((fix) => isKnown(fix) && fix.time <= timeOf(event) + MAX_CLOCK_LEAD_MS);
+    if (fixes.length > 0) return fixes;
+    const isUsable = location && isKnown(location) && session?.status !== POOR_LOCATION;
+    return isUsable ? [{ ...location, time: timeOf(event) }] : [];
+  });
+  return track.sort(byTime);
 }
+
+/** @param {Fix} fix */
+export const isEstimate = (fix) => fix.cep_km !== undefined;
+
+/**
+ * What the line of a track joins. Estimates are kilometres off, so they count only if they are all
+ * that there is.
+ * @param {Fix[]} track
+ */
+export const courseOf = (track) =>
+  track.every(isEstimate) ? track : track.filter((fix) => !isEstimate(fix));
 
 /**
  * The readings of each field, oldest first, under names such as `fix.battery.volts`. The records'

@@ -82,8 +82,9 @@ let sessions = 0;
  * @param {number} device
  * @param {string} payload
  * @param {number} status
+ * @param {number[]} [estimate] Whole degrees north and east, and the CEP in km.
  */
-function frame(device, payload, status) {
+function frame(device, payload, status, estimate) {
   /** @type {(id: number, ...parts: Buffer[]) => Buffer} */
   const element = (id, ...parts) => {
     const body = Buffer.concat(parts);
@@ -94,7 +95,13 @@ function frame(device, payload, status) {
   header.writeUInt8(status, 19);
   header.writeUInt16BE(++sessions, 20);
   header.writeUInt32BE(1_767_600_000 + 600 * sessions, 24);
-  return element(1, element(1, header), payload ? element(2, Buffer.from(payload)) : Buffer.of());
+  const parts = [element(1, header)];
+  if (estimate) {
+    const [north, east, cep] = estimate;
+    parts.push(element(3, Buffer.of(0, north, 0, 0, east, 0, 0, 0, 0, 0, cep)));
+  }
+  if (payload) parts.push(element(2, Buffer.from(payload)));
+  return element(1, ...parts);
 }
 
 /**
@@ -132,9 +139,9 @@ export async function serve(config, files = {}) {
   return {
     url,
     exchange,
-    /** @type {(device: number, payload: string, status?: number) => Promise<void>} */
-    send: async (device, payload, status = 0) =>
-      assert(await exchange(frame(device, payload, status))),
+    /** @type {(device: number, payload: string, status?: number, estimate?: number[]) => Promise<void>} */
+    send: async (device, payload, status = 0, estimate) =>
+      assert(await exchange(frame(device, payload, status, estimate))),
     /** @type {(path: string) => Promise<any>} */
     get: async (path) =>
       (await fetch(`${url}v1/${path}`, { headers: { Authorization: `Bearer ${TOKEN}` } })).json(),
