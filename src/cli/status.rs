@@ -113,9 +113,6 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
             ),
         ));
     }
-    if let Some(error) = status["reload_error"].as_str() {
-        rows.push(("WARNING", format!("the last reload was refused: {error}")));
-    }
     let states = mt["states"]
         .as_object()
         .into_iter()

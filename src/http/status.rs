@@ -173,6 +173,10 @@ impl Status {
 
     /// Adds the warnings that follow from the rest.
     fn add_warnings(&mut self) {
+        if let Some(error) = &self.reload_error {
+            let message = format!("the last reload was refused: {error}");
+            self.warnings.push(event::Problem::new("reload_refused", message));
+        }
         for Outage { since, message, .. } in &self.mt.outages {
             let message = format!("sending to devices has been failing since {since}: {message}");
             self.warnings.push(event::Problem::new("mt_unreachable", message));
