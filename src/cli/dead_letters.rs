@@ -45,6 +45,24 @@ enum Action {
         #[arg(long)]
         all: bool,
     },
+    /// List the events that have failed and wait for another attempt, oldest first
+    Stuck {
+        /// Those of this sink
+        #[arg(long, value_name = "NAME")]
+        sink: Option<String>,
+        /// 1 to 1000
+        #[arg(long, default_value_t = 20)]
+        limit: usize,
+    },
+    /// Make dead letters of stuck events, so that their devices' later events go on
+    #[command(group = clap::ArgGroup::new("which").args(["id", "sink"]).required(true).multiple(true))]
+    Skip {
+        /// The event with this id
+        id: Option<Id>,
+        /// Those of this sink
+        #[arg(long, value_name = "NAME")]
+        sink: Option<String>,
+    },
 }
 
 pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
@@ -82,9 +100,44 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
             } else {
                 writeln!(out, "Queued {} for delivery.", answer["resent"])?;
             }
+            if answer["kept"].as_u64() > Some(0) {
+                eprintln!("Kept {} whose customers do not list their sinks.", answer["kept"]);
+            }
+        }
+        Action::Stuck { sink, limit } => {
+            let request = client.request(Method::GET, "v1/dead-letters/stuck");
+            let answer =
+                client.call(request.query(&[("sink", sink)]).query(&[("limit", limit)]))?;
+            for event in answer["items"].as_array().into_iter().flatten() {
+                writeln!(out, "{}", if json { event.to_string() } else { stuck_line(event) })?;
+            }
+            if answer["more"] == true {
+                eprintln!("There are more; raise --limit.");
+            } else if answer["items"][0].is_null() {
+                eprintln!("No event is stuck.");
+            }
+        }
+        Action::Skip { id, sink } => {
+            let request = client.request(Method::POST, "v1/dead-letters/skip");
+            let answer = client.call(request.json(&json!({ "sink": sink, "id": id })))?;
+            if json {
+                writeln!(out, "{answer}")?;
+            } else {
+                writeln!(out, "Moved {} to the dead letters.", answer["skipped"])?;
+            }
+            if answer["pending"].as_u64() > Some(0) {
+                eprintln!("{} will follow if the attempt under way fails.", answer["pending"]);
+            }
         }
     }
     Ok(())
+}
+
+fn stuck_line(event: &Value) -> String {
+    let [id, since, sink, imei, reason] = ["id", "since", "sink", "imei", "reason"]
+        .map(|key| event[key].as_str().unwrap_or_default());
+    let attempts = text::plural(&event["attempts"], "attempt");
+    text::one_line(&[id, since, sink, imei, &attempts, reason].join("  "))
 }
 
 fn line(letter: &Value) -> String {

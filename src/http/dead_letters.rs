@@ -9,13 +9,15 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::auth::Caller;
+use super::cluster::Node;
 use super::extract::{Body, Query, check_name};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::config::Scope;
+use crate::config::{Config, Scope};
 use crate::event::Id;
 use crate::index::LetterFilter;
 use crate::sink::dead_letter::{self, DeadLetter};
+use crate::sink::{Skipped, StuckEvent, StuckFilter};
 
 /// How many letters are in memory at a time while they are sent again.
 const RESEND_STEP: usize = 64;
@@ -29,7 +31,7 @@ pub struct Listing {
     cursor: Option<Cursor>,
 }
 
-/// Events that a sink refused for good, newest first.
+/// Events that a sink has given up on, newest first.
 #[utoipa::path(get, path = "/v1/dead-letters", operation_id = "list_dead_letters", params(Listing), responses((status = OK, body = Page<DeadLetter>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,
@@ -64,12 +66,14 @@ pub struct Which {
     id: Option<Id>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Default, Serialize, ToSchema)]
 pub struct Resent {
     resent: usize,
+    /// Not sent, because their customers do not list their sinks.
+    kept: usize,
 }
 
-/// Sends dead letters again, oldest first. Those of a sink that has left the config stay.
+/// Sends dead letters again, oldest first. Those stay whose customer does not list their sink.
 #[utoipa::path(post, path = "/v1/dead-letters/resend", operation_id = "resend_dead_letters", request_body = Which, responses((status = OK, body = Resent)))]
 pub async fn resend(
     State(api): State<Arc<Api>>,
@@ -89,33 +93,117 @@ pub async fn resend(
         config.sinks.contains_key(name) && sink.as_ref().is_none_or(|sink| sink == name)
     });
 
-    let mut resent = 0;
+    let mut total = Resent::default();
     for sink in sinks.into_keys() {
         let filter =
             LetterFilter { sink: Some(sink), id, before, oldest_first: true, ..Default::default() };
-        resent += resend_all(&api, filter).await?;
+        resend_all(&api, &config, filter, &mut total).await?;
     }
-    if id.is_some() && resent == 0 {
-        let detail = "no running sink has a dead letter with this id";
-        return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", detail));
+    match total {
+        Resent { resent: 0, kept: 0 } if id.is_some() => {
+            let detail = "no running sink has a dead letter with this id";
+            Err(Problem::new(StatusCode::NOT_FOUND, "not_found", detail))
+        }
+        Resent { resent: 0, .. } if id.is_some() => {
+            let detail = "this dead letter's customer does not list its sink; add the sink to the \
+                          customer's `sinks` if it should get the event";
+            Err(Problem::new(StatusCode::CONFLICT, "sink_not_listed", detail))
+        }
+        _ => Ok(Json(total)),
     }
-    Ok(Json(Resent { resent }))
 }
 
-async fn resend_all(api: &Api, filter: LetterFilter) -> Result<usize, Problem> {
-    let mut resent = 0;
+async fn resend_all(
+    api: &Api,
+    config: &Arc<Config>,
+    mut filter: LetterFilter,
+    total: &mut Resent,
+) -> Result<(), Problem> {
     loop {
-        // Each step takes its letters off the list, so the next finds the following ones.
-        let filter = filter.clone();
-        let drafts = api.query(move |index| {
-            let rows = index.dead_letters(&filter, RESEND_STEP)?.into_iter();
-            rows.map(|(_, record)| Ok(dead_letter::resend(&record, index.log())?)).collect()
+        let (step, config) = (filter.clone(), config.clone());
+        let letters = api.query(move |index| {
+            let rows = index.dead_letters(&step, RESEND_STEP)?.into_iter();
+            rows.map(|(at, record)| Ok((at, dead_letter::resend(&record, index.log(), &config)?)))
+                .collect()
         });
-        let drafts: Vec<_> = drafts.await?;
-        if drafts.is_empty() {
-            return Ok(resent);
-        }
-        resent += drafts.len();
+        let letters: Vec<_> = letters.await?;
+        let Some((last, _)) = letters.last() else { return Ok(()) };
+        filter.after = Some(*last);
+        total.kept += letters.iter().filter(|(_, draft)| draft.is_none()).count();
+        let drafts: Vec<_> = letters.into_iter().filter_map(|(_, draft)| draft).collect();
+        total.resent += drafts.len();
         api.stages.owners.commit(drafts).await?;
     }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct StuckListing {
+    sink: Option<String>,
+    limit: Option<Limit>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct StuckList {
+    items: Vec<StuckEvent>,
+    /// Whether `limit` has left some out.
+    more: bool,
+}
+
+/// Events that have failed and wait for another attempt, oldest first.
+#[utoipa::path(get, path = "/v1/dead-letters/stuck", operation_id = "list_stuck_events", params(StuckListing), responses((status = OK, body = StuckList)))]
+pub async fn stuck(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Query(StuckListing { sink, limit }): Query<StuckListing>,
+) -> Result<Json<StuckList>, Problem> {
+    let filter = StuckFilter { sink, customer: caller.narrow(Scope::Read, None)?, id: None };
+    if let (Some(name), None) = (&filter.sink, &filter.customer) {
+        check_name("sink", name, api.current().roster.config.sinks.keys())?;
+    }
+    let limit = limit.unwrap_or_default().get();
+    let mut items = api.stages.owners.stuck(other_nodes(&api), filter, limit + 1).await?;
+    let more = items.len() > limit;
+    items.sort_by_key(|event| event.since);
+    items.truncate(limit);
+    Ok(Json(StuckList { items, more }))
+}
+
+/// At least one of the two.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WhichStuck {
+    sink: Option<String>,
+    /// The event's own id.
+    id: Option<Id>,
+}
+
+/// Makes dead letters of stuck events, so that their devices' later events go on.
+#[utoipa::path(post, path = "/v1/dead-letters/skip", operation_id = "skip_stuck_events", request_body = WhichStuck, responses((status = OK, body = Skipped)))]
+pub async fn skip(
+    State(api): State<Arc<Api>>,
+    caller: Caller,
+    Body(WhichStuck { sink, id }): Body<WhichStuck>,
+) -> Result<Json<Skipped>, Problem> {
+    caller.require_operator(Scope::Admin)?;
+    match &sink {
+        Some(name) => check_name("sink", name, api.current().roster.config.sinks.keys())?,
+        None if id.is_none() => return Err(Problem::bad_request("give `id`, `sink` or both")),
+        None => {}
+    }
+    let filter = StuckFilter { sink, customer: None, id };
+    match api.stages.owners.skip(other_nodes(&api), filter).await? {
+        Skipped { skipped: 0, pending: 0 } if id.is_some() => {
+            let detail = "no event with this id is stuck; see `burstline dead-letters stuck`";
+            Err(Problem::new(StatusCode::NOT_FOUND, "not_found", detail))
+        }
+        skipped => Ok(Json(skipped)),
+    }
+}
+
+/// The other nodes of a cluster that run sinks.
+fn other_nodes(api: &Api) -> Vec<Id> {
+    let cluster = api.stages.node.as_ref().map(Node::status);
+    cluster.map(|cluster| cluster.other_decoders().collect()).unwrap_or_default()
 }

@@ -1,18 +1,21 @@
 //! Where each sink goes on after a restart. One small file holds all, and is replaced whole.
 //!
-//! In a cluster the cursors are kept with their partitions, and only the files' marks count here.
+//! In a cluster the cursors are kept with their partitions. Only the files' marks and the audiences
+//! count here, and a node can do without them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::audience::Audience;
 use crate::checked_file;
 use crate::cluster::SharedCursors;
+use crate::event::Id;
 use crate::log::Position;
 use crate::partition::Frontier;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bookmark {
     /// The sink has, safely, every event of its own before this position.
     pub cursor: Position,
@@ -26,28 +29,50 @@ pub struct FileMark {
     pub len: u64,
 }
 
+/// What the file holds for one sink.
+#[derive(Serialize, Deserialize)]
+struct Entry<A> {
+    cursor: Position,
+    file: Option<FileMark>,
+    audience: Option<A>,
+}
+
 /// The file, and what it holds.
 pub struct Bookmarks {
     path: PathBuf,
     saved: BTreeMap<String, Bookmark>,
+    audiences: BTreeMap<String, Audience>,
+    has_unsaved_audience: bool,
     shared: Option<SharedCursors>,
 }
 
 impl Bookmarks {
     pub fn load(path: PathBuf) -> anyhow::Result<Self> {
-        Ok(Self { saved: checked_file::read(&path)?.unwrap_or_default(), path, shared: None })
+        let entries: BTreeMap<String, Entry<Audience>> =
+            checked_file::read(&path)?.unwrap_or_default();
+        let mut bookmarks = Self::empty(path);
+        for (sink, Entry { cursor, file, audience }) in entries {
+            bookmarks.audiences.extend(audience.map(|audience| (sink.clone(), audience)));
+            bookmarks.saved.insert(sink, Bookmark { cursor, file });
+        }
+        Ok(bookmarks)
+    }
+
+    fn empty(path: PathBuf) -> Self {
+        let (saved, audiences) = Default::default();
+        Self { path, saved, audiences, has_unsaved_audience: false, shared: None }
     }
 
     pub fn shared(path: PathBuf, mut cursors: SharedCursors) -> anyhow::Result<Self> {
         // A sink counts as saved from here on, so it needs a cursor in every one of the partitions.
         cursors.advance(&cursors.earliest())?;
         // Without the marks, a file sink repeats a little more.
-        let local = Self::load(path.clone()).map(|local| local.saved).unwrap_or_default();
+        let local = Self::load(path.clone()).unwrap_or_else(|_| Self::empty(path));
         let saved = cursors.earliest().into_iter().map(|(sink, cursor)| {
-            let file = local.get(&sink).and_then(|bookmark| bookmark.file);
+            let file = local.saved.get(&sink).and_then(|bookmark| bookmark.file);
             (sink, Bookmark { cursor, file })
         });
-        Ok(Self { path, saved: saved.collect(), shared: Some(cursors) })
+        Ok(Self { saved: saved.collect(), shared: Some(cursors), ..local })
     }
 
     /// In a cluster, which of the events from its bookmark on are due to the sink.
@@ -72,6 +97,31 @@ impl Bookmarks {
         self.save(sinks.map(|name| (name.clone(), Bookmark { cursor, file: None })).collect())
     }
 
+    /// Has each of `sinks` that has no bookmark start at `cursor`. That is durable on return.
+    pub fn enrol<'a>(
+        &mut self,
+        sinks: impl Iterator<Item = &'a String>,
+        cursor: Position,
+    ) -> anyhow::Result<()> {
+        let mut all = self.saved.clone();
+        for sink in sinks {
+            all.entry(sink.clone()).or_insert(Bookmark { cursor, file: None });
+        }
+        match &mut self.shared {
+            _ if all == self.saved => Ok(()),
+            Some(shared) => shared.advance(&cursors_of(&all)).map(|()| self.saved = all),
+            None => self.save(all),
+        }
+    }
+
+    /// Notes who lists the sink now, and returns its audience. The next save stores it.
+    pub fn admit(&mut self, sink: &str, destination: Id, customers: BTreeSet<String>) -> Audience {
+        let audience = Audience::new(destination, customers, self.audiences.get(sink));
+        let earlier = self.audiences.insert(sink.to_owned(), audience.clone());
+        self.has_unsaved_audience |= earlier.as_ref() != Some(&audience);
+        audience
+    }
+
     pub fn saved(&self) -> &BTreeMap<String, Bookmark> {
         &self.saved
     }
@@ -82,10 +132,13 @@ impl Bookmarks {
     }
 
     pub fn save(&mut self, sinks: BTreeMap<String, Bookmark>) -> anyhow::Result<()> {
-        if sinks != self.saved {
+        if sinks != self.saved || self.has_unsaved_audience {
             self.shared.iter_mut().try_for_each(|shared| shared.advance(&cursors_of(&sinks)))?;
-            checked_file::write(&self.path, &sinks)?;
-            self.saved = sinks;
+            let entries = sinks.iter().map(|(sink, &Bookmark { cursor, file })| {
+                (sink, Entry { cursor, file, audience: self.audiences.get(sink) })
+            });
+            checked_file::write(&self.path, &entries.collect::<BTreeMap<_, _>>())?;
+            (self.saved, self.has_unsaved_audience) = (sinks, false);
         }
         Ok(())
     }

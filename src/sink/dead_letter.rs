@@ -1,4 +1,4 @@
-//! Events that an endpoint has refused for good.
+//! Events that a sink has given up on.
 //!
 //! A dead letter is a record of the event log with its own copy of the event. Sending it again adds
 //! a second such record, which takes it off the list and which its sink's feed hands out like any
@@ -10,7 +10,8 @@ use tokio::sync::oneshot;
 use utoipa::ToSchema;
 
 use super::blocking;
-use super::feed::Outgoing;
+use super::feed::{Feed, Outgoing};
+use crate::config::Config;
 use crate::event::Id;
 use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
 use crate::log::{self, Log, Record};
@@ -35,7 +36,10 @@ impl DeadLetter {
     }
 }
 
-pub(super) fn draft(sink: &str, event: &Outgoing, reason: &str) -> Draft {
+/// Makes the record of a dead letter, and reports it in the log and the sink's status.
+pub(super) fn draft(feed: &Feed, event: &Outgoing, reason: &str) -> Draft {
+    feed.health().note_dead_letter(event, reason);
+    let sink = feed.name.as_str();
     let letter = Letter {
         id: Id::hash(&[&event.id.0, &event.revision.to_be_bytes(), sink.as_bytes()]),
         sink,
@@ -50,10 +54,13 @@ pub(super) fn draft(sink: &str, event: &Outgoing, reason: &str) -> Draft {
     Draft::new(&Entry::DeadLetter(letter), event.json.to_vec())
 }
 
-/// What sends the dead letter in `record` again.
-pub fn resend(record: &Record, log: &Log) -> Result<Draft, log::Error> {
+/// What sends the dead letter in `record` again. `None` if its customer does not list its sink.
+pub fn resend(record: &Record, log: &Log, config: &Config) -> Result<Option<Draft>, log::Error> {
     let (letter, json) = letter_in(record, log)?;
-    Ok(Draft::new(&Entry::Resent(Letter { time: Time::now(), ..letter }), json.to_vec()))
+    let customer = config.customers.get(letter.customer);
+    let is_listed = customer.is_some_and(|it| it.sinks.iter().any(|sink| sink == letter.sink));
+    let entry = Entry::Resent(Letter { time: Time::now(), ..letter });
+    Ok(is_listed.then(|| Draft::new(&entry, json.to_vec())))
 }
 
 /// Returns once `drafts` are durable.

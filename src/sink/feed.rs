@@ -8,10 +8,12 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio::time::sleep_until;
 
+use super::audience::Audience;
 use super::blocking;
 use super::bookmarks::Bookmark;
 use super::monitor::Health;
 use super::post::{self, Inbox, Post};
+use super::stuck::StuckEvents;
 use crate::event::{Id, Kind};
 use crate::event_log::{Entry, Envelope, Letter, Stored};
 use crate::log::{self, Position, Reader, Record};
@@ -34,6 +36,8 @@ pub struct Outgoing {
     pub imei: Imei,
     /// Since when the sink should have had it.
     pub due: Time,
+    /// Whether it has been a dead letter before.
+    pub is_resent: bool,
     /// A copy, or a few events would hold on to all that was read to find them.
     pub json: Box<[u8]>,
 }
@@ -62,6 +66,7 @@ pub struct Feed {
     /// In a cluster, where other nodes deliver the other partitions' events.
     frontier: Option<Frontier>,
     wake: Arc<Notify>,
+    skips: Arc<Notify>,
     health: Arc<Mutex<Health>>,
     /// Everything before its position has been handed out.
     reader: Reader,
@@ -82,12 +87,30 @@ impl Feed {
             types: types.to_vec(),
             frontier,
             wake: inbox.wake.clone(),
+            skips: inbox.skips.clone(),
             health: inbox.health.clone(),
         }
     }
 
     pub fn health(&self) -> MutexGuard<'_, Health> {
         self.health.lock()
+    }
+
+    /// Whose events the sink may carry. A reload may change it.
+    pub fn audience(&self) -> Option<Arc<Audience>> {
+        self.post.table.lock().inboxes.get(&self.name)?.audience.clone()
+    }
+
+    /// Logs a step of each event at the debug level.
+    pub fn trace(&self, events: &[Outgoing], step: &str) {
+        for Outgoing { imei, customer, id, .. } in events {
+            tracing::debug!(%imei, %customer, sink = %self.name, event = %id, "{step}");
+        }
+    }
+
+    /// Ready when the operator has skipped stuck events.
+    pub async fn skips(&self) {
+        self.skips.notified().await;
     }
 
     /// Ready when a feed that had caught up may have more, and not before `earliest`.
@@ -105,6 +128,7 @@ impl Feed {
 
     /// Goes back to the bookmark, and returns it.
     pub fn rewind(&mut self) -> Bookmark {
+        self.health().stuck = StuckEvents::default();
         let table = &mut *self.post.table.lock();
         if let Some(inbox) = table.inboxes.get_mut(&self.name) {
             inbox.queue.clear();
@@ -156,6 +180,22 @@ impl Feed {
             inbox.queue.drain(..taken);
         }
         Ok(Some(events))
+    }
+
+    /// Events that it has handed out before, apart from those that retention has deleted since.
+    /// `positions` are in order.
+    pub async fn read_again(&self, positions: &[Position]) -> Result<Vec<Outgoing>, log::Error> {
+        let Some(first) = positions.first() else { return Ok(Vec::new()) };
+        let read = || {
+            let (mut reader, mut events) = (self.post.log.reader(*first), Vec::new());
+            for position in positions {
+                if let Some(record) = reader.find(*position)? {
+                    events.extend(self.outgoing(&record)?);
+                }
+            }
+            Ok(events)
+        };
+        if self.post.log.is_recent(*first) { read() } else { blocking::READS.run(read).await }
     }
 
     /// Notes that all before `bookmark.cursor` is safe with the sink. The router saves it soon.
@@ -221,6 +261,7 @@ impl Feed {
         if !post::routes(&entry).any(|route| route == self.name) {
             return Ok(None);
         }
+        let is_resent = matches!(entry, Entry::Resent(_));
         let (id, revision, kind, customer, imei, due) = match entry {
             Entry::Event(
                 event @ Envelope {
@@ -247,6 +288,7 @@ impl Feed {
             customer: customer.to_owned(),
             imei,
             due,
+            is_resent,
             json: json.into(),
         }))
     }

@@ -37,19 +37,20 @@ const SYNC_EVENTS: usize = 50_000;
 
 /// Opens the file at its bookmark and feeds it, until it fails or the task is finished.
 pub async fn run(task: &mut Task, config: &config::FileSink) -> anyhow::Result<()> {
-    let Task { feed, deadline, backoff, .. } = task;
-    let bookmark = feed.rewind();
+    let bookmark = task.feed.rewind();
     // Before the file is opened, so that a sink that cannot open it knows how far it lags.
-    let mut next = take(feed).await?;
+    let mut next = take(task).await?;
     let mut sink = SYNCS.run(|| FileSink::open(&config.path, bookmark)).await?;
     let (mut sync_at, mut unsynced) = (Some(Instant::now()), 0);
     loop {
+        let Task { feed, deadline, backoff, .. } = &mut *task;
         let caught_up = next.is_none();
         if let Some(events) = next {
             if !events.is_empty() {
                 WRITES.run(|| sink.write(&events, feed)).await?;
             }
             feed.health().delivered.add(events.len() as u64);
+            feed.trace(&events, "delivered");
             unsynced += events.len();
             // Jittered, so that many files do not queue for the disk at once.
             sync_at.get_or_insert_with(|| {
@@ -73,13 +74,14 @@ pub async fn run(task: &mut Task, config: &config::FileSink) -> anyhow::Result<(
                 () = deadline.nears() => {}
             }
         }
-        next = take(feed).await?;
+        next = take(task).await?;
     }
 }
 
-async fn take(feed: &mut Feed) -> anyhow::Result<Option<Vec<Outgoing>>> {
-    let events = feed.next().await?;
-    feed.health().oldest = events.iter().flatten().next().map(|event| (event.position, event.due));
+async fn take(task: &mut Task) -> anyhow::Result<Option<Vec<Outgoing>>> {
+    let events = task.next().await?;
+    let oldest = events.iter().flatten().next();
+    task.feed.health().oldest = oldest.map(|event| (event.position, event.due));
     Ok(events)
 }
 

@@ -9,12 +9,16 @@
 //! at its own cursor, and so costs the others nothing. A saved bookmark never passes output that is
 //! not safe, so after any crash a sink is simply built again from its bookmark.
 //!
+//! An event goes only to an address at which its customer has listed the sink: see [`audience`].
+//!
 //! A new type of sink is one file in [`endpoint`], and a variant of [`config::Target`].
 
+mod audience;
 mod backoff;
 mod blocking;
 mod bookmarks;
 mod check;
+mod connections;
 mod courier;
 pub mod dead_letter;
 mod endpoint;
@@ -22,37 +26,42 @@ mod feed;
 mod file;
 mod monitor;
 mod post;
+mod retries;
 mod runner;
 #[cfg(test)]
 mod stepped;
+mod stuck;
 mod window;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
+use anyhow::Context;
 use crossbeam_channel::Sender;
 use tokio::runtime::Handle;
 
-use crate::config::{self, Target};
+use crate::config::{self, Config, Target};
 use crate::event_log::Submitter;
 use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::stage::Stage;
 pub use bookmarks::Bookmarks;
 pub use check::{check_files, probe};
+use connections::Allowance;
 pub use monitor::{Monitor, SinkStatus};
 use post::Post;
 use runner::Runner;
 #[cfg(test)]
 pub use stepped::SteppedSinks;
+pub use stuck::{Skipped, StuckEvent, StuckFilter};
 
 /// All running sinks. Its methods block, so they are not for the runtime's own threads.
 pub struct Sinks {
     post: Arc<Post>,
     events: Submitter,
     runtime: Handle,
-    runners: BTreeMap<String, (config::Sink, Runner)>,
+    runners: BTreeMap<String, (config::Sink, Allowance, Runner)>,
     routing: Sender<()>,
     router: Stage,
 }
@@ -79,26 +88,40 @@ impl Sinks {
         Monitor::new(self.post.clone())
     }
 
-    /// Starts the sinks that are new or changed. One with no bookmark starts at the present, and
-    /// that is saved before this returns, so call it before any event can be routed to them.
-    pub fn add(&mut self, wanted: &BTreeMap<String, config::Sink>) -> anyhow::Result<()> {
-        let is_new = |name: &str, config| {
-            self.runners.get(name).is_none_or(|(running, _)| running != config)
-        };
-        let new: BTreeMap<_, _> = wanted
-            .iter()
-            .filter(|(name, config)| is_new(name, *config))
-            .map(|(name, config)| (name.as_str(), config))
-            .collect();
-        self.finish(|name| new.contains_key(name), Instant::now());
-        let feeds: Vec<_> = new.iter().map(|(name, config)| self.post.open(name, config)).collect();
-        if self.post.has_unsaved_sink() {
-            self.post.save()?;
+    /// Saves a bookmark at the present for each sink that has none, and changes nothing that runs.
+    /// After this, [`Sinks::add`] cannot fail for the same config.
+    pub fn enrol(&self, config: &Config) -> anyhow::Result<()> {
+        self.post.enrol(config.sinks.keys()).context("cannot save where a new sink starts")
+    }
+
+    /// Starts the sinks that are new or changed, and tells every sink which customers list it. Call
+    /// it before any event can be routed by `config`.
+    pub fn add(&mut self, config: &Config) -> anyhow::Result<()> {
+        self.enrol(config)?;
+        let mut new = BTreeMap::new();
+        for ((name, sink), allowance) in config.sinks.iter().zip(connections::allow(&config.sinks))
+        {
+            let running = self.runners.get(name).map(|(sink, allowance, _)| (sink, *allowance));
+            if running != Some((sink, allowance)) {
+                new.insert(name.as_str(), allowance);
+            }
         }
-        for ((name, config), feed) in new.into_iter().zip(feeds) {
-            let runner =
-                Runner::start(&self.runtime, config.target.clone(), feed, self.events.clone());
-            self.runners.insert(name.to_owned(), (config.clone(), runner));
+        self.finish(|name| new.contains_key(name), Instant::now());
+
+        let mut customers: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+        for (name, customer) in &config.customers {
+            for sink in &customer.sinks {
+                customers.entry(sink).or_default().insert(name.clone());
+            }
+        }
+        for (name, sink) in &config.sinks {
+            let opened = new.get(name.as_str()).map(|it| (*it, self.post.open(name, sink)));
+            self.post.admit(name, sink, customers.remove(name).unwrap_or_default());
+            if let Some((allowance, feed)) = opened {
+                let runner =
+                    Runner::start(&self.runtime, sink, allowance, feed, self.events.clone());
+                self.runners.insert(name.clone(), (sink.clone(), allowance, runner));
+            }
         }
         Ok(())
     }
@@ -107,8 +130,8 @@ impl Sinks {
     /// stay.
     fn finish(&mut self, chosen: impl Fn(&str) -> bool, deadline: Instant) {
         let leaving: Vec<_> = self.runners.extract_if(.., |name, _| chosen(name)).collect();
-        leaving.iter().for_each(|(_, (_, runner))| runner.finish_by(deadline));
-        for (name, (_, runner)) in leaving {
+        leaving.iter().for_each(|(_, (.., runner))| runner.finish_by(deadline));
+        for (name, (.., runner)) in leaving {
             self.runtime.block_on(runner.join());
             self.post.close(&name);
         }
@@ -126,7 +149,7 @@ impl Sinks {
             matches!(old.target, Target::File(_))
                 && wanted.values().any(|new| new.target == old.target)
         };
-        let leaving = self.runners.iter().filter(|(name, (old, _))| {
+        let leaving = self.runners.iter().filter(|(name, (old, ..))| {
             !wanted.contains_key(*name) && (!urgent_only || is_taken_over(old))
         });
         let leaving: Vec<String> = leaving.map(|(name, _)| name.clone()).collect();
@@ -136,7 +159,8 @@ impl Sinks {
             leaving.iter().filter(|name| self.post.table.lock().bookmarks[*name].cursor < end)
         {
             tracing::warn!(
-                "sink {name} is removed with events undelivered; add it again under that name, and it goes on with them"
+                sink = %name,
+                "the sink is removed with events undelivered; add it again under that name, and it goes on with them"
             );
         }
     }

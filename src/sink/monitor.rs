@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
 use utoipa::ToSchema;
 
 use super::feed::Outgoing;
 use super::post::Post;
+use super::runner::PACE;
+use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
 use crate::index::Index;
 use crate::log::Position;
 use crate::metrics::Counter;
@@ -17,6 +21,9 @@ use crate::time::Time;
 
 /// A sink logs one failure and one dead letter in this time at most.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// How long a skip waits for attempts that are under way. Another node waits three seconds for it.
+const SKIP_WAIT: Duration = Duration::from_secs(2);
 
 /// A view of the running sinks. Clones share it.
 #[derive(Clone)]
@@ -38,6 +45,9 @@ pub struct SinkStatus {
     pub last_error: Option<LastError>,
     /// Whether something has failed and is still to be tried again.
     pub failing: bool,
+    /// How many events have failed and wait for another attempt. A batch counts as one.
+    #[serde(default)]
+    pub stuck: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -53,6 +63,7 @@ impl SinkStatus {
         self.lag_bytes = self.lag_bytes.max(other.lag_bytes);
         self.lag_seconds = self.lag_seconds.max(other.lag_seconds);
         self.failing |= other.failing;
+        self.stuck += other.stuck;
         let errors = self.last_error.take().into_iter().chain(other.last_error);
         self.last_error = errors.max_by_key(|error| error.time);
     }
@@ -66,8 +77,6 @@ impl Monitor {
     /// By name.
     pub fn status(&self, index: &Index) -> anyhow::Result<Vec<SinkStatus>> {
         let (now, letters) = (Time::now(), index.dead_letter_counts()?);
-        let healths: Vec<_> =
-            self.0.table.lock().inboxes.values().map(|inbox| inbox.health.clone()).collect();
         let status = |health: &Health| SinkStatus {
             name: health.name.clone(),
             kind: health.kind.to_owned(),
@@ -77,8 +86,9 @@ impl Monitor {
             lag_seconds: health.oldest.map_or(0.0, |(_, due)| now.since(due).as_secs_f64()),
             last_error: health.last_error.clone(),
             failing: health.failing,
+            stuck: health.stuck.count(),
         };
-        let mut all: Vec<_> = healths.iter().map(|health| status(&health.lock())).collect();
+        let mut all: Vec<_> = self.healths().iter().map(|health| status(&health.lock())).collect();
         all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         Ok(all)
     }
@@ -86,6 +96,35 @@ impl Monitor {
     /// Where each would go on after a crash. Waits for a save that is under way.
     pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Position>> {
         self.0.saved_cursors()
+    }
+
+    /// The `limit` events that have been stuck longest, oldest first.
+    pub fn stuck(&self, filter: &StuckFilter, limit: usize) -> Vec<StuckEvent> {
+        let mut oldest = Vec::new();
+        for health in self.healths() {
+            oldest.extend(health.lock().stuck.matching(filter).cloned());
+            oldest.sort_by_key(|event| event.since);
+            oldest.truncate(limit);
+        }
+        oldest
+    }
+
+    /// Has the matching stuck events made dead letters, and waits a little for that to be durable.
+    pub async fn skip(&self, filter: &StuckFilter) -> Skipped {
+        let (healths, give_up) = (self.healths(), Instant::now() + SKIP_WAIT);
+        let chosen: usize = healths.iter().map(|health| health.lock().stuck.skip(filter)).sum();
+        self.0.table.lock().inboxes.values().for_each(|inbox| inbox.skips.notify_one());
+        loop {
+            let pending = healths.iter().map(|health| health.lock().stuck.pending(filter)).sum();
+            if pending == 0 || Instant::now() >= give_up {
+                return Skipped { skipped: chosen.saturating_sub(pending), pending };
+            }
+            sleep(PACE).await;
+        }
+    }
+
+    fn healths(&self) -> Vec<Arc<Mutex<Health>>> {
+        self.0.table.lock().inboxes.values().map(|inbox| inbox.health.clone()).collect()
     }
 }
 
@@ -96,6 +135,7 @@ pub struct Health {
     pub delivered: Arc<Counter>,
     /// The position of its oldest undelivered event, and since when that is due.
     pub oldest: Option<(Position, Time)>,
+    pub stuck: StuckEvents,
     last_error: Option<LastError>,
     failing: bool,
     /// The log's last word on this sink is that it fails.
@@ -111,6 +151,7 @@ impl Health {
             kind,
             delivered,
             oldest: None,
+            stuck: StuckEvents::default(),
             last_error: None,
             failing: false,
             owes_good_news: false,
@@ -123,8 +164,8 @@ impl Health {
         let message = text::describe(error);
         if is_due(&mut self.failure_logged) {
             tracing::warn!(
-                "sink {}: {message}; its events are kept, and it is tried again",
-                self.name
+                sink = %self.name,
+                "cannot deliver: {message}; the events are kept, and tried again"
             );
             self.owes_good_news = true;
         }
@@ -135,15 +176,29 @@ impl Health {
     pub fn recover(&mut self) {
         self.failing = false;
         if std::mem::take(&mut self.owes_good_news) {
-            tracing::info!("sink {} works again", self.name);
+            tracing::info!(sink = %self.name, "the sink works again");
         }
     }
 
-    pub fn refuse(&mut self, event: &Outgoing, reason: &str) {
-        let message = format!("event {} is a dead letter: {reason}", event.id);
+    pub fn note_stuck(&mut self, event: &Outgoing, reason: &str) {
+        let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
+        tracing::debug!(%imei, %customer, %sink, event = %id, "not delivered: {reason}");
+        self.stuck.note_failure(sink, event, reason.to_owned());
+    }
+
+    pub fn note_dead_letter(&mut self, event: &Outgoing, reason: &str) {
+        let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
         if is_due(&mut self.letter_logged) {
-            tracing::warn!("sink {}: {message}; see `burstline dead-letters list`", self.name);
+            tracing::warn!(
+                %imei, %customer, %sink, event = %id,
+                "the event is a dead letter: {reason}; see `burstline dead-letters list`"
+            );
+        } else {
+            tracing::debug!(
+                %imei, %customer, %sink, event = %id, "the event is a dead letter: {reason}"
+            );
         }
+        let message = format!("event {id} is a dead letter: {reason}");
         self.last_error = Some(LastError { time: Time::now(), message });
     }
 }

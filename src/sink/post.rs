@@ -1,6 +1,6 @@
 //! The router: reads the event log once, and tells each sink where its events lie.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::audience::Audience;
 use super::bookmarks::{Bookmark, Bookmarks};
 use super::feed::Feed;
 use super::monitor::Health;
@@ -45,6 +46,9 @@ pub struct Inbox {
     /// The sink has nothing to take and nothing unsafe, so its bookmark moves with the router.
     pub settled: bool,
     pub wake: Arc<Notify>,
+    /// Notified when the operator has skipped stuck events.
+    pub skips: Arc<Notify>,
+    pub audience: Option<Arc<Audience>>,
     pub health: Arc<Mutex<Health>>,
 }
 
@@ -82,24 +86,43 @@ impl Post {
         Self { log, table: Mutex::new(table), file: Mutex::new(file), metrics }
     }
 
+    /// Gives each of `sinks` that has no bookmark one at the present, durably or not at all.
+    pub fn enrol<'a>(&self, sinks: impl Iterator<Item = &'a String>) -> anyhow::Result<()> {
+        let mut file = self.file.lock();
+        let present = self.table.lock().routed;
+        file.enrol(sinks, present)?;
+        let bookmarks = &mut self.table.lock().bookmarks;
+        for (name, bookmark) in file.saved() {
+            bookmarks.entry(name.clone()).or_insert(*bookmark);
+        }
+        Ok(())
+    }
+
+    /// The sink has to be enrolled.
     pub fn open(self: &Arc<Self>, name: &str, config: &config::Sink) -> Feed {
         let frontier = self.file.lock().frontier(name);
         let table = &mut *self.table.lock();
-        table
-            .bookmarks
-            .entry(name.to_owned())
-            .or_insert(Bookmark { cursor: table.routed, file: None });
         let health = Health::new(name, config.target.name(), self.metrics.deliveries_to(name));
         let inbox = Inbox {
             queue: VecDeque::new(),
             from: table.routed,
             settled: false,
             wake: Arc::default(),
+            skips: Arc::default(),
+            audience: None,
             health: Arc::new(Mutex::new(health)),
         };
         let feed = Feed::new(self.clone(), name, config.types(), frontier, &inbox);
         table.inboxes.insert(name.to_owned(), inbox);
         feed
+    }
+
+    /// Tells an open sink which customers list it now.
+    pub fn admit(&self, name: &str, config: &config::Sink, customers: BTreeSet<String>) {
+        let audience = self.file.lock().admit(name, config.target.destination(), customers);
+        if let Some(inbox) = self.table.lock().inboxes.get_mut(name) {
+            inbox.audience = Some(Arc::new(audience));
+        }
     }
 
     pub fn close(&self, name: &str) {
@@ -134,12 +157,6 @@ impl Post {
                 tracing::warn!("{error:#}; after a crash, sinks would repeat more")
             })
             .is_ok()
-    }
-
-    /// Whether a sink would start at the present after a crash, and so miss events.
-    pub fn has_unsaved_sink(&self) -> bool {
-        let file = self.file.lock();
-        self.table.lock().inboxes.keys().any(|name| !file.saved().contains_key(name))
     }
 
     /// Routes one round of records, and says whether that was all.

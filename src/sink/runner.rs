@@ -8,14 +8,17 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, sleep_until};
 
 use super::backoff::Backoff;
+use super::connections::Allowance;
 use super::endpoint::{Mqtt, Nats, Postgres, Stdout, Webhook};
-use super::feed::Feed;
-use super::{courier, file};
-use crate::config::Target;
+use super::feed::{Feed, Outgoing};
+use super::{courier, dead_letter, file};
+use crate::config::{self, Target};
 use crate::event_log::Submitter;
 
 /// A sink that has caught up lets this much gather, which makes its writes few and large.
 pub const PACE: Duration = Duration::from_millis(10);
+
+const NOT_LISTED: &str = "its customer does not list this sink at its present address";
 
 pub struct Runner {
     deadline: watch::Sender<Option<Instant>>,
@@ -23,9 +26,23 @@ pub struct Runner {
 }
 
 impl Runner {
-    pub fn start(runtime: &Handle, target: Target, feed: Feed, events: Submitter) -> Self {
+    pub fn start(
+        runtime: &Handle,
+        config: &config::Sink,
+        allowance: Allowance,
+        feed: Feed,
+        events: Submitter,
+    ) -> Self {
         let (deadline, watched) = watch::channel(None);
-        let task = Task { feed, events, deadline: Deadline(watched), backoff: Backoff::default() };
+        let task = Task {
+            feed,
+            events,
+            deadline: Deadline(watched),
+            backoff: Backoff::default(),
+            allowance,
+            max_attempts: config.max_attempts,
+        };
+        let target = config.target.limited_to(allowance.connections);
         Self { deadline, task: runtime.spawn(task.run(target)) }
     }
 
@@ -69,9 +86,28 @@ pub struct Task {
     pub deadline: Deadline,
     /// Of the sink as a whole.
     pub backoff: Backoff,
+    pub allowance: Allowance,
+    pub max_attempts: Option<usize>,
 }
 
 impl Task {
+    /// As [`Feed::next`], but events that the sink may not carry become dead letters first.
+    pub async fn next(&mut self) -> anyhow::Result<Option<Vec<Outgoing>>> {
+        let Some(mut events) = self.feed.next().await? else { return Ok(None) };
+        let audience = self.feed.audience();
+        let is_foreign = |event: &mut Outgoing| {
+            !audience.as_ref().is_some_and(|audience| audience.has(&event.customer))
+        };
+        let letters: Vec<_> = events
+            .extract_if(.., is_foreign)
+            .map(|event| dead_letter::draft(&self.feed, &event, NOT_LISTED))
+            .collect();
+        if !letters.is_empty() {
+            dead_letter::commit(&self.events, letters).await?;
+        }
+        Ok(Some(events))
+    }
+
     async fn run(mut self, target: Target) {
         while let Err(error) = self.deliver(&target).await {
             self.feed.rest();

@@ -28,11 +28,11 @@ impl SteppedSinks {
     ) -> anyhow::Result<Self> {
         let (reader, post) =
             (log.reader(log.end()), Arc::new(Post::new(log, bookmarks, Arc::default())));
+        post.enrol(configs.keys())?;
         let mut sinks: Vec<_> = configs
             .iter()
             .map(|(name, config)| (post.open(name, config), Window::default(), Vec::new()))
             .collect();
-        post.save()?;
         sinks.iter_mut().for_each(|(feed, ..)| _ = feed.rewind());
         Ok(Self { post, reader, sinks })
     }
@@ -73,7 +73,7 @@ impl SteppedSinks {
         let Some(index) = choice.checked_rem(requests.len()) else { return Vec::new() };
         let request = requests.remove(index);
         let events =
-            request.part().iter().map(|event| (event.position, event.json.clone())).collect();
+            request.events().iter().map(|event| (event.position, event.json.clone())).collect();
         window.end(request);
         events
     }

@@ -2,11 +2,15 @@
 //!
 //! A device's events are in one [`Request`] at most, from [`Window::begin`] to [`Window::end`], so
 //! they arrive in order however requests overtake each other or are repeated.
+//!
+//! The events behind a request that has failed are parked: only their positions stay in memory, so
+//! they leave room for other devices. Of one device's events, those in a request are the oldest,
+//! those that wait come next, and those that are parked are the newest.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use burstline_directip::Imei;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
 use super::feed::Outgoing;
@@ -16,8 +20,14 @@ use crate::time::Time;
 /// With this much waiting, no more is taken.
 const FULL_BYTES: usize = 1 << 20;
 
+/// With this many events unsettled, parked ones included, no new ones are taken.
+const FULL_EVENTS: usize = 100_000;
+
 /// A request takes no further event once it has this much.
 const REQUEST_BYTES: usize = 512 << 10;
+
+/// How many parked events are read again at a time.
+const RESUME_EVENTS: usize = 128;
 
 #[derive(Default)]
 pub struct Window {
@@ -25,30 +35,39 @@ pub struct Window {
     waiting_bytes: usize,
     /// The devices that are in a request.
     busy: HashSet<Imei>,
-    /// What is waiting or in a request, and since when each is due.
+    /// A device is here from the failure of its request until it has caught up.
+    parked: HashMap<Imei, VecDeque<Position>>,
+    /// Devices that are ready for their next parked events.
+    resumable: VecDeque<Imei>,
+    /// What is in a request, waiting or parked, and since when each is due.
     unsettled: BTreeMap<Position, Time>,
 }
 
-/// Events that go together. If they are refused, they go on in halves until the culprit is alone.
+/// Events that go together. There is at least one.
+#[derive(Default)]
 pub struct Request {
     events: Vec<Outgoing>,
-    settled: usize,
-    stride: usize,
     pub backoff: Backoff,
+    /// The failures that count towards `max_attempts`.
+    pub attempts: usize,
+    /// If it has failed: how many requests the sink had delivered by then.
+    pub failed_after: Option<u64>,
 }
 
 impl Window {
     pub fn add(&mut self, events: Vec<Outgoing>) {
         for event in events {
             self.unsettled.insert(event.position, event.due);
-            self.waiting_bytes += event.json.len();
-            self.waiting.push_back(event);
+            match self.parked.get_mut(&event.imei) {
+                Some(parked) => parked.push_back(event.position),
+                None => self.wait(event),
+            }
         }
     }
 
-    /// Whether it takes more, given how many events may wait.
+    /// Whether it takes new events, given how many may wait.
     pub fn has_room(&self, events: usize) -> bool {
-        self.waiting.len() < events && self.waiting_bytes < FULL_BYTES
+        self.may_wait(events) && self.unsettled.len() < FULL_EVENTS
     }
 
     /// The first event that is not settled, which the bookmark must not pass.
@@ -56,7 +75,11 @@ impl Window {
         self.unsettled.first_key_value().map(|(position, due)| (*position, *due))
     }
 
-    /// The oldest events, `batch` at most, whose devices are free.
+    pub fn can_begin(&self) -> bool {
+        self.waiting.iter().any(|event| !self.busy.contains(&event.imei))
+    }
+
+    /// The first waiting events, `batch` at most, whose devices are free.
     pub fn begin(&mut self, batch: usize) -> Option<Request> {
         let (mut events, mut bytes, mut index) = (Vec::new(), 0, 0);
         while events.len() < batch
@@ -72,47 +95,132 @@ impl Window {
         }
         self.waiting_bytes -= bytes;
         self.busy.extend(events.iter().map(|event| event.imei));
-        let stride = events.len();
-        (stride > 0).then(|| Request { events, settled: 0, stride, backoff: Backoff::default() })
+        Request::of(events)
     }
 
-    /// Notes that [`Request::part`] is delivered or a dead letter. Returns the request if it has more.
-    pub fn end(&mut self, mut request: Request) -> Option<Request> {
-        for event in request.part() {
+    /// Notes that the request's events are delivered, or are dead letters.
+    pub fn end(&mut self, request: Request) {
+        for event in request.events {
             self.unsettled.remove(&event.position);
+            if self.busy.remove(&event.imei) && self.parked.contains_key(&event.imei) {
+                self.resumable.push_back(event.imei);
+            }
         }
-        request.settled += request.part().len();
+    }
+
+    /// Leaves the request its first half, and returns the other devices' events as a new request.
+    /// Later events of the first half's devices wait again.
+    pub fn split(&mut self, request: &mut Request) -> Option<Request> {
+        let rest = request.events.split_off(request.events.len().div_ceil(2));
+        let devices = request.devices();
+        let (later, others): (Vec<_>, _) =
+            rest.into_iter().partition(|event| devices.contains(&event.imei));
+        for event in later.into_iter().rev() {
+            self.waiting_bytes += event.json.len();
+            self.waiting.push_front(event);
+        }
         request.backoff.reset();
-        if request.settled < request.events.len() {
-            return Some(request);
+        Request::of(others).map(|second| Request { failed_after: request.failed_after, ..second })
+    }
+
+    /// Parks the events behind a request that has failed, and those that are still to come.
+    pub fn park(&mut self, request: &Request) {
+        let devices = request.devices();
+        devices.iter().for_each(|imei| _ = self.parked.entry(*imei).or_default());
+        for event in self.waiting.iter().rev().filter(|event| devices.contains(&event.imei)) {
+            self.waiting_bytes -= event.json.len();
+            self.parked.entry(event.imei).or_default().push_front(event.position);
         }
-        for event in &request.events {
-            self.busy.remove(&event.imei);
+        self.waiting.retain(|event| !devices.contains(&event.imei));
+    }
+
+    /// Whether [`Window::resume`] has work, given how many events may wait.
+    pub fn can_resume(&self, events: usize) -> bool {
+        !self.resumable.is_empty() && self.may_wait(events)
+    }
+
+    /// Takes the next parked events, `batch` at most for each device that is free again. They have
+    /// to go to [`Window::restore`] before any other call.
+    pub fn resume(&mut self, batch: usize) -> Vec<(Position, Imei)> {
+        let mut wanted = Vec::new();
+        while wanted.len() < RESUME_EVENTS
+            && let Some(imei) = self.resumable.pop_front()
+        {
+            if !self.busy.contains(&imei)
+                && let Some(parked) = self.parked.get_mut(&imei)
+            {
+                let count = parked.len().min(batch).min(RESUME_EVENTS - wanted.len());
+                wanted.extend(parked.drain(..count).map(|position| (position, imei)));
+                if parked.is_empty() {
+                    self.parked.remove(&imei);
+                }
+            }
         }
-        None
+        wanted.sort_unstable_by_key(|(position, _)| *position);
+        wanted
+    }
+
+    /// `found` lacks the events that retention has deleted, for which it has recorded a gap.
+    pub fn restore(&mut self, wanted: &[(Position, Imei)], found: Vec<Outgoing>) {
+        let mut found = found.into_iter().peekable();
+        for (position, imei) in wanted {
+            if let Some(event) = found.next_if(|event| event.position == *position) {
+                self.wait(event);
+            } else {
+                self.unsettled.remove(position);
+                if !self.resumable.contains(imei) {
+                    self.resumable.push_back(*imei);
+                }
+            }
+        }
+    }
+
+    fn may_wait(&self, events: usize) -> bool {
+        self.waiting.len() < events && self.waiting_bytes < FULL_BYTES
+    }
+
+    fn wait(&mut self, event: Outgoing) {
+        self.waiting_bytes += event.json.len();
+        self.waiting.push_back(event);
     }
 }
 
 impl Request {
-    /// What is to be sent now.
-    pub fn part(&self) -> &[Outgoing] {
-        let rest = &self.events[self.settled..];
-        &rest[..rest.len().min(self.stride)]
+    fn of(events: Vec<Outgoing>) -> Option<Self> {
+        (!events.is_empty()).then(|| Self { events, ..Self::default() })
     }
 
-    pub fn halve(&mut self) {
-        self.stride = self.part().len().div_ceil(2);
+    pub fn events(&self) -> &[Outgoing] {
+        &self.events
+    }
+
+    pub fn first(&self) -> &Outgoing {
+        &self.events[0]
+    }
+
+    pub fn is_batch(&self) -> bool {
+        self.events.len() > 1
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.events.iter().map(|event| event.json.len()).sum()
+    }
+
+    fn devices(&self) -> HashSet<Imei> {
+        self.events.iter().map(|event| event.imei).collect()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
     use super::*;
     use crate::event::{Id, Kind};
 
-    /// Events at the positions 0, 1, 2 and so on.
-    fn window(devices: &[u64]) -> Window {
-        let event = |(position, device): (i64, &u64)| Outgoing {
+    fn event(position: i64, device: u64) -> Outgoing {
+        Outgoing {
             position: Position::from_i64(position),
             id: Id::random(),
             revision: 0,
@@ -120,15 +228,20 @@ mod tests {
             customer: String::new(),
             imei: Imei::from_u64(300_234_990_000_000 + device).unwrap(),
             due: Time::default(),
-            json: Box::default(),
-        };
+            is_resent: false,
+            json: Box::new(*b"{}"),
+        }
+    }
+
+    /// Events at the positions 0, 1, 2 and so on.
+    fn window(devices: &[u64]) -> Window {
         let mut window = Window::default();
-        window.add((0..).zip(devices).map(event).collect());
+        window.add((0..).zip(devices).map(|(at, device)| event(at, *device)).collect());
         window
     }
 
     fn positions(request: &Request) -> Vec<i64> {
-        request.part().iter().map(|event| event.position.to_i64()).collect()
+        request.events().iter().map(|event| event.position.to_i64()).collect()
     }
 
     fn oldest(window: &Window) -> Option<i64> {
@@ -140,21 +253,81 @@ mod tests {
         let mut window = window(&[1, 1, 1, 2, 3]);
         let (first, second) = (window.begin(2).unwrap(), window.begin(2).unwrap());
         assert_eq!([positions(&first), positions(&second)], [[0, 1], [3, 4]]);
-        assert!(window.end(second).is_none() && window.begin(2).is_none());
+        window.end(second);
+        assert!(window.begin(2).is_none());
         assert_eq!(oldest(&window), Some(0));
         window.end(first);
         assert_eq!((positions(&window.begin(2).unwrap()), oldest(&window)), (vec![2], Some(2)));
     }
 
     #[test]
-    fn a_halved_request_keeps_its_devices_until_its_last_part() {
-        let mut window = window(&[1, 1, 1, 1]);
-        let mut request = window.begin(3).unwrap();
-        request.halve();
-        assert_eq!(positions(&request), [0, 1]);
-        let rest = window.end(request).unwrap();
-        assert_eq!((positions(&rest), oldest(&window)), (vec![2], Some(2)));
-        assert!(window.begin(3).is_none() && window.end(rest).is_none());
-        assert_eq!(positions(&window.begin(3).unwrap()), [3]);
+    fn a_split_puts_no_device_in_both_halves() {
+        let mut window = window(&[1, 2, 1, 3, 1]);
+        let mut first = window.begin(4).unwrap();
+        let second = window.split(&mut first).unwrap();
+        assert_eq!((positions(&first), positions(&second)), (vec![0, 1], vec![3]));
+        assert!(window.begin(4).is_none());
+        window.end(first);
+        assert_eq!(positions(&window.begin(4).unwrap()), [2, 4]);
+    }
+
+    #[test]
+    fn parked_events_leave_room_up_to_a_bound_and_hold_the_bookmark() {
+        let mut window = window(&[1; 10]);
+        let request = window.begin(1).unwrap();
+        assert!(!window.has_room(2));
+        window.park(&request);
+        window.add((10..FULL_EVENTS as i64 - 1).map(|position| event(position, 1)).collect());
+        assert!(window.has_room(2));
+        window.add(vec![event(FULL_EVENTS as i64, 1), event(FULL_EVENTS as i64 + 1, 1)]);
+        window.end(request);
+        assert!(!window.has_room(2) && window.can_resume(2));
+        assert_eq!(oldest(&window), Some(1));
+    }
+
+    #[test]
+    fn whatever_fails_each_event_that_is_not_deleted_is_settled_once_and_in_order() {
+        for seed in 0..200 {
+            let mut random = StdRng::seed_from_u64(seed);
+            let devices: Vec<u64> = (0..200).map(|_| random.random_range(0..5)).collect();
+            let read = |position: i64| event(position, devices[position as usize]);
+            let (mut window, mut requests, mut next) = (Window::default(), Vec::new(), 0);
+            let (mut settled, mut deleted) = (Vec::new(), Vec::new());
+            for _ in 0..20_000 {
+                let chosen = random.random_range(0..requests.len().max(1));
+                match random.random_range(0..6) {
+                    0 if next < 200 && window.has_room(8) => {
+                        window.add(vec![read(next)]);
+                        next += 1;
+                    }
+                    1 => requests.extend(window.begin(4)),
+                    2 if window.can_resume(8) => {
+                        let wanted = window.resume(4);
+                        let (gone, kept): (Vec<_>, Vec<_>) =
+                            wanted.iter().map(|(at, _)| at.to_i64()).partition(|at| at % 7 == 0);
+                        deleted.extend(gone);
+                        window.restore(&wanted, kept.into_iter().map(read).collect());
+                    }
+                    _ if requests.is_empty() => {}
+                    3 => window.park(&requests[chosen]),
+                    4 => {
+                        let second = window.split(&mut requests[chosen]);
+                        requests.extend(second);
+                    }
+                    5 => {
+                        settled.extend(positions(&requests[chosen]));
+                        window.end(requests.swap_remove(chosen));
+                    }
+                    _ => {}
+                }
+            }
+            for device in 0..5 {
+                let is_own = |position: &i64| devices[*position as usize] == device;
+                let expected = (0..200).filter(is_own).filter(|at| !deleted.contains(at));
+                assert!(settled.iter().copied().filter(is_own).eq(expected), "seed {seed}");
+            }
+            assert!(window.oldest().is_none() && window.parked.is_empty(), "seed {seed}");
+            assert_eq!(window.waiting_bytes, 0);
+        }
     }
 }

@@ -9,16 +9,16 @@ mod webhook;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use super::values;
-use crate::event::Kind;
+use crate::event::{Id, Kind};
 pub use address::Address;
 pub use services::{MqttSink, NatsLogin, NatsSink, PostgresSink};
 pub use webhook::{WebhookFormat, WebhookSink};
 
 /// The keys that every type of sink has.
-pub(super) const SHARED_KEYS: &[&str] = &["types", "max_backlog"];
+pub(super) const SHARED_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];
 
 /// A key of the sink's table, and what is wrong with it.
 type Mistake = (&'static str, &'static str);
@@ -35,6 +35,10 @@ pub struct Sink {
     #[serde(default = "usual_backlog")]
     #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 1 << 50 }>")]
     pub max_backlog: usize,
+    /// After this many failed attempts an event becomes a dead letter. If absent, it is tried
+    /// without end. With a low value, a short fault of the receiver makes many dead letters.
+    #[serde(default, deserialize_with = "some_attempts")]
+    pub max_attempts: Option<usize>,
 }
 
 /// The table's `type`, with the keys that belong to it.
@@ -65,7 +69,8 @@ pub struct StdoutSink {}
 impl Sink {
     /// A file sink with every default.
     pub fn file(path: PathBuf) -> Self {
-        Self { target: Target::File(FileSink { path }), types: None, max_backlog: usual_backlog() }
+        let target = Target::File(FileSink { path });
+        Self { target, types: None, max_backlog: usual_backlog(), max_attempts: None }
     }
 
     /// Whether a receiver can tell a replayed event from a new message.
@@ -105,7 +110,11 @@ impl Sink {
             _ => {}
         }
         match &self.target {
-            Target::File(_) | Target::Stdout(_) => Ok(()),
+            Target::File(_) | Target::Stdout(_) => require(
+                self.max_attempts.is_none(),
+                "max_attempts",
+                "this type of sink never fails for just one event; remove the key",
+            ),
             Target::Webhook(webhook) => webhook.check(),
             Target::Mqtt(mqtt) => mqtt.check(),
             Target::Nats(nats) => nats.check(),
@@ -138,6 +147,62 @@ impl Target {
         }
     }
 
+    /// A hash of the keys that decide who receives the events. It is stored, so a change to how it
+    /// is made counts as a new address for every sink.
+    pub fn destination(&self) -> Id {
+        let mut parts = vec![self.name().as_bytes()];
+        let (url, username) = match self {
+            Self::File(sink) => {
+                parts.push(sink.path.as_os_str().as_encoded_bytes());
+                (None, None)
+            }
+            Self::Stdout(_) => (None, None),
+            Self::Webhook(sink) => {
+                // One URL may serve many accounts, which a header tells apart.
+                for (name, value) in &sink.headers {
+                    parts.extend([name.as_str().as_bytes(), value.as_bytes()]);
+                }
+                (Some(&sink.url), None)
+            }
+            Self::Mqtt(sink) => {
+                parts.push(sink.topic.0.as_bytes());
+                (Some(&sink.url), sink.username.as_deref())
+            }
+            Self::Nats(sink) => {
+                parts.push(sink.subject.0.as_bytes());
+                parts.extend(sink.token.iter().map(|token| token.expose().as_bytes()));
+                let credentials = sink.credentials_file.iter();
+                parts.extend(credentials.map(|path| path.as_os_str().as_encoded_bytes()));
+                (Some(&sink.url), sink.username.as_deref())
+            }
+            Self::Postgres(sink) => {
+                parts.push(sink.table.as_bytes());
+                (Some(&sink.url), sink.username.as_deref())
+            }
+        };
+        let url = url.map(|url| url.expose().as_str());
+        parts.extend([url, username].map(|text| text.unwrap_or_default().as_bytes()));
+        Id::hash(&[&parts.join(&0)])
+    }
+
+    /// How many connections it uses at once, at most.
+    pub fn connections(&self) -> u32 {
+        match self {
+            Self::File(_) | Self::Stdout(_) => 0,
+            Self::Webhook(webhook) => webhook.concurrency as u32,
+            Self::Mqtt(_) | Self::Nats(_) | Self::Postgres(_) => 1,
+        }
+    }
+
+    /// The same, set to use no more than `connections`.
+    pub fn limited_to(&self, connections: u32) -> Self {
+        let mut target = self.clone();
+        if let Self::Webhook(webhook) = &mut target {
+            webhook.concurrency = webhook.concurrency.min(connections as usize);
+        }
+        target
+    }
+
     fn carries_whole_events(&self) -> bool {
         !matches!(self, Self::Webhook(webhook) if webhook.format != WebhookFormat::Json)
     }
@@ -145,6 +210,10 @@ impl Target {
     fn possible_types(&self) -> &'static [Kind] {
         if self.carries_whole_events() { &[Kind::Mo, Kind::Mt] } else { &[Kind::Mo] }
     }
+}
+
+fn some_attempts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
+    values::count::<_, 1, 1_000_000>(deserializer).map(Some)
 }
 
 fn usual_backlog() -> usize {

@@ -31,7 +31,7 @@ pub struct WebhookSink {
     /// For one request. Set too low, it makes a slow receiver get the same event again and again.
     #[serde(default = "usual_timeout", deserialize_with = "values::duration")]
     pub timeout: Duration,
-    /// Requests in flight, each on a connection of its own.
+    /// Requests in flight, each on a connection of its own. The limit on open files may lower it.
     #[serde(default = "count::<32>", deserialize_with = "values::count::<_, 1, 512>")]
     pub concurrency: usize,
     /// The most events in one request. Above 1, every body is an array.

@@ -1,0 +1,87 @@
+//! Divides a quarter of the process's limit on open files among the sinks' connections.
+//!
+//! Each sink has an allowance of its own, so a slow one cannot take what another needs. Only if
+//! there are more sinks than connections do they take turns, in the order in which they ask.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use rustix::process::{Resource, getrlimit};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::config;
+
+/// The HTTP client may open a spare connection while it waits for a used one, and keeps as many idle
+/// ones as the sink has requests in flight. So each connection in use is counted twice.
+const FILES_PER_CONNECTION: u64 = 2;
+
+/// Of connections in use. The sinks first read it after the server has raised the limit.
+static BUDGET: LazyLock<u32> = LazyLock::new(|| {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (limit / 4 / FILES_PER_CONNECTION).clamp(1, 1 << 24) as u32
+});
+
+/// Sinks that are being removed hold permits too, so the budget holds during a reload.
+static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*BUDGET as usize));
+
+/// What one sink may hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Allowance {
+    /// In use at once.
+    pub connections: u32,
+    /// The sink connects only when it has something to send, and disconnects after each attempt.
+    pub takes_turns: bool,
+}
+
+impl Allowance {
+    /// The sink holds the result for as long as it is connected.
+    pub async fn claim(self) -> SemaphorePermit<'static> {
+        PERMITS.acquire_many(self.connections).await.expect("the semaphore is never closed")
+    }
+}
+
+/// The allowance of each sink, in the order of their names. Warns if any gets less than it wants.
+pub fn allow(sinks: &BTreeMap<String, config::Sink>) -> Vec<Allowance> {
+    let wanted: Vec<_> = sinks.values().map(|sink| sink.target.connections()).collect();
+    let (total, budget) = (wanted.iter().sum::<u32>(), *BUDGET);
+    if total > budget {
+        tracing::warn!(
+            "the limit on open files leaves the sinks {budget} connections, not {total}, so they \
+             deliver less at once; raise it with `ulimit -Hn` or systemd's LimitNOFILE"
+        );
+    }
+    divide(budget, &wanted)
+}
+
+/// Equal parts, except that what one sink does not want goes to the others.
+fn divide(budget: u32, wanted: &[u32]) -> Vec<Allowance> {
+    let total_with = |cap: u32| wanted.iter().map(|count| cap.min(*count)).sum::<u32>();
+    let most = wanted.iter().copied().max().unwrap_or(0);
+    let cap = (1..=most).take_while(|cap| total_with(*cap) <= budget).last();
+    let allowance = |count: &u32| Allowance {
+        connections: cap.unwrap_or(1).min(*count),
+        takes_turns: cap.is_none() && *count > 0,
+    };
+    wanted.iter().map(allowance).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn connections(budget: u32, wanted: &[u32]) -> Vec<(u32, bool)> {
+        divide(budget, wanted).iter().map(|it| (it.connections, it.takes_turns)).collect()
+    }
+
+    #[test]
+    fn sinks_get_equal_parts_of_what_the_modest_ones_leave() {
+        assert_eq!(connections(100, &[32, 0, 1]), [(32, false), (0, false), (1, false)]);
+        assert_eq!(connections(20, &[32, 2, 512]), [(9, false), (2, false), (9, false)]);
+    }
+
+    #[test]
+    fn they_take_turns_only_if_there_is_not_one_connection_for_each() {
+        assert_eq!(connections(2, &[32, 0, 1]), [(1, false), (0, false), (1, false)]);
+        assert_eq!(connections(1, &[32, 0, 1]), [(1, true), (0, false), (1, true)]);
+    }
+}

@@ -1,0 +1,235 @@
+//! Drives an [`Endpoint`]: batches, requests in flight, retries and the bookmark. [`outcomes`] has
+//! what follows each attempt.
+//!
+//! A request that waits for another attempt does not count as in flight, and retries take half of
+//! the endpoint's concurrency at most. So devices that keep failing do not stop the others.
+//!
+//! The bookmark stands at the oldest event that is not settled, so a courier may be dropped at any
+//! point.
+
+mod outcomes;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::SemaphorePermit;
+use tokio::task::{JoinSet, coop};
+
+use super::bookmarks::Bookmark;
+use super::endpoint::{self, Endpoint, Failure, Limits};
+use super::retries::Retries;
+use super::runner::{PACE, Task, alarm};
+use super::window::{Request, Window};
+use crate::event_log::Stopping;
+use crate::log::Position;
+
+/// How far a sink looks past the events of devices that are in a request. One that is down holds
+/// little, and leaves its backlog on disk.
+const LOOK_AHEAD: usize = 1024;
+const LOOK_AHEAD_WHILE_DOWN: usize = 64;
+
+/// Returns when the task is finished, or the event log cannot be read or written.
+pub async fn run<E: Endpoint>(task: &mut Task, config: &E::Config) -> anyhow::Result<()> {
+    task.feed.rewind();
+    let courier = Courier::<E> {
+        task,
+        config,
+        limits: E::limits(config),
+        connection: None,
+        window: Window::default(),
+        jobs: JoinSet::new(),
+        retries: Retries::default(),
+        retries_in_flight: 0,
+        last_was_retry: false,
+        deliveries: 0,
+        newest_delivered: Position::START,
+        refusals_in_a_row: 0,
+        paused_until: Instant::now(),
+        caught_up_at: None,
+    };
+    courier.run().await
+}
+
+struct Courier<'a, E: Endpoint> {
+    task: &'a mut Task,
+    config: &'a E::Config,
+    limits: Limits,
+    connection: Option<Arc<Connection<E>>>,
+    window: Window,
+    jobs: JoinSet<Done<E>>,
+    retries: Retries,
+    retries_in_flight: usize,
+    last_was_retry: bool,
+    /// How many requests have succeeded.
+    deliveries: u64,
+    newest_delivered: Position,
+    /// How many events have been refused, and made dead letters, since the last delivery.
+    refusals_in_a_row: usize,
+    paused_until: Instant,
+    /// When the feed ran dry, unless it has had news since.
+    caught_up_at: Option<Instant>,
+}
+
+struct Connection<E> {
+    endpoint: E,
+    _allowance: SemaphorePermit<'static>,
+}
+
+/// What a job comes back with.
+enum Done<E> {
+    Connecting(anyhow::Result<Connection<E>>),
+    Attempt {
+        request: Request,
+        is_retry: bool,
+        outcome: Result<(), Failure>,
+    },
+    /// The request's event is a dead letter now, and durably so.
+    Buried(Result<Request, Stopping>),
+}
+
+impl<E: Endpoint> Courier<'_, E> {
+    async fn run(mut self) -> anyhow::Result<()> {
+        loop {
+            self.fill_window().await?;
+            while let Some(done) = self.jobs.try_join_next() {
+                self.take_in(done?)?;
+            }
+            self.report();
+            if self.is_finished() {
+                return Ok(());
+            }
+            let next_start = self.start_jobs();
+
+            let has_room = self.window.has_room(self.look_ahead());
+            if (self.caught_up_at.is_none() && has_room)
+                || self.window.can_resume(self.look_ahead())
+            {
+                coop::consume_budget().await;
+                continue;
+            }
+            let Task { feed, deadline, .. } = &mut *self.task;
+            tokio::select! {
+                Some(done) = self.jobs.join_next() => self.take_in(done?)?,
+                () = feed.news(self.caught_up_at.map(|at| at + PACE)), if has_room => {
+                    self.caught_up_at = None;
+                }
+                () = feed.skips() => self.bury_skipped(),
+                () = alarm(next_start) => {}
+                () = deadline.nears() => self.caught_up_at = None,
+            }
+        }
+    }
+
+    async fn fill_window(&mut self) -> anyhow::Result<()> {
+        if self.window.can_resume(self.look_ahead()) {
+            let wanted = self.window.resume(self.limits.batch);
+            let positions: Vec<_> = wanted.iter().map(|(position, _)| *position).collect();
+            let found = self.task.feed.read_again(&positions).await?;
+            self.window.restore(&wanted, found);
+        }
+        if self.caught_up_at.is_none() && self.window.has_room(self.look_ahead()) {
+            match self.task.next().await? {
+                Some(events) => self.window.add(events),
+                None => self.caught_up_at = Some(Instant::now()),
+            }
+        }
+        Ok(())
+    }
+
+    fn is_down(&self) -> bool {
+        self.task.backoff.has_failed()
+    }
+
+    fn look_ahead(&self) -> usize {
+        if self.is_down() { LOOK_AHEAD_WHILE_DOWN } else { LOOK_AHEAD }
+    }
+
+    fn is_failing(&self) -> bool {
+        self.task.feed.health().stuck.count() > 0 || (self.connection.is_none() && self.is_down())
+    }
+
+    fn is_finished(&self) -> bool {
+        let is_done = || self.window.oldest().is_none() && self.task.feed.is_at_end();
+        let is_stuck = || self.is_failing() && self.jobs.is_empty();
+        self.task.deadline.has_passed()
+            || (self.task.deadline.get().is_some() && (is_done() || is_stuck()))
+    }
+
+    fn report(&mut self) {
+        let (oldest, is_failing) = (self.window.oldest(), self.is_failing());
+        let feed = &mut self.task.feed;
+        let cursor = oldest.map_or(feed.cursor(), |(position, _)| position);
+        feed.mark(Bookmark { cursor, file: None });
+        feed.health().oldest = oldest;
+        if is_failing { feed.rest() } else { feed.health().recover() }
+    }
+
+    /// Starts all that may start, and says when more may if nothing happens meanwhile.
+    fn start_jobs(&mut self) -> Option<Instant> {
+        let now = Instant::now();
+        if now < self.paused_until {
+            return Some(self.paused_until);
+        }
+        let Some(connection) = self.connection.clone() else { return self.connect(now) };
+        let width = if self.is_down() { 1 } else { self.limits.concurrency };
+        while self.jobs.len() < width {
+            let Some((request, is_retry)) = self.next_request(now) else {
+                if self.task.allowance.takes_turns && self.jobs.is_empty() {
+                    self.connection = None;
+                }
+                return self.retries.next_due().filter(|_| self.may_retry());
+            };
+            self.last_was_retry = is_retry;
+            self.retries_in_flight += usize::from(is_retry);
+            self.task.feed.trace(request.events(), "sending");
+            let (connection, limits) = (connection.clone(), self.limits);
+            self.jobs.spawn(async move {
+                let outcome = limits.in_time(connection.endpoint.deliver(request.events())).await;
+                Done::Attempt { request, is_retry, outcome }
+            });
+        }
+        None
+    }
+
+    /// Says when to call it again, if nothing happens meanwhile.
+    fn connect(&mut self, now: Instant) -> Option<Instant> {
+        // Attempts on the old connection end first, so that none overtakes a later one.
+        if !self.jobs.is_empty() {
+            return None;
+        }
+        let (allowance, due) = (self.task.allowance, self.retries.next_due());
+        let has_work = || {
+            due.is_some_and(|due| due <= now)
+                || (!self.retries.is_full() && self.window.can_begin())
+        };
+        if allowance.takes_turns && !has_work() {
+            return due;
+        }
+        let config = self.config.clone();
+        self.jobs.spawn(async move {
+            let _allowance = allowance.claim().await;
+            let connected = endpoint::connect(&config).await;
+            Done::Connecting(connected.map(|endpoint| Connection { endpoint, _allowance }))
+        });
+        None
+    }
+
+    fn may_retry(&self) -> bool {
+        self.retries_in_flight < self.limits.concurrency.div_ceil(2)
+    }
+
+    /// New requests and retries alternate. While the sink is down a new one comes first, so that
+    /// one event that always fails cannot keep it down. Says whether the request is a retry.
+    fn next_request(&mut self, now: Instant) -> Option<(Request, bool)> {
+        let order =
+            if self.last_was_retry || self.is_down() { [false, true] } else { [true, false] };
+        order.into_iter().find_map(|is_retry| {
+            let request = match is_retry {
+                true if self.may_retry() => self.retries.take_due(now),
+                false if !self.retries.is_full() => self.window.begin(self.limits.batch),
+                _ => None,
+            };
+            Some((request?, is_retry))
+        })
+    }
+}

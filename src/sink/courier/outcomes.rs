@@ -1,0 +1,180 @@
+//! What follows an attempt.
+//!
+//! | It ends | Then |
+//! |---|---|
+//! | acknowledged | Its events are settled. |
+//! | [`Failure::Refused`] | A batch goes again in halves. A lone event becomes a dead letter, or waits if the sink refuses every event. |
+//! | [`Failure::Later`] | It waits, and the other devices go on. A batch that fails again goes on in halves. |
+//! | [`Failure::Down`], or timed out | All wait for a new connection, and one tries it first. |
+//!
+//! An event that waits becomes a dead letter after `max_attempts`, or when the operator skips it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Courier, Done};
+use crate::event_log::Stopping;
+use crate::sink::dead_letter;
+use crate::sink::endpoint::{Endpoint, Failure};
+use crate::sink::feed::Outgoing;
+use crate::sink::window::Request;
+use crate::text::{describe, plural};
+
+/// No `Retry-After` holds a sink for longer.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
+
+/// After this many refusals with no delivery between them, the fault is taken to be the sink's.
+const REFUSALS_IN_A_ROW: usize = 3;
+
+const REFUSES_ALL: &str =
+    "every event is refused, so check the sink's settings and the receiver's, such as a secret";
+
+impl<E: Endpoint> Courier<'_, E> {
+    pub(super) fn take_in(&mut self, done: Done<E>) -> Result<(), Stopping> {
+        match done {
+            Done::Connecting(Ok(connection)) => self.connection = Some(Arc::new(connection)),
+            Done::Connecting(Err(error)) => self.go_down(&error),
+            Done::Buried(request) => self.settle(request?),
+            Done::Attempt { request, is_retry, outcome } => {
+                self.retries_in_flight -= usize::from(is_retry);
+                // Any answer shows that the connection works.
+                if !matches!(outcome, Err(Failure::Down(_))) && self.connection.is_some() {
+                    self.task.backoff.reset();
+                }
+                match outcome {
+                    Ok(()) => self.succeed(request),
+                    Err(failure) => self.fail(request, failure),
+                }
+                if self.task.allowance.takes_turns {
+                    self.connection = None;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes dead letters of the waiting events that the operator has skipped.
+    pub(super) fn bury_skipped(&mut self) {
+        let skipped = {
+            let stuck = &self.task.feed.health().stuck;
+            self.retries.take_if(|request| stuck.skipped(request.first().position).is_some())
+        };
+        skipped.into_iter().for_each(|request| self.retry_at(Instant::now(), request));
+    }
+
+    fn succeed(&mut self, request: Request) {
+        let events = request.events();
+        self.task.feed.health().delivered.add(events.len() as u64);
+        self.task.feed.trace(events, "delivered");
+        self.deliveries += 1;
+        self.refusals_in_a_row = 0;
+        self.newest_delivered =
+            events.iter().map(|event| event.position).fold(self.newest_delivered, Ord::max);
+        self.settle(request);
+    }
+
+    fn fail(&mut self, mut request: Request, failure: Failure) {
+        let now = Instant::now();
+        // Then a failure that usually concerns the whole sink concerns just this request.
+        let others_succeed = request.failed_after.is_some_and(|then| then < self.deliveries);
+        let (cause, is_own_failure) = match failure {
+            Failure::Refused(_) if request.is_batch() => {
+                self.split(&mut request, now);
+                return self.retry_at(now, request);
+            }
+            Failure::Refused(reason) if self.is_at_fault(request.first()) => {
+                self.refusals_in_a_row += usize::from(!request.first().is_resent);
+                return self.bury(request, &describe(&reason));
+            }
+            Failure::Refused(reason) => {
+                let cause = reason.context(REFUSES_ALL);
+                self.task.feed.health().fail(&cause);
+                (cause, true)
+            }
+            Failure::Later { cause, pause } => {
+                self.task.feed.health().fail(&cause);
+                self.pause(pause.unwrap_or_default().min(LONGEST_PAUSE));
+                (cause, pause.is_none() || others_succeed)
+            }
+            Failure::Down(cause) => {
+                // Requests that fail together count as one failure of the connection.
+                if self.connection.take().is_some() {
+                    self.go_down(&cause);
+                }
+                (cause, others_succeed)
+            }
+        };
+
+        let reason = describe(&cause);
+        self.task.feed.health().note_stuck(request.first(), &reason);
+        let has_failed_before = request.failed_after.replace(self.deliveries).is_some();
+        if has_failed_before {
+            self.retries.slow_down(now);
+        }
+        if is_own_failure && !request.is_batch() {
+            request.attempts += 1;
+            if self.task.max_attempts.is_some_and(|most| request.attempts >= most) {
+                let attempts = plural(request.attempts, "attempt");
+                return self.bury(request, &format!("gave up after {attempts}: {reason}"));
+            }
+        } else if is_own_failure && has_failed_before {
+            self.split(&mut request, now);
+        }
+        // A batch may hold every device, and a sink that is down should not read its whole backlog.
+        if is_own_failure || !request.is_batch() {
+            self.window.park(&request);
+        }
+        let wait = if is_own_failure { request.backoff.fail() } else { Duration::ZERO };
+        self.retry_at(now + wait, request);
+    }
+
+    /// Whether a refusal is taken to be the event's fault, and not the sink's.
+    fn is_at_fault(&self, event: &Outgoing) -> bool {
+        self.refusals_in_a_row < REFUSALS_IN_A_ROW
+            || event.position < self.newest_delivered
+            || event.is_resent
+    }
+
+    /// Leaves `request` its first half. The other half is due at once.
+    fn split(&mut self, request: &mut Request, now: Instant) {
+        if let Some(second) = self.window.split(request) {
+            self.retries.add(now, second);
+        }
+    }
+
+    /// Queues the request, unless the operator has skipped its first event.
+    fn retry_at(&mut self, due: Instant, mut request: Request) {
+        let position = request.first().position;
+        let skipped = self.task.feed.health().stuck.skipped(position).map(str::to_owned);
+        let Some(reason) = skipped else { return self.retries.add(due, request) };
+        while request.is_batch() {
+            self.split(&mut request, due);
+        }
+        self.bury(request, &format!("skipped by the operator: {reason}"));
+    }
+
+    fn settle(&mut self, request: Request) {
+        if request.failed_after.is_some() {
+            self.task.feed.health().stuck.remove(request.first().position);
+        }
+        self.window.end(request);
+    }
+
+    fn bury(&mut self, request: Request, reason: &str) {
+        let draft = dead_letter::draft(&self.task.feed, request.first(), reason);
+        let events = self.task.events.clone();
+        self.jobs.spawn(async move {
+            Done::Buried(dead_letter::commit(&events, vec![draft]).await.map(|()| request))
+        });
+    }
+
+    fn go_down(&mut self, cause: &anyhow::Error) {
+        self.task.feed.health().fail(cause);
+        let wait = self.task.backoff.fail();
+        self.pause(wait);
+    }
+
+    fn pause(&mut self, length: Duration) {
+        self.paused_until = self.paused_until.max(Instant::now() + length);
+    }
+}
