@@ -65,7 +65,7 @@ fn a_sink_that_cannot_write_holds_up_no_other_and_catches_up_from_disk() {
     ));
     site.write("in-the-way", "");
     let mut server = site.serve();
-    server.await_log("sink blocked: cannot open");
+    assert!(server.await_log("cannot deliver: cannot open").ends_with("sink=blocked"));
     let ledger = server
         .load(|load| load.until = burstline_loadtest::load::Until::Messages(20_000))
         .wait()

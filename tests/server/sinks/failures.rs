@@ -85,7 +85,7 @@ fn a_slow_answer_times_out_and_an_endless_one_holds_up_no_other_device_and_no_st
     let server = site.serve();
     server.send(1, "slow");
     assert_eq!(receiver.await_texts(1), ["slow"]);
-    assert!(server.log().contains("sink out: no answer within the `timeout` of 300ms"));
+    assert!(server.log().contains("cannot deliver: no answer within the `timeout` of 300ms"));
 
     ["never", "after"].iter().for_each(|text| server.send(1, text));
     await_status(&server, |sink| sink["lag_seconds"].as_f64() > Some(0.5));
@@ -107,7 +107,7 @@ fn a_sink_that_is_down_holds_up_no_other_and_catches_up_in_order_at_its_new_addr
     let ledger = server.load(|load| load.until = Until::Messages(10_000)).wait().ledger;
     assert!(ledger.audit_file(&site.path("events.jsonl"), PATIENCE).unwrap().is_clean());
     assert!(await_failure(&server).contains("Connection refused"));
-    assert_eq!(server.log().matches("sink out: ").count(), 1);
+    assert_eq!(server.log().matches("cannot deliver: ").count(), 1);
 
     let seen = AtomicUsize::new(0);
     let flaky = move |_: &_| {

@@ -1,12 +1,15 @@
 //! The sinks that acknowledge, each against a real peer on loopback.
 
+mod changes;
 mod check;
+mod connections;
 mod dead_letters;
 mod failures;
 mod mqtt;
 mod nats;
 mod postgres;
 mod stdout;
+mod stuck;
 mod webhook;
 
 use burstline_loadtest::audit::Ledger;
