@@ -57,6 +57,8 @@ pub fn router() -> Router<Arc<Api>> {
         .routes(routes!(mt::resume))
         .routes(routes!(dead_letters::list))
         .routes(routes!(dead_letters::resend))
+        .routes(routes!(dead_letters::stuck))
+        .routes(routes!(dead_letters::skip))
         .split_for_parts();
     let document = Bytes::from(complete(document).to_pretty_json().expect("the document is JSON"));
     router

@@ -17,7 +17,7 @@ use crate::event_log::{Draft, Marks, Stopping, Submitter};
 use crate::index::Index;
 use crate::mt::{self, Message, Order, Refusal};
 use crate::partition::Share;
-use crate::sink::{Monitor, SinkStatus};
+use crate::sink::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
 
 #[derive(Serialize, Deserialize)]
 pub enum Errand {
@@ -42,12 +42,14 @@ pub enum Errand {
     },
     Commit(Vec<Draft>),
     Report,
+    ListStuck(StuckFilter, usize),
+    Skip(StuckFilter),
 }
 
 impl Errand {
     /// Whether doing it twice does no more than doing it once.
     pub fn may_be_repeated(&self) -> bool {
-        !matches!(self, Self::Encode { .. } | Self::Commit(_))
+        !matches!(self, Self::Encode { .. } | Self::Commit(_) | Self::Skip(_))
     }
 
     fn is_within(&self, share: Share) -> bool {
@@ -57,7 +59,7 @@ impl Errand {
             Self::Notice(notice) => share.has(notice.about.map(|(imei, _)| imei)),
             Self::Commit(drafts) => drafts.iter().all(|draft| share.has(draft.device)),
             Self::Pause { .. } => share != Share::default(),
-            Self::Report => true,
+            Self::Report | Self::ListStuck(..) | Self::Skip(_) => true,
         }
     }
 }
@@ -73,6 +75,8 @@ pub enum Outcome {
     Cancelled(Box<Option<Message>>),
     Encoded(Option<Result<MtRequest, Problem>>),
     Report(Report),
+    Stuck(Vec<StuckEvent>),
+    Skipped(Skipped),
 }
 
 impl Outcome {
@@ -152,6 +156,8 @@ impl Duty {
                 let events = self.events.clone();
                 spawn_blocking(move || events.commit(drafts)).await?.map(|()| Outcome::Done)?
             }
+            Errand::ListStuck(filter, limit) => Outcome::Stuck(self.sinks.stuck(&filter, limit)),
+            Errand::Skip(filter) => Outcome::Skipped(self.sinks.skip(&filter).await),
             Errand::Report => {
                 let (sinks, index) = (self.sinks.clone(), self.index.clone());
                 let sinks = spawn_blocking(move || sinks.status(&index)).await??;

@@ -22,6 +22,7 @@ use crate::email::Notice;
 use crate::event::{Id, MtOptions, Problem};
 use crate::event_log::{Draft, Stopping};
 use crate::mt::{Message, Order, Refusal};
+use crate::sink::{Skipped, StuckEvent, StuckFilter};
 pub use errand::{Duty, Report};
 use errand::{Errand, Outcome};
 pub use key_locks::KeyLocks;
@@ -165,6 +166,43 @@ impl Owners {
             }
         });
         join_all(asked).await.into_iter().flatten().collect()
+    }
+
+    /// The `limit` oldest of this node, and of each of `others`.
+    pub async fn stuck(
+        &self,
+        others: Vec<Id>,
+        filter: StuckFilter,
+        limit: usize,
+    ) -> Result<Vec<StuckEvent>, Stopping> {
+        let mut all = Vec::new();
+        for outcome in self.on_every_node(others, Errand::ListStuck(filter, limit)).await {
+            let Outcome::Stuck(events) = outcome else { return Err(Stopping) };
+            all.extend(events);
+        }
+        Ok(all)
+    }
+
+    /// Makes dead letters of stuck events, on this node and on `others`.
+    pub async fn skip(&self, others: Vec<Id>, filter: StuckFilter) -> Result<Skipped, Stopping> {
+        let mut all = Skipped::default();
+        for outcome in self.on_every_node(others, Errand::Skip(filter)).await {
+            let Outcome::Skipped(part) = outcome else { return Err(Stopping) };
+            all.skipped += part.skipped;
+            all.pending += part.pending;
+        }
+        Ok(all)
+    }
+
+    async fn on_every_node(&self, others: Vec<Id>, errand: Errand) -> Vec<Outcome> {
+        let body = Bytes::from(serde_json::to_vec(&errand).expect("an errand is JSON"));
+        let asked = others.into_iter().map(async |node| {
+            let reply = self.cluster.as_ref()?.ask(Addressee::Node(node), body.clone(), TIMEOUT);
+            serde_json::from_slice(&reply.await.ok()?).ok()
+        });
+        let own = async { Some(self.duty()?.perform(errand).await) };
+        let (own, others) = tokio::join!(own, join_all(asked));
+        others.into_iter().chain([own]).map(|it| it.unwrap_or(Outcome::Interrupted)).collect()
     }
 
     fn partition_of(&self, device: Option<Imei>) -> usize {

@@ -170,6 +170,10 @@ impl Decoding {
         let roster = Arc::new(Roster::new(config, &mut self.states));
         self.loader.load(&roster, Some(running))?;
         let token = api::operator_token(&roster.config.http, data_dir)?;
+        // A node of a cluster does this at the start of its next term.
+        if let (Some(pipeline), None) = (&self.pipeline, &self.terms) {
+            pipeline.outlet.sinks.enrol(&roster.config)?;
+        }
         // Last, because the new claims hold from here on.
         let history = match roster.config.has_same_claims_as(&running.config) {
             true => history.clone(),

@@ -42,7 +42,7 @@ pub struct Ground {
 pub struct Outlet {
     share: Share,
     pub committer: Committer,
-    sinks: Sinks,
+    pub sinks: Sinks,
 }
 
 impl Outlet {
@@ -57,7 +57,7 @@ impl Outlet {
         let (log, events) = (ground.index.log().clone(), committer.submitter().clone());
         let mut sinks =
             Sinks::start(log, events, bookmarks, ground.metrics.clone(), ground.runtime.clone());
-        sinks.add(&config.sinks)?;
+        sinks.add(config)?;
         Ok(Self { share, committer, sinks })
     }
 }
@@ -113,7 +113,7 @@ impl Pipeline {
         let (config, Outlet { share, committer, sinks }) = (&roster.config, &mut self.outlet);
         self.decode.stop();
         sinks.remove(&config.sinks, true, Instant::now() + grace);
-        sinks.add(&config.sinks)?;
+        sinks.add(config)?;
         self.outbox.reconfigure(config.clone())?;
         self.retention.reconfigure(config.clone());
         let Ground { journal, index, metrics, .. } = self.ground.clone();

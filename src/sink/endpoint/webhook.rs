@@ -49,6 +49,7 @@ impl Endpoint for Webhook {
             .default_headers(config.headers.clone())
             .redirect(redirect::Policy::none())
             .no_proxy()
+            .pool_max_idle_per_host(config.concurrency)
             .tls_backend_preconfigured(tls::client(config.ca_file.as_deref())?)
             .build()?;
         let key = config.signing_key().map(|key| hmac::Key::new(hmac::HMAC_SHA256, &key));

@@ -13,7 +13,8 @@ fn any_node_answers_for_every_device() {
     let gateway = Simulator::start(SimulatorConfig::default()).unwrap();
     let nats = Nats::start();
     let receiver = Receiver::start(|request| if request.has("error") { 422 } else { 200 });
-    let config = format!("mt.gateway = '{}'\n{}", gateway.address(), to_webhook(&receiver, ""));
+    let sink = to_webhook(&receiver, "").replace("batch =", "max_attempts = 1\nbatch =");
+    let config = format!("mt.gateway = '{}'\n{sink}", gateway.address());
     let [one, two] = nats.sites(&format!("cluster.roles = ['decode']\n{config}"));
     let door = Site::new(&nats.keys("door", "cluster.roles = ['Ingest']"));
     let (a, b, front) = (one.serve(), two.serve(), door.serve());

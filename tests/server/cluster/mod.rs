@@ -4,6 +4,7 @@ mod api;
 mod failures;
 mod joining;
 mod set_up;
+mod sinks;
 
 use std::net::SocketAddr;
 use std::time::Duration;

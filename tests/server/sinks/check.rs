@@ -26,7 +26,7 @@ fn every_sink_that_is_down_is_named_and_no_secret_is() {
     site.events(1);
     for (kind, scheme) in sinks {
         let line = checked.stderr.lines().find(|line| line.contains(&format!("sinks.{kind}: ")));
-        for line in [line.unwrap(), &server.await_log(&format!("sink {kind}: "))] {
+        for line in [line.unwrap(), &server.await_log(&format!("sink={kind}"))] {
             let place = format!("{scheme}://127.0.0.1:{port}: ");
             assert!(line.contains(&place) && line.contains("Connection refused"), "{line}");
         }
