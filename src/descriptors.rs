@@ -25,8 +25,9 @@ pub fn for_api() -> usize {
     (limit() / 8).min(512)
 }
 
-/// For the connections to the MO ports: all that the others leave.
+/// For the connections to the MO ports. Sinks seldom need their whole share of a high limit, so only
+/// a part of it is kept free.
 pub fn for_ingest() -> usize {
     let for_files_and_mt = (limit() / 8).min(1536);
-    limit() - for_sinks() - for_api() - for_files_and_mt
+    limit() - for_sinks().min(1024) - for_api() - for_files_and_mt
 }

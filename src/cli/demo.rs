@@ -38,8 +38,8 @@ pub struct Args {
     #[arg(long, default_value = "300")]
     speed: Speed,
     /// Stop after this long, such as 30s [default: at Ctrl-C]
-    #[arg(long, value_name = "TIME")]
-    duration: Option<humantime::Duration>,
+    #[arg(long, value_name = "TIME", value_parser = crate::time::parse_duration)]
+    duration: Option<Duration>,
     /// Print the events as JSON lines
     #[arg(long)]
     json: bool,
@@ -101,7 +101,7 @@ fn show_traffic(
 ) -> anyhow::Result<()> {
     let (log, owners) = server.inside().context("the demo decodes")?;
     let (grown, mut reader) = (log.subscribe(), log.reader(crate::log::Position::START));
-    let end = args.duration.map_or_else(never, |duration| after(duration.into()));
+    let end = args.duration.map_or_else(never, after);
     let mut reports = 0;
     loop {
         let limit = log.end();

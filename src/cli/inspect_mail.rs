@@ -12,6 +12,7 @@ use crate::decode::event_of;
 use crate::email::{self, Disposition, Mail, Notice};
 use crate::event::Event;
 use crate::import::{Flaw, Item};
+use crate::text::safe_json;
 use crate::time::Time;
 
 /// Shows what an import would make of `item`, or the notice that it is.
@@ -37,8 +38,7 @@ pub fn show(
         let mut event = Event { plugin: name.as_deref(), ..event_of(&header, &bytes) };
         plugin.as_mut().map(|plugin| plugin.decode(&mut event));
         if as_json {
-            out.write_all(&event.to_json())?;
-            writeln!(out)?;
+            writeln!(out, "{}", safe_json(String::from_utf8_lossy(&event.to_json())))?;
             continue;
         }
         rows(&event).iter().try_for_each(|(label, value)| writeln!(out, "{label:<15} {value}"))?;
@@ -72,7 +72,7 @@ fn show_notice(out: &mut impl Write, notice: Notice, as_json: bool) -> std::io::
         let disposition = notice.disposition;
         let fields =
             json!({ "type": "notice", "imei": imei, "id": id, "disposition": disposition });
-        return writeln!(out, "{fields}");
+        return writeln!(out, "{}", safe_json(fields));
     }
     let about = notice.about.map_or_else(
         || "a message that burstline did not send".to_owned(),

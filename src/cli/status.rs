@@ -149,7 +149,10 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         ));
     }
     for sink in items(&status["sinks"]) {
-        let state = if sink["failing"] == true { "FAILING, " } else { "" };
+        let mut state = if sink["failing"] == true { "FAILING, " } else { "" }.to_owned();
+        if sink["stuck"].as_u64().is_some_and(|count| count > 0) {
+            state += &format!("{} STUCK (see `burstline dead-letters stuck`), ", sink["stuck"]);
+        }
         let lag = format!(
             "{} and {:.0} s behind",
             size(&sink["lag_bytes"]),

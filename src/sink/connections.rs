@@ -6,20 +6,17 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use rustix::process::{Resource, getrlimit};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::config;
+use crate::{config, descriptors};
 
 /// The HTTP client may open a spare connection while it waits for a used one, and keeps as many idle
 /// ones as the sink has requests in flight. So each connection in use is counted twice.
-const FILES_PER_CONNECTION: u64 = 2;
+const FILES_PER_CONNECTION: usize = 2;
 
-/// Of connections in use. The sinks first read it after the server has raised the limit.
-static BUDGET: LazyLock<u32> = LazyLock::new(|| {
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (limit / 4 / FILES_PER_CONNECTION).clamp(1, 1 << 24) as u32
-});
+/// Of connections in use.
+static BUDGET: LazyLock<u32> =
+    LazyLock::new(|| (descriptors::for_sinks() / FILES_PER_CONNECTION).clamp(1, 1 << 24) as u32);
 
 /// Sinks that are being removed hold permits too, so the budget holds during a reload.
 static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*BUDGET as usize));
