@@ -3,15 +3,13 @@
 //! A pipe, a socket or a terminal can fill up. So one thread writes to it, from a bounded queue.
 //! Lines that do not fit the queue are dropped and counted.
 
-use std::fs;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::process;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, process, thread};
 
 use crossbeam_channel::Sender;
 

@@ -14,8 +14,7 @@ use tokio::runtime::Runtime;
 
 use super::CONFIG_FILE;
 use crate::config::{Config, Http};
-use crate::data_dir;
-use crate::text;
+use crate::{data_dir, text};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 

@@ -1,10 +1,9 @@
 //! `burstline demo`: the real server between a simulated gateway and a terminal.
 
-use std::fs;
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::Context;
 use burstline_directip::Imei;

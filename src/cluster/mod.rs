@@ -37,20 +37,20 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use async_nats::jetstream::{self, kv};
 use async_nats::{Client, ConnectErrorKind};
-use bytesize::ByteSize;
-use futures_util::future::join_all;
-use tokio::runtime::{Builder, Handle};
-
-use crate::config;
-use crate::partition::Partitions;
 pub use bookmarks::SharedCursors;
+use bytesize::ByteSize;
 pub use errands::{Addressee, Undelivered};
 pub use event_writer::EventWriter;
+use futures_util::future::join_all;
 pub use journal_writer::JournalWriter;
 pub use leases::{Leases, Member, Vitals};
 pub use log::StreamLog;
 pub use seeding::Seeding;
 use stream::Stream;
+use tokio::runtime::{Builder, Handle};
+
+use crate::config;
+use crate::partition::Partitions;
 
 /// Of one request to JetStream.
 const TIMEOUT: Duration = Duration::from_secs(2);

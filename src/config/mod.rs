@@ -23,22 +23,22 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-use burstline_directip::{ByteOrder, Imei};
-use serde::Deserialize;
-
-use crate::event::Id;
 pub use access::{Scope, Token};
+use burstline_directip::{ByteOrder, Imei};
 pub use claims::{Claims, Pattern};
 pub use cluster::{Cluster, Role};
 pub use customer::{Customer, Limits, PluginSource};
 pub use document::{Document, Error, Origin};
 pub use email::{Email, Imap, MailServer, Security, Smtp};
 pub use mt::{Mt, MtPolicy, Transport};
+use serde::Deserialize;
 pub use sink::{
     Address, FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target,
     WebhookFormat, WebhookSink,
 };
 pub use values::{Listen, Network, Secret, json_object, to_json};
+
+use crate::event::Id;
 
 /// The devices that customers list one by one, each with its name if it has one.
 pub type Names = foldhash::HashMap<Imei, Option<Box<str>>>;

@@ -29,20 +29,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
-use crossbeam_channel::{Receiver, Sender, select};
-use parking_lot::Mutex;
-
-use crate::event_log::Submitter;
-use crate::index::Progress;
-use crate::journal::{self, Entry};
-use crate::log::{self, Log, Position};
-use crate::metrics::Metrics;
-use crate::partition;
-use crate::stage::Stage;
 pub use claim_history::{ClaimHistory, SavedClaims};
 pub use command::{Command, EncodeResult, Encoder};
+use crossbeam_channel::{Receiver, Sender, select};
 use decoder::Owner;
 pub use loader::PluginLoader;
+use parking_lot::Mutex;
 pub use replay::{Replay, Replayed, Selection, Totals};
 pub use roster::{PluginStatus, Roster};
 use side_lane::LaneKey;
@@ -51,6 +43,14 @@ pub use states::States;
 #[cfg(test)]
 pub use stepped::SteppedDecode;
 use worker::{Job, Worker};
+
+use crate::event_log::Submitter;
+use crate::index::Progress;
+use crate::journal::{self, Entry};
+use crate::log::{self, Log, Position};
+use crate::metrics::Metrics;
+use crate::partition;
+use crate::stage::Stage;
 
 const ROUND_ENTRIES: usize = 1024;
 const QUEUED_ROUNDS: usize = 8;

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use burstline_directip::SessionStatus;
+pub use map::{Area, Cell, Grid};
+use sequence::Sequence;
 use serde::{Deserialize, Serialize};
 
 use crate::event_log::{Contact, Fix};
 use crate::time::Time;
-pub use map::{Area, Cell, Grid};
-use sequence::Sequence;
 
 /// For this long after a plugin's fix, no estimate of the gateway replaces it.
 const RECENT_FIX: Duration = Duration::from_secs(86_400);

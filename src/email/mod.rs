@@ -15,9 +15,8 @@ mod tests;
 
 use std::borrow::Cow;
 
-use bytesize::ByteSize;
-
 pub use attachment::Attachment;
+use bytesize::ByteSize;
 use mime::Letter;
 pub use mo::Mo;
 pub use mt::{Disposition, Notice, compose};

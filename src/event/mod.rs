@@ -7,13 +7,13 @@ mod mt_request;
 use std::borrow::Cow;
 
 use burstline_directip::{Anomaly, Imei, MoFrame, MoHeader, MoLocation, MoMessage};
+pub use id::Id;
+pub use mt_request::{LocationUpdate, MtOptions, MtRequest};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use crate::time::Time;
-pub use id::Id;
-pub use mt_request::{LocationUpdate, MtOptions, MtRequest};
 
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Event<'a> {

@@ -25,7 +25,14 @@ mod usage;
 use std::net::TcpListener;
 use std::sync::Arc;
 
+use auth::{Caller, Tokens};
+pub use cluster::Node;
+use extract::check_name;
+pub use import::{Batch, Receipt};
 use parking_lot::RwLock;
+use problem::Problem;
+pub use reload::{ReloadReply, ReloadSender, Reloaded, Reloader};
+pub use sending::Wish;
 use tokio::sync::Semaphore;
 
 use crate::config::{Scope, Secret};
@@ -35,13 +42,6 @@ use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::owners::{KeyLocks, Owners};
 use crate::time::Time;
-use auth::{Caller, Tokens};
-pub use cluster::Node;
-use extract::check_name;
-pub use import::{Batch, Receipt};
-use problem::Problem;
-pub use reload::{ReloadReply, ReloadSender, Reloaded, Reloader};
-pub use sending::Wish;
 
 /// Far above the largest MT message in any encoding.
 const MAX_BODY: usize = 64 << 10;

@@ -16,7 +16,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use folders::walk;
 use foldhash::HashSet;
+pub use item::{Flaw, Item, Outcome};
+use journalled::Journalled;
+pub use pair::mail_of_pair;
 use parking_lot::Mutex;
 
 use crate::event::Id;
@@ -26,10 +30,6 @@ use crate::ingest::{Closed, Door};
 use crate::journal::Header;
 use crate::log::Log;
 use crate::owners::Owners;
-pub use folders::walk;
-pub use item::{Flaw, Item, Outcome};
-use journalled::Journalled;
-pub use pair::mail_of_pair;
 
 /// How long one batch may wait for its turn.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -22,25 +22,25 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use burstline_directip::Imei;
+pub use checkpoint::verify as verify_checkpoint;
+use columns::Device;
 use crossbeam_channel::{RecvTimeoutError, Sender, select};
+pub use database::Database;
+pub use dead_letters::LetterFilter;
+pub use devices::{Summaries, Usage, UsageFilter};
+pub use events::EventFilter;
 use foldhash::HashMap;
+pub use gaps::Gap;
+pub use mt::MtFilter;
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::OptionalExtension;
+use view::View;
 
 use crate::event_log::StateChange;
 use crate::log::{self, Log, Position, Record};
 use crate::partition::Share;
 use crate::stage::Stage;
 use crate::time::Time;
-pub use checkpoint::verify as verify_checkpoint;
-use columns::Device;
-pub use database::Database;
-pub use dead_letters::LetterFilter;
-pub use devices::{Summaries, Usage, UsageFilter};
-pub use events::EventFilter;
-pub use gaps::Gap;
-pub use mt::MtFilter;
-use view::View;
 
 /// Short enough that the index reads the log from memory.
 const READ_INTERVAL: Duration = Duration::from_millis(100);

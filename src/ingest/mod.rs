@@ -27,11 +27,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, anyhow};
 use crossbeam_channel::Sender;
-use parking_lot::Mutex;
-
-use crate::config::{Io, Mo};
-use crate::metrics::Metrics;
-use crate::stage::Stage;
 pub use door::{Closed, Door};
 pub use intake::Intake;
 #[cfg(test)]
@@ -40,6 +35,11 @@ pub use listener::bind;
 #[cfg(test)]
 pub use machine::Action;
 pub use machine::Machine;
+use parking_lot::Mutex;
+
+use crate::config::{Io, Mo};
+use crate::metrics::Metrics;
+use crate::stage::Stage;
 
 /// A spell of listening. It ends when the other end of `stop` closes and all is served.
 struct Shift {

@@ -1,13 +1,12 @@
 //! The seam between a log and its storage, and the real directory behind it.
 
 use std::fs::{self, DirBuilder, OpenOptions};
-use std::io;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, SystemTime};
+use std::{io, thread};
 
 use super::BLOCK;
 

@@ -36,7 +36,6 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
-
 pub use disk::{Directory, Disk};
 pub use position::Position;
 pub use reader::{Cursor, Reader, Record};

@@ -12,15 +12,15 @@ mod sorter;
 
 use std::sync::Arc;
 
+use imap::Folder;
+use progress::Progress;
+use reader::Reader;
+pub use sorter::Sorter;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use crate::config::{Config, Imap};
 use crate::text::{self, plural};
-use imap::Folder;
-use progress::Progress;
-use reader::Reader;
-pub use sorter::Sorter;
 
 /// Reads the mailbox that the config names, if it names one.
 pub struct Mailbox {

@@ -27,6 +27,12 @@ use std::time::Instant;
 
 use burstline_directip::Imei;
 use burstline_loadtest::net;
+use driver::{Driver, Input};
+pub use message::{Message, Origin, State};
+pub use order::{Order, Refusal};
+pub use records::parse as parse_record;
+pub use route::Outage;
+pub use smtp::probe as probe_smtp;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::config::{Config, Io};
@@ -37,12 +43,6 @@ use crate::index::Index;
 use crate::partition::Share;
 use crate::stage::Stage;
 use crate::time::Time;
-use driver::{Driver, Input};
-pub use message::{Message, Origin, State};
-pub use order::{Order, Refusal};
-pub use records::parse as parse_record;
-pub use route::Outage;
-pub use smtp::probe as probe_smtp;
 
 const QUEUED_INPUTS: usize = 1024;
 

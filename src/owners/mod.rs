@@ -12,7 +12,10 @@ use std::time::{Duration, Instant};
 
 use burstline_directip::Imei;
 use bytes::Bytes;
+pub use errand::{Duty, Report};
+use errand::{Errand, Outcome};
 use futures_util::future::{join_all, try_join_all};
+pub use key_locks::KeyLocks;
 use parking_lot::RwLock;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
@@ -23,9 +26,6 @@ use crate::event::{Id, MtOptions, Problem};
 use crate::event_log::{Draft, Stopping};
 use crate::mt::{Message, Order, Refusal};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};
-pub use errand::{Duty, Report};
-use errand::{Errand, Outcome};
-pub use key_locks::KeyLocks;
 
 /// Outlasts the change of an owner.
 const PATIENCE: Duration = Duration::from_secs(15);

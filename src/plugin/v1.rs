@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{anyhow, bail};
+use bindings::burstline::plugin::{log, types as wit};
 use burstline_directip::Imei;
 use tracing::Level;
 use wasmtime::Store;
@@ -14,7 +15,6 @@ use super::{Decoded, Encoded, Mode, StateChange};
 use crate::event::{Event, LocationUpdate, MtRequest, Position, Problem, Source};
 use crate::text;
 use crate::time::Time;
-use bindings::burstline::plugin::{log, types as wit};
 
 mod bindings {
     wasmtime::component::bindgen!({ path: "wit", world: "plugin" });

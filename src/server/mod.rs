@@ -17,6 +17,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use api::ApiServer;
+use decoding::{Decoding, Loaded, Plugins};
+pub use join::join;
+use pipeline::{Ground, Outlet};
+use store::Store;
+pub use supervisor::{Signal, Signals, supervise};
+use term::Terms;
 use tokio::runtime::Handle;
 
 use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
@@ -28,13 +35,6 @@ use crate::log::Log;
 use crate::metrics::{Metrics, MoCounters};
 use crate::owners::Owners;
 use crate::storage::{self, Doorkeeper, Need, Seal};
-use api::ApiServer;
-use decoding::{Decoding, Loaded, Plugins};
-pub use join::join;
-use pipeline::{Ground, Outlet};
-use store::Store;
-pub use supervisor::{Signal, Signals, supervise};
-use term::Terms;
 
 pub struct Server {
     data_dir: DataDir,

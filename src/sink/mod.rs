@@ -38,7 +38,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Context;
+pub use bookmarks::Bookmarks;
+pub use check::{check_files, probe};
+use connections::Allowance;
 use crossbeam_channel::Sender;
+pub use monitor::{Monitor, SinkStatus};
+use post::Post;
+use runner::Runner;
+#[cfg(test)]
+pub use stepped::SteppedSinks;
+pub use stuck::{Skipped, StuckEvent, StuckFilter};
 use tokio::runtime::Handle;
 
 use crate::config::{self, Config, Target};
@@ -46,15 +55,6 @@ use crate::event_log::Submitter;
 use crate::log::Log;
 use crate::metrics::Metrics;
 use crate::stage::Stage;
-pub use bookmarks::Bookmarks;
-pub use check::{check_files, probe};
-use connections::Allowance;
-pub use monitor::{Monitor, SinkStatus};
-use post::Post;
-use runner::Runner;
-#[cfg(test)]
-pub use stepped::SteppedSinks;
-pub use stuck::{Skipped, StuckEvent, StuckFilter};
 
 /// All running sinks. Its methods block, so they are not for the runtime's own threads.
 pub struct Sinks {

@@ -9,6 +9,8 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use burstline_directip::Imei;
 use clap::error::ErrorKind;
+use draft::Draft;
+use formats::Exporter;
 use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
@@ -18,8 +20,6 @@ use super::client::Target;
 use crate::config::Pattern;
 use crate::text::plural;
 use crate::time::Time;
-use draft::Draft;
-use formats::Exporter;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -16,14 +16,14 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use bytesize::ByteSize;
+use cells::{clean, resembles_imei};
 use csv::StringRecord;
+use headings::Headings;
+use table::Table;
 
 use super::claims::Pattern;
 use super::document::Error;
 use crate::text;
-use cells::{clean, resembles_imei};
-use headings::Headings;
-use table::Table;
 
 const MAX_FILE: ByteSize = ByteSize::mib(256);
 

@@ -9,13 +9,13 @@ mod webhook;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use address::Address;
 use serde::{Deserialize, Deserializer};
+pub use services::{MqttSink, NatsLogin, NatsSink, PostgresSink};
+pub use webhook::{WebhookFormat, WebhookSink};
 
 use super::values;
 use crate::event::{Id, Kind};
-pub use address::Address;
-pub use services::{MqttSink, NatsLogin, NatsSink, PostgresSink};
-pub use webhook::{WebhookFormat, WebhookSink};
 
 /// The keys that every type of sink has.
 pub(super) const SHARED_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];

@@ -6,11 +6,12 @@ use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::path::{self, Path, PathBuf};
 
+pub use doubts::doubts;
+
 use super::devices_file::Listed;
 use super::document::MAX_SECRET;
 use super::{Claims, Config, Error, Listen, Names, Pattern, Secret, Target, devices_file, email};
 use crate::text;
-pub use doubts::doubts;
 
 const MAX_NAME: usize = 64;
 const MAX_TOKEN: usize = 1024;

@@ -10,19 +10,19 @@ use burstline_loadtest::gateway::{self, MtFault, Network, NetworkConfig, Trigger
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
-use tokio::sync::oneshot::{self, error::TryRecvError};
+use tokio::sync::oneshot::error::TryRecvError;
+use tokio::sync::oneshot::{self};
 
 use super::node::{Call, Node};
 use super::promises::Witness;
 use crate::config::{Config, Document};
-use crate::data_dir;
 use crate::event::{Id, MtRequest};
 use crate::ingest::{Action, Now};
-use crate::log;
 use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Answer, Input};
 use crate::mt::{Message, Order, Origin, Refusal};
 use crate::time::Time;
+use crate::{data_dir, log};
 
 const DEVICES: u64 = 4;
 const MOVES: usize = 700;

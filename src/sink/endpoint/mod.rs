@@ -13,13 +13,13 @@ mod webhook;
 use std::time::Duration;
 
 use anyhow::anyhow;
-
-use super::feed::Outgoing;
 pub use mqtt::Mqtt;
 pub use nats::Nats;
 pub use postgres::Postgres;
 pub use stdout::Stdout;
 pub use webhook::Webhook;
+
+use super::feed::Outgoing;
 
 /// A connection to a sink. Dropping it, or any of its futures, is safe at any time.
 pub trait Endpoint: Sized + Send + Sync + 'static {

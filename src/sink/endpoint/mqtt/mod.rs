@@ -5,6 +5,7 @@ mod client;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
+use client::{Answer, Client, ConnectError};
 use rumqttc::v5::mqttbytes::v5::{ConnectReturnCode, Login, PubAckReason};
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
@@ -15,7 +16,6 @@ use super::{Endpoint, Failure, Limits};
 use crate::config::MqttSink;
 use crate::sink::feed::Outgoing;
 use crate::tls;
-use client::{Answer, Client, ConnectError};
 
 pub struct Mqtt {
     config: MqttSink,
