@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::stderr;
+use crate::telemetry::stderr;
 
 /// Room for the deepest plugin stack that a config may allow, and for the host around it.
 pub const STACK_SIZE: usize = 16 << 20;

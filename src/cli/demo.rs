@@ -19,7 +19,7 @@ use crate::event::{Id, MtRequest};
 use crate::event_log::{Entry, Stored};
 use crate::mt::{Order, Origin};
 use crate::server::{Server, Signal, Signals};
-use crate::stderr;
+use crate::telemetry::stderr;
 use crate::time::Time;
 
 /// One report in so many is answered.

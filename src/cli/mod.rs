@@ -15,7 +15,6 @@ mod init;
 mod inspect;
 mod inspect_mail;
 mod join;
-mod logging;
 mod manual;
 mod mt;
 mod plugin;
@@ -35,7 +34,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::stage::STACK_SIZE;
-use crate::stderr;
+use crate::telemetry::{logging, stderr};
 
 /// Where `init` writes, and where other commands look when they are given no config.
 const CONFIG_FILE: &str = "burstline.toml";

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::CONFIG_FILE;
 use crate::config::{Config, Listen};
 use crate::server::{self, Server, Signal};
-use crate::stderr;
+use crate::telemetry::stderr;
 
 const MAX_WAITING_RELOADS: usize = 64;
 

@@ -20,7 +20,7 @@ use super::stream::Stream;
 use super::{Cluster, TIMEOUT, plan};
 use crate::config::{self, Role};
 use crate::event::Id;
-use crate::metrics::MoCounters;
+use crate::telemetry::metrics::MoCounters;
 
 /// After this long without renewal, a node and its partitions count as gone.
 pub const LEASE: Duration = Duration::from_secs(5);

@@ -48,9 +48,9 @@ use crate::event_log::Submitter;
 use crate::index::Progress;
 use crate::journal::{self, Entry};
 use crate::log::{self, Log, Position};
-use crate::metrics::Metrics;
 use crate::partition;
 use crate::stage::Stage;
+use crate::telemetry::metrics::Metrics;
 
 const ROUND_ENTRIES: usize = 1024;
 const QUEUED_ROUNDS: usize = 8;

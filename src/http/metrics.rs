@@ -17,7 +17,7 @@ use super::cluster::ClusterStatus;
 use super::status::Status;
 use super::{Api, Problem};
 use crate::config::Transport;
-use crate::metrics::{Histogram, MailboxStatus, Metrics};
+use crate::telemetry::metrics::{Histogram, MailboxStatus, Metrics};
 use crate::time::Time;
 
 const CONTENT: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -79,7 +79,7 @@ impl Snapshot {
             (
                 "burstline_log_lines_dropped",
                 "Log lines that could not be written to standard error.",
-                Values::Count(crate::stderr::dropped_lines()),
+                Values::Count(crate::telemetry::stderr::dropped_lines()),
             ),
             (
                 "burstline_mo_connections",

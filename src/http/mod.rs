@@ -39,8 +39,8 @@ use crate::config::{Scope, Secret};
 use crate::decode::Roster;
 use crate::index::Index;
 use crate::log::Log;
-use crate::metrics::Metrics;
 use crate::owners::{KeyLocks, Owners};
+use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 
 /// Far above the largest MT message in any encoding.

@@ -21,7 +21,7 @@ use super::{
     reload, replay, rockblock, status, usage,
 };
 use crate::event::{ImeiText, Kind};
-use crate::metrics::Metrics;
+use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 
 #[derive(OpenApi)]

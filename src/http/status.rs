@@ -18,10 +18,10 @@ use crate::config::Scope;
 use crate::decode::PluginStatus;
 use crate::event;
 use crate::index::Gap;
-use crate::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
 use crate::mt::Outage;
 use crate::owners::Report;
 use crate::sink::SinkStatus;
+use crate::telemetry::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
 use crate::time::Time;
 
 #[derive(Serialize, ToSchema)]

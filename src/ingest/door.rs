@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Intake;
 use crate::journal::Header;
-use crate::metrics::Metrics;
+use crate::telemetry::metrics::Metrics;
 use crate::{log, stage};
 
 /// A write ends with the entry that takes it past this, which bounds a confirmation's wait.

@@ -12,8 +12,8 @@ use super::duplicates::{Duplicates, fingerprint};
 use crate::event::Id;
 use crate::journal::{Header, Kind, Rejection, Store};
 use crate::log::{self, Writer};
-use crate::metrics::Metrics;
 use crate::rate::Rate;
+use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 
 /// How much of an incomplete frame is kept: enough for the longest that a gateway sends.

@@ -23,8 +23,8 @@ use super::proxy;
 use crate::config::Mo;
 use crate::journal::Rejection;
 use crate::log;
-use crate::metrics::Metrics;
 use crate::rate::Rate;
+use crate::telemetry::metrics::Metrics;
 
 /// Connections beyond the cap that may be open while those that make room are closing.
 pub const OVERHANG: usize = 128;

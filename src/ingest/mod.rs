@@ -38,8 +38,8 @@ pub use machine::Machine;
 use parking_lot::Mutex;
 
 use crate::config::{Io, Mo};
-use crate::metrics::Metrics;
 use crate::stage::Stage;
+use crate::telemetry::metrics::Metrics;
 
 /// A spell of listening. It ends when the other end of `stop` closes and all is served.
 struct Shift {

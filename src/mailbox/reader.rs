@@ -11,8 +11,8 @@ use super::imap::{Folder, Refusal};
 use super::progress::Progress;
 use super::sorter::Sorter;
 use crate::config::Imap;
-use crate::metrics::MailboxError;
 use crate::rate::Rate;
+use crate::telemetry::metrics::MailboxError;
 use crate::text::{self, plural};
 use crate::time::Time;
 

@@ -16,9 +16,9 @@ use crate::event::{Id, Source};
 use crate::import::{self, Importer};
 use crate::ingest::Door;
 use crate::journal::{Header, Kind, Rejection};
-use crate::metrics::Metrics;
 use crate::owners::Owners;
 use crate::rate::Rate;
+use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 
 #[derive(Clone)]

@@ -32,9 +32,9 @@ use crate::data_dir::{self, DataDir};
 use crate::http::{Node, ReloadSender, Service};
 use crate::ingest::{Ingest, Intake};
 use crate::log::Log;
-use crate::metrics::{Metrics, MoCounters};
 use crate::owners::Owners;
 use crate::storage::{self, Doorkeeper, Need, Seal};
+use crate::telemetry::metrics::{Metrics, MoCounters};
 
 pub struct Server {
     data_dir: DataDir,

@@ -18,12 +18,12 @@ use crate::event_log::{Appender, Committer};
 use crate::index::{Index, Progress};
 use crate::journal;
 use crate::log::Log;
-use crate::metrics::Metrics;
 use crate::mt::Dispatcher;
 use crate::owners::{Duty, KeyLocks};
 use crate::partition::Share;
 use crate::sink::{Bookmarks, Sinks};
 use crate::storage::{Retention, RunningRetention};
+use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 
 const MT_GRACE: Duration = Duration::from_secs(5);

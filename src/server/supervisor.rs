@@ -14,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::Server;
 use crate::config::{Config, PluginSource};
 use crate::http::{ReloadReply, Reloaded};
-use crate::stderr;
+use crate::telemetry::stderr;
 
 /// A plugin file is loaded once it has looked the same twice, this far apart.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);

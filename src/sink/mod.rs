@@ -53,8 +53,8 @@ use tokio::runtime::Handle;
 use crate::config::{self, Config, Target};
 use crate::event_log::Submitter;
 use crate::log::Log;
-use crate::metrics::Metrics;
 use crate::stage::Stage;
+use crate::telemetry::metrics::Metrics;
 
 /// All running sinks. Its methods block, so they are not for the runtime's own threads.
 pub struct Sinks {

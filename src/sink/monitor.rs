@@ -15,7 +15,7 @@ use super::runner::PACE;
 use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
 use crate::index::Index;
 use crate::log::Position;
-use crate::metrics::Counter;
+use crate::telemetry::metrics::Counter;
 use crate::text;
 use crate::time::Time;
 

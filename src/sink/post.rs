@@ -16,7 +16,7 @@ use super::monitor::Health;
 use crate::config;
 use crate::event_log::{Entry, Stored};
 use crate::log::{Log, Position, Reader};
-use crate::metrics::Metrics;
+use crate::telemetry::metrics::Metrics;
 
 const INBOX_SIZE: usize = 8192;
 const ROUND_RECORDS: usize = 1024;

@@ -15,9 +15,9 @@ use crate::cluster::Leases;
 use crate::config::Config;
 use crate::ingest::Ingest;
 use crate::log::{self, Log};
-use crate::metrics::Metrics;
 use crate::rate::Rate;
 use crate::stage::Stage;
+use crate::telemetry::metrics::Metrics;
 
 /// Each log holds more zero-filled room than the busiest server writes in this time.
 const INTERVAL: Duration = Duration::from_millis(100);

@@ -18,9 +18,9 @@ use crate::config::Config;
 use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
 use crate::log::{Log, Position, SegmentFile};
-use crate::metrics::Metrics;
 use crate::partition::Share;
 use crate::stage::Stage;
+use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 use crate::{mt, sink};
 

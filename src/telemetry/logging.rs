@@ -13,7 +13,7 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, fmt};
 
 use crate::rate::Rate;
-use crate::stderr;
+use crate::telemetry::stderr;
 
 /// Of each kind of line, so that a flood of one hides no other.
 const LINES_A_SECOND: u32 = 200;
