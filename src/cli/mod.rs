@@ -33,7 +33,7 @@ use std::process::{self, ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::stage::STACK_SIZE;
+use crate::system::stage::STACK_SIZE;
 use crate::telemetry::{logging, stderr};
 
 /// Where `init` writes, and where other commands look when they are given no config.

@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use super::stream::{Fetched, Stream};
 use super::{layout, records};
 use crate::log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
-use crate::stage;
+use crate::system::stage;
 use crate::time::Time;
 
 const RECENT_BYTES: usize = 16 << 20;

@@ -17,7 +17,7 @@ use super::good_copies::GoodCopies;
 use super::roster::{ActivePlugin, Codec, Loaded, Roster};
 use crate::config::{self, Config, PluginSource};
 use crate::plugin::{Loader, Plugin, Runtime};
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 
 /// Clones share it, and load one roster at a time.
 #[derive(Clone)]

@@ -49,7 +49,7 @@ use crate::index::Progress;
 use crate::journal::{self, Entry};
 use crate::log::{self, Log, Position};
 use crate::partition;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
 const ROUND_ENTRIES: usize = 1024;

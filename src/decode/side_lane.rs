@@ -18,7 +18,8 @@ use crate::event_log::Marks;
 use crate::journal::Entry;
 use crate::log::{self, Position, Reader};
 use crate::plugin::Mode;
-use crate::stage::{self, Stage};
+use crate::system::stage;
+use crate::system::stage::Stage;
 
 const MAX_THREADS: usize = 64;
 const MAX_COMMANDS: usize = 64;

@@ -15,7 +15,7 @@ use crate::event_log::{Draft, Marks};
 use crate::journal::Entry;
 use crate::log::Position;
 use crate::plugin::Mode;
-use crate::stage::thread_time;
+use crate::system::stage::thread_time;
 
 /// Drafts are handed on once they are this large, also within a round.
 const SUBMIT_BYTES: usize = 256 << 10;

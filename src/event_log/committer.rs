@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::{Appender, Entry};
 use crate::log::{self, Position};
 use crate::partition::Share;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 
 const QUEUE: usize = 64;
 const MAX_BATCH_BYTES: usize = 1 << 20;

@@ -16,7 +16,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::descriptors;
+use crate::system::descriptors;
 
 /// Connections that are still closing after they had to make room. Accepting waits for them.
 const MAX_CLOSING: usize = 8;

@@ -16,7 +16,7 @@ use super::{Api, Problem, Stages};
 use crate::config::{Config, Scope};
 use crate::decode::{Replay, Selection};
 use crate::event_log::Stopping;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 
 const QUEUED_LINES: usize = 64;
 

@@ -39,7 +39,7 @@ use view::View;
 use crate::event_log::StateChange;
 use crate::log::{self, Log, Position, Record};
 use crate::partition::Share;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::time::Time;
 
 /// Short enough that the index reads the log from memory.

@@ -12,8 +12,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Intake;
 use crate::journal::Header;
+use crate::log;
+use crate::system::stage;
 use crate::telemetry::metrics::Metrics;
-use crate::{log, stage};
 
 /// A write ends with the entry that takes it past this, which bounds a confirmation's wait.
 const BYTES_A_WRITE: usize = 64 << 10;

@@ -10,7 +10,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 
 use super::machine::OVERHANG;
 use crate::data_dir::PREDECESSOR_GRACE;
-use crate::descriptors;
+use crate::system::descriptors;
 
 /// Listens on `address`, which the config key `key` gave.
 pub fn bind(address: SocketAddr, key: &str) -> anyhow::Result<TcpListener> {

@@ -38,7 +38,7 @@ pub use machine::Machine;
 use parking_lot::Mutex;
 
 use crate::config::{Io, Mo};
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
 /// A spell of listening. It ends when the other end of `stop` closes and all is served.

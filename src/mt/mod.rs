@@ -41,7 +41,7 @@ use crate::event::Id;
 use crate::event_log::{Draft, Stopping, Submitter};
 use crate::index::Index;
 use crate::partition::Share;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::time::Time;
 
 const QUEUED_INPUTS: usize = 1024;

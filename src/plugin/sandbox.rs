@@ -13,7 +13,8 @@ use wasmtime::{ResourceLimiter, StoreContextMut, Trap, UpdateDeadline};
 use super::Plugin;
 use super::fault::Limit;
 use crate::rate::Rate;
-use crate::{stage, text};
+use crate::system::stage;
+use crate::text;
 
 /// How often a running call has its time checked.
 pub const TICK: Duration = Duration::from_millis(100);

@@ -14,7 +14,8 @@ use tokio::task::JoinHandle;
 use crate::config::{Http, Secret};
 use crate::data_dir::{self, DataDir};
 use crate::http::{self, ReloadSender, Reloader, Service};
-use crate::{ingest, stage};
+use crate::ingest;
+use crate::system::stage;
 
 /// How long open requests get at a stop.
 const GRACE: Duration = Duration::from_secs(1);

@@ -8,7 +8,8 @@ use std::sync::LazyLock;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{config, descriptors};
+use crate::config;
+use crate::system::descriptors;
 
 /// The HTTP client may open a spare connection while it waits for a used one, and keeps as many idle
 /// ones as the sink has requests in flight. So each connection in use is counted twice.

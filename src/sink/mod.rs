@@ -53,7 +53,7 @@ use tokio::runtime::Handle;
 use crate::config::{self, Config, Target};
 use crate::event_log::Submitter;
 use crate::log::Log;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
 /// All running sinks. Its methods block, so they are not for the runtime's own threads.

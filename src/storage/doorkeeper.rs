@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::ingest::Ingest;
 use crate::log::{self, Log};
 use crate::rate::Rate;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
 /// Each log holds more zero-filled room than the busiest server writes in this time.

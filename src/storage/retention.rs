@@ -19,7 +19,7 @@ use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
 use crate::log::{Log, Position, SegmentFile};
 use crate::partition::Share;
-use crate::stage::Stage;
+use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 use crate::time::Time;
 use crate::{mt, sink};

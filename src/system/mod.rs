@@ -1,0 +1,4 @@
+//! The process's share of the operating system: threads, files and file descriptors.
+
+pub mod descriptors;
+pub mod stage;
