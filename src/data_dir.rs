@@ -3,7 +3,7 @@
 //! The directory and each of our entries in it are closed to other users, so that either alone
 //! keeps them out.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::fs::{self, DirBuilder, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 
 use crate::log::{Directory, Log, Position, Writer};
+use crate::system::files::sync_folder_of;
 
 pub const JOURNAL: &str = "journal";
 pub const EVENT_LOG: &str = "event-log";
@@ -137,15 +138,6 @@ pub fn replace(path: &Path, content: &[u8]) -> anyhow::Result<()> {
         sync_folder_of(path)
     };
     write().with_context(|| format!("cannot write {}", path.display()))
-}
-
-/// Makes the name of a new file durable.
-pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(folder_of(path))?.sync_all()
-}
-
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 pub fn make_private_folder(path: &Path) -> io::Result<()> {

@@ -1,36 +1,8 @@
 //! Text as people save it, and text as it may be shown.
 
 use std::borrow::Cow;
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::Path;
 
-use bytesize::ByteSize;
 use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
-
-/// Reads a whole file, unless it is larger than `limit`.
-pub fn read_limited(path: &Path, limit: ByteSize) -> io::Result<Vec<u8>> {
-    let file = File::open(path)?;
-    check_size(file.metadata()?.len(), limit)?;
-    // A pipe or a device has no size, and a file may grow.
-    read_all(file, limit)
-}
-
-/// Reads to the end, unless that is more than `limit` away.
-pub fn read_all(source: impl Read, limit: ByteSize) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    source.take(limit.0 + 1).read_to_end(&mut bytes)?;
-    check_size(bytes.len() as u64, limit)?;
-    Ok(bytes)
-}
-
-fn check_size(size: u64, limit: ByteSize) -> io::Result<()> {
-    if size > limit.0 {
-        let message = format!("it is larger than the limit of {limit}");
-        return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
-    }
-    Ok(())
-}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 ///
@@ -302,20 +274,6 @@ mod tests {
         ] {
             assert_eq!(parse_hex(text), Err(error), "{text}");
         }
-    }
-
-    #[test]
-    fn a_file_is_refused_by_its_size_before_it_is_read() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        file.as_file().set_len(257 << 20).unwrap();
-        let bytes_read = || {
-            let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
-            counters.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
-        };
-        let before = bytes_read();
-        let error = read_limited(file.path(), ByteSize::mib(256)).unwrap_err();
-        assert_eq!(error.kind(), io::ErrorKind::FileTooLarge);
-        assert!(bytes_read() - before < 4096);
     }
 
     #[test]

@@ -24,6 +24,7 @@ use x509_cert::der::oid::db::rfc5280::ID_CE_SUBJECT_ALT_NAME;
 use x509_cert::der::{Decode, Encode};
 use x509_cert::{Certificate, TbsCertificate};
 
+use crate::system::files;
 use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(4);
@@ -54,7 +55,7 @@ pub fn client(ca_file: Option<&Path>) -> anyhow::Result<ClientConfig> {
 pub fn authorities(path: &Path) -> anyhow::Result<(RootCertStore, Vec<CertificateDer<'static>>)> {
     let shown = path.display();
     let bytes =
-        text::read_limited(path, MAX_FILE).with_context(|| format!("cannot read {shown}"))?;
+        files::read_limited(path, MAX_FILE).with_context(|| format!("cannot read {shown}"))?;
     let (pem, _) = text::decode(&bytes);
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
     let mut store = RootCertStore::empty();

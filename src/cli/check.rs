@@ -12,6 +12,7 @@ use crate::cluster::Cluster;
 use crate::config::{Config, PluginSource};
 use crate::decode::{PluginLoader, Roster, States};
 use crate::plugin::Runtime;
+use crate::system::files;
 use crate::text::plural;
 use crate::{data_dir, mailbox, mt, sink, tls};
 
@@ -87,7 +88,7 @@ fn servers_cache(config: &Config) -> Option<PathBuf> {
     let may_use = match folder.exists() {
         true => is_own(folder),
         false => {
-            folder.parent() == Some(config.origin.folder()) && is_own(data_dir::folder_of(folder))
+            folder.parent() == Some(config.origin.folder()) && is_own(files::folder_of(folder))
         }
     };
     (has_files && may_use && data_dir::make_private_folder(&cache).is_ok() && is_own(&cache))

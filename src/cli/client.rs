@@ -14,6 +14,7 @@ use tokio::runtime::Runtime;
 
 use super::CONFIG_FILE;
 use crate::config::{Config, Http};
+use crate::system::files;
 use crate::{data_dir, text};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -65,7 +66,7 @@ impl Target {
             _ => Config::default(),
         };
         let left = |name| {
-            text::read_limited(&config.data_dir.join(name), MAX_LEFT)
+            files::read_limited(&config.data_dir.join(name), MAX_LEFT)
                 .map(|bytes| text::decode(&bytes).0.trim().to_owned())
         };
 

@@ -17,6 +17,7 @@ use super::describe;
 use crate::config::Pattern;
 use crate::event::{LocationUpdate, Position};
 use crate::http::Wish;
+use crate::system::files;
 use crate::{text, time};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -115,9 +116,9 @@ impl Args {
         let limit = ByteSize(MAX_MT_PAYLOAD as u64);
         let read = |path: &PathBuf| {
             let bytes = if path.as_os_str() == "-" {
-                text::read_all(io::stdin(), limit)
+                files::read_all(io::stdin(), limit)
             } else {
-                text::read_limited(path, limit)
+                files::read_limited(path, limit)
             };
             bytes.map(hex::encode).with_context(|| format!("cannot send {}", path.display()))
         };

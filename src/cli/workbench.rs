@@ -143,7 +143,7 @@ fn describe(request: &MtRequest, imei: Option<&str>) -> Value {
 /// Reads an argument that is hex, or names a file of bytes.
 pub fn payload(argument: &str) -> anyhow::Result<Vec<u8>> {
     match argument.strip_prefix('@') {
-        Some(path) => crate::text::read_limited(path.as_ref(), bytesize::ByteSize::kib(8))
+        Some(path) => crate::system::files::read_limited(path.as_ref(), bytesize::ByteSize::kib(8))
             .with_context(|| format!("cannot read {path}")),
         None => crate::text::parse_hex(argument)
             .context("a payload is hex, or @FILE for the bytes of a file"),

@@ -11,6 +11,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::event::Id;
+use crate::system::files;
 use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(16);
@@ -81,7 +82,7 @@ pub struct Document {
 
 impl Document {
     pub fn read(path: &Path) -> Result<Self, Error> {
-        let bytes = text::read_limited(path, MAX_FILE).map_err(|cause| Error {
+        let bytes = files::read_limited(path, MAX_FILE).map_err(|cause| Error {
             path: path.to_owned(),
             line: None,
             message: format!("cannot read it: {cause}"),
@@ -277,7 +278,7 @@ fn look_up(name: &str, folder: &Path) -> Result<String, String> {
             format!("the environment variable {name} is not set; set it, or write the value here")
         });
     };
-    match text::read_limited(&path, MAX_SECRET) {
+    match files::read_limited(&path, MAX_SECRET) {
         Ok(bytes) => Ok(text::decode(&bytes).0.trim().to_owned()),
         Err(cause) => Err(format!("cannot read {}: {cause}", path.display())),
     }

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::Roster;
 use crate::config::{Customer, PluginSource};
 use crate::event::Id;
+use crate::system::files;
 use crate::{checked_file, data_dir};
 
 const LIST: &str = "customers.json";
@@ -82,7 +83,7 @@ impl GoodCopies {
         let path = self.path_of(copy);
         if !path.exists() {
             let Some(bytes) = read_if(file, copy.hash) else { return Ok(false) };
-            data_dir::make_private_folder(data_dir::folder_of(&path))?;
+            data_dir::make_private_folder(files::folder_of(&path))?;
             data_dir::replace(&path, &bytes)?;
         }
         Ok(true)

@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 
 use super::kinds;
 use crate::email::{Attachment, MAX_MAIL};
+use crate::system::files;
 use crate::text;
 
 /// One byte past the limit shows whoever parses a piece that it was too large.
@@ -53,7 +54,7 @@ impl<'a> Pieces<'a> {
             }
             _ if start.trim_start().starts_with("From ") => {
                 if head[..4].contains(&0) {
-                    let whole = text::read_all(head.chain(&mut source), MAX_UTF16)?;
+                    let whole = files::read_all(head.chain(&mut source), MAX_UTF16)?;
                     head = text::decode(&whole).0.into_bytes();
                 }
                 head = head.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&head).to_vec();

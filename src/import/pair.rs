@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::email::{self, MAX_MAIL};
-use crate::text;
+use crate::system::files;
 
 const TEXT: [&str; 4] = ["txt", "eml", "TXT", "EML"];
 const PAYLOAD: [&str; 2] = ["sbd", "SBD"];
@@ -35,6 +35,6 @@ fn has_any(path: &Path, extensions: &[&str]) -> bool {
 }
 
 fn read(text: &Path, payload: &Path) -> Option<Vec<u8>> {
-    let content = |path| text::read_limited(path, MAX_MAIL).ok();
+    let content = |path| files::read_limited(path, MAX_MAIL).ok();
     email::reunite(&content(text)?, &payload.file_name()?.to_string_lossy(), &content(payload)?)
 }

@@ -15,8 +15,8 @@ use anyhow::Context;
 use rusqlite::Connection;
 
 use crate::checked_file::{copy, damaged};
-use crate::data_dir::sync_folder_of;
 use crate::log::Position;
+use crate::system::files::sync_folder_of;
 
 const TRAILER: u64 = 12;
 

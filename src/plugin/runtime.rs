@@ -16,6 +16,7 @@ use super::sandbox::{TICK, Voice};
 use super::{Fault, Instance, Plugin, bundled, v1, wasi};
 use crate::config::{Customer, Limits, PluginSource};
 use crate::event::Id;
+use crate::system::files;
 use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(128);
@@ -154,7 +155,7 @@ fn read(source: &PluginSource) -> anyhow::Result<Cow<'static, [u8]>> {
             let fix = text::suggest(name, bundled::names());
             format!("no plugin `{name}` is bundled; {fix} (a file's name ends in .wasm)")
         }),
-        PluginSource::File(path) => text::read_limited(path, MAX_FILE)
+        PluginSource::File(path) => files::read_limited(path, MAX_FILE)
             .map(Cow::from)
             .with_context(|| format!("cannot read {source}")),
     }

@@ -16,6 +16,7 @@ use crate::log::{Backend, Log, Position, Writer};
 use crate::partition::Share;
 use crate::sink::Bookmarks;
 use crate::storage::Seal;
+use crate::system::files;
 
 /// All that a server which runs alone keeps.
 pub struct Store {
@@ -73,7 +74,7 @@ pub fn ensure_not_moved(data_dir: &DataDir, fix: &str) -> anyhow::Result<()> {
     ensure!(
         !marker.exists(),
         "the data in {} has moved into a cluster; {fix}, or, if that cluster has never run, delete {}",
-        data_dir::folder_of(&marker).display(),
+        files::folder_of(&marker).display(),
         marker.display()
     );
     Ok(())

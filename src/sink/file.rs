@@ -22,9 +22,9 @@ use super::bookmarks::{Bookmark, FileMark};
 use super::feed::{self, Feed, Outgoing};
 use super::runner::{PACE, Task, alarm};
 use crate::config;
-use crate::data_dir::{folder_of, sync_folder_of};
 use crate::event::Id;
 use crate::log::Position;
+use crate::system::files::{folder_of, sync_folder_of};
 
 const LINE_START: &[u8] = b"{\"id\":\"";
 

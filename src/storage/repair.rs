@@ -23,6 +23,7 @@ use crate::log::salvage::{Harm, Survey};
 use crate::log::{Log, Position, Record, Writer};
 use crate::partition::Share;
 use crate::sink::Bookmarks;
+use crate::system::files;
 use crate::time::Time;
 
 #[derive(Serialize)]
@@ -122,7 +123,7 @@ pub fn repair(
 }
 
 fn set_aside(path: &Path, to: &Path) -> anyhow::Result<()> {
-    fs::create_dir_all(data_dir::folder_of(to))?;
+    fs::create_dir_all(files::folder_of(to))?;
     match fs::rename(path, to) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         moved => moved.with_context(|| format!("cannot move {} aside", path.display())),

@@ -8,9 +8,10 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use crate::checked_file;
-use crate::data_dir::{self, DataDir, sync_folder_of};
+use crate::data_dir::DataDir;
 use crate::log::Position;
+use crate::system::files::sync_folder_of;
+use crate::{checked_file, data_dir};
 
 #[derive(Serialize, Deserialize)]
 pub struct Seal {

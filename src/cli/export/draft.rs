@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
-use crate::data_dir::folder_of;
+use crate::system::files::folder_of;
 
 /// Dropping it deletes what was written.
 pub struct Draft {

@@ -170,7 +170,7 @@ fn save_payload(folder: &std::path::Path, event: &Value) -> anyhow::Result<()> {
         format!("{imei}_{:06}", event["session"]["momsn"].as_u64().unwrap_or(0)),
     );
     let mut path = folder.join(format!("{stem}.sbd"));
-    let there = crate::text::read_limited(&path, ByteSize(payload.len() as u64));
+    let there = crate::system::files::read_limited(&path, ByteSize(payload.len() as u64));
     if there.is_ok_and(|there| there == payload) {
         return Ok(());
     }

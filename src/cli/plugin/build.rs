@@ -11,7 +11,7 @@ use serde_json::Value;
 use wit_component::ComponentEncoder;
 
 use super::project::{self, Language};
-use crate::data_dir;
+use crate::system::files;
 
 const TARGET: &str = "wasm32-unknown-unknown";
 
@@ -53,7 +53,7 @@ pub fn run(Args { folder, output }: &Args) -> anyhow::Result<()> {
     };
 
     // All at once, because a running server may be watching the file.
-    let draft = data_dir::folder_of(&output).join(".plugin-build");
+    let draft = files::folder_of(&output).join(".plugin-build");
     fs::write(&draft, &component)
         .and_then(|()| fs::rename(&draft, &output))
         .with_context(|| format!("cannot write {}", output.display()))?;

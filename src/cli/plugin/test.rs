@@ -12,7 +12,7 @@ use super::project;
 use crate::cli::diff::{self, Difference};
 use crate::cli::workbench::{self, Workbench};
 use crate::config::{self, Document, Limits, PluginSource};
-use crate::data_dir::folder_of;
+use crate::system::files::folder_of;
 use crate::text;
 use crate::time::Time;
 

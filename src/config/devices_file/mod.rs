@@ -23,6 +23,7 @@ use table::Table;
 
 use super::claims::Pattern;
 use super::document::Error;
+use crate::system::files;
 use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(256);
@@ -49,7 +50,7 @@ type Remark = (Option<usize>, String);
 
 pub fn read(path: &Path) -> Result<DevicesFile, Error> {
     let error = |(line, message)| Error { path: path.to_owned(), line, message };
-    let bytes = text::read_limited(path, MAX_FILE)
+    let bytes = files::read_limited(path, MAX_FILE)
         .map_err(|cause| error((None, format!("cannot read it: {cause}"))))?;
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err(error((None, "this is a workbook; save it as CSV".into())));

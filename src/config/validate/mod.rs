@@ -11,6 +11,7 @@ pub use doubts::doubts;
 use super::devices_file::Listed;
 use super::document::MAX_SECRET;
 use super::{Claims, Config, Error, Listen, Names, Pattern, Secret, Target, devices_file, email};
+use crate::system::files;
 use crate::text;
 
 const MAX_NAME: usize = 64;
@@ -196,7 +197,7 @@ fn check_credentials(config: &Config) -> Result<(), Error> {
         config.cluster.iter().map(|cluster| ("cluster".into(), &cluster.credentials_file));
     for (table, path) in sinks.chain(cluster) {
         if let Some(path) = path
-            && let Err(cause) = text::read_limited(path, MAX_SECRET)
+            && let Err(cause) = files::read_limited(path, MAX_SECRET)
             && cause.kind() == ErrorKind::FileTooLarge
         {
             let message = format!("cannot read {}: {cause}", path.display());
