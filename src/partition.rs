@@ -4,8 +4,6 @@
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 
-use crate::log::Position;
-
 pub const SLOTS: usize = 64;
 
 /// One of 256 values. Stored records depend on it, so it never changes. What has no IMEI gets 0.
@@ -14,7 +12,8 @@ pub fn hash(imei: Option<Imei>) -> usize {
     (imei.map_or(0, Imei::to_u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize
 }
 
-fn slot(imei: Option<Imei>) -> usize {
+/// The slot of a device.
+pub fn slot(imei: Option<Imei>) -> usize {
     hash(imei) * SLOTS / 256
 }
 
@@ -34,7 +33,12 @@ impl Share {
         self.has(None)
     }
 
-    fn has_slot(self, slot: usize) -> bool {
+    /// Every slot that is not in this set.
+    pub fn others(self) -> Self {
+        Self(!self.0)
+    }
+
+    pub fn has_slot(self, slot: usize) -> bool {
         self.0 >> slot & 1 == 1
     }
 }
@@ -57,39 +61,6 @@ impl Partitions {
     pub fn share(self, partition: usize) -> Share {
         let slots = (0..SLOTS).filter(|slot| slot * self.0 / SLOTS == partition);
         slots.map(|slot| Share(1 << slot)).collect()
-    }
-}
-
-/// For each slot, how far some follower has come in a log.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Frontier(Vec<Position>);
-
-impl Default for Frontier {
-    fn default() -> Self {
-        Self(vec![Position::START; SLOTS])
-    }
-}
-
-impl Frontier {
-    pub fn advance(&mut self, share: Share, to: Position) {
-        let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| share.has_slot(*slot));
-        chosen.for_each(|(_, reached)| *reached = to.max(*reached));
-    }
-
-    /// For a follower that has only `share`: nothing of the other slots is due to it.
-    pub fn within(mut self, share: Share) -> Self {
-        self.advance(Share(!share.0), Position::MAX);
-        self
-    }
-
-    /// Where the follower has to start reading, unless nothing will ever be due to it.
-    pub fn earliest(&self) -> Option<Position> {
-        self.0.iter().copied().min().filter(|earliest| *earliest != Position::MAX)
-    }
-
-    /// Whether the follower has yet to act on the device's record at `position`.
-    pub fn is_due(&self, imei: Imei, position: Position) -> bool {
-        self.0[slot(Some(imei))] <= position
     }
 }
 

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::CONFIG_FILE;
-use crate::config::{Config, Listen};
+use crate::config::Config;
+use crate::net::ip::Listen;
 use crate::server::{self, Server, Signal};
 use crate::telemetry::stderr;
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Secret;
+use crate::config::values::Secret;
 
 /// A further token for the API. Two with the same rights let one be replaced without a gap.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

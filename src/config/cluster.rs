@@ -6,7 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Config, Error, NatsLogin, Secret, values};
+use super::{Address, Config, Error, NatsLogin, values};
+use crate::config::values::Secret;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]

@@ -21,7 +21,7 @@ pub struct Customer {
     /// Without one, events carry the payload and no records.
     pub plugin: Option<PluginSource>,
     /// Handed to the plugin as a JSON object.
-    #[serde(deserialize_with = "values::json_object")]
+    #[serde(deserialize_with = "super::json_object")]
     pub settings: String,
     /// Without any, the customer's events stay in the event log.
     pub sinks: Vec<String>,

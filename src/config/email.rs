@@ -12,7 +12,8 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer};
 
 use super::sink::Address;
-use super::{Config, Error, Secret, Transport, values};
+use super::{Config, Error, Transport, values};
+use crate::config::values::Secret;
 
 /// `[email]`
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

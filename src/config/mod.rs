@@ -11,11 +11,12 @@ mod devices_file;
 mod document;
 mod email;
 mod mt;
+mod settings;
 mod sink;
 #[cfg(test)]
 mod tests;
 mod validate;
-mod values;
+pub mod values;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -31,14 +32,16 @@ pub use customer::{Customer, Limits, PluginSource};
 pub use document::{Document, Error, Origin};
 pub use email::{Email, Imap, MailServer, Security, Smtp};
 pub use mt::{Mt, MtPolicy, Transport};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
+pub use settings::{json_object, to_json};
 pub use sink::{
     Address, FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target,
     WebhookFormat, WebhookSink,
 };
-pub use values::{Listen, Network, Secret, json_object, to_json};
+use values::Secret;
 
 use crate::event::Id;
+use crate::net::ip::{Listen, Network};
 
 /// The devices that customers list one by one, each with its name if it has one.
 pub type Names = foldhash::HashMap<Imei, Option<Box<str>>>;
@@ -237,7 +240,7 @@ pub struct Mo {
     /// For Legacy DirectIP, which has no confirmation. The other keys apply to it too.
     pub legacy_listen: Option<Listen>,
     /// No specification gives it. If absent, it is detected in each frame.
-    #[serde(deserialize_with = "values::byte_order")]
+    #[serde(deserialize_with = "byte_order")]
     pub legacy_byte_order: Option<ByteOrder>,
     /// Who may connect: the only authentication that DirectIP has. Loopback if absent.
     pub allow: Option<Vec<Network>>,
@@ -291,6 +294,10 @@ impl Default for Mo {
             duplicate_window: 100_000,
         }
     }
+}
+
+fn byte_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<ByteOrder>, D::Error> {
+    values::parsed(deserializer, "\"big\" or \"little\"").map(Some)
 }
 
 /// Which driver runs the sockets.

@@ -2,12 +2,10 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use ipnet::IpNet;
 use serde::de::{Error, Visitor};
 use serde::{Deserialize, Deserializer};
 
@@ -79,59 +77,6 @@ pub fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(
     Ok(count)
 }
 
-/// An address to listen on.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Listen(pub SocketAddr);
-
-impl FromStr for Listen {
-    type Err = std::net::AddrParseError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1).parse().map(Self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Listen {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parsed(
-            deserializer,
-            "an IP address and a port, such as \"127.0.0.1:10800\" or \"[::]:10800\"",
-        )
-    }
-}
-
-/// One address, or a range of them.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Network(IpNet);
-
-impl Network {
-    /// A dual-stack socket shows IPv4 peers as IPv6 addresses, so either form matches either.
-    pub fn contains(self, address: IpAddr) -> bool {
-        match address.to_canonical() {
-            IpAddr::V4(v4) => {
-                self.0.contains(&IpAddr::V4(v4))
-                    || (self.0.prefix_len() >= 96
-                        && self.0.contains(&IpAddr::V6(v4.to_ipv6_mapped())))
-            }
-            v6 => self.0.contains(&v6),
-        }
-    }
-}
-
-impl FromStr for Network {
-    type Err = ipnet::AddrParseError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse()).map(Self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Network {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parsed(deserializer, "an IP address or a range, such as \"192.0.2.7\" or \"192.0.2.0/24\"")
-    }
-}
-
 /// Text that no log or error shows.
 #[derive(Clone, PartialEq)]
 pub struct Secret(String);
@@ -159,30 +104,4 @@ impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("<secret>")
     }
-}
-
-/// A TOML value as JSON. Dates become their text.
-pub fn to_json(value: toml::Value) -> serde_json::Value {
-    match value {
-        toml::Value::String(text) => text.into(),
-        toml::Value::Integer(number) => number.into(),
-        toml::Value::Float(number) => number.into(),
-        toml::Value::Boolean(flag) => flag.into(),
-        toml::Value::Datetime(time) => time.to_string().into(),
-        toml::Value::Array(items) => items.into_iter().map(to_json).collect(),
-        toml::Value::Table(table) => {
-            table.into_iter().map(|(key, value)| (key, to_json(value))).collect()
-        }
-    }
-}
-
-/// A table, as the text of a JSON object.
-pub fn json_object<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    Ok(to_json(toml::Table::deserialize(deserializer)?.into()).to_string())
-}
-
-pub fn byte_order<'de, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Option<burstline_directip::ByteOrder>, D::Error> {
-    parsed(deserializer, "\"big\" or \"little\"").map(Some)
 }

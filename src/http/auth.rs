@@ -12,7 +12,8 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Api, Problem};
-use crate::config::{Config, Scope, Secret};
+use crate::config::values::Secret;
+use crate::config::{Config, Scope};
 use crate::event::Id;
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]

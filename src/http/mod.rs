@@ -35,7 +35,8 @@ pub use reload::{ReloadReply, ReloadSender, Reloaded, Reloader};
 pub use sending::Wish;
 use tokio::sync::Semaphore;
 
-use crate::config::{Scope, Secret};
+use crate::config::Scope;
+use crate::config::values::Secret;
 use crate::decode::Roster;
 use crate::index::Index;
 use crate::log::Log;

@@ -13,7 +13,8 @@ use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
-use crate::config::{Scope, Secret};
+use crate::config::Scope;
+use crate::config::values::Secret;
 
 /// Gets the warnings of a reload, or why it was refused.
 pub type ReloadReply = oneshot::Sender<Result<Reloaded, String>>;

@@ -5,7 +5,7 @@ use rusqlite::ToSql;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 
 use crate::log::Position;
-use crate::partition::Frontier;
+use crate::slot_cursors::Frontier;
 use crate::time::Time;
 
 /// An IMEI as a column. Rejected frames count as one device, -1.

@@ -9,7 +9,8 @@ use super::Index;
 use super::columns::Device;
 use crate::event::Id;
 use crate::log::{Position, Record};
-use crate::partition::{Frontier, Share};
+use crate::partition::Share;
+use crate::slot_cursors::Frontier;
 
 /// What is absent does not narrow the choice.
 #[derive(Debug, Default)]

@@ -9,7 +9,7 @@ use super::events::Stretch;
 use super::imported;
 use crate::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
 use crate::log::{Log, Position};
-use crate::partition::Frontier;
+use crate::slot_cursors::Frontier;
 
 /// Bounds memory and the write-ahead log during a long catch-up.
 const MAX_UNCOMMITTED: usize = 500_000;

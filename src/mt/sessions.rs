@@ -10,7 +10,7 @@ use super::order::Order;
 use crate::event::Id;
 use crate::event_log::{Contact, Entry, Envelope, Stored};
 use crate::log::{self, Log, Position, Reader};
-use crate::partition::Frontier;
+use crate::slot_cursors::Frontier;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that no plugin's request is taken twice.

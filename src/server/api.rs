@@ -11,7 +11,8 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use crate::config::{Http, Secret};
+use crate::config::Http;
+use crate::config::values::Secret;
 use crate::data_dir::{self, DataDir};
 use crate::http::{self, ReloadSender, Reloader, Service};
 use crate::ingest;

@@ -13,7 +13,7 @@ use crate::checked_file;
 use crate::cluster::SharedCursors;
 use crate::event::Id;
 use crate::log::Position;
-use crate::partition::Frontier;
+use crate::slot_cursors::Frontier;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bookmark {

@@ -17,7 +17,7 @@ use super::stuck::StuckEvents;
 use crate::event::{Id, Kind};
 use crate::event_log::{Entry, Envelope, Letter, Stored};
 use crate::log::{self, Position, Reader, Record};
-use crate::partition::Frontier;
+use crate::slot_cursors::Frontier;
 use crate::time::Time;
 
 const BATCH_BYTES: usize = 1 << 20;

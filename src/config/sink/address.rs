@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use url::Url;
 
-use crate::config::Secret;
+use crate::config::values::Secret;
 
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(try_from = "String")]

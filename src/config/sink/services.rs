@@ -12,7 +12,8 @@ use tokio_postgres::config::SslMode;
 use super::address::Address;
 use super::template::Template;
 use super::{Mistake, require, usual_timeout};
-use crate::config::{Secret, values};
+use crate::config::values;
+use crate::config::values::Secret;
 
 /// One message for each event, at QoS 1.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

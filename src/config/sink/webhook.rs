@@ -9,7 +9,8 @@ use serde::{Deserialize, Deserializer};
 
 use super::address::Address;
 use super::{Mistake, require, usual_timeout};
-use crate::config::{Secret, values};
+use crate::config::values;
+use crate::config::values::Secret;
 
 /// Headers that describe or sign the body.
 const OWN_HEADERS: [&str; 5] =

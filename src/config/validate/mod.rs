@@ -10,7 +10,9 @@ pub use doubts::doubts;
 
 use super::devices_file::Listed;
 use super::document::MAX_SECRET;
-use super::{Claims, Config, Error, Listen, Names, Pattern, Secret, Target, devices_file, email};
+use super::{Claims, Config, Error, Names, Pattern, Target, devices_file, email};
+use crate::config::values::Secret;
+use crate::net::ip::Listen;
 use crate::system::files;
 use crate::text;
 

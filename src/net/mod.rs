@@ -1,0 +1,3 @@
+//! What every connection needs: addresses, TLS trust, and logins to NATS and mail servers.
+
+pub mod ip;

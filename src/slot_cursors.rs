@@ -1,0 +1,40 @@
+//! A cursor for each slot, so that progress can follow a partition from node to node.
+
+use burstline_directip::Imei;
+use serde::{Deserialize, Serialize};
+
+use crate::log::Position;
+use crate::partition::{SLOTS, Share, slot};
+
+/// For each slot, how far some follower has come in a log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Frontier(Vec<Position>);
+
+impl Default for Frontier {
+    fn default() -> Self {
+        Self(vec![Position::START; SLOTS])
+    }
+}
+
+impl Frontier {
+    pub fn advance(&mut self, share: Share, to: Position) {
+        let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| share.has_slot(*slot));
+        chosen.for_each(|(_, reached)| *reached = to.max(*reached));
+    }
+
+    /// For a follower that has only `share`: nothing of the other slots is due to it.
+    pub fn within(mut self, share: Share) -> Self {
+        self.advance(share.others(), Position::MAX);
+        self
+    }
+
+    /// Where the follower has to start reading, unless nothing will ever be due to it.
+    pub fn earliest(&self) -> Option<Position> {
+        self.0.iter().copied().min().filter(|earliest| *earliest != Position::MAX)
+    }
+
+    /// Whether the follower has yet to act on the device's record at `position`.
+    pub fn is_due(&self, imei: Imei, position: Position) -> bool {
+        self.0[slot(Some(imei))] <= position
+    }
+}
