@@ -5,12 +5,12 @@
 
 use std::net::SocketAddr;
 
+use burstline_core::event::{Id, Source};
+use burstline_core::time::Time;
 use burstline_directip::{ByteOrder, Imei, LegacyFrame};
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Id, Source};
 use crate::log::{self, Log, Position, Record, Writer};
-use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {

@@ -14,7 +14,6 @@ mod data_dir;
 mod decode;
 mod devices;
 mod email;
-mod event;
 mod event_log;
 mod http;
 mod import;
@@ -28,25 +27,22 @@ mod mt;
 mod nats;
 mod net;
 mod owners;
-mod partition;
 mod plugin;
-mod rate;
 mod server;
 mod sink;
 mod slot_cursors;
 mod storage;
 mod system;
 mod telemetry;
-mod text;
-mod time;
 mod tls;
 
 /// What the benchmarks measure.
 #[doc(hidden)]
 pub mod measured {
+    pub use burstline_core::event::{Event, Id, Source};
+    pub use burstline_core::time::Time;
+
     pub use crate::config::{Customer, PluginSource};
-    pub use crate::event::{Event, Id, Source};
     pub use crate::log::{Directory, Log, Position};
     pub use crate::plugin::{Instance, Mode, Runtime};
-    pub use crate::time::Time;
 }

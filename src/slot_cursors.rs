@@ -1,10 +1,10 @@
 //! A cursor for each slot, so that progress can follow a partition from node to node.
 
+use burstline_core::partition::{SLOTS, Share, slot};
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 
 use crate::log::Position;
-use crate::partition::{SLOTS, Share, slot};
 
 /// For each slot, how far some follower has come in a log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, anyhow, ensure};
+use burstline_core::text;
 use bytesize::ByteSize;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -25,7 +26,6 @@ use x509_cert::der::{Decode, Encode};
 use x509_cert::{Certificate, TbsCertificate};
 
 use crate::system::files;
-use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(4);
 

@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use burstline_core::text::plural;
 use futures_util::{StreamExt, stream};
 
 use super::{CONFIG_FILE, workbench};
@@ -13,7 +14,6 @@ use crate::config::{Config, PluginSource};
 use crate::decode::{PluginLoader, Roster, States};
 use crate::plugin::Runtime;
 use crate::system::files;
-use crate::text::plural;
 use crate::{data_dir, mailbox, mt, sink, tls};
 
 /// How many sinks are tried at once.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use burstline_core::text;
 use bytesize::ByteSize;
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
@@ -14,8 +15,8 @@ use tokio::runtime::Runtime;
 
 use super::CONFIG_FILE;
 use crate::config::{Config, Http};
+use crate::data_dir;
 use crate::system::files;
-use crate::{data_dir, text};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 

@@ -2,12 +2,12 @@
 
 use std::io::{self, Write};
 
+use burstline_core::event::Id;
+use burstline_core::text;
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::client::Target;
-use crate::event::Id;
-use crate::text;
 
 /// The most that the API gives at once.
 const PAGE: usize = 1000;

@@ -6,6 +6,8 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::Context;
+use burstline_core::event::{Id, MtRequest};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_loadtest::Share;
 use burstline_loadtest::fleet::{FleetConfig, Payloads};
@@ -15,12 +17,10 @@ use serde_json::Value;
 
 use super::{CONFIG_FILE, describe};
 use crate::config::Config;
-use crate::event::{Id, MtRequest};
 use crate::event_log::{Entry, Stored};
 use crate::mt::{Order, Origin};
 use crate::server::{Server, Signal, Signals};
 use crate::telemetry::stderr;
-use crate::time::Time;
 
 /// One report in so many is answered.
 const ANSWER_EVERY: usize = 8;
@@ -37,7 +37,7 @@ pub struct Args {
     #[arg(long, default_value = "300")]
     speed: Speed,
     /// Stop after this long, such as 30s [default: at Ctrl-C]
-    #[arg(long, value_name = "TIME", value_parser = crate::time::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = burstline_core::time::parse_duration)]
     duration: Option<Duration>,
     /// Print the events as JSON lines
     #[arg(long)]

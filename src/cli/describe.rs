@@ -1,10 +1,9 @@
 //! Events in words, for a terminal. Whatever a device or a plugin wrote stays text.
 
+use burstline_core::text::{one_line, plural, shorten};
+use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 use serde_json::Value;
-
-use crate::text::{one_line, plural, shorten};
-use crate::time::Time;
 
 /// One line for a whole event.
 pub fn event(event: &Value) -> String {

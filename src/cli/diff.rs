@@ -2,10 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use burstline_core::text::{one_line, shorten};
+use burstline_core::time::Time;
 use serde_json::Value;
-
-use crate::text::{one_line, shorten};
-use crate::time::Time;
 
 /// Numbers this close, relative to their size, count as equal in an expectation.
 const TOLERANCE: f64 = 1e-9;

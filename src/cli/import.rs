@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, ensure};
+use burstline_core::text::{one_line, plural};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use reqwest::Method;
@@ -16,8 +18,6 @@ use super::client::{self, Client, Target};
 use crate::http::{Batch, Receipt};
 use crate::import::files::Pieces;
 use crate::import::{self, Item};
-use crate::text::{one_line, plural};
-use crate::time::Time;
 
 /// With one more mail, and in Base64, it is within [`Batch::MAX_BODY`].
 const BATCH_BYTES: usize = 512 << 10;

@@ -5,6 +5,9 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use burstline_core::event::{Event, Id, Source};
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::{
     Element, Elements, Frame, MoFrame, MoMessage, MtConfirmation, MtLocation, MtMessage,
     PREAMBLE_LEN, REVISION, frame_len,
@@ -15,11 +18,8 @@ use super::workbench::{self, Workbench};
 use super::{describe, inspect_mail};
 use crate::config::Limits;
 use crate::email::Attachment;
-use crate::event::{Event, Id, Source};
 use crate::import::files::Pieces;
 use crate::import::{self, Flaw, Item};
-use crate::text;
-use crate::time::Time;
 
 #[derive(clap::Args)]
 pub struct Args {

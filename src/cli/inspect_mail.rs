@@ -2,6 +2,9 @@
 
 use std::io::Write;
 
+use burstline_core::event::Event;
+use burstline_core::text::safe_json;
+use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 use serde_json::json;
 
@@ -10,10 +13,7 @@ use super::inspect::{Rows, bytes_rows};
 use super::workbench::Workbench;
 use crate::decode::event_of;
 use crate::email::{self, Disposition, Mail, Notice};
-use crate::event::Event;
 use crate::import::{Flaw, Item};
-use crate::text::safe_json;
-use crate::time::Time;
 
 /// Shows what an import would make of `item`, or the notice that it is.
 pub fn show(
@@ -60,7 +60,7 @@ fn rows(event: &Event<'_>) -> Rows {
         ("latitude", at.map(|at| format!("{:.6}", at.latitude))),
         ("longitude", at.map(|at| format!("{:.6}", at.longitude))),
         ("CEP radius", at.map(|at| format!("{} km", at.cep_km))),
-        ("payload", Some(crate::text::plural(event.payload.len(), "byte"))),
+        ("payload", Some(burstline_core::text::plural(event.payload.len(), "byte"))),
     ];
     let known = fields.into_iter().filter_map(|(label, value)| Some((label, value?)));
     known.chain(bytes_rows(&event.payload)).collect()

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use burstline_core::event::Id;
+use burstline_core::text::safe_json;
 use burstline_directip::Imei;
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -9,9 +11,7 @@ use serde_json::{Value, json};
 use super::client::Target;
 use super::describe;
 use crate::config::Pattern;
-use crate::event::Id;
 use crate::mt::State;
-use crate::text::safe_json;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -2,11 +2,11 @@
 
 use std::io::{self, Write};
 
+use burstline_core::text::one_line;
 use reqwest::Method;
 
 use super::client::Target;
 use crate::http::Reloaded;
-use crate::text::one_line;
 
 #[derive(clap::Args)]
 pub struct Args {

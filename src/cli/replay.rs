@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 
 use anyhow::Context;
+use burstline_core::text::safe_json;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use indicatif::ProgressBar;
 use reqwest::Method;
@@ -11,8 +13,6 @@ use super::client::Target;
 use super::diff;
 use crate::config::Pattern;
 use crate::decode::{Replayed, Selection, Totals};
-use crate::text::safe_json;
-use crate::time::Time;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("which").args(["customer", "imei", "since", "until", "all", "dry_run"]).required(true).multiple(true))]

@@ -6,6 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+use burstline_core::event::{LocationUpdate, Position};
+use burstline_core::{text, time};
 use burstline_directip::{Imei, MAX_MT_PAYLOAD};
 use bytesize::ByteSize;
 use clap::ArgGroup;
@@ -15,10 +17,8 @@ use serde_json::Value;
 use super::client::{Client, Target};
 use super::describe;
 use crate::config::Pattern;
-use crate::event::{LocationUpdate, Position};
 use crate::http::Wish;
 use crate::system::files;
-use crate::{text, time};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 

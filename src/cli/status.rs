@@ -3,14 +3,14 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
+use burstline_core::text::{one_line, plural};
+use burstline_core::time::Time;
 use bytesize::ByteSize;
 use reqwest::Method;
 use serde_json::Value;
 
 use super::client::Target;
 use super::describe::{items, text};
-use crate::text::{one_line, plural};
-use crate::time::Time;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,13 +4,13 @@ use std::io::{self, Write};
 use std::thread;
 use std::time::Duration;
 
+use burstline_core::text::safe_json;
+use burstline_core::time::Time;
 use reqwest::Method;
 
 use super::client::{Target, is_connection_error};
 use super::describe;
 use super::export::Filter;
-use crate::text::safe_json;
-use crate::time::Time;
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 

@@ -4,13 +4,13 @@ use std::env;
 use std::path::PathBuf;
 
 use anyhow::Context;
+use burstline_core::event::{Event, Id, Kind, MtRequest, Problem, Session, Source};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde_json::{Value, json};
 
 use crate::config::{Customer, Limits, PluginSource};
-use crate::event::{Event, Id, Kind, MtRequest, Problem, Session, Source};
 use crate::plugin::{Fault, Instance, Mode, Runtime, StateChange};
-use crate::time::Time;
 
 /// The device that bare payloads seem to come from.
 pub const IMEI: &str = "300234010000000";
@@ -145,7 +145,7 @@ pub fn payload(argument: &str) -> anyhow::Result<Vec<u8>> {
     match argument.strip_prefix('@') {
         Some(path) => crate::system::files::read_limited(path.as_ref(), bytesize::ByteSize::kib(8))
             .with_context(|| format!("cannot read {path}")),
-        None => crate::text::parse_hex(argument)
+        None => burstline_core::text::parse_hex(argument)
             .context("a payload is hex, or @FILE for the bytes of a file"),
     }
 }

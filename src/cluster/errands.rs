@@ -4,12 +4,12 @@ use std::fmt;
 use std::time::Duration;
 
 use async_nats::{Request, RequestErrorKind};
+use burstline_core::event::Id;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::task::JoinSet;
 
 use super::Cluster;
-use crate::event::Id;
 
 /// For one addressee. Further ones wait in the client's bounded buffer.
 const MAX_AT_ONCE: usize = 256;

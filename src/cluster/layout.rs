@@ -8,14 +8,14 @@ use anyhow::{Context, bail, ensure};
 use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Info, RetentionPolicy, StorageType};
 use async_nats::jetstream::{ErrorCode, kv, object_store};
+use burstline_core::event::Id;
+use burstline_core::partition::Partitions;
 use tokio::time::{Instant, sleep};
 
 use super::leases::LEASE;
 use super::stream::Stream;
 use super::{Cluster, Nats, Parts, START_PATIENCE, records};
 use crate::config;
-use crate::event::Id;
-use crate::partition::Partitions;
 
 const FORMAT: &str = "burstline.format";
 const PARTITIONS: &str = "burstline.partitions";

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::Id;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -19,7 +20,6 @@ use utoipa::ToSchema;
 use super::stream::Stream;
 use super::{Cluster, TIMEOUT, plan};
 use crate::config::{self, Role};
-use crate::event::Id;
 use crate::telemetry::metrics::MoCounters;
 
 /// After this long without renewal, a node and its partitions count as gone.

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use burstline_core::event::Id;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
@@ -9,7 +10,6 @@ use tokio::time::{sleep, timeout};
 use super::Cluster;
 use super::leases::{LEASE, RENEWAL};
 use super::stream::Stream;
-use crate::event::Id;
 
 /// Its last holder may be just about to free it.
 const TRIES: u32 = 3;

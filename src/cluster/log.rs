@@ -9,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use async_nats::jetstream::stream::Info;
+use burstline_core::time::Time;
 use crossbeam_channel::Receiver;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
@@ -19,7 +20,6 @@ use super::stream::{Fetched, Stream};
 use super::{layout, records};
 use crate::log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
 use crate::system::stage;
-use crate::time::Time;
 
 const RECENT_BYTES: usize = 16 << 20;
 const MAX_FETCH: usize = 1024;

@@ -38,6 +38,7 @@ use anyhow::{Context, bail, ensure};
 use async_nats::jetstream::{self, kv};
 use async_nats::{Client, ConnectErrorKind};
 pub use bookmarks::SharedCursors;
+use burstline_core::partition::Partitions;
 use bytesize::ByteSize;
 pub use errands::{Addressee, Undelivered};
 pub use event_writer::EventWriter;
@@ -50,7 +51,6 @@ use stream::Stream;
 use tokio::runtime::{Builder, Handle};
 
 use crate::config;
-use crate::partition::Partitions;
 
 /// Of one request to JetStream.
 const TIMEOUT: Duration = Duration::from_secs(2);

@@ -12,6 +12,7 @@ use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::{Info, LastRawMessageErrorKind};
 use async_nats::jetstream::{self, ErrorCode};
 use async_nats::{HeaderMap, Message, StatusCode};
+use burstline_core::time::Time;
 use bytes::Bytes;
 use futures_util::future::select_all;
 use futures_util::{StreamExt, stream};
@@ -19,7 +20,6 @@ use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use super::{Nats, TIMEOUT};
-use crate::time::Time;
 
 const FETCH_BYTES: usize = 2 << 20;
 

@@ -1,9 +1,8 @@
 //! `[tokens.NAME]`
 
+use burstline_core::values::Secret;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-
-use crate::config::values::Secret;
 
 /// A further token for the API. Two with the same rights let one be replaced without a gap.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -4,12 +4,11 @@ use std::collections::hash_map::Entry;
 use std::fmt;
 use std::str::FromStr;
 
+use burstline_core::text::is_invisible;
+use burstline_core::values;
 use burstline_directip::Imei;
 use foldhash::HashMap;
 use serde::{Deserialize, Deserializer};
-
-use super::values;
-use crate::text::is_invisible;
 
 const DIGITS: u32 = 15;
 

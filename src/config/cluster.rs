@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use burstline_core::values;
+use burstline_core::values::Secret;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Config, Error, NatsLogin, values};
-use crate::config::values::Secret;
+use super::{Address, Config, Error, NatsLogin};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]

@@ -4,11 +4,12 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use burstline_core::values;
+use burstline_core::values::Secret;
 use serde::Deserialize;
 
 use super::claims::Pattern;
 use super::mt::MtPolicy;
-use super::values::{self, Secret};
 
 /// Some devices, the plugin that decodes them and the sinks that get their events.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{env, fmt, mem};
 
+use burstline_core::event::Id;
+use burstline_core::text;
 use bytesize::ByteSize;
 use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::event::Id;
 use crate::system::files;
-use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(16);
 pub const MAX_SECRET: ByteSize = ByteSize::kib(64);

@@ -9,11 +9,12 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use burstline_core::values;
+use burstline_core::values::Secret;
 use serde::{Deserialize, Deserializer};
 
 use super::sink::Address;
-use super::{Config, Error, Transport, values};
-use crate::config::values::Secret;
+use super::{Config, Error, Transport};
 
 /// `[email]`
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

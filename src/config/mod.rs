@@ -16,7 +16,6 @@ mod sink;
 #[cfg(test)]
 mod tests;
 mod validate;
-pub mod values;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -25,6 +24,9 @@ use std::thread;
 use std::time::Duration;
 
 pub use access::{Scope, Token};
+use burstline_core::event::Id;
+use burstline_core::values;
+use burstline_core::values::Secret;
 use burstline_directip::{ByteOrder, Imei};
 pub use claims::{Claims, Pattern};
 pub use cluster::{Cluster, Role};
@@ -38,9 +40,7 @@ pub use sink::{
     Address, FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target,
     WebhookFormat, WebhookSink,
 };
-use values::Secret;
 
-use crate::event::Id;
 use crate::net::ip::{Listen, Network};
 
 /// The devices that customers list one by one, each with its name if it has one.

@@ -5,11 +5,10 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
+use burstline_core::values;
 use burstline_directip::MAX_MT_PAYLOAD;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
-
-use super::values;
 
 const DAY: Duration = Duration::from_secs(86_400);
 

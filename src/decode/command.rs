@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use burstline_core::event::{MtRequest, Problem};
 use burstline_directip::Imei;
 use crossbeam_channel::Sender;
 use parking_lot::RwLock;
 
 use super::worker::Job;
 use super::worker_of;
-use crate::event::{MtRequest, Problem};
 use crate::event_log::Draft;
 
 /// A plugin's message, and the record of the device's new state if it has changed.

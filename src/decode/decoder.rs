@@ -4,6 +4,9 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Instant;
 
+use burstline_core::event::{Event, MtRequest, Problem};
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use foldhash::HashMap;
 
@@ -12,12 +15,9 @@ use super::health::PluginError;
 use super::roster::{ActivePlugin, Codec, Customer, Roster};
 use super::source::event_of;
 use super::states::Table;
-use crate::event::{Event, MtRequest, Problem};
 use crate::event_log::{self, Contact, Draft, Envelope};
 use crate::journal::Entry;
 use crate::plugin::{Decoded, Encoded, Fault, Instance, Mode, StateChange};
-use crate::text;
-use crate::time::Time;
 
 /// Across all workers. Each takes a few memory mappings, of which Linux allows some 65,000.
 pub const MAX_INSTANCES: usize = 4096;

@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use burstline_core::event::Id;
 use serde::{Deserialize, Serialize};
 
 use super::Roster;
 use crate::config::{Customer, PluginSource};
-use crate::event::Id;
 use crate::system::files;
 use crate::{checked_file, data_dir};
 

@@ -4,12 +4,11 @@
 
 use std::time::{Duration, Instant};
 
+use burstline_core::event::{ImeiText, Problem};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-
-use crate::event::{ImeiText, Problem};
-use crate::time::Time;
 
 const STRIKES: u32 = 5;
 const FIRST_BENCH: Duration = Duration::from_secs(10);

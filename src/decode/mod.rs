@@ -28,6 +28,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use burstline_core::partition;
 use burstline_directip::Imei;
 pub use claim_history::{ClaimHistory, SavedClaims};
 pub use command::{Command, EncodeResult, Encoder};
@@ -48,7 +49,6 @@ use crate::event_log::Submitter;
 use crate::index::Progress;
 use crate::journal::{self, Entry};
 use crate::log::{self, Log, Position};
-use crate::partition;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

@@ -7,6 +7,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::{Id, ImeiText, Kind};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -14,13 +16,11 @@ use utoipa::ToSchema;
 
 use super::Roster;
 use super::decoder::{Decoder, Outcome, Owner};
-use crate::event::{Id, ImeiText, Kind};
 use crate::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
 use crate::index::Index;
 use crate::journal;
 use crate::log::{Log, Reader};
 use crate::plugin::Mode;
-use crate::time::Time;
 
 const INSTANCES: usize = 256;
 const SUBMIT_BYTES: usize = 256 << 10;

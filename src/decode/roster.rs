@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use burstline_core::event::Id;
 use burstline_directip::Imei;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,6 @@ use utoipa::ToSchema;
 use super::health::{Health, Tally};
 use super::states::{States, Tables};
 use crate::config::Config;
-use crate::event::Id;
 use crate::plugin::Plugin;
 
 pub struct Roster {

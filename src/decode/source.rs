@@ -1,9 +1,9 @@
 //! What a journal entry says, read as its source wrote it. A new source is one arm in [`read`].
 
+use burstline_core::event::{Event, Kind, Problem, Source};
 use burstline_directip::{LegacyFrame, MoFrame};
 
 use crate::email::{self, Attachment, Mail};
-use crate::event::{Event, Kind, Problem, Source};
 use crate::journal::{self, Header, Rejection};
 
 /// How much of what was rejected its event shows: all of any frame, and the start of a long mail.

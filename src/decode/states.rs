@@ -4,10 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use parking_lot::Mutex;
-
-use crate::time::Time;
 
 /// Expired state is kept this long, for a lane that is behind the one that sweeps.
 const SWEEP_MARGIN: Duration = Duration::from_secs(86_400);

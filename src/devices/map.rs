@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use burstline_core::event::Position;
 use burstline_directip::Imei;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::event::Position;
 use crate::event_log::Fix;
 
 /// In degrees. If `west` is the greater, the area crosses the date line.

@@ -9,13 +9,13 @@ mod sequence;
 use std::sync::Arc;
 use std::time::Duration;
 
+use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 pub use map::{Area, Cell, Grid};
 use sequence::Sequence;
 use serde::{Deserialize, Serialize};
 
 use crate::event_log::{Contact, Fix};
-use crate::time::Time;
 
 /// For this long after a plugin's fix, no estimate of the gateway replaces it.
 const RECENT_FIX: Duration = Duration::from_secs(86_400);
@@ -103,8 +103,9 @@ impl Summary {
 
 #[cfg(test)]
 mod tests {
+    use burstline_core::event::Position;
+
     use super::*;
-    use crate::event::Position;
 
     const DAY: u32 = 86_400;
 

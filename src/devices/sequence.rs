@@ -3,9 +3,8 @@
 //! A modem counts up by one with each successful session, and goes from 65535 to 0. Sessions may
 //! arrive late or twice, and a modem that is reset starts again. None of that is a loss.
 
+use burstline_core::time::Time;
 use serde::{Deserialize, Serialize};
-
-use crate::time::Time;
 
 /// How many gaps a late session can still fill. Older ones stay in the count.
 const MAX_GAPS: usize = 32;

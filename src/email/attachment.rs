@@ -1,13 +1,13 @@
 //! An attachment that was saved without its mail. Its name is all that is known of its session.
 
+use burstline_core::event::{Id, Session};
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
 use super::Mo;
-use crate::event::{Id, Session};
-use crate::text;
-use crate::time::Time;
 
 /// What a file's name says of the payload in it.
 #[derive(Clone, Debug, PartialEq)]

@@ -2,8 +2,9 @@
 
 use std::str::FromStr;
 
+use burstline_core::text;
+
 use super::Error;
-use crate::text;
 
 /// Lines without their quotation marks, with single spaces.
 pub struct Body {

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use burstline_core::text;
+use burstline_core::time::Time;
 use mail_parser::decoders::base64::base64_decode;
 use mail_parser::decoders::charsets::map::charset_decoder;
 use mail_parser::decoders::html::html_to_text;
@@ -9,8 +11,6 @@ use mail_parser::decoders::quoted_printable::quoted_printable_decode;
 use mail_parser::{Encoding, MessageParser, MessagePart, MimeHeaders};
 
 use super::Error;
-use crate::text;
-use crate::time::Time;
 
 /// The parts of a mail that the gateway uses.
 pub struct Letter {

@@ -1,5 +1,7 @@
 //! An MO message in each of its three forms: attached, inline binary, and inline text.
 
+use burstline_core::event::{Event, Id, Kind, Location, Position, Problem, Session, Source};
+use burstline_core::time::Time;
 use burstline_directip::{Imei, MoHeader, MoMessage, SessionStatus};
 use jiff::fmt::strtime;
 use jiff::tz::TimeZone;
@@ -8,8 +10,6 @@ use mail_parser::decoders::base64::base64_decode;
 use super::body::{self, Body};
 use super::mime::Letter;
 use super::{Attachment, Error};
-use crate::event::{Event, Id, Kind, Location, Position, Problem, Session, Source};
-use crate::time::Time;
 
 pub(super) const SUBJECT: &str = "SBD Msg From Unit";
 pub(super) const MOMSN: &str = "MOMSN";

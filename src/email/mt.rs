@@ -4,6 +4,9 @@
 //! matched, and nobody who has not seen the message can guess it.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use burstline_core::event::Id;
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use jiff::fmt::rfc2822::DateTimePrinter;
 use serde::{Deserialize, Serialize};
@@ -12,9 +15,6 @@ use super::Error;
 use super::body::{self, Body};
 use super::mime::Letter;
 use crate::config::Smtp;
-use crate::event::Id;
-use crate::text;
-use crate::time::Time;
 
 const FILE_NAME: &str = "Attachment Filename";
 

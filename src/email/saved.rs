@@ -1,10 +1,10 @@
 //! Puts a mail together again from its text and its attachment, which were saved as two files.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use burstline_core::text;
 
 use super::mime::Letter;
 use super::{Attachment, Error, Mail};
-use crate::text;
 
 /// The mail, if `saved` describes the session that brought the attachment `name`. It may be a whole
 /// mail, or only its text.

@@ -1,10 +1,10 @@
 //! Mails built from the specification's field tables. `tests/server/email/` has them re-encoded.
 
+use burstline_core::event::{Id, Location, Session};
 use burstline_directip::{MoHeader, MoMessage, SessionStatus};
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::event::{Id, Location, Session};
 
 const HEAD: &str = "From: gateway@sbd.test\nSubject: SBD Msg From Unit: 300234990000010\n";
 const FIELDS: &str = "MOMSN: 9\nMTMSN: 4\nTime of Session (UTC): Mon Jan  5 09:59:58 2026\n\

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use burstline_core::partition::Share;
+
 use crate::log::{self, Position, Writer};
-use crate::partition::Share;
 
 /// It has a lane for each set of devices. A commit stores each lane's records whole or not at all.
 pub trait Appender: Send {

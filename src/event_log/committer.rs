@@ -8,6 +8,7 @@ use std::iter;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use burstline_core::partition::Share;
 use burstline_directip::Imei;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashMap;
@@ -15,7 +16,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Appender, Entry};
 use crate::log::{self, Position};
-use crate::partition::Share;
 use crate::system::stage::Stage;
 
 const QUEUE: usize = 64;

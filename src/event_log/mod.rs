@@ -10,16 +10,17 @@ mod committer;
 use std::time::Duration;
 
 pub use appender::Appender;
+use burstline_core::event;
+use burstline_core::event::{Event, Id, Kind, MtRequest, Source};
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use burstline_directip::{Imei, SessionStatus};
 #[cfg(test)]
 pub use committer::SteppedCommitter;
 pub use committer::{Committer, Draft, Marks, Stopping, Submitter};
 use serde::{Deserialize, Serialize};
 
-use crate::event::{self, Event, Id, Kind, MtRequest, Source};
 use crate::log::{self, Log, Position, Record};
-use crate::partition::Share;
-use crate::time::Time;
 
 /// A fix that is dated more than this after its session is taken to be garbled.
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);

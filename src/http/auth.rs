@@ -7,14 +7,14 @@ use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
+use burstline_core::event::Id;
+use burstline_core::values::Secret;
 use serde::Serialize;
 use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Api, Problem};
-use crate::config::values::Secret;
 use crate::config::{Config, Scope};
-use crate::event::Id;
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 pub struct Caller {

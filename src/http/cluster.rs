@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use burstline_core::event::Id;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::cluster::{Cluster, Leases, Member, StreamLog};
 use crate::config::Role;
-use crate::event::Id;
 
 /// This server as a part of its cluster.
 #[derive(Clone)]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use burstline_core::event::Id;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -14,7 +15,6 @@ use super::extract::{Body, Query, check_name};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::config::{Config, Scope};
-use crate::event::Id;
 use crate::index::LetterFilter;
 use crate::sink::dead_letter::{self, DeadLetter};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};

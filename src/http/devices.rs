@@ -8,6 +8,8 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use burstline_core::event::ImeiText;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -18,9 +20,7 @@ use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::config::{Config, Scope};
 use crate::devices::{Area, Cell, Grid, Summary};
-use crate::event::ImeiText;
 use crate::index::{Index, Summaries};
-use crate::time::Time;
 
 #[derive(Serialize, ToSchema)]
 pub struct Device {

@@ -6,11 +6,11 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::Response;
+use burstline_core::text;
+use burstline_core::time::Time;
 use serde::de::DeserializeOwned;
 
 use super::{MAX_BODY, Problem};
-use crate::text;
-use crate::time::Time;
 
 /// Of a request's path, query, and header names and values together.
 const MAX_HEAD: usize = 32 << 10;

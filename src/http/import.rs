@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use burstline_core::time::Time;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -13,7 +14,6 @@ use super::extract::LargeBody;
 use super::{Api, Problem};
 use crate::config::Scope;
 use crate::import::{self, Importer, Item, Outcome};
-use crate::time::Time;
 
 /// The body of a request.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]

@@ -26,6 +26,8 @@ use std::net::TcpListener;
 use std::sync::Arc;
 
 use auth::{Caller, Tokens};
+use burstline_core::time::Time;
+use burstline_core::values::Secret;
 pub use cluster::Node;
 use extract::check_name;
 pub use import::{Batch, Receipt};
@@ -36,13 +38,11 @@ pub use sending::Wish;
 use tokio::sync::Semaphore;
 
 use crate::config::Scope;
-use crate::config::values::Secret;
 use crate::decode::Roster;
 use crate::index::Index;
 use crate::log::Log;
 use crate::owners::{KeyLocks, Owners};
 use crate::telemetry::metrics::Metrics;
-use crate::time::Time;
 
 /// Far above the largest MT message in any encoding.
 const MAX_BODY: usize = 64 << 10;

@@ -7,6 +7,7 @@ use axum::extract::State;
 use axum::http::header::LOCATION;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
+use burstline_core::event::{Id, ImeiText};
 use burstline_directip::Imei;
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
@@ -17,7 +18,6 @@ use super::page::{Cursor, Limit, Page};
 use super::sending::{self, Wish};
 use super::{Api, Problem};
 use crate::config::Scope;
-use crate::event::{Id, ImeiText};
 use crate::index::MtFilter;
 use crate::mt::{self, Message, Origin};
 

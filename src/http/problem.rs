@@ -46,7 +46,7 @@ impl Problem {
         Self::new(StatusCode::FORBIDDEN, "forbidden", detail)
     }
 
-    pub fn of(status: StatusCode, problem: crate::event::Problem) -> Self {
+    pub fn of(status: StatusCode, problem: burstline_core::event::Problem) -> Self {
         Self { status, code: problem.code, detail: problem.message }
     }
 }

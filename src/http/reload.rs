@@ -6,6 +6,7 @@ use axum::extract::{FromRequestParts, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::{Extension, Json};
+use burstline_core::values::Secret;
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use tokio::sync::oneshot;
@@ -14,7 +15,6 @@ use utoipa::ToSchema;
 use super::auth::Caller;
 use super::{Api, Problem};
 use crate::config::Scope;
-use crate::config::values::Secret;
 
 /// Gets the warnings of a reload, or why it was refused.
 pub type ReloadReply = oneshot::Sender<Result<Reloaded, String>>;

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::extract::rejection::BytesRejection;
 use axum::http::Uri;
+use burstline_core::text;
 use bytes::Bytes;
 
 use super::Api;
 use super::sending::{self, Wish};
 use crate::config::{Pattern, Scope};
 use crate::mt::Origin;
-use crate::text;
 
 type Failure = (u8, String);
 

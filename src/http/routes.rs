@@ -7,6 +7,8 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::{get, post};
+use burstline_core::event::{ImeiText, Kind};
+use burstline_core::time::Time;
 use bytes::Bytes;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
@@ -20,9 +22,7 @@ use super::{
     Api, MAX_BODY, Problem, auth, console, dead_letters, devices, events, import, metrics, mt,
     reload, replay, rockblock, status, usage,
 };
-use crate::event::{ImeiText, Kind};
 use crate::telemetry::metrics::Metrics;
-use crate::time::Time;
 
 #[derive(OpenApi)]
 #[openapi(

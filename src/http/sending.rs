@@ -4,6 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
+use burstline_core::event::{Id, ImeiText, LocationUpdate, MtOptions, MtRequest};
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -11,11 +14,8 @@ use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
-use crate::event::{Id, ImeiText, LocationUpdate, MtOptions, MtRequest};
 use crate::mt::{self, Message, Order, Origin};
 use crate::owners::CommandOutcome;
-use crate::text;
-use crate::time::Time;
 
 /// A reload drops the commands that it finds waiting, and is over by the last of these tries.
 const ENCODE_TRIES: u32 = 20;

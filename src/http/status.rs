@@ -8,6 +8,8 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use burstline_core::event;
+use burstline_core::time::Time;
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -16,13 +18,11 @@ use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
 use crate::config::Scope;
 use crate::decode::PluginStatus;
-use crate::event;
 use crate::index::Gap;
 use crate::mt::Outage;
 use crate::owners::Report;
 use crate::sink::SinkStatus;
 use crate::telemetry::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
-use crate::time::Time;
 
 #[derive(Serialize, ToSchema)]
 pub struct Status {

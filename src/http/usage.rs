@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
+use burstline_core::event::ImeiText;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -12,9 +14,7 @@ use super::auth::Caller;
 use super::extract::{Query, check_span};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::event::ImeiText;
 use crate::index::{Usage, UsageFilter};
-use crate::time::Time;
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]

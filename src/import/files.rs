@@ -2,13 +2,13 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
+use burstline_core::text;
 use burstline_directip::{Frame, MAX_MO_PAYLOAD, PREAMBLE_LEN, REVISION, frame_len};
 use bytesize::ByteSize;
 
 use super::kinds;
 use crate::email::{Attachment, MAX_MAIL};
 use crate::system::files;
-use crate::text;
 
 /// One byte past the limit shows whoever parses a piece that it was too large.
 const KEPT: usize = MAX_MAIL.0 as usize + 1;

@@ -1,15 +1,15 @@
 //! One mail, frame or saved attachment, and the journal entries that it makes.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use burstline_core::event::{Id, Source};
+use burstline_core::time::Time;
 use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoFrame, REVISION, frame_len};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::ToSchema;
 
 use super::kinds;
 use crate::email::{self, Attachment, Mail};
-use crate::event::{Id, Source};
 use crate::journal::{Header, Kind};
-use crate::time::Time;
 
 /// One mail, one DirectIP frame, or one saved attachment.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]

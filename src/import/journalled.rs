@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::Context;
+use burstline_core::event::Id;
 use rusqlite::Connection;
 
-use crate::event::Id;
 use crate::journal::{self, Kind};
 use crate::log::{Log, Position, Reader};
 

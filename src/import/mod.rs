@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::Id;
 pub use folders::walk;
 use foldhash::HashSet;
 pub use item::{Flaw, Item, Outcome};
@@ -23,7 +24,6 @@ use journalled::Journalled;
 pub use pair::mail_of_pair;
 use parking_lot::Mutex;
 
-use crate::event::Id;
 use crate::event_log::{Draft, Entry};
 use crate::index::Index;
 use crate::ingest::{Closed, Door};

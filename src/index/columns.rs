@@ -6,7 +6,6 @@ use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 
 use crate::log::Position;
 use crate::slot_cursors::Frontier;
-use crate::time::Time;
 
 /// An IMEI as a column. Rejected frames count as one device, -1.
 pub struct Device(pub Option<Imei>);
@@ -38,19 +37,6 @@ impl ToSql for Position {
 impl FromSql for Position {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         value.as_i64().map(Self::from_i64)
-    }
-}
-
-impl ToSql for Time {
-    fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
-        self.millis().to_sql(column)
-    }
-}
-
-impl FromSql for Time {
-    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-        let millis = value.as_i64()?;
-        Self::from_millis(millis).ok_or(FromSqlError::OutOfRange(millis))
     }
 }
 

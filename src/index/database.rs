@@ -85,11 +85,11 @@ fn connect(path: &Path) -> anyhow::Result<View> {
 
 #[cfg(test)]
 mod tests {
+    use burstline_core::time::Time;
     use burstline_directip::Imei;
 
     use super::*;
     use crate::event_log::Fix;
-    use crate::time::Time;
 
     #[test]
     fn a_summary_of_version_1_keeps_its_counts_and_its_next_momsn() {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use burstline_core::event::Id;
 use rusqlite::ToSql;
 
 use super::Index;
-use crate::event::Id;
 use crate::log::{Position, Record};
 
 /// What is absent does not narrow the choice. The bounds are values that a page gave.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
 use rusqlite::{Connection, params};
@@ -13,7 +14,6 @@ use super::{Index, replayed};
 use crate::devices::Summary;
 use crate::event_log::{Contact, Envelope};
 use crate::log::Position;
-use crate::time::Time;
 
 pub struct Row {
     pub latest: Position,

@@ -1,10 +1,10 @@
 //! The record of events that retention deleted before their sink had them.
 
+use burstline_core::time::Time;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Index;
-use crate::time::Time;
 
 #[derive(Serialize, ToSchema)]
 pub struct Gap {

@@ -1,7 +1,8 @@
 //! The ids that an import has had. Retention never drops one, and the checkpoint carries them.
 
+use burstline_core::event::Id;
+
 use super::Index;
-use crate::event::Id;
 
 pub const INSERT: &str = "INSERT OR IGNORE INTO imported VALUES (?)";
 

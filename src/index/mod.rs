@@ -21,6 +21,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 pub use checkpoint::verify as verify_checkpoint;
 use columns::Device;
@@ -38,9 +40,7 @@ use view::View;
 
 use crate::event_log::StateChange;
 use crate::log::{self, Log, Position, Record};
-use crate::partition::Share;
 use crate::system::stage::Stage;
-use crate::time::Time;
 
 /// Short enough that the index reads the log from memory.
 const READ_INTERVAL: Duration = Duration::from_millis(100);

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use burstline_core::event::Id;
+use burstline_core::partition::Share;
 use burstline_directip::Imei;
 use rusqlite::{Params, ToSql};
 
 use super::Index;
 use super::columns::Device;
-use crate::event::Id;
 use crate::log::{Position, Record};
-use crate::partition::Share;
 use crate::slot_cursors::Frontier;
 
 /// What is absent does not narrow the choice.

@@ -1,10 +1,10 @@
 //! Reads the position of a replayed event, which its envelope does not carry.
 
+use burstline_core::event::{Event, Position, Record, Session, Source};
+use burstline_core::time::Time;
 use serde::Deserialize;
 
-use crate::event::{Event, Position, Record, Session, Source};
 use crate::event_log::{Contact, Envelope, Fix};
-use crate::time::Time;
 
 /// The keys of an event that its fix depends on.
 #[derive(Deserialize)]
@@ -35,8 +35,9 @@ pub fn fix_of(envelope: &Envelope<'_>, json: &[u8]) -> Option<Fix> {
 
 #[cfg(test)]
 mod tests {
+    use burstline_core::event::{Id, Kind};
+
     use super::*;
-    use crate::event::{Id, Kind};
 
     #[test]
     fn live_or_replayed_no_fix_is_at_0_0_or_well_after_its_session() {

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
+use burstline_core::event::Source;
 use burstline_directip::{
     ByteOrder, Error, LegacyFrame, MoFrame, MoMessage, PREAMBLE_LEN, frame_len,
 };
 
-use crate::event::Source;
 use crate::journal;
 
 /// The longest frame that is waited for.

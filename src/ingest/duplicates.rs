@@ -2,9 +2,9 @@
 
 use std::mem;
 
+use burstline_core::event::Id;
 use foldhash::HashSet;
 
-use crate::event::Id;
 use crate::journal::{self, Kind, Rejection};
 use crate::log::{self, Log, Position};
 

@@ -4,17 +4,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::Id;
+use burstline_core::rate::Rate;
+use burstline_core::time::Time;
 use burstline_directip::MoConfirmation;
 use parking_lot::Mutex;
 
 use super::dialect::Dialect;
 use super::duplicates::{Duplicates, fingerprint};
-use crate::event::Id;
 use crate::journal::{Header, Kind, Rejection, Store};
 use crate::log::{self, Writer};
-use crate::rate::Rate;
 use crate::telemetry::metrics::Metrics;
-use crate::time::Time;
 
 /// How much of an incomplete frame is kept: enough for the longest that a gateway sends.
 const FRAGMENT_BYTES: usize = 2048;

@@ -13,6 +13,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::rate::Rate;
 use burstline_directip::MoConfirmation;
 use parking_lot::Mutex;
 use slab::Slab;
@@ -23,7 +24,6 @@ use super::proxy;
 use crate::config::Mo;
 use crate::journal::Rejection;
 use crate::log;
-use crate::rate::Rate;
 use crate::telemetry::metrics::Metrics;
 
 /// Connections beyond the cap that may be open while those that make room are closing.

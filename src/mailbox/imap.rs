@@ -12,13 +12,13 @@ use async_imap::imap_proto::{
     AttributeValue, MailboxDatum, RequestId, Response, ResponseCode, Status,
 };
 use async_imap::{Client, Session};
+use burstline_core::text;
+use burstline_core::time::Time;
 use tokio::time::timeout;
 
 use crate::config::{Imap, Security};
 use crate::email::MAX_MAIL;
 use crate::mail_server::{self, Stream};
-use crate::text;
-use crate::time::Time;
 
 /// A server may log out a client that has been in IDLE for half an hour.
 const LONGEST_IDLE: Duration = Duration::from_mins(29);

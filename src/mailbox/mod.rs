@@ -12,6 +12,8 @@ mod sorter;
 
 use std::sync::Arc;
 
+use burstline_core::text;
+use burstline_core::text::plural;
 use imap::Folder;
 use progress::Progress;
 use reader::Reader;
@@ -20,7 +22,6 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use crate::config::{Config, Imap};
-use crate::text::{self, plural};
 
 /// Reads the mailbox that the config names, if it names one.
 pub struct Mailbox {

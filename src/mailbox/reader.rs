@@ -5,16 +5,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use burstline_core::rate::Rate;
+use burstline_core::text;
+use burstline_core::text::plural;
+use burstline_core::time::Time;
 use tracing::{debug, info, warn};
 
 use super::imap::{Folder, Refusal};
 use super::progress::Progress;
 use super::sorter::Sorter;
 use crate::config::Imap;
-use crate::rate::Rate;
 use crate::telemetry::metrics::MailboxError;
-use crate::text::{self, plural};
-use crate::time::Time;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);

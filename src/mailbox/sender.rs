@@ -3,10 +3,10 @@
 //! Anyone can write any `From`. The mailbox's own server can tell a forgery by SPF, DKIM and DMARC,
 //! and puts its verdict above all that the sender wrote.
 
+use burstline_core::text;
 use mail_parser::MessageParser;
 
 use crate::config::Imap;
-use crate::text;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Stranger {

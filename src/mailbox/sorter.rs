@@ -3,6 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::{Id, Source};
+use burstline_core::rate::Rate;
+use burstline_core::time::Time;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tracing::field::display;
@@ -12,14 +15,11 @@ use super::imap::Fetched;
 use super::sender;
 use crate::config::Imap;
 use crate::email::{self, Mail, Notice};
-use crate::event::{Id, Source};
 use crate::import::{self, Importer};
 use crate::ingest::Door;
 use crate::journal::{Header, Kind, Rejection};
 use crate::owners::Owners;
-use crate::rate::Rate;
 use crate::telemetry::metrics::Metrics;
-use crate::time::Time;
 
 #[derive(Clone)]
 pub struct Sorter {

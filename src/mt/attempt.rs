@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use burstline_core::time::Time;
 use burstline_directip::{MAX_MT_QUEUE, MtConfirmation, MtStatus};
 
 use super::mailed::Handover;
 use super::message::{Message, State};
 use super::queue::{Held, Queue};
 use crate::config::Transport;
-use crate::time::Time;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 pub const LONGEST_RETRY: Duration = Duration::from_secs(300);

@@ -3,6 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::Id;
+use burstline_core::rate::Rate;
+use burstline_core::time::Time;
 use burstline_directip::{Imei, MtConfirmation};
 use burstline_loadtest::net::{self, Client, Connection, Expect};
 use tokio::net::lookup_host;
@@ -20,11 +23,8 @@ use super::sessions::News;
 use super::smtp::Submission;
 use crate::config::{self, Config, Transport};
 use crate::email::Disposition;
-use crate::event::Id;
 use crate::event_log::{Draft, Marks, Submitter};
 use crate::log::Position;
-use crate::rate::Rate;
-use crate::time::Time;
 
 const INPUTS_A_TURN: usize = 256;
 

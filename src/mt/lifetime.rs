@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use burstline_core::time::Time;
 use burstline_directip::MAX_MT_QUEUE;
 
 use super::message::{Message, State};
 use super::queue::{Held, Queue};
 use crate::config::Mt;
-use crate::time::Time;
 
 /// Past the gateway's lifetime: a day for its sweep, and one for the session to reach us.
 const PROOF_MARGIN: Duration = Duration::from_secs(2 * 86_400);

@@ -4,15 +4,15 @@
 //! the gateway's notice comes. The mail server's answer, the notice and the session that proves
 //! delivery take different ways, and may come in any order and more than once.
 
+use burstline_core::event::Id;
+use burstline_core::time::Time;
 use burstline_directip::{MAX_MT_QUEUE, SessionStatus};
 
 use super::message::State;
 use super::queue::Queue;
 use crate::config::Mt;
 use crate::email::Disposition;
-use crate::event::Id;
 use crate::event_log::Contact;
-use crate::time::Time;
 
 /// How a mail server answered a message.
 #[derive(Clone, Debug)]

@@ -1,13 +1,13 @@
 //! An MT message and all that has happened to it. Its JSON is what the API shows and the event
 //! log stores, so a new field needs a default.
 
+use burstline_core::event::{Id, ImeiText, LocationUpdate, Problem};
+use burstline_core::time::Time;
 use burstline_directip::{Coordinates, Imei, MtFlags, MtLocation, MtMessage, Priority};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::config::{Mt, Transport};
-use crate::event::{Id, ImeiText, LocationUpdate, Problem};
-use crate::time::Time;
 
 /// Older attempts are dropped from the list, and still counted.
 const ATTEMPTS_KEPT: usize = 20;

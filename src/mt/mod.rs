@@ -25,6 +25,9 @@ mod tests;
 use std::sync::Arc;
 use std::time::Instant;
 
+use burstline_core::event::Id;
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_loadtest::net;
 use driver::{Driver, Input};
@@ -37,12 +40,9 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::config::{Config, Io};
 use crate::email::Notice;
-use crate::event::Id;
 use crate::event_log::{Draft, Stopping, Submitter};
 use crate::index::Index;
-use crate::partition::Share;
 use crate::system::stage::Stage;
-use crate::time::Time;
 
 const QUEUED_INPUTS: usize = 1024;
 

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use burstline_core::event::{Id, LocationUpdate, MtRequest, Problem};
+use burstline_core::time::Time;
 use burstline_directip::{Imei, MtFlags, Priority};
 use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Origin, State, Step};
 use crate::config::{Config, Transport};
-use crate::event::{Id, LocationUpdate, MtRequest, Problem};
-use crate::time::Time;
 
 /// A request, and who makes it for which device.
 #[derive(Clone, Debug, Serialize, Deserialize)]

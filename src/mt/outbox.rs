@@ -7,6 +7,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use burstline_core::event::Id;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
 
@@ -18,9 +20,7 @@ use super::queue::{Held, Queue};
 use super::route::{Outage, Route};
 use crate::config::{Config, Transport};
 use crate::email::{self, Disposition};
-use crate::event::Id;
 use crate::event_log::Contact;
-use crate::time::Time;
 
 /// The period of `plugin_per_hour`.
 pub const HOUR: Duration = Duration::from_secs(3600);

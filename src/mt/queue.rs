@@ -4,13 +4,13 @@
 //! The queue holds a message for as long as anything can still happen to it. It mirrors the
 //! gateway's queue by inference, and a session that proves a delivery overrules any inference.
 
+use burstline_core::event::{Id, Problem};
+use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 
 use super::message::{Message, State};
 use crate::config::Mt;
-use crate::event::{Id, Problem};
 use crate::event_log::Contact;
-use crate::time::Time;
 
 /// A message, and whether it differs from what the event log has.
 pub struct Held {

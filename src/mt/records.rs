@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use anyhow::bail;
+use burstline_core::event::{Event, Id, Kind, Source};
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 
 use super::message::Message;
 use super::outbox::{Change, HOUR, Outbox};
 use crate::config::{Config, Transport};
-use crate::event::{Event, Id, Kind, Source};
 use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
 use crate::index::{Index, MtFilter};
 use crate::log::{Log, Record};
-use crate::partition::Share;
-use crate::time::Time;
 
 /// How many messages are read at once.
 const PAGE: usize = 1000;

@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::attempt::{LONGEST_RETRY, back_off};
 use crate::config::Transport;
-use crate::time::Time;
 
 const LONGEST_RECONNECT: Duration = Duration::from_secs(30);
 

@@ -1,5 +1,6 @@
 //! Follows the event log for sessions that concern the outbox: proofs, and plugins' requests.
 
+use burstline_core::event::Id;
 use burstline_directip::{Imei, SessionStatus};
 use crossbeam_channel::{Receiver, select};
 use tokio::sync::mpsc;
@@ -7,7 +8,6 @@ use tokio::sync::mpsc;
 use super::driver::Input;
 use super::message::Origin;
 use super::order::Order;
-use crate::event::Id;
 use crate::event_log::{Contact, Entry, Envelope, Stored};
 use crate::log::{self, Log, Position, Reader};
 use crate::slot_cursors::Frontier;
@@ -119,9 +119,10 @@ fn is_mail(event: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use burstline_core::event::{Event, Kind, Session, Source};
+    use burstline_core::time::Time;
+
     use super::*;
-    use crate::event::{Event, Kind, Session, Source};
-    use crate::time::Time;
 
     #[test]
     fn a_session_with_no_mtmsn_is_news_only_if_it_was_mailed() {

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use burstline_core::text;
 use mail_send::smtp::AssertReply;
 use mail_send::smtp::message::Parameters;
 use mail_send::{Credentials, Error, SmtpClient};
@@ -14,7 +15,6 @@ use tokio::time::timeout;
 use super::mailed::Handover;
 use crate::config::{Mt, Security, Smtp};
 use crate::mail_server::{self, Stream};
-use crate::text;
 
 /// The mail has been answered for by then, so a server that is slow to part is not waited for.
 const FAREWELL: Duration = Duration::from_secs(1);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use tokio::sync::mpsc;
 
@@ -13,7 +14,6 @@ use super::sessions::Sessions;
 use crate::config::Config;
 use crate::event_log::Submitter;
 use crate::index::Index;
-use crate::time::Time;
 
 pub struct SteppedOutbox {
     driver: Driver,
@@ -28,7 +28,7 @@ impl SteppedOutbox {
         now: Time,
     ) -> anyhow::Result<Self> {
         let driver = Driver::new(
-            records::restore(index, crate::partition::Share::ALL, config, now)?,
+            records::restore(index, burstline_core::partition::Share::ALL, config, now)?,
             events,
             mpsc::channel(1).0,
         );

@@ -5,6 +5,7 @@ mod mailed;
 use std::path::Path;
 use std::time::Duration;
 
+use burstline_core::event::{LocationUpdate, MtRequest, Position};
 use burstline_directip::{MtConfirmation, MtFlags, MtMessage, MtStatus};
 use foldhash::HashMap;
 
@@ -12,7 +13,6 @@ use super::attempt::Answer;
 use super::outbox::{Change, Outbox};
 use super::*;
 use crate::config::Document;
-use crate::event::{LocationUpdate, MtRequest, Position};
 use crate::event_log::Contact;
 
 const DAY: u64 = 86_400;

@@ -3,10 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
+use burstline_core::values::parsed;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer};
-
-use crate::config::values::parsed;
 
 /// An address to listen on.
 #[derive(Clone, Copy, Debug, PartialEq)]

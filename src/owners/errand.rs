@@ -4,6 +4,8 @@
 
 use std::sync::Arc;
 
+use burstline_core::event::{Id, MtOptions, MtRequest, Problem};
+use burstline_core::partition::Share;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
@@ -12,11 +14,9 @@ use tokio::task::spawn_blocking;
 use super::KeyLocks;
 use crate::decode::{Command, EncodeResult, Encoder, PluginStatus, Roster};
 use crate::email::Notice;
-use crate::event::{Id, MtOptions, MtRequest, Problem};
 use crate::event_log::{Draft, Marks, Stopping, Submitter};
 use crate::index::Index;
 use crate::mt::{self, Message, Order, Refusal};
-use crate::partition::Share;
 use crate::sink::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
 
 #[derive(Serialize, Deserialize)]

@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
+use burstline_core::event::Id;
 use tokio::sync::{Mutex, OwnedMutexGuard};
-
-use crate::event::Id;
 
 /// Two requests with one key take turns, so that the second finds the first in the index.
 #[derive(Default)]

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::event::{Id, MtOptions, Problem};
 use burstline_directip::Imei;
 use bytes::Bytes;
 pub use errand::{Duty, Report};
@@ -22,7 +23,6 @@ use tokio::task::JoinSet;
 
 use crate::cluster::{Addressee, Cluster, Undelivered};
 use crate::email::Notice;
-use crate::event::{Id, MtOptions, Problem};
 use crate::event_log::{Draft, Stopping};
 use crate::mt::{Message, Order, Refusal};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};

@@ -2,12 +2,12 @@
 
 use std::fmt::Write;
 
+use burstline_core::event::Problem;
+use burstline_core::text;
 use bytesize::ByteSize;
 use wasmtime::{Trap, WasmBacktrace};
 
 use crate::config::Limits;
-use crate::event::Problem;
-use crate::text;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {

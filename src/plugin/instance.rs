@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use burstline_core::event::{Event, Problem};
 use burstline_directip::Imei;
 use wasmtime::Store;
 
@@ -9,7 +10,6 @@ use super::fault::Limit;
 use super::output::refusal;
 use super::sandbox::Sandbox;
 use super::{Decoded, Encoded, Fault, Mode, Plugin, v1};
-use crate::event::{Event, Problem};
 
 /// Starts on first use, and again after a trap, which spoils everything that the plugin had.
 pub struct Instance {

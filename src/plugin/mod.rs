@@ -18,13 +18,13 @@ mod wasi;
 use std::sync::Arc;
 
 pub use bundled::names as bundled_names;
+use burstline_core::event::Id;
 pub use fault::Fault;
 pub use instance::Instance;
 pub use output::{Decoded, Encoded, StateChange};
 pub use runtime::{Loader, Runtime};
 
 use crate::config::Limits;
-use crate::event::Id;
 
 /// Why a message is being decoded.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -6,15 +6,15 @@
 use std::fmt;
 use std::time::Duration;
 
+use burstline_core::event::{MtRequest, Position, Problem, Record};
+use burstline_core::text;
+use burstline_core::time::Time;
 use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::Fault;
 use super::fault::Limit;
 use crate::config::Limits;
-use crate::event::{MtRequest, Position, Problem, Record};
-use crate::text;
-use crate::time::Time;
 
 /// Receivers' parsers have limits too; the lowest in common use are around 100.
 const MAX_DEPTH: usize = 64;

@@ -8,6 +8,8 @@ use std::sync::{Arc, Weak};
 use std::thread;
 
 use anyhow::{Context, anyhow, bail};
+use burstline_core::event::Id;
+use burstline_core::text;
 use bytesize::ByteSize;
 use wasmtime::component::{Component, Linker};
 use wasmtime::{Cache, CacheConfig, Config, Engine};
@@ -15,9 +17,7 @@ use wasmtime::{Cache, CacheConfig, Config, Engine};
 use super::sandbox::{TICK, Voice};
 use super::{Fault, Instance, Plugin, bundled, v1, wasi};
 use crate::config::{Customer, Limits, PluginSource};
-use crate::event::Id;
 use crate::system::files;
-use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(128);
 const BACKTRACE_FRAMES: usize = 24;

@@ -4,6 +4,8 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::rate::Rate;
+use burstline_core::text;
 use burstline_directip::Imei;
 use parking_lot::Mutex;
 use tracing::Level;
@@ -12,9 +14,7 @@ use wasmtime::{ResourceLimiter, StoreContextMut, Trap, UpdateDeadline};
 
 use super::Plugin;
 use super::fault::Limit;
-use crate::rate::Rate;
 use crate::system::stage;
-use crate::text;
 
 /// How often a running call has its time checked.
 pub const TICK: Duration = Duration::from_millis(100);

@@ -3,14 +3,14 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use burstline_core::event::{Event, Id, Kind, Source};
+use burstline_core::time::Time;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::fault::Limit;
 use super::*;
 use crate::config::{Customer, PluginSource};
-use crate::event::{Event, Id, Kind, Source};
-use crate::time::Time;
 
 static RUNTIME: LazyLock<Mutex<Runtime>> = LazyLock::new(|| Mutex::new(Runtime::new(None)));
 

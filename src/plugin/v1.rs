@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail};
 use bindings::burstline::plugin::{log, types as wit};
+use burstline_core::event::{Event, LocationUpdate, MtRequest, Position, Problem, Source};
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use tracing::Level;
 use wasmtime::Store;
@@ -12,9 +15,6 @@ use wasmtime::component::{Component, Linker};
 use super::output::Unchecked;
 use super::sandbox::{Sandbox, charge};
 use super::{Decoded, Encoded, Mode, StateChange};
-use crate::event::{Event, LocationUpdate, MtRequest, Position, Problem, Source};
-use crate::text;
-use crate::time::Time;
 
 mod bindings {
     wasmtime::component::bindgen!({ path: "wit", world: "plugin" });

@@ -7,12 +7,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
+use burstline_core::values::Secret;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::config::Http;
-use crate::config::values::Secret;
 use crate::data_dir::{self, DataDir};
 use crate::http::{self, ReloadSender, Reloader, Service};
 use crate::ingest;

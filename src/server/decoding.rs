@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::values::Secret;
+
 use super::api;
 use super::claims::ClaimStore;
 use super::pipeline::{Ground, Outlet, Pipeline};
 use super::term::Terms;
 use crate::cluster::Vitals;
 use crate::config::Config;
-use crate::config::values::Secret;
 use crate::data_dir::{self, DataDir};
 use crate::decode::{Customers, PluginLoader, Roster, States};
 use crate::http::{Api, Current, Stages};

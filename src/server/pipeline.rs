@@ -9,6 +9,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use tokio::runtime::Handle;
 
 use crate::cluster::Cluster;
@@ -20,11 +22,9 @@ use crate::journal;
 use crate::log::Log;
 use crate::mt::Dispatcher;
 use crate::owners::{Duty, KeyLocks};
-use crate::partition::Share;
 use crate::sink::{Bookmarks, Sinks};
 use crate::storage::{Retention, RunningRetention};
 use crate::telemetry::metrics::Metrics;
-use crate::time::Time;
 
 const MT_GRACE: Duration = Duration::from_secs(5);
 

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use burstline_core::rate::Rate;
 use tokio::task::JoinSet;
 
 use super::claims::ClaimStore;
@@ -12,7 +13,6 @@ use crate::config::Config;
 use crate::decode::ClaimHistory;
 use crate::http::Node;
 use crate::owners::Owners;
-use crate::rate::Rate;
 use crate::sink::Bookmarks;
 
 /// A node that JetStream answers, and that still cannot start its work, ends after this long. Its

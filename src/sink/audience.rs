@@ -6,9 +6,8 @@
 
 use std::collections::BTreeSet;
 
+use burstline_core::event::Id;
 use serde::{Deserialize, Serialize};
-
-use crate::event::Id;
 
 /// How many customers a sink remembers that do not list it any more.
 const FORMER_CUSTOMERS: usize = 1000;

@@ -1,9 +1,10 @@
 //! Finding what is wrong with a sink without running it. Nothing here makes or delivers anything.
 
+use burstline_core::text::describe;
+
 use super::endpoint::{self, Mqtt, Nats, Postgres, Stdout, Webhook};
 use super::file;
 use crate::config::Target;
-use crate::text::describe;
 use crate::tls;
 
 /// Tries the files that a sink names. An error comes with the key at fault.

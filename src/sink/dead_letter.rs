@@ -4,6 +4,8 @@
 //! a second such record, which takes it off the list and which its sink's feed hands out like any
 //! event. If that is refused too, it is a dead letter again, under the same id.
 
+use burstline_core::event::Id;
+use burstline_core::time::Time;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
@@ -12,10 +14,8 @@ use utoipa::ToSchema;
 use super::blocking;
 use super::feed::{Feed, Outgoing};
 use crate::config::Config;
-use crate::event::Id;
 use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
 use crate::log::{self, Log, Record};
-use crate::time::Time;
 
 /// As the API shows it.
 #[derive(Debug, Serialize, ToSchema)]

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use burstline_core::event::{Id, Kind};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
@@ -14,11 +16,9 @@ use super::bookmarks::Bookmark;
 use super::monitor::Health;
 use super::post::{self, Inbox, Post};
 use super::stuck::StuckEvents;
-use crate::event::{Id, Kind};
 use crate::event_log::{Entry, Envelope, Letter, Stored};
 use crate::log::{self, Position, Reader, Record};
 use crate::slot_cursors::Frontier;
-use crate::time::Time;
 
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_EVENTS: usize = 2048;

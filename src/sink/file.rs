@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use burstline_core::event::Id;
 use rustix::fs::Access;
 
 use super::blocking::{SYNCS, WRITES};
@@ -22,7 +23,6 @@ use super::bookmarks::{Bookmark, FileMark};
 use super::feed::{self, Feed, Outgoing};
 use super::runner::{PACE, Task, alarm};
 use crate::config;
-use crate::event::Id;
 use crate::log::Position;
 use crate::system::files::{folder_of, sync_folder_of};
 

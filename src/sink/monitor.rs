@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::text;
+use burstline_core::time::Time;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
@@ -16,8 +18,6 @@ use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
 use crate::index::Index;
 use crate::log::Position;
 use crate::telemetry::metrics::Counter;
-use crate::text;
-use crate::time::Time;
 
 /// A sink logs one failure and one dead letter in this time at most.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);

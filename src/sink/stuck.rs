@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use burstline_core::event::{Id, ImeiText};
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::feed::Outgoing;
-use crate::event::{Id, ImeiText};
 use crate::log::Position;
-use crate::time::Time;
 
 /// An event that has failed, and that holds up its device's later events.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

@@ -9,13 +9,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
 use super::feed::Outgoing;
 use crate::log::Position;
-use crate::time::Time;
 
 /// With this much waiting, no more is taken.
 const FULL_BYTES: usize = 1 << 20;
@@ -213,11 +213,11 @@ impl Request {
 
 #[cfg(test)]
 mod tests {
+    use burstline_core::event::{Id, Kind};
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::event::{Id, Kind};
 
     fn event(position: i64, device: u64) -> Outgoing {
         Outgoing {

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::rate::Rate;
 use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
@@ -15,7 +16,6 @@ use crate::cluster::Leases;
 use crate::config::Config;
 use crate::ingest::Ingest;
 use crate::log::{self, Log};
-use crate::rate::Rate;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

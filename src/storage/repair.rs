@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::Context;
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use foldhash::HashSet;
 use serde::Serialize;
 
@@ -21,10 +23,8 @@ use crate::index::{Database, Index, Progress};
 use crate::journal;
 use crate::log::salvage::{Harm, Survey};
 use crate::log::{Log, Position, Record, Writer};
-use crate::partition::Share;
 use crate::sink::Bookmarks;
 use crate::system::files;
-use crate::time::Time;
 
 #[derive(Serialize)]
 pub struct Repaired {

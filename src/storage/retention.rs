@@ -10,6 +10,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::space;
@@ -18,10 +20,8 @@ use crate::config::Config;
 use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
 use crate::log::{Log, Position, SegmentFile};
-use crate::partition::Share;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
-use crate::time::Time;
 use crate::{mt, sink};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);

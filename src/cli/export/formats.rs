@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Context;
+use burstline_core::event::Id;
 use burstline_directip::Imei;
 use bytesize::ByteSize;
 use serde_json::value::RawValue;
@@ -12,7 +13,6 @@ use serde_json::{Value, json};
 
 use super::draft::Draft;
 use crate::cli::describe::{items, text};
-use crate::event::Id;
 
 /// Headings, each with where its value is in an event that has one `record`.
 const EVENT_COLUMNS: [(&str, &str); 23] = [

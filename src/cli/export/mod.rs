@@ -7,6 +7,8 @@ use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
+use burstline_core::text::plural;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use clap::error::ErrorKind;
 use draft::Draft;
@@ -18,8 +20,6 @@ use serde_json::value::RawValue;
 
 use super::client::Target;
 use crate::config::Pattern;
-use crate::text::plural;
-use crate::time::Time;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 
 use anyhow::ensure;
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde_json::Value;
 
@@ -10,8 +12,6 @@ use super::project;
 use crate::cli::describe;
 use crate::cli::workbench::{self, Workbench};
 use crate::config::{Limits, Pattern, PluginSource};
-use crate::text;
-use crate::time::Time;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,6 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{bail, ensure};
+use burstline_core::text;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -13,8 +15,6 @@ use crate::cli::diff::{self, Difference};
 use crate::cli::workbench::{self, Workbench};
 use crate::config::{self, Document, Limits, PluginSource};
 use crate::system::files::folder_of;
-use crate::text;
-use crate::time::Time;
 
 const EXAMPLES: &str = "examples.toml";
 

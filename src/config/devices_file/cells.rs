@@ -1,9 +1,9 @@
 //! What a single cell looks like.
 
+use burstline_core::text;
 use burstline_directip::Imei;
 
 use crate::config::claims::{Pattern, PatternError};
-use crate::text;
 
 const MAX_NAME: usize = 200;
 

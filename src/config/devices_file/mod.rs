@@ -15,6 +15,7 @@ mod tests;
 use std::borrow::Cow;
 use std::path::Path;
 
+use burstline_core::text;
 use bytesize::ByteSize;
 use cells::{clean, resembles_imei};
 use csv::StringRecord;
@@ -24,7 +25,6 @@ use table::Table;
 use super::claims::Pattern;
 use super::document::Error;
 use crate::system::files;
-use crate::text;
 
 const MAX_FILE: ByteSize = ByteSize::mib(256);
 

@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 
+use burstline_core::text;
 use foldhash::HashMap;
 
 use super::cells::{clean, holds_long_number, is_sound, may_hold_imei, name, shown};
 use super::headings::Headings;
 use super::{Listed, Remark};
 use crate::config::claims::Pattern;
-use crate::text;
 
 /// Further warnings about one file are only counted.
 const MAX_DOUBTS: usize = 10;

@@ -2,11 +2,10 @@
 
 use std::fmt;
 
+use burstline_core::values::Secret;
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use url::Url;
-
-use crate::config::values::Secret;
 
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(try_from = "String")]

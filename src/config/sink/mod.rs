@@ -10,12 +10,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use address::Address;
+use burstline_core::event::{Id, Kind};
+use burstline_core::values;
 use serde::{Deserialize, Deserializer};
 pub use services::{MqttSink, NatsLogin, NatsSink, PostgresSink};
 pub use webhook::{WebhookFormat, WebhookSink};
-
-use super::values;
-use crate::event::{Id, Kind};
 
 /// The keys that every type of sink has.
 pub(super) const SHARED_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];

@@ -6,14 +6,14 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use burstline_core::values;
+use burstline_core::values::Secret;
 use serde::Deserialize;
 use tokio_postgres::config::SslMode;
 
 use super::address::Address;
 use super::template::Template;
 use super::{Mistake, require, usual_timeout};
-use crate::config::values;
-use crate::config::values::Secret;
 
 /// One message for each event, at QoS 1.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -2,11 +2,10 @@
 //!
 //! All three are plain words, so no event can add a level or a wildcard.
 
+use burstline_core::event::Kind;
+use burstline_core::text;
 use burstline_directip::Imei;
 use serde::Deserialize;
-
-use crate::event::Kind;
-use crate::text;
 
 const MAX_LEN: usize = 255;
 

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use burstline_core::values;
+use burstline_core::values::Secret;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::address::Address;
 use super::{Mistake, require, usual_timeout};
-use crate::config::values;
-use crate::config::values::Secret;
 
 /// Headers that describe or sign the body.
 const OWN_HEADERS: [&str; 5] =

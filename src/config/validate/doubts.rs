@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use burstline_core::time;
+
 use crate::config::{Config, Error, Role};
-use crate::time;
 
 const SHORTEST_TOKEN: usize = 12;
 const SHORTEST_RETENTION: Duration = Duration::from_secs(86_400);

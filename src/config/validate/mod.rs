@@ -6,15 +6,15 @@ use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::path::{self, Path, PathBuf};
 
+use burstline_core::text;
+use burstline_core::values::Secret;
 pub use doubts::doubts;
 
 use super::devices_file::Listed;
 use super::document::MAX_SECRET;
 use super::{Claims, Config, Error, Names, Pattern, Target, devices_file, email};
-use crate::config::values::Secret;
 use crate::net::ip::Listen;
 use crate::system::files;
-use crate::text;
 
 const MAX_NAME: usize = 64;
 const MAX_TOKEN: usize = 1024;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use burstline_core::partition::Share;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use tokio::sync::oneshot;
 
@@ -14,10 +16,8 @@ use crate::ingest::{Intake, Machine};
 use crate::log::Log;
 use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Input, SteppedOutbox};
-use crate::partition::Share;
 use crate::sink::SteppedSinks;
 use crate::storage::{Recorder, Retention};
-use crate::time::Time;
 
 /// An MT connection.
 pub enum Call {

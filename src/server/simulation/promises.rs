@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::ensure;
+use burstline_core::event::Id;
+use burstline_core::time::Time;
 use burstline_directip::{Imei, MoHeader};
 use burstline_loadtest::gateway::{self, EventKind};
 use serde::Deserialize;
 
-use crate::event::Id;
 use crate::index::Index;
 use crate::log::Position;
 use crate::mt::{Message, State};
-use crate::time::Time;
 
 #[derive(Deserialize)]
 struct Event {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
+use burstline_core::event::{Id, MtRequest};
+use burstline_core::time::Time;
 use burstline_directip::{Imei, MoConfirmation, MtConfirmation, MtStatus, SessionStatus};
 use burstline_loadtest::gateway::{self, MtFault, Network, NetworkConfig, Trigger};
 use rand::rngs::StdRng;
@@ -16,12 +18,10 @@ use tokio::sync::oneshot::{self};
 use super::node::{Call, Node};
 use super::promises::Witness;
 use crate::config::{Config, Document};
-use crate::event::{Id, MtRequest};
 use crate::ingest::{Action, Now};
 use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Answer, Input};
 use crate::mt::{Message, Order, Origin, Refusal};
-use crate::time::Time;
 use crate::{data_dir, log};
 
 const DEVICES: u64 = 4;

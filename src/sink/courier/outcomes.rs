@@ -12,13 +12,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_core::text::{describe, plural};
+
 use super::{Courier, Done};
 use crate::event_log::Stopping;
 use crate::sink::dead_letter;
 use crate::sink::endpoint::{Endpoint, Failure};
 use crate::sink::feed::Outgoing;
 use crate::sink::window::Request;
-use crate::text::{describe, plural};
 
 /// No `Retry-After` holds a sink for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);

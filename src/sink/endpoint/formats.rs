@@ -1,12 +1,12 @@
 //! The bodies of a webhook. The vendors' formats leave out what an event does not know.
 
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::Deserialize;
 use serde_json::json;
 
 use crate::config::{WebhookFormat, WebhookSink};
 use crate::sink::feed::Outgoing;
-use crate::time::Time;
 
 const JSON: &str = "application/json";
 const FORM: &str = "application/x-www-form-urlencoded";

@@ -6,6 +6,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::{anyhow, bail};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use burstline_core::event::Id;
+use burstline_core::time::Time;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Client, Method, Response, StatusCode, redirect};
 use ring::hmac;
@@ -14,9 +16,7 @@ use tracing::debug;
 
 use super::{Endpoint, Failure, Limits, formats};
 use crate::config::WebhookSink;
-use crate::event::Id;
 use crate::sink::feed::Outgoing;
-use crate::time::Time;
 use crate::tls;
 
 /// An answer is read this far, so that its connection can be used again.
