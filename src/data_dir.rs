@@ -12,8 +12,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+use burstline_log::{Directory, Log, Position, Writer};
 
-use crate::log::{Directory, Log, Position, Writer};
 use crate::system::files::sync_folder_of;
 
 pub const JOURNAL: &str = "journal";

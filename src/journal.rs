@@ -8,9 +8,8 @@ use std::net::SocketAddr;
 use burstline_core::event::{Id, Source};
 use burstline_core::time::Time;
 use burstline_directip::{ByteOrder, Imei, LegacyFrame};
+use burstline_log::{Log, Position, Record, Writer};
 use serde::{Deserialize, Serialize};
-
-use crate::log::{self, Log, Position, Record, Writer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {
@@ -71,7 +70,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn parse(record: Record, journal: &Log) -> Result<Self, log::Error> {
+    pub fn parse(record: Record, journal: &Log) -> Result<Self, burstline_log::Error> {
         let (header, frame) = postcard::take_from_bytes(&record.body)
             .map_err(|_| journal.unreadable(record.position))?;
         Ok(Self { position: record.position, header, frame: record.body.slice_ref(frame) })
@@ -79,7 +78,10 @@ impl Entry {
 }
 
 /// The reader's next entry, if it lies before `limit`.
-pub fn read_before(reader: &mut log::Reader, limit: Position) -> Result<Option<Entry>, log::Error> {
+pub fn read_before(
+    reader: &mut burstline_log::Reader,
+    limit: Position,
+) -> Result<Option<Entry>, burstline_log::Error> {
     reader.read_before(limit)?.map(|record| Entry::parse(record, reader.log())).transpose()
 }
 
@@ -96,8 +98,8 @@ pub trait Store: Send {
     fn has_pending(&self) -> bool;
 
     /// Returns once all that was appended is durable, and says how much of it was there already.
-    /// After [`log::Error::Unavailable`] it is still pending.
-    fn commit(&mut self) -> Result<u64, log::Error>;
+    /// After [`burstline_log::Error::Unavailable`] it is still pending.
+    fn commit(&mut self) -> Result<u64, burstline_log::Error>;
 }
 
 impl Store for Writer {
@@ -109,7 +111,7 @@ impl Store for Writer {
         self.pending_bytes() > 0
     }
 
-    fn commit(&mut self) -> Result<u64, log::Error> {
+    fn commit(&mut self) -> Result<u64, burstline_log::Error> {
         Writer::commit(self).map(|()| 0)
     }
 }

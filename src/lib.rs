@@ -20,7 +20,6 @@ mod import;
 mod index;
 mod ingest;
 mod journal;
-mod log;
 mod mail_server;
 mod mailbox;
 mod mt;
@@ -41,8 +40,8 @@ mod tls;
 pub mod measured {
     pub use burstline_core::event::{Event, Id, Source};
     pub use burstline_core::time::Time;
+    pub use burstline_log::{Directory, Log, Position};
 
     pub use crate::config::{Customer, PluginSource};
-    pub use crate::log::{Directory, Log, Position};
     pub use crate::plugin::{Instance, Mode, Runtime};
 }

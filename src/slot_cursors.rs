@@ -2,9 +2,8 @@
 
 use burstline_core::partition::{SLOTS, Share, slot};
 use burstline_directip::Imei;
+use burstline_log::Position;
 use serde::{Deserialize, Serialize};
-
-use crate::log::Position;
 
 /// For each slot, how far some follower has come in a log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

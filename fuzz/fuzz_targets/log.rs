@@ -3,16 +3,12 @@
 
 #![no_main]
 
-#[expect(dead_code, unused_imports, reason = "the server uses the rest")]
-#[path = "../../src/log/mod.rs"]
-mod log;
-
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use log::salvage::Survey;
-use log::{Directory, Log, Position};
+use burstline_log::salvage::Survey;
+use burstline_log::{Directory, Log, Position};
 
 const SEGMENT_SIZE: usize = 16 << 10;
 

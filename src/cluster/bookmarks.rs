@@ -4,13 +4,13 @@
 
 use std::collections::BTreeMap;
 
+use burstline_log::Position;
 use futures_util::future::try_join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Cluster;
 use super::stream::Stream;
-use crate::log::Position;
 use crate::slot_cursors::Frontier;
 
 type Cursors = BTreeMap<String, Position>;

@@ -8,13 +8,13 @@ use std::path::Path;
 
 use anyhow::Context;
 use async_nats::jetstream::object_store::{ObjectInfo, ObjectStore};
+use burstline_log::Position;
 use futures_util::TryStreamExt;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::{Cluster, TIMEOUT, bookmarks, layout};
-use crate::log::Position;
 
 const KEY: &str = "checkpoint";
 

@@ -12,6 +12,7 @@ use anyhow::Context;
 use async_nats::jetstream::message::PublishMessage;
 use burstline_core::event::Id;
 use burstline_core::partition::Share;
+use burstline_log::{Error, Position};
 use futures_util::future::try_join_all;
 use tokio::time::{sleep, timeout};
 
@@ -19,7 +20,6 @@ use super::records::Payload;
 use super::stream::{PublishError, Stream};
 use super::{Cluster, StreamLog, TIMEOUT};
 use crate::event_log::Appender;
-use crate::log::{Error, Position};
 
 /// Outlasts the election of a new leader. After it the owner starts again from the log.
 const PATIENCE: Duration = Duration::from_secs(12);

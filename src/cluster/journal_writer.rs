@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use async_nats::jetstream::message::PublishMessage;
 use burstline_directip::Imei;
+use burstline_log::Error;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use tokio::time::sleep;
@@ -16,7 +17,6 @@ use super::records::Payload;
 use super::stream::{PublishError, Stream};
 use super::{Cluster, TIMEOUT};
 use crate::journal::{self, Header, Store};
-use crate::log::Error;
 
 /// Before asking again about a frame that another node is storing at the same moment.
 const RETRY: Duration = Duration::from_millis(2);

@@ -1,4 +1,4 @@
-//! A stream as a [`Log`](crate::log::Log): the readers' side.
+//! A stream as a [`Log`](burstline_log::Log): the readers' side.
 //!
 //! One task keeps the newest messages in memory. A reader that is behind fetches for itself, and
 //! waits for as long as NATS is away: there is nothing else that it could do meanwhile.
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::Context;
 use async_nats::jetstream::stream::Info;
 use burstline_core::time::Time;
+use burstline_log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
 use crossbeam_channel::Receiver;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
@@ -18,7 +19,6 @@ use tokio::time::{sleep, timeout};
 
 use super::stream::{Fetched, Stream};
 use super::{layout, records};
-use crate::log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
 use crate::system::stage;
 
 const RECENT_BYTES: usize = 16 << 20;

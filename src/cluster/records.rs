@@ -7,9 +7,8 @@
 //! Numbers are little-endian. The sequence number and the offset make the record's position.
 //! JetStream keeps the checksums.
 
+use burstline_log::{Position, Record};
 use bytes::{Buf, Bytes};
-
-use crate::log::{Position, Record};
 
 pub const VERSION: u8 = 1;
 

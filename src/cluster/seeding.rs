@@ -6,6 +6,7 @@
 
 use anyhow::ensure;
 use async_nats::jetstream::message::PublishMessage;
+use burstline_log::Log;
 use futures_util::TryStreamExt;
 
 use super::journal_writer::message_id;
@@ -15,7 +16,6 @@ use super::stream::Stream;
 use super::{Cluster, Nats};
 use crate::config;
 use crate::journal::Header;
-use crate::log::Log;
 
 const PIPELINE: usize = 256;
 const PIPELINE_BYTES: usize = 4 << 20;

@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use burstline_directip::Imei;
+use burstline_log::Position;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Pattern};
-use crate::log::Position;
 
 /// The stored form of the history. It also lists the present claims, so that a start can tell
 /// what was changed while the server was stopped.

@@ -30,6 +30,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::partition;
 use burstline_directip::Imei;
+use burstline_log::{Log, Position};
 pub use claim_history::{ClaimHistory, SavedClaims};
 pub use command::{Command, EncodeResult, Encoder};
 use crossbeam_channel::{Receiver, Sender, select};
@@ -48,7 +49,6 @@ use worker::{Job, Worker};
 use crate::event_log::Submitter;
 use crate::index::Progress;
 use crate::journal::{self, Entry};
-use crate::log::{self, Log, Position};
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
@@ -225,7 +225,10 @@ impl Decode {
 }
 
 /// One round of entries, shared out among the workers.
-fn deal(shared: &Shared, reader: &mut log::Reader) -> Result<Vec<Vec<Entry>>, log::Error> {
+fn deal(
+    shared: &Shared,
+    reader: &mut burstline_log::Reader,
+) -> Result<Vec<Vec<Entry>>, burstline_log::Error> {
     let (limit, mut shares) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
     for _ in 0..ROUND_ENTRIES {
         let Some(entry) = journal::read_before(reader, limit)? else { break };
@@ -240,7 +243,7 @@ fn dispatch(
     shared: &Shared,
     queues: &[Sender<Job>],
     stop: &Receiver<()>,
-) -> Result<(), log::Error> {
+) -> Result<(), burstline_log::Error> {
     let grown = shared.journal.subscribe();
     let mut reader = shared.journal.reader(shared.resumed.floor);
     loop {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use burstline_core::event::{Id, ImeiText, Kind};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::{Log, Reader};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
@@ -19,7 +20,6 @@ use super::decoder::{Decoder, Outcome, Owner};
 use crate::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
 use crate::index::Index;
 use crate::journal;
-use crate::log::{Log, Reader};
 use crate::plugin::Mode;
 
 const INSTANCES: usize = 256;

@@ -10,13 +10,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use burstline_log::{Position, Reader};
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
 use super::{Command, Roster, Shared, worker_of};
 use crate::event_log::Marks;
 use crate::journal::Entry;
-use crate::log::{self, Position, Reader};
 use crate::plugin::Mode;
 use crate::system::stage;
 use crate::system::stage::Stage;
@@ -74,7 +74,7 @@ impl Pool {
     }
 }
 
-fn work(shared: &Shared) -> Result<(), log::Error> {
+fn work(shared: &Shared) -> Result<(), burstline_log::Error> {
     stage::yield_to_others();
     let pool = &shared.side_lanes;
     while let Some(lane) = pool.next() {
@@ -189,7 +189,7 @@ impl SideLane {
     }
 
     /// Does a command and an entry. Says whether there is more.
-    fn step(&self, shared: &Shared) -> Result<bool, log::Error> {
+    fn step(&self, shared: &Shared) -> Result<bool, burstline_log::Error> {
         let ((decoder, reader), roster) = (&mut *self.tools.lock(), &*shared.roster);
         let (command, entries) = {
             let mut work = self.work.lock();
@@ -242,7 +242,7 @@ impl SideLane {
         reader: &mut Reader,
         cursor: Position,
         last: Position,
-    ) -> Result<Entry, log::Error> {
+    ) -> Result<Entry, burstline_log::Error> {
         reader.seek(cursor);
         loop {
             let entry = Entry::parse(reader.read_at(reader.position())?, &shared.journal)?;

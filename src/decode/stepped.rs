@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use burstline_log::{Log, Reader};
+
 use super::worker::{Job, Worker};
 use super::{Customers, Roster, Shared, deal};
 use crate::event_log::Submitter;
 use crate::index::Progress;
-use crate::log::{self, Log, Reader};
 
 pub struct SteppedDecode {
     shared: Arc<Shared>,
@@ -25,7 +26,7 @@ impl SteppedDecode {
         Self { workers: workers.collect(), shared, reader }
     }
 
-    pub fn dispatch(&mut self) -> Result<(), log::Error> {
+    pub fn dispatch(&mut self) -> Result<(), burstline_log::Error> {
         if self.reader.position() < self.shared.journal.end() {
             let shares = deal(&self.shared, &mut self.reader)?;
             let end = self.reader.position();

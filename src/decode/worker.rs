@@ -4,6 +4,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_log::Position;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use foldhash::HashMap;
 
@@ -13,7 +14,6 @@ use super::side_lane::{LaneKey, SideLane};
 use super::{Command, Floor, Shared};
 use crate::event_log::{Draft, Marks};
 use crate::journal::Entry;
-use crate::log::Position;
 use crate::plugin::Mode;
 use crate::system::stage::thread_time;
 

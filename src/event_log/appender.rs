@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use burstline_core::partition::Share;
-
-use crate::log::{self, Position, Writer};
+use burstline_log::{Position, Writer};
 
 /// It has a lane for each set of devices. A commit stores each lane's records whole or not at all.
 pub trait Appender: Send {
@@ -19,7 +18,7 @@ pub trait Appender: Send {
     fn pending_bytes(&self) -> usize;
 
     /// Returns once all is durable, and readers see it. After an error it takes no more.
-    fn commit(&mut self) -> Result<(), log::Error>;
+    fn commit(&mut self) -> Result<(), burstline_log::Error>;
 
     /// How long to gather records before the next commit, unless its batch fills sooner.
     fn rest(&self) -> Duration {
@@ -47,7 +46,7 @@ impl Appender for Writer {
         Writer::pending_bytes(self)
     }
 
-    fn commit(&mut self) -> Result<(), log::Error> {
+    fn commit(&mut self) -> Result<(), burstline_log::Error> {
         Writer::commit(self)
     }
 

@@ -10,12 +10,12 @@ use std::time::Instant;
 
 use burstline_core::partition::Share;
 use burstline_directip::Imei;
+use burstline_log::Position;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Appender, Entry};
-use crate::log::{self, Position};
 use crate::system::stage::Stage;
 
 const QUEUE: usize = 64;
@@ -115,7 +115,7 @@ impl Committer {
         let (batch, failure) = (Batch::new(appender, latest), committer.failure.clone());
         Stage::spawn("event-log", move || {
             match batch.run(&queue) {
-                Err(log::Error::Unavailable(why)) => _ = failure.set(why),
+                Err(burstline_log::Error::Unavailable(why)) => _ = failure.set(why),
                 outcome => outcome?,
             }
             // So that nobody waits for a callback that lies in the queue.
@@ -151,17 +151,17 @@ pub struct SteppedCommitter {
 
 #[cfg(test)]
 impl SteppedCommitter {
-    pub fn new(writer: log::Writer, latest: HashMap<Imei, Position>) -> Self {
+    pub fn new(writer: burstline_log::Writer, latest: HashMap<Imei, Position>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
         Self { submitter: Submitter(sender), queue, batch: Batch::new(Box::new(writer), latest) }
     }
 
-    pub fn step(&mut self) -> Result<(), log::Error> {
+    pub fn step(&mut self) -> Result<(), burstline_log::Error> {
         self.batch.take(self.queue.try_iter()).map(drop)
     }
 
     /// Steps if a sender might soon have to wait.
-    pub fn keep_up(&mut self) -> Result<(), log::Error> {
+    pub fn keep_up(&mut self) -> Result<(), burstline_log::Error> {
         if self.queue.len() > QUEUE / 2 { self.step() } else { Ok(()) }
     }
 }
@@ -198,7 +198,7 @@ impl Batch {
         }
     }
 
-    fn run(mut self, queue: &Receiver<Submission>) -> Result<(), log::Error> {
+    fn run(mut self, queue: &Receiver<Submission>) -> Result<(), burstline_log::Error> {
         loop {
             let rested_at = Instant::now() + self.appender.rest();
             let Ok(first) = queue.recv() else { return Ok(()) };
@@ -212,7 +212,10 @@ impl Batch {
     }
 
     /// Commits one batch of `submissions`. Says whether to go on.
-    fn take(&mut self, submissions: impl Iterator<Item = Submission>) -> Result<bool, log::Error> {
+    fn take(
+        &mut self,
+        submissions: impl Iterator<Item = Submission>,
+    ) -> Result<bool, burstline_log::Error> {
         for submission in submissions {
             let Submission::Drafts { drafts, marks, on_sync } = submission else {
                 return self.commit().map(|()| false);
@@ -238,13 +241,13 @@ impl Batch {
     }
 
     /// What concerns no device goes in the first lane.
-    fn lane_of(&self, draft: &Draft) -> Result<usize, log::Error> {
+    fn lane_of(&self, draft: &Draft) -> Result<usize, burstline_log::Error> {
         let found = self
             .lanes
             .iter()
             .position(|lane| draft.device.is_none() || lane.share.has(draft.device));
         found.ok_or_else(|| {
-            log::Error::Unavailable("a record is for another node's partition".into())
+            burstline_log::Error::Unavailable("a record is for another node's partition".into())
         })
     }
 
@@ -284,7 +287,7 @@ impl Batch {
         self.lanes[index].takes_marks = false;
     }
 
-    fn commit(&mut self) -> Result<(), log::Error> {
+    fn commit(&mut self) -> Result<(), burstline_log::Error> {
         (0..self.lanes.len()).for_each(|lane| self.append_marks(lane));
         self.appender.commit()?;
         for (imei, lane) in self.unsettled.drain(..) {

@@ -15,12 +15,11 @@ use burstline_core::event::{Event, Id, Kind, MtRequest, Source};
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, SessionStatus};
+use burstline_log::{Log, Position, Record};
 #[cfg(test)]
 pub use committer::SteppedCommitter;
 pub use committer::{Committer, Draft, Marks, Stopping, Submitter};
 use serde::{Deserialize, Serialize};
-
-use crate::log::{self, Log, Position, Record};
 
 /// A fix that is dated more than this after its session is taken to be garbled.
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
@@ -240,7 +239,7 @@ pub struct Stored<'a> {
 }
 
 impl<'a> Stored<'a> {
-    pub fn parse(record: &'a Record, log: &Log) -> Result<Self, log::Error> {
+    pub fn parse(record: &'a Record, log: &Log) -> Result<Self, burstline_log::Error> {
         let ((previous, entry), json): ((Option<Position>, _), _) =
             postcard::take_from_bytes(&record.body).map_err(|_| log.unreadable(record.position))?;
         Ok(Self { previous: previous.map(|link| link.beside(record.position)), entry, json })

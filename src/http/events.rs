@@ -14,6 +14,7 @@ use axum::response::IntoResponse;
 use burstline_core::event::{Event, ImeiText, Kind};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::{Position, Reader};
 use futures_util::stream;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -24,7 +25,6 @@ use super::extract::{Query, check_span};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::index::EventFilter;
-use crate::log::{Position, Reader};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const HEARTBEAT: Duration = Duration::from_secs(15);

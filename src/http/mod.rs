@@ -28,6 +28,7 @@ use std::sync::Arc;
 use auth::{Caller, Tokens};
 use burstline_core::time::Time;
 use burstline_core::values::Secret;
+use burstline_log::Log;
 pub use cluster::Node;
 use extract::check_name;
 pub use import::{Batch, Receipt};
@@ -40,7 +41,6 @@ use tokio::sync::Semaphore;
 use crate::config::Scope;
 use crate::decode::Roster;
 use crate::index::Index;
-use crate::log::Log;
 use crate::owners::{KeyLocks, Owners};
 use crate::telemetry::metrics::Metrics;
 

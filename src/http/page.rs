@@ -2,13 +2,13 @@
 
 use std::fmt;
 
+use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{ObjectBuilder, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::Problem;
-use crate::log::Position;
 
 #[derive(Serialize, ToSchema)]
 pub struct Page<T> {

@@ -8,10 +8,10 @@ use std::time::Instant;
 
 use anyhow::Context;
 use burstline_core::event::Id;
+use burstline_log::{Log, Position, Reader};
 use rusqlite::Connection;
 
 use crate::journal::{self, Kind};
-use crate::log::{Log, Position, Reader};
 
 pub struct Journalled {
     reader: Reader,

@@ -17,6 +17,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use burstline_core::event::Id;
+use burstline_log::Log;
 pub use folders::walk;
 use foldhash::HashSet;
 pub use item::{Flaw, Item, Outcome};
@@ -28,7 +29,6 @@ use crate::event_log::{Draft, Entry};
 use crate::index::Index;
 use crate::ingest::{Closed, Door};
 use crate::journal::Header;
-use crate::log::Log;
 use crate::owners::Owners;
 
 /// How long one batch may wait for its turn.

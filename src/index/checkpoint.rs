@@ -12,10 +12,10 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::Context;
+use burstline_log::Position;
 use rusqlite::Connection;
 
 use crate::checked_file::{copy, damaged};
-use crate::log::Position;
 use crate::system::files::sync_folder_of;
 
 const TRAILER: u64 = 12;

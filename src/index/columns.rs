@@ -4,7 +4,6 @@ use burstline_directip::Imei;
 use rusqlite::ToSql;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 
-use crate::log::Position;
 use crate::slot_cursors::Frontier;
 
 /// An IMEI as a column. Rejected frames count as one device, -1.
@@ -25,18 +24,6 @@ impl ToSql for Device {
 impl FromSql for Device {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         Ok(Self(Imei::from_u64(value.as_i64()? as u64)))
-    }
-}
-
-impl ToSql for Position {
-    fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
-        self.to_i64().to_sql(column)
-    }
-}
-
-impl FromSql for Position {
-    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-        value.as_i64().map(Self::from_i64)
     }
 }
 

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use burstline_log::{Log, Position};
 use parking_lot::Mutex;
 use rusqlite::Connection;
 
 use super::view::View;
 use super::{Index, checkpoint};
-use crate::log::{Log, Position};
 
 const VERSION: i32 = 2;
 const SCHEMA: &str = include_str!("schema.sql");

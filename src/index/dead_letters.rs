@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use burstline_core::event::Id;
+use burstline_log::{Position, Record};
 use rusqlite::ToSql;
 
 use super::Index;
-use crate::log::{Position, Record};
 
 /// What is absent does not narrow the choice. The bounds are values that a page gave.
 #[derive(Clone, Debug, Default)]

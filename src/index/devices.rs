@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::Position;
 use foldhash::{HashMap, HashSet};
 use rusqlite::{Connection, params};
 use serde::Serialize;
@@ -13,7 +14,6 @@ use super::columns::Device;
 use super::{Index, replayed};
 use crate::devices::Summary;
 use crate::event_log::{Contact, Envelope};
-use crate::log::Position;
 
 pub struct Row {
     pub latest: Position,

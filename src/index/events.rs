@@ -8,12 +8,12 @@ use std::time::Duration;
 use burstline_core::event::Kind;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::{Position, Reader, Record};
 use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::Index;
 use crate::event_log::{Entry, Envelope, Stored};
-use crate::log::{Position, Reader, Record};
 
 const STRETCH_EVENTS: u32 = 512;
 

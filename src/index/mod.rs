@@ -24,6 +24,7 @@ use anyhow::Context;
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::{Log, Position, Record};
 pub use checkpoint::verify as verify_checkpoint;
 use columns::Device;
 use crossbeam_channel::{RecvTimeoutError, Sender, select};
@@ -39,7 +40,6 @@ use rusqlite::OptionalExtension;
 use view::View;
 
 use crate::event_log::StateChange;
-use crate::log::{self, Log, Position, Record};
 use crate::system::stage::Stage;
 
 /// Short enough that the index reads the log from memory.
@@ -240,7 +240,7 @@ impl Index {
 /// Nothing is lost while the index is behind, so only a damaged log stops the server.
 fn tolerate(outcome: anyhow::Result<()>) -> anyhow::Result<()> {
     match outcome {
-        Err(error) if !error.is::<log::Error>() => {
+        Err(error) if !error.is::<burstline_log::Error>() => {
             tracing::warn!(
                 "the index is behind: {error:#}; if the disk has room, delete index.db and restart"
             );

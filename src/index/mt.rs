@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use burstline_core::event::Id;
 use burstline_core::partition::Share;
 use burstline_directip::Imei;
+use burstline_log::{Position, Record};
 use rusqlite::{Params, ToSql};
 
 use super::Index;
 use super::columns::Device;
-use crate::log::{Position, Record};
 use crate::slot_cursors::Frontier;
 
 /// What is absent does not narrow the choice.

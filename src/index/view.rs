@@ -1,6 +1,7 @@
 //! Folding the event log into the tables.
 
 use burstline_directip::Imei;
+use burstline_log::{Log, Position};
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::columns::Device;
@@ -8,7 +9,6 @@ use super::devices::Devices;
 use super::events::Stretch;
 use super::imported;
 use crate::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
-use crate::log::{Log, Position};
 use crate::slot_cursors::Frontier;
 
 /// Bounds memory and the write-ahead log during a long catch-up.

@@ -12,7 +12,6 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Intake;
 use crate::journal::Header;
-use crate::log;
 use crate::system::stage;
 use crate::telemetry::metrics::Metrics;
 
@@ -54,7 +53,7 @@ impl Door {
             }
             match intake.commit() {
                 Ok(_) => {}
-                Err(log::Error::Unavailable(_)) => return Err(Closed),
+                Err(burstline_log::Error::Unavailable(_)) => return Err(Closed),
                 // After a failed sync the journal takes nothing more, from any source.
                 Err(error) => stage::fail(&error.into()),
             }

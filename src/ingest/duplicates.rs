@@ -3,10 +3,10 @@
 use std::mem;
 
 use burstline_core::event::Id;
+use burstline_log::{Log, Position};
 use foldhash::HashSet;
 
 use crate::journal::{self, Kind, Rejection};
-use crate::log::{self, Log, Position};
 
 /// The gateway repeats a refused frame within seconds, so few need remembering.
 const MALFORMED_WINDOW: usize = 10_000;
@@ -55,7 +55,7 @@ impl Duplicates {
     }
 
     /// Reads the journal backwards, a segment at a time, until the window is full.
-    pub fn recall(journal: &Log, size: usize) -> Result<Self, log::Error> {
+    pub fn recall(journal: &Log, size: usize) -> Result<Self, burstline_log::Error> {
         let mut seen = Self::new(size);
         for segment in (journal.start().segment()..=journal.end().segment()).rev() {
             let mut reader = journal.reader(Position::start_of(segment));

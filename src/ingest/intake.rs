@@ -8,12 +8,12 @@ use burstline_core::event::Id;
 use burstline_core::rate::Rate;
 use burstline_core::time::Time;
 use burstline_directip::MoConfirmation;
+use burstline_log::Writer;
 use parking_lot::Mutex;
 
 use super::dialect::Dialect;
 use super::duplicates::{Duplicates, fingerprint};
 use crate::journal::{Header, Kind, Rejection, Store};
-use crate::log::{self, Writer};
 use crate::telemetry::metrics::Metrics;
 
 /// How much of an incomplete frame is kept: enough for the longest that a gateway sends.
@@ -58,7 +58,7 @@ impl Intake {
         journal: Writer,
         window: usize,
         metrics: Arc<Metrics>,
-    ) -> Result<Arc<Mutex<Self>>, log::Error> {
+    ) -> Result<Arc<Mutex<Self>>, burstline_log::Error> {
         let seen = Duplicates::recall(journal.log(), window)?;
         Ok(Self::new(Box::new(journal), seen, metrics))
     }
@@ -151,7 +151,7 @@ impl Intake {
     }
 
     /// Returns when it was done.
-    pub fn commit(&mut self) -> Result<Instant, log::Error> {
+    pub fn commit(&mut self) -> Result<Instant, burstline_log::Error> {
         let (started, has_news) = (Instant::now(), self.journal.has_pending());
         let outcome = self.journal.commit();
         if has_news {

@@ -23,7 +23,6 @@ use super::intake::{Intake, Now, Peer};
 use super::proxy;
 use crate::config::Mo;
 use crate::journal::Rejection;
-use crate::log;
 use crate::telemetry::metrics::Metrics;
 
 /// Connections beyond the cap that may be open while those that make room are closing.
@@ -204,10 +203,10 @@ impl<S> Machine<S> {
     }
 
     /// Syncs the journal, then adds to `actions` what follows for each connection that waited.
-    pub fn commit(&mut self, actions: &mut Vec<(Key, Action)>) -> Result<(), log::Error> {
+    pub fn commit(&mut self, actions: &mut Vec<(Key, Action)>) -> Result<(), burstline_log::Error> {
         let done = match self.intake.lock().commit() {
             // With no confirmation, the gateway tries again.
-            Err(log::Error::Unavailable(_)) => {
+            Err(burstline_log::Error::Unavailable(_)) => {
                 actions.extend(self.storing.drain(..).map(|(key, ..)| (key, Action::Close(None))));
                 return Ok(());
             }

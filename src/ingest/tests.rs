@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use burstline_directip::{MoConfirmation, MoHeader, MoMessage, SessionStatus};
+use burstline_log::memory::MemoryDisk;
+use burstline_log::{Log, Position};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -10,8 +12,6 @@ use super::intake::Now;
 use super::machine::{Action, Key, Reply};
 use super::*;
 use crate::journal::{self, Kind, Rejection};
-use crate::log::memory::MemoryDisk;
-use crate::log::{Log, Position};
 
 struct Rig {
     machine: Machine<u32>,
@@ -36,7 +36,7 @@ impl Rig {
         self.machine.received(key, bytes, self.now)
     }
 
-    fn commit(&mut self) -> Result<Vec<MoConfirmation>, crate::log::Error> {
+    fn commit(&mut self) -> Result<Vec<MoConfirmation>, burstline_log::Error> {
         let mut actions = Vec::new();
         self.machine.commit(&mut actions)?;
         let confirmations = actions.into_iter().map(|(key, action)| {

@@ -8,6 +8,7 @@ use burstline_core::rate::Rate;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, MtConfirmation};
 use burstline_loadtest::net::{self, Client, Connection, Expect};
+use burstline_log::Position;
 use tokio::net::lookup_host;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
@@ -24,7 +25,6 @@ use super::smtp::Submission;
 use crate::config::{self, Config, Transport};
 use crate::email::Disposition;
 use crate::event_log::{Draft, Marks, Submitter};
-use crate::log::Position;
 
 const INPUTS_A_TURN: usize = 256;
 

@@ -6,13 +6,13 @@ use anyhow::bail;
 use burstline_core::event::{Event, Id, Kind, Source};
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
+use burstline_log::{Log, Record};
 
 use super::message::Message;
 use super::outbox::{Change, HOUR, Outbox};
 use crate::config::{Config, Transport};
 use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
 use crate::index::{Index, MtFilter};
-use crate::log::{Log, Record};
 
 /// How many messages are read at once.
 const PAGE: usize = 1000;

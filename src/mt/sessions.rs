@@ -2,6 +2,7 @@
 
 use burstline_core::event::Id;
 use burstline_directip::{Imei, SessionStatus};
+use burstline_log::{Log, Position, Reader};
 use crossbeam_channel::{Receiver, select};
 use tokio::sync::mpsc;
 
@@ -9,7 +10,6 @@ use super::driver::Input;
 use super::message::Origin;
 use super::order::Order;
 use crate::event_log::{Contact, Entry, Envelope, Stored};
-use crate::log::{self, Log, Position, Reader};
 use crate::slot_cursors::Frontier;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
@@ -35,7 +35,7 @@ impl Sessions {
     }
 
     /// Reads to the log's present end.
-    pub fn read(&mut self, mut tell: impl FnMut(News)) -> Result<(), log::Error> {
+    pub fn read(&mut self, mut tell: impl FnMut(News)) -> Result<(), burstline_log::Error> {
         let end = self.reader.log().end();
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.position();
@@ -69,7 +69,7 @@ pub fn follow(
     from: Frontier,
     outbox: &mpsc::Sender<Input>,
     stop: &Receiver<()>,
-) -> Result<(), log::Error> {
+) -> Result<(), burstline_log::Error> {
     let (grown, mut sessions, mut stopping) = (log.subscribe(), Sessions::new(log, from), false);
     loop {
         sessions.read(|news| _ = outbox.blocking_send(Input::Session(news)))?;

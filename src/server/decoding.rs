@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::values::Secret;
+use burstline_log::Position;
 
 use super::api;
 use super::claims::ClaimStore;
@@ -17,7 +18,6 @@ use crate::http::{Api, Current, Stages};
 use crate::import::Importer;
 use crate::index::Follower;
 use crate::ingest::Ingest;
-use crate::log::Position;
 use crate::mailbox::{Mailbox, Sorter};
 use crate::owners::Owners;
 use crate::plugin::Runtime;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use anyhow::{Context, ensure};
 use burstline_core::time::Time;
+use burstline_log::Log;
 
 use super::claims::ClaimStore;
 use super::store::{self, Store};
@@ -12,7 +13,6 @@ use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::event_log::Committer;
 use crate::journal::{self, Header, Kind};
-use crate::log::Log;
 use crate::{checked_file, storage};
 
 /// `progress` is told how many stream messages there are to store, and how many more are done.

@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use api::ApiServer;
+use burstline_log::Log;
 use decoding::{Decoding, Loaded, Plugins};
 pub use join::join;
 use pipeline::{Ground, Outlet};
@@ -31,7 +32,6 @@ use crate::config::{self, Config, Role};
 use crate::data_dir::{self, DataDir};
 use crate::http::{Node, ReloadSender, Service};
 use crate::ingest::{Ingest, Intake};
-use crate::log::Log;
 use crate::owners::Owners;
 use crate::storage::{self, Doorkeeper, Need, Seal};
 use crate::telemetry::metrics::{Metrics, MoCounters};

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
+use burstline_log::Log;
 use tokio::runtime::Handle;
 
 use crate::cluster::Cluster;
@@ -19,7 +20,6 @@ use crate::decode::{Customers, Decode, Roster, States};
 use crate::event_log::{Appender, Committer};
 use crate::index::{Index, Progress};
 use crate::journal;
-use crate::log::Log;
 use crate::mt::Dispatcher;
 use crate::owners::{Duty, KeyLocks};
 use crate::sink::{Bookmarks, Sinks};

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use burstline_core::partition::Share;
+use burstline_log::{Backend, Log, Position, Writer};
 
 use crate::cluster::{Cluster, StreamLog};
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::index::{Database, Index};
-use crate::log::{Backend, Log, Position, Writer};
 use crate::sink::Bookmarks;
 use crate::storage::Seal;
 use crate::system::files;

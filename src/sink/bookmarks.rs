@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use burstline_core::event::Id;
+use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 
 use super::audience::Audience;
 use crate::checked_file;
 use crate::cluster::SharedCursors;
-use crate::log::Position;
 use crate::slot_cursors::Frontier;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

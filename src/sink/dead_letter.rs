@@ -6,6 +6,7 @@
 
 use burstline_core::event::Id;
 use burstline_core::time::Time;
+use burstline_log::{Log, Record};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
@@ -15,7 +16,6 @@ use super::blocking;
 use super::feed::{Feed, Outgoing};
 use crate::config::Config;
 use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
-use crate::log::{self, Log, Record};
 
 /// As the API shows it.
 #[derive(Debug, Serialize, ToSchema)]
@@ -55,7 +55,11 @@ pub(super) fn draft(feed: &Feed, event: &Outgoing, reason: &str) -> Draft {
 }
 
 /// What sends the dead letter in `record` again. `None` if its customer does not list its sink.
-pub fn resend(record: &Record, log: &Log, config: &Config) -> Result<Option<Draft>, log::Error> {
+pub fn resend(
+    record: &Record,
+    log: &Log,
+    config: &Config,
+) -> Result<Option<Draft>, burstline_log::Error> {
     let (letter, json) = letter_in(record, log)?;
     let customer = config.customers.get(letter.customer);
     let is_listed = customer.is_some_and(|it| it.sinks.iter().any(|sink| sink == letter.sink));
@@ -72,7 +76,10 @@ pub(super) async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(),
     wait.await.map_err(|_| Stopping)
 }
 
-fn letter_in<'a>(record: &'a Record, log: &Log) -> Result<(Letter<'a>, &'a [u8]), log::Error> {
+fn letter_in<'a>(
+    record: &'a Record,
+    log: &Log,
+) -> Result<(Letter<'a>, &'a [u8]), burstline_log::Error> {
     match Stored::parse(record, log)? {
         Stored { entry: Entry::DeadLetter(letter), json, .. } => Ok((letter, json)),
         _ => Err(log.unreadable(record.position)),

@@ -6,6 +6,7 @@ use std::time::Instant;
 use burstline_core::event::{Id, Kind};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::{Position, Reader, Record};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio::time::sleep_until;
@@ -17,7 +18,6 @@ use super::monitor::Health;
 use super::post::{self, Inbox, Post};
 use super::stuck::StuckEvents;
 use crate::event_log::{Entry, Envelope, Letter, Stored};
-use crate::log::{self, Position, Reader, Record};
 use crate::slot_cursors::Frontier;
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -151,7 +151,7 @@ impl Feed {
 
     /// The next events, which may be none although the feed has moved; `None` if it has caught up
     /// with the router.
-    pub async fn next(&mut self) -> Result<Option<Vec<Outgoing>>, log::Error> {
+    pub async fn next(&mut self) -> Result<Option<Vec<Outgoing>>, burstline_log::Error> {
         let (positions, end) = {
             let table = &mut *self.post.table.lock();
             let Some(inbox) = table.inboxes.get_mut(&self.name) else { return Ok(None) };
@@ -184,7 +184,10 @@ impl Feed {
 
     /// Events that it has handed out before, apart from those that retention has deleted since.
     /// `positions` are in order.
-    pub async fn read_again(&self, positions: &[Position]) -> Result<Vec<Outgoing>, log::Error> {
+    pub async fn read_again(
+        &self,
+        positions: &[Position],
+    ) -> Result<Vec<Outgoing>, burstline_log::Error> {
         let Some(first) = positions.first() else { return Ok(Vec::new()) };
         let read = || {
             let (mut reader, mut events) = (self.post.log.reader(*first), Vec::new());
@@ -222,7 +225,7 @@ impl Feed {
         &mut self,
         positions: &[Position],
         end: Position,
-    ) -> Result<Vec<Outgoing>, log::Error> {
+    ) -> Result<Vec<Outgoing>, burstline_log::Error> {
         let (mut events, mut bytes) = (Vec::new(), 0);
         for position in positions {
             self.reader.seek(*position);
@@ -242,7 +245,7 @@ impl Feed {
         Ok(events)
     }
 
-    fn search(&mut self, end: Position) -> Result<Vec<Outgoing>, log::Error> {
+    fn search(&mut self, end: Position) -> Result<Vec<Outgoing>, burstline_log::Error> {
         let (mut events, mut bytes) = (Vec::new(), 0);
         for _ in 0..SEARCH_RECORDS {
             let Some(record) = self.reader.read_before(end)? else { break };
@@ -256,7 +259,7 @@ impl Feed {
         Ok(events)
     }
 
-    fn outgoing(&self, record: &Record) -> Result<Option<Outgoing>, log::Error> {
+    fn outgoing(&self, record: &Record) -> Result<Option<Outgoing>, burstline_log::Error> {
         let Stored { entry, json, .. } = Stored::parse(record, &self.post.log)?;
         if !post::routes(&entry).any(|route| route == self.name) {
             return Ok(None);

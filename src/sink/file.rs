@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use burstline_core::event::Id;
+use burstline_log::Position;
 use rustix::fs::Access;
 
 use super::blocking::{SYNCS, WRITES};
@@ -23,7 +24,6 @@ use super::bookmarks::{Bookmark, FileMark};
 use super::feed::{self, Feed, Outgoing};
 use super::runner::{PACE, Task, alarm};
 use crate::config;
-use crate::log::Position;
 use crate::system::files::{folder_of, sync_folder_of};
 
 const LINE_START: &[u8] = b"{\"id\":\"";

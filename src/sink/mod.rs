@@ -39,6 +39,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 pub use bookmarks::Bookmarks;
+use burstline_log::Log;
 pub use check::{check_files, probe};
 use connections::Allowance;
 use crossbeam_channel::Sender;
@@ -52,7 +53,6 @@ use tokio::runtime::Handle;
 
 use crate::config::{self, Config, Target};
 use crate::event_log::Submitter;
-use crate::log::Log;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::text;
 use burstline_core::time::Time;
+use burstline_log::Position;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
@@ -16,7 +17,6 @@ use super::post::Post;
 use super::runner::PACE;
 use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
 use crate::index::Index;
-use crate::log::Position;
 use crate::telemetry::metrics::Counter;
 
 /// A sink logs one failure and one dead letter in this time at most.

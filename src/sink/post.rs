@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use burstline_log::{Log, Position, Reader};
 use crossbeam_channel::{Receiver, select};
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -15,7 +16,6 @@ use super::feed::Feed;
 use super::monitor::Health;
 use crate::config;
 use crate::event_log::{Entry, Stored};
-use crate::log::{Log, Position, Reader};
 use crate::telemetry::metrics::Metrics;
 
 const INBOX_SIZE: usize = 8192;

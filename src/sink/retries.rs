@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use burstline_log::Position;
+
 use super::window::Request;
-use crate::log::Position;
 
 /// With this much waiting, the sink starts no new request.
 const FULL_REQUESTS: usize = 10_000;

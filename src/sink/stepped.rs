@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use burstline_log::{Log, Position, Reader};
 use futures_util::FutureExt;
 
 use super::bookmarks::Bookmark;
@@ -11,7 +12,6 @@ use super::post::Post;
 use super::window::{Request, Window};
 use super::{Bookmarks, Monitor};
 use crate::config;
-use crate::log::{Log, Position, Reader};
 
 pub struct SteppedSinks {
     post: Arc<Post>,

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use burstline_core::event::{Id, ImeiText};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::feed::Outgoing;
-use crate::log::Position;
 
 /// An event that has failed, and that holds up its device's later events.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

@@ -11,11 +11,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::Position;
 use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
 use super::feed::Outgoing;
-use crate::log::Position;
 
 /// With this much waiting, no more is taken.
 const FULL_BYTES: usize = 1 << 20;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::rate::Rate;
+use burstline_log::Log;
 use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
@@ -15,7 +16,6 @@ use super::space;
 use crate::cluster::Leases;
 use crate::config::Config;
 use crate::ingest::Ingest;
-use crate::log::{self, Log};
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
@@ -99,7 +99,7 @@ struct Watch {
 }
 
 impl Watch {
-    fn check_logs_in_place(&self) -> Result<(), log::Error> {
+    fn check_logs_in_place(&self) -> Result<(), burstline_log::Error> {
         match &self.need {
             Need::Room(logs) => logs.iter().try_for_each(|log| log.check_in_place()),
             Need::Quorum(_) => Ok(()),

@@ -10,6 +10,8 @@ use std::{fs, io};
 use anyhow::Context;
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
+use burstline_log::salvage::{Harm, Survey};
+use burstline_log::{Log, Position, Record, Writer};
 use foldhash::HashSet;
 use serde::Serialize;
 
@@ -21,8 +23,6 @@ use crate::data_dir::{self, DataDir};
 use crate::event_log::{Committer, Entry, Stored};
 use crate::index::{Database, Index, Progress};
 use crate::journal;
-use crate::log::salvage::{Harm, Survey};
-use crate::log::{Log, Position, Record, Writer};
 use crate::sink::Bookmarks;
 use crate::system::files;
 

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
+use burstline_log::{Log, Position, SegmentFile};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::space;
@@ -19,7 +20,6 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
-use crate::log::{Log, Position, SegmentFile};
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 use crate::{mt, sink};

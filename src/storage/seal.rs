@@ -6,10 +6,10 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
+use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 
 use crate::data_dir::DataDir;
-use crate::log::Position;
 use crate::system::files::sync_folder_of;
 use crate::{checked_file, data_dir};
 

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
+use burstline_log::Position;
+use burstline_log::salvage::{Flaw, Harm, Survey};
 use serde::Serialize;
 
 use super::home::Home;
@@ -11,8 +13,6 @@ use crate::checked_file::{self, Damaged};
 use crate::data_dir::{self, DataDir};
 use crate::decode::SavedClaims;
 use crate::index;
-use crate::log::Position;
-use crate::log::salvage::{Flaw, Harm, Survey};
 use crate::sink::Bookmarks;
 
 #[derive(Serialize)]

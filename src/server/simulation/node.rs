@@ -5,6 +5,8 @@ use std::sync::Arc;
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_log::Log;
+use burstline_log::memory::MemoryDisk;
 use tokio::sync::oneshot;
 
 use super::super::store::Store;
@@ -13,8 +15,6 @@ use crate::data_dir::{self, DataDir};
 use crate::decode::{Roster, States, SteppedDecode};
 use crate::event_log::{Draft, Marks, SteppedCommitter};
 use crate::ingest::{Intake, Machine};
-use crate::log::Log;
-use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Input, SteppedOutbox};
 use crate::sink::SteppedSinks;
 use crate::storage::{Recorder, Retention};

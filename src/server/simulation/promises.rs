@@ -7,10 +7,10 @@ use burstline_core::event::Id;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, MoHeader};
 use burstline_loadtest::gateway::{self, EventKind};
+use burstline_log::Position;
 use serde::Deserialize;
 
 use crate::index::Index;
-use crate::log::Position;
 use crate::mt::{Message, State};
 
 #[derive(Deserialize)]

@@ -9,6 +9,7 @@ use burstline_core::event::{Id, MtRequest};
 use burstline_core::time::Time;
 use burstline_directip::{Imei, MoConfirmation, MtConfirmation, MtStatus, SessionStatus};
 use burstline_loadtest::gateway::{self, MtFault, Network, NetworkConfig, Trigger};
+use burstline_log::memory::MemoryDisk;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
@@ -18,11 +19,10 @@ use tokio::sync::oneshot::{self};
 use super::node::{Call, Node};
 use super::promises::Witness;
 use crate::config::{Config, Document};
+use crate::data_dir;
 use crate::ingest::{Action, Now};
-use crate::log::memory::MemoryDisk;
 use crate::mt::stepped::{Answer, Input};
 use crate::mt::{Message, Order, Origin, Refusal};
-use crate::{data_dir, log};
 
 const DEVICES: u64 = 4;
 const MOVES: usize = 700;
@@ -376,7 +376,9 @@ fn gateway_time(seconds: u32) -> gateway::Time {
 /// False if a disk failed, which ends the process. Any other error is a broken promise.
 fn survives(outcome: anyhow::Result<()>) -> anyhow::Result<bool> {
     match outcome {
-        Err(error) if matches!(error.downcast_ref(), Some(log::Error::Io { .. })) => Ok(false),
+        Err(error) if matches!(error.downcast_ref(), Some(burstline_log::Error::Io { .. })) => {
+            Ok(false)
+        }
         outcome => outcome.map(|()| true),
     }
 }

@@ -12,6 +12,7 @@ mod outcomes;
 use std::sync::Arc;
 use std::time::Instant;
 
+use burstline_log::Position;
 use tokio::sync::SemaphorePermit;
 use tokio::task::{JoinSet, coop};
 
@@ -21,7 +22,6 @@ use super::retries::Retries;
 use super::runner::{PACE, Task, alarm};
 use super::window::{Request, Window};
 use crate::event_log::Stopping;
-use crate::log::Position;
 
 /// How far a sink looks past the events of devices that are in a request. One that is down holds
 /// little, and leaves its backlog on disk.

@@ -15,7 +15,7 @@ use super::{Backend, Cursor, Disk, Error, Followers, Position, SegmentFile, reco
 /// How many bytes of the newest batches stay in memory for followers that are caught up.
 const RECENT_BYTES: usize = 4 << 20;
 
-pub struct Local {
+pub(crate) struct Local {
     pub segments: Segments,
     /// The segment that the writer has open.
     pub active: Mutex<Option<Segment>>,
@@ -32,7 +32,7 @@ struct Tail {
 }
 
 impl Local {
-    pub fn open(
+    pub(crate) fn open(
         disk: Arc<dyn Disk>,
         segment_size: usize,
         seen: Position,
@@ -57,12 +57,12 @@ impl Local {
     }
 
     /// Notes that the writer is held up, and says whether that is news.
-    pub fn starts_waiting_for_room(&self) -> bool {
+    pub(crate) fn starts_waiting_for_room(&self) -> bool {
         !std::mem::replace(&mut self.tail.lock().waiting_for_room, true)
     }
 
     /// The batch in memory that holds `position`, and where it starts.
-    pub fn recent_batch(&self, position: Position) -> Option<(Position, Bytes)> {
+    pub(crate) fn recent_batch(&self, position: Position) -> Option<(Position, Bytes)> {
         let tail = self.tail.lock();
         let index = tail.recent.partition_point(|(start, _)| *start <= position).checked_sub(1)?;
         let (start, batch) = &tail.recent[index];
@@ -70,7 +70,7 @@ impl Local {
     }
 
     /// Shows a synced batch to the followers.
-    pub fn publish(&self, start: Position, batch: Bytes) {
+    pub(crate) fn publish(&self, start: Position, batch: Bytes) {
         let mut tail = self.tail.lock();
         tail.waiting_for_room = false;
         tail.end = start.plus(batch.len()).next_block();

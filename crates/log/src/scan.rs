@@ -13,7 +13,7 @@ use super::{BLOCK, Backend, Cursor, Error, Position, Record};
 const MIN_READ: usize = 2 * BLOCK;
 const MAX_READ: usize = 1 << 20;
 
-pub struct Scan {
+pub(crate) struct Scan {
     log: Arc<Local>,
     cursor: Position,
     /// The log's end when last asked.
@@ -49,7 +49,7 @@ impl Cursor for Scan {
 }
 
 impl Scan {
-    pub fn new(log: Arc<Local>) -> Self {
+    pub(crate) fn new(log: Arc<Local>) -> Self {
         Self {
             log,
             cursor: Position::START,

@@ -18,20 +18,20 @@ use std::ops::Range;
 use super::{BLOCK, Position};
 
 /// The version of this layout and of the records that the journal and the event log put in it.
-pub const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 
 const MAGIC: &[u8; 8] = b"BURSTLOG";
-pub const FRAME_HEADER: usize = 8;
-pub const BEGIN_FRAME: usize = FRAME_HEADER + 8;
+pub(crate) const FRAME_HEADER: usize = 8;
+pub(crate) const BEGIN_FRAME: usize = FRAME_HEADER + 8;
 const MAX_BODY: usize = (1 << 24) - 1;
 
 /// Where the list of holes starts in the header block.
 const HOLES: usize = 24;
-pub const MAX_HOLES: usize = (BLOCK - HOLES - 8) / 8;
+pub(crate) const MAX_HOLES: usize = (BLOCK - HOLES - 8) / 8;
 /// As the end of a hole: the log goes on in the next segment.
-pub const TO_THE_END: usize = u32::MAX as usize;
+pub(crate) const TO_THE_END: usize = u32::MAX as usize;
 
-pub fn segment_header(number: u32, holes: &[Range<usize>]) -> Vec<u8> {
+pub(crate) fn segment_header(number: u32, holes: &[Range<usize>]) -> Vec<u8> {
     let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &number.to_le_bytes()].concat();
     header.extend(crc32fast::hash(&header).to_le_bytes());
     header.resize(HOLES, 0);
@@ -47,7 +47,7 @@ pub fn segment_header(number: u32, holes: &[Range<usize>]) -> Vec<u8> {
 }
 
 /// The holes that a header block lists, unless the list is damaged.
-pub fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
+pub(crate) fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
     let (words, _) = block.get(HOLES..)?.as_chunks::<4>();
     let [count, checksum, rest @ ..] = words else { return None };
     let list = rest.get(..2 * u32::from_le_bytes(*count) as usize)?;
@@ -57,7 +57,7 @@ pub fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
 }
 
 /// The version that a sound header of segment `number` states.
-pub fn segment_version(block: &[u8], number: u32) -> Option<u32> {
+pub(crate) fn segment_version(block: &[u8], number: u32) -> Option<u32> {
     let word = |at: usize| Some(u32::from_le_bytes(*block.get(at..)?.first_chunk()?));
     let sound = block.starts_with(MAGIC)
         && word(12)? == number
@@ -66,7 +66,7 @@ pub fn segment_version(block: &[u8], number: u32) -> Option<u32> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tag {
+pub(crate) enum Tag {
     Begin = 1,
     Record = 2,
     Last = 3,
@@ -74,7 +74,7 @@ pub enum Tag {
 
 /// The first bytes of a frame.
 #[derive(Clone, Copy)]
-pub struct Header(pub [u8; FRAME_HEADER]);
+pub(crate) struct Header(pub [u8; FRAME_HEADER]);
 
 impl Header {
     /// The header for `body`, which will lie at `position`.
@@ -82,7 +82,7 @@ impl Header {
     /// # Panics
     ///
     /// If the body is 16 MiB or more. The limits on frames and on plugin output rule that out.
-    pub fn new(position: Position, tag: Tag, body: &[u8]) -> Self {
+    pub(crate) fn new(position: Position, tag: Tag, body: &[u8]) -> Self {
         assert!(body.len() <= MAX_BODY, "a record of {} bytes does not fit a frame", body.len());
         let word = (body.len() as u32 | (tag as u32) << 24).to_le_bytes();
         let mut checksum = crc32fast::Hasher::new();
@@ -95,25 +95,25 @@ impl Header {
         Self(header)
     }
 
-    pub fn is_blank(self) -> bool {
+    pub(crate) fn is_blank(self) -> bool {
         self.0 == [0; FRAME_HEADER]
     }
 
-    pub fn tag(self) -> Option<Tag> {
+    pub(crate) fn tag(self) -> Option<Tag> {
         [Tag::Begin, Tag::Record, Tag::Last].into_iter().find(|tag| *tag as u8 == self.0[3])
     }
 
-    pub fn body_len(self) -> usize {
+    pub(crate) fn body_len(self) -> usize {
         u32::from_le_bytes([self.0[0], self.0[1], self.0[2], 0]) as usize
     }
 
-    pub fn matches(self, position: Position, body: &[u8]) -> bool {
+    pub(crate) fn matches(self, position: Position, body: &[u8]) -> bool {
         self.tag().is_some_and(|tag| Self::new(position, tag, body).0 == self.0)
     }
 }
 
 /// The frame that opens a batch at `start`, when the batch before it ended at `follows`.
-pub fn begin_frame(start: Position, follows: Position) -> [u8; BEGIN_FRAME] {
+pub(crate) fn begin_frame(start: Position, follows: Position) -> [u8; BEGIN_FRAME] {
     let body = follows.0.to_le_bytes();
     let mut frame = [0; BEGIN_FRAME];
     frame[..FRAME_HEADER].copy_from_slice(&Header::new(start, Tag::Begin, &body).0);
@@ -122,7 +122,7 @@ pub fn begin_frame(start: Position, follows: Position) -> [u8; BEGIN_FRAME] {
 }
 
 /// If `bytes`, read at `start`, open a batch: where the batch before it ended.
-pub fn batch_follows(start: Position, bytes: &[u8]) -> Option<Position> {
+pub(crate) fn batch_follows(start: Position, bytes: &[u8]) -> Option<Position> {
     let follows = Position(u64::from_le_bytes(*bytes.get(FRAME_HEADER..)?.first_chunk()?));
     bytes.starts_with(&begin_frame(start, follows)).then_some(follows)
 }

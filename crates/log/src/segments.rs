@@ -18,23 +18,23 @@ const UNFINISHED: &str = "unfinished";
 const FILL_STEP: usize = 256 << 10;
 
 #[derive(Clone)]
-pub struct Segments {
+pub(crate) struct Segments {
     disk: Arc<dyn Disk>,
     size: usize,
 }
 
 impl Segments {
-    pub fn new(disk: Arc<dyn Disk>, size: usize) -> Self {
+    pub(crate) fn new(disk: Arc<dyn Disk>, size: usize) -> Self {
         Self { disk, size: size.next_multiple_of(BLOCK) }
     }
 
     /// Of a new segment.
-    pub fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         self.size
     }
 
     /// The numbers of the segments on disk. They have no gap.
-    pub fn numbers(&self) -> Result<Option<RangeInclusive<u32>>, Error> {
+    pub(crate) fn numbers(&self) -> Result<Option<RangeInclusive<u32>>, Error> {
         let names = self.disk.list().map_err(self.failed("list", ""))?;
         let mut numbers: Vec<u32> = names.iter().filter_map(|name| number(name)).collect();
         numbers.sort_unstable();
@@ -48,7 +48,7 @@ impl Segments {
     }
 
     /// Opens a segment, if it exists.
-    pub fn open(&self, number: u32) -> Result<Option<Segment>, Error> {
+    pub(crate) fn open(&self, number: u32) -> Result<Option<Segment>, Error> {
         let file = match self.disk.open(&name(number)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(self.failed("open", &name(number)))?,
@@ -65,13 +65,13 @@ impl Segments {
     }
 
     /// Opens a segment that has to exist.
-    pub fn expect(&self, number: u32) -> Result<Segment, Error> {
+    pub(crate) fn expect(&self, number: u32) -> Result<Segment, Error> {
         self.open(number)?
             .ok_or_else(|| self.damaged(Position::new(number, 0), "the file is missing"))
     }
 
     /// Makes a segment full of zeros, so that writes into it change no metadata and sync fast.
-    pub fn create(&self, number: u32) -> Result<Segment, Error> {
+    pub(crate) fn create(&self, number: u32) -> Result<Segment, Error> {
         let fill = || {
             let file = self.disk.create(UNFINISHED)?;
             let mut blocks = Blocks::zeroed(FILL_STEP);
@@ -93,7 +93,7 @@ impl Segments {
     }
 
     /// Starts to open or create a segment in the background.
-    pub fn prepare(&self, number: u32) -> Result<Receiver<Result<Segment, Error>>, Error> {
+    pub(crate) fn prepare(&self, number: u32) -> Result<Receiver<Result<Segment, Error>>, Error> {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         let segments = self.clone();
         let job = move || {
@@ -106,25 +106,25 @@ impl Segments {
     }
 
     /// One at a time and durably, so that a power cut leaves no hole among those that remain.
-    pub fn delete(&self, number: u32) -> Result<(), Error> {
+    pub(crate) fn delete(&self, number: u32) -> Result<(), Error> {
         self.disk.remove(&name(number)).map_err(self.failed("delete", &name(number)))?;
         self.sync()
     }
 
-    pub fn wait_for_room(&self) {
+    pub(crate) fn wait_for_room(&self) {
         self.disk.wait_for_room();
     }
 
-    pub fn describe(&self, number: u32) -> Result<(u64, SystemTime), Error> {
+    pub(crate) fn describe(&self, number: u32) -> Result<(u64, SystemTime), Error> {
         self.disk.describe(&name(number)).map_err(self.failed("read", &name(number)))
     }
 
     /// Makes the names durable. A process that was killed may have left them otherwise.
-    pub fn sync(&self) -> Result<(), Error> {
+    pub(crate) fn sync(&self) -> Result<(), Error> {
         self.disk.sync().map_err(self.failed("sync", ""))
     }
 
-    pub fn damaged(&self, at: Position, reason: &'static str) -> Error {
+    pub(crate) fn damaged(&self, at: Position, reason: &'static str) -> Error {
         Error::Damaged { path: self.disk.path(&name(at.segment())), offset: at.offset(), reason }
     }
 
@@ -133,17 +133,17 @@ impl Segments {
     }
 }
 
-pub fn number(name: &str) -> Option<u32> {
+pub(crate) fn number(name: &str) -> Option<u32> {
     name.strip_suffix(".log")?.parse().ok()
 }
 
-pub fn name(number: u32) -> String {
+pub(crate) fn name(number: u32) -> String {
     format!("{number:010}.log")
 }
 
 /// One open segment.
 #[derive(Clone)]
-pub struct Segment {
+pub(crate) struct Segment {
     segments: Segments,
     number: u32,
     file: Arc<dyn File>,
@@ -151,12 +151,12 @@ pub struct Segment {
 }
 
 impl Segment {
-    pub fn number(&self) -> u32 {
+    pub(crate) fn number(&self) -> u32 {
         self.number
     }
 
     /// Where the log goes on, if `at` is in one of this segment's holes.
-    pub fn beyond_hole(&self, at: Position) -> Option<Position> {
+    pub(crate) fn beyond_hole(&self, at: Position) -> Option<Position> {
         let hole = self
             .holes
             .iter()
@@ -169,17 +169,17 @@ impl Segment {
     }
 
     /// Fails if the next start would not find this file.
-    pub fn check_in_place(&self) -> Result<(), Error> {
+    pub(crate) fn check_in_place(&self) -> Result<(), Error> {
         let path = self.segments.disk.path(&name(self.number));
         if self.file.has_left(&path) { Err(Error::Gone { path }) } else { Ok(()) }
     }
 
-    pub fn size(&self) -> Result<usize, Error> {
+    pub(crate) fn size(&self) -> Result<usize, Error> {
         self.file.size().map_err(|cause| self.failed("read", cause))
     }
 
     /// Up to `len` bytes from the block boundary `offset`.
-    pub fn read(&self, offset: usize, len: usize) -> Result<Bytes, Error> {
+    pub(crate) fn read(&self, offset: usize, len: usize) -> Result<Bytes, Error> {
         let mut blocks = Blocks::zeroed(len);
         let read = self.file.read_at(&mut blocks, offset);
         let read = read.map_err(|cause| self.failed("read", cause))?;
@@ -187,7 +187,7 @@ impl Segment {
     }
 
     /// Returns once `blocks` are on stable storage.
-    pub fn store(&self, blocks: &[u8], offset: usize) -> Result<(), Error> {
+    pub(crate) fn store(&self, blocks: &[u8], offset: usize) -> Result<(), Error> {
         self.file.write_at(blocks, offset).map_err(|cause| self.failed("write", cause))?;
         self.file.sync().map_err(|cause| self.failed("sync", cause))
     }

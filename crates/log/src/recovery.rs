@@ -25,7 +25,7 @@ use super::{BLOCK, Error, Log, Position, format};
 const SCAN_STEP: usize = 1 << 20;
 
 /// Mends the end of `log`, and returns its start and its end.
-pub fn recover(log: &Arc<Local>, seen: Position) -> Result<Range<Position>, Error> {
+pub(crate) fn recover(log: &Arc<Local>, seen: Position) -> Result<Range<Position>, Error> {
     let segments = &log.segments;
     let (first, last) = match segments.numbers()? {
         Some(numbers) => numbers.into_inner(),

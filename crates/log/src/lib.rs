@@ -17,7 +17,6 @@
 mod disk;
 mod format;
 mod local;
-#[cfg(test)]
 pub mod memory;
 mod position;
 mod reader;
@@ -25,6 +24,8 @@ mod recovery;
 pub mod salvage;
 mod scan;
 mod segments;
+#[cfg(feature = "sqlite")]
+mod sqlite;
 #[cfg(test)]
 mod tests;
 mod writer;

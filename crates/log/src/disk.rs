@@ -45,7 +45,7 @@ pub trait File: Send + Sync {
 }
 
 /// Whole blocks of memory that start on a block boundary, as direct I/O demands.
-pub struct Blocks {
+pub(crate) struct Blocks {
     storage: Vec<u8>,
     start: usize,
     len: usize,
@@ -53,7 +53,7 @@ pub struct Blocks {
 
 impl Blocks {
     /// At least `len` bytes of zeros.
-    pub fn zeroed(len: usize) -> Self {
+    pub(crate) fn zeroed(len: usize) -> Self {
         let len = len.next_multiple_of(BLOCK);
         let storage = vec![0; len + BLOCK];
         let address = storage.as_ptr().addr();
