@@ -3,12 +3,12 @@
 use std::hint::black_box;
 use std::sync::Arc;
 
-use burstline::measured::{
-    Customer, Directory, Event, Id, Instance, Log, Mode, PluginSource, Position, Runtime, Source,
-    Time,
-};
+use burstline::measured::{Instance, Limits, Mode, Plugin, Runtime};
+use burstline_core::event::{Event, Id, Source};
+use burstline_core::time::Time;
 use burstline_directip::MoFrame;
 use burstline_loadtest::fleet::{Fleet, FleetConfig};
+use burstline_log::{Directory, Log, Position};
 use burstline_plugin::testing::Device;
 use burstline_plugin_openmetbuoy::OpenMetBuoy;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -46,9 +46,10 @@ fn decode_and_encode(criterion: &mut Criterion) {
     let frame = MoFrame::parse(&frame).unwrap();
     let mut event =
         Event::of_frame(Id::of_message(&frame.message()), Source::DirectIp, Time::now(), &frame);
-    let (mut runtime, source) = (Runtime::new(None), PluginSource::Bundled("openmetbuoy".into()));
-    let mut plugin =
-        Instance::new(runtime.loader().load(&source, "bench", &Customer::default()).unwrap());
+    let (wasm, limits) = (include_bytes!("../plugins/dist/openmetbuoy.wasm"), Limits::default());
+    let code = Runtime::new(None).compile(wasm, limits.stack).unwrap();
+    let plugin = Plugin::start(code, "openmetbuoy".into(), "bench", "{}".into(), limits).unwrap();
+    let mut plugin = Instance::new(plugin);
     let mut native = Device::<OpenMetBuoy>::new(serde_json::json!({})).unwrap();
 
     criterion.bench_function("one fix/plugin", |bencher| {

@@ -38,10 +38,5 @@ mod tls;
 /// What the benchmarks measure.
 #[doc(hidden)]
 pub mod measured {
-    pub use burstline_core::event::{Event, Id, Source};
-    pub use burstline_core::time::Time;
-    pub use burstline_log::{Directory, Log, Position};
-
-    pub use crate::config::{Customer, PluginSource};
-    pub use crate::plugin::{Instance, Mode, Runtime};
+    pub use crate::plugin::{Instance, Limits, Mode, Plugin, Runtime};
 }

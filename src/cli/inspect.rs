@@ -16,10 +16,10 @@ use serde_json::{Value, json};
 
 use super::workbench::{self, Workbench};
 use super::{describe, inspect_mail};
-use crate::config::Limits;
 use crate::email::Attachment;
 use crate::import::files::Pieces;
 use crate::import::{self, Flaw, Item};
+use crate::plugin::Limits;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -9,8 +9,8 @@ use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde_json::{Value, json};
 
-use crate::config::{Customer, Limits, PluginSource};
-use crate::plugin::{Fault, Instance, Mode, Runtime, StateChange};
+use crate::config::{Loader, PluginSource};
+use crate::plugin::{Fault, Instance, Limits, Mode, Runtime, StateChange};
 
 /// The device that bare payloads seem to come from.
 pub const IMEI: &str = "300234010000000";
@@ -41,9 +41,7 @@ pub struct Workbench {
 
 impl Workbench {
     pub fn new(source: &PluginSource, settings: String, limits: Limits) -> anyhow::Result<Self> {
-        let customer = Customer { settings, limits, ..Customer::default() };
-        let mut runtime = runtime();
-        let plugin = runtime.loader().load(source, "plugin", &customer)?;
+        let plugin = Loader::new(&mut runtime()).load(source, "plugin", &settings, limits)?;
         Ok(Self {
             name: plugin.name.clone(),
             instance: Instance::new(plugin),

@@ -11,6 +11,7 @@ mod devices_file;
 mod document;
 mod email;
 mod mt;
+mod plugin;
 mod settings;
 mod sink;
 #[cfg(test)]
@@ -30,10 +31,11 @@ use burstline_core::values::Secret;
 use burstline_directip::{ByteOrder, Imei};
 pub use claims::{Claims, Pattern};
 pub use cluster::{Cluster, Role};
-pub use customer::{Customer, Limits, PluginSource};
+pub use customer::Customer;
 pub use document::{Document, Error, Origin};
 pub use email::{Email, Imap, MailServer, Security, Smtp};
 pub use mt::{Mt, MtPolicy, Transport};
+pub use plugin::{Loader, PluginSource, bundled_plugins};
 use serde::{Deserialize, Deserializer};
 pub use settings::{json_object, to_json};
 pub use sink::{

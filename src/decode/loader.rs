@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 use super::good_copies::GoodCopies;
 use super::roster::{ActivePlugin, Codec, Loaded, Roster};
-use crate::config::{self, Config, PluginSource};
-use crate::plugin::{Loader, Plugin, Runtime};
+use crate::config::{self, Config, Loader, PluginSource};
+use crate::plugin::{Plugin, Runtime};
 use crate::system::stage::Stage;
 
 /// Clones share it, and load one roster at a time.
@@ -37,7 +37,7 @@ impl PluginLoader {
         // A start may still be loading `previous`.
         previous.iter().flat_map(|old| old.codecs()).for_each(|(_, codec)| _ = codec.loaded.wait());
         let mut runtime = self.runtime.lock();
-        let mut loader = runtime.loader();
+        let mut loader = Loader::new(&mut runtime);
         for (name, codec) in roster.codecs() {
             let before = previous.and_then(|old| old.customer(old.find(name)?).codec.as_ref());
             let before = before.and_then(Codec::active);
@@ -62,7 +62,7 @@ impl PluginLoader {
     /// many seconds to compile.
     pub fn start(&self, roster: &Arc<Roster>) -> Result<(), config::Error> {
         let mut runtime = self.runtime.lock();
-        let (mut loader, mut files) = (runtime.loader(), Vec::new());
+        let (mut loader, mut files) = (Loader::new(&mut runtime), Vec::new());
         for (name, codec) in roster.codecs() {
             if let Some(PluginSource::File(path)) = &roster.config.customers[name].plugin {
                 files.push((fs::metadata(path).map_or(0, |file| file.len()), name.to_owned()));
@@ -86,14 +86,16 @@ impl PluginLoader {
     fn load_files<'a>(&self, roster: &Roster, customers: impl Iterator<Item = &'a str>) {
         tracing::info!("loading the plugin files; messages are stored, and wait for their plugin");
         let mut runtime = self.runtime.lock();
-        let mut loader = runtime.loader();
+        let mut loader = Loader::new(&mut runtime);
         for name in customers {
             let loaded = match load(&mut loader, &roster.config, name) {
                 Ok(plugin) => Loaded { active: Some(fresh(plugin)), error: None },
                 Err(error) => {
                     let customer = &roster.config.customers[name];
                     let copy = self.copies.as_ref().and_then(|copies| copies.find(name, customer));
-                    let plugin = copy.and_then(|copy| loader.load(&copy, name, customer).ok());
+                    let plugin = copy.and_then(|copy| {
+                        loader.load(&copy, name, &customer.settings, customer.limits).ok()
+                    });
                     fall_back(name, &error, plugin.map(fresh))
                 }
             };
@@ -113,7 +115,7 @@ fn load(
     let customer = &config.customers[name];
     let source = customer.plugin.as_ref().expect("the customer has a plugin");
     loader
-        .load(source, name, customer)
+        .load(source, name, &customer.settings, customer.limits)
         .inspect(|_| tracing::debug!(customer = %name, "loaded the plugin {source}"))
         .map_err(|why| config.origin.error(&format!("customers.{name}.plugin"), format!("{why:#}")))
 }

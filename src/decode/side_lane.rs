@@ -17,7 +17,7 @@ use super::decoder::Decoder;
 use super::{Command, Roster, Shared, worker_of};
 use crate::event_log::Marks;
 use crate::journal::Entry;
-use crate::plugin::Mode;
+use crate::plugin::{Mode, thread_time};
 use crate::system::stage;
 use crate::system::stage::Stage;
 
@@ -197,13 +197,13 @@ impl SideLane {
             (command, work.entries.filter(|_| work.can_decode(roster)))
         };
         let charge = |owner: Option<usize>, started| {
-            let cost = stage::thread_time() - started;
+            let cost = thread_time() - started;
             shared.metrics.decode.observe(cost);
             owner.inspect(|owner| roster.charge(*owner, cost));
         };
 
         if let Some(command) = command {
-            let (owner, started) = (roster.owner(command.imei), stage::thread_time());
+            let (owner, started) = (roster.owner(command.imei), thread_time());
             decoder.answer(roster, command);
             charge(owner, started);
         }
@@ -212,7 +212,7 @@ impl SideLane {
             let owner = shared.owner(entry.header.imei(), entry.position);
             let held = owner.index().filter(|owner| roster.customer(*owner).is_held());
             if held.is_none() {
-                let started = stage::thread_time();
+                let started = thread_time();
                 shared.events.submit(vec![decoder.draft(roster, owner, &entry)], Marks::default());
                 charge(owner.index(), started);
             }

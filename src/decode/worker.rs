@@ -14,8 +14,7 @@ use super::side_lane::{LaneKey, SideLane};
 use super::{Command, Floor, Shared};
 use crate::event_log::{Draft, Marks};
 use crate::journal::Entry;
-use crate::plugin::Mode;
-use crate::system::stage::thread_time;
+use crate::plugin::{Mode, thread_time};
 
 /// Drafts are handed on once they are this large, also within a round.
 const SUBMIT_BYTES: usize = 256 << 10;

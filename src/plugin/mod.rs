@@ -4,9 +4,9 @@
 //! on one thread. [`v1`] is all that knows the interface's version; a later version gets an adapter
 //! beside it. Nothing here knows of logs, devices or sinks.
 
-mod bundled;
 mod fault;
 mod instance;
+mod limits;
 mod output;
 mod runtime;
 mod sandbox;
@@ -17,14 +17,15 @@ mod wasi;
 
 use std::sync::Arc;
 
-pub use bundled::names as bundled_names;
+use anyhow::bail;
 use burstline_core::event::Id;
+use burstline_core::text;
 pub use fault::Fault;
 pub use instance::Instance;
+pub use limits::Limits;
 pub use output::{Decoded, Encoded, StateChange};
-pub use runtime::{Loader, Runtime};
-
-use crate::config::Limits;
+pub use runtime::{Code, Runtime};
+pub use sandbox::thread_time;
 
 /// Why a message is being decoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,13 +38,34 @@ pub enum Mode {
 /// A plugin that has accepted its settings.
 pub struct Plugin {
     pub name: String,
-    code: Arc<runtime::Code>,
+    code: Arc<Code>,
     settings: String,
     limits: Limits,
     voice: sandbox::Voice,
 }
 
 impl Plugin {
+    /// Has the code check its `settings`. What it logs appears under `customer` and `name`.
+    ///
+    /// An error's text is the rest of a sentence whose subject is the plugin.
+    pub fn start(
+        code: Arc<Code>,
+        name: String,
+        customer: &str,
+        settings: String,
+        limits: Limits,
+    ) -> anyhow::Result<Arc<Self>> {
+        let voice = sandbox::Voice::new(customer, &name, limits.log_rate);
+        let plugin = Arc::new(Self { name, code, settings, limits, voice });
+        match Instance::new(plugin.clone()).configure() {
+            Ok(()) => Ok(plugin),
+            Err(Fault::Refused(why)) => {
+                bail!("refuses its settings: {}", text::one_line(&why.message))
+            }
+            Err(fault) => bail!("cannot start: {}", text::one_line(&fault.into_problem().message)),
+        }
+    }
+
     /// Of its code.
     pub fn hash(&self) -> Id {
         self.code.hash

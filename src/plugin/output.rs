@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 
 use super::Fault;
 use super::fault::Limit;
-use crate::config::Limits;
+use crate::plugin::Limits;
 
 /// Receivers' parsers have limits too; the lowest in common use are around 100.
 const MAX_DEPTH: usize = 64;

@@ -1,33 +1,28 @@
-//! From a name or a file to compiled code, once for all who use it.
+//! Compiles a plugin's code, once for all who use it.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::thread;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use burstline_core::event::Id;
 use burstline_core::text;
-use bytesize::ByteSize;
 use wasmtime::component::{Component, Linker};
 use wasmtime::{Cache, CacheConfig, Config, Engine};
 
-use super::sandbox::{TICK, Voice};
-use super::{Fault, Instance, Plugin, bundled, v1, wasi};
-use crate::config::{Customer, Limits, PluginSource};
-use crate::system::files;
+use super::sandbox::TICK;
+use super::{Limits, v1, wasi};
 
-const MAX_FILE: ByteSize = ByteSize::mib(128);
 const BACKTRACE_FRAMES: usize = 24;
 
 /// Compiled code, ready to instantiate.
 pub struct Code {
-    pub engine: Engine,
-    pub ready: v1::Ready,
+    pub(super) engine: Engine,
+    pub(super) ready: v1::Ready,
     /// Of the component.
-    pub hash: Id,
+    pub(super) hash: Id,
 }
 
 pub struct Runtime {
@@ -51,13 +46,9 @@ impl Runtime {
         Self { cache, engines: HashMap::new(), compiled: HashMap::new() }
     }
 
-    /// Starts a round of loading, in which each file is read once.
-    pub fn loader(&mut self) -> Loader<'_> {
+    /// Compiles a component, unless the same one is in use already with the same `stack` size.
+    pub fn compile(&mut self, bytes: &[u8], stack: usize) -> anyhow::Result<Arc<Code>> {
         self.compiled.retain(|_, code| code.strong_count() > 0);
-        Loader { runtime: self, loaded: HashMap::new() }
-    }
-
-    fn compile(&mut self, bytes: &[u8], stack: usize) -> anyhow::Result<Arc<Code>> {
         let key = (Id::hash(&[bytes]), stack);
         if let Some(code) = self.compiled.get(&key).and_then(Weak::upgrade) {
             return Ok(code);
@@ -105,59 +96,6 @@ impl Runtime {
         })?;
         self.engines.insert(stack, engine.clone());
         Ok(engine)
-    }
-}
-
-pub struct Loader<'a> {
-    runtime: &'a mut Runtime,
-    loaded: HashMap<(PluginSource, usize), Arc<Code>>,
-}
-
-impl Loader<'_> {
-    /// Loads `source` with the customer's settings and limits, and has it check the settings.
-    /// What it logs appears under `owner`.
-    pub fn load(
-        &mut self,
-        source: &PluginSource,
-        owner: &str,
-        customer: &Customer,
-    ) -> anyhow::Result<Arc<Plugin>> {
-        let Customer { settings, limits, .. } = customer;
-        let key = (source.clone(), limits.stack);
-        let code = match self.loaded.get(&key) {
-            Some(code) => code.clone(),
-            None => self
-                .runtime
-                .compile(&read(source)?, limits.stack)
-                .with_context(|| format!("cannot load {source}"))?,
-        };
-        self.loaded.insert(key, code.clone());
-
-        let name = source.name();
-        let voice = Voice::new(owner, &name, limits.log_rate);
-        let plugin =
-            Arc::new(Plugin { name, code, settings: settings.clone(), limits: *limits, voice });
-        match Instance::new(plugin.clone()).configure() {
-            Ok(()) => Ok(plugin),
-            Err(Fault::Refused(why)) => {
-                bail!("{source} refuses its settings: {}", text::one_line(&why.message))
-            }
-            Err(fault) => {
-                bail!("{source} cannot start: {}", text::one_line(&fault.into_problem().message))
-            }
-        }
-    }
-}
-
-fn read(source: &PluginSource) -> anyhow::Result<Cow<'static, [u8]>> {
-    match source {
-        PluginSource::Bundled(name) => bundled::get(name).map(Cow::from).with_context(|| {
-            let fix = text::suggest(name, bundled::names());
-            format!("no plugin `{name}` is bundled; {fix} (a file's name ends in .wasm)")
-        }),
-        PluginSource::File(path) => files::read_limited(path, MAX_FILE)
-            .map(Cow::from)
-            .with_context(|| format!("cannot read {source}")),
     }
 }
 

@@ -8,13 +8,13 @@ use burstline_core::rate::Rate;
 use burstline_core::text;
 use burstline_directip::Imei;
 use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
 use tracing::Level;
 use tracing::field::display;
 use wasmtime::{ResourceLimiter, StoreContextMut, Trap, UpdateDeadline};
 
 use super::Plugin;
 use super::fault::Limit;
-use crate::system::stage;
 
 /// How often a running call has its time checked.
 pub const TICK: Duration = Duration::from_millis(100);
@@ -119,7 +119,7 @@ impl Sandbox {
 
     /// Goes by processor time, so that a busy host cannot time out a good plugin.
     pub fn check_time(&mut self) -> wasmtime::Result<UpdateDeadline> {
-        let now = stage::thread_time();
+        let now = thread_time();
         if now - *self.busy_since.get_or_insert(now) > self.plugin.limits.timeout {
             return Err(Limit::Timeout.into());
         }
@@ -187,4 +187,9 @@ impl ResourceLimiter for Sandbox {
 pub fn charge(store: &mut StoreContextMut<'_, Sandbox>, bytes: usize) -> wasmtime::Result<()> {
     let cost = HOST_CALL_FUEL.saturating_add(bytes as u64);
     store.set_fuel(store.get_fuel()?.checked_sub(cost).ok_or(Trap::OutOfFuel)?)
+}
+
+/// The processor time of the calling thread. Reading it costs a system call.
+pub fn thread_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }

@@ -10,23 +10,24 @@ use serde_json::{Value, json};
 
 use super::fault::Limit;
 use super::*;
-use crate::config::{Customer, PluginSource};
+
+const PROBE: &[u8] = include_bytes!("../../tests/fixtures/probe.wasm");
 
 static RUNTIME: LazyLock<Mutex<Runtime>> = LazyLock::new(|| Mutex::new(Runtime::new(None)));
 
-fn load(source: PluginSource, customer: &Customer) -> anyhow::Result<Arc<Plugin>> {
-    RUNTIME.lock().loader().load(&source, "test", customer)
+fn load(bytes: &[u8], settings: &str, limits: Limits) -> anyhow::Result<Arc<Plugin>> {
+    let code = RUNTIME.lock().compile(bytes, limits.stack)?;
+    Plugin::start(code, "probe".into(), "test", settings.into(), limits)
 }
 
-fn probe_with(customer: &Customer) -> anyhow::Result<Arc<Plugin>> {
-    load(PluginSource::File("tests/fixtures/probe.wasm".into()), customer)
+fn probe_with(settings: &str) -> anyhow::Result<Arc<Plugin>> {
+    load(PROBE, settings, Limits::default())
 }
 
 fn probe(limits: Limits) -> Instance {
-    static KEPT: LazyLock<Arc<Plugin>> =
-        LazyLock::new(|| probe_with(&Customer::default()).unwrap());
+    static KEPT: LazyLock<Arc<Plugin>> = LazyLock::new(|| probe_with("{}").unwrap());
     LazyLock::force(&KEPT);
-    Instance::new(probe_with(&Customer { limits, ..Customer::default() }).unwrap())
+    Instance::new(load(PROBE, "{}", limits).unwrap())
 }
 
 fn decode(instance: &mut Instance, payload: &str) -> Result<Decoded, Fault> {
@@ -38,12 +39,8 @@ fn decode(instance: &mut Instance, payload: &str) -> Result<Decoded, Fault> {
 }
 
 fn refusal_of(wat: &str) -> String {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, wat::parse_str(wat).unwrap_or_else(|_| wat.into())).unwrap();
-    format!(
-        "{:#}",
-        load(PluginSource::File(file.path().into()), &Customer::default()).err().unwrap()
-    )
+    let bytes = wat::parse_str(wat).unwrap_or_else(|_| wat.into());
+    format!("{:#}", load(&bytes, "{}", Limits::default()).err().unwrap())
 }
 
 #[test]
@@ -127,18 +124,18 @@ fn what_is_no_plugin_is_refused_with_the_fix() {
         let message = refusal_of(&wat);
         assert!(message.contains(expected), "{message}");
     }
-    let unknown = load(PluginSource::Bundled("openmetbouy".into()), &Customer::default());
-    assert!(unknown.err().unwrap().to_string().contains("did you mean `openmetbuoy`?"));
 }
 
 #[test]
 fn refused_settings_stop_the_load_and_others_share_the_code() {
-    let with =
-        |settings: &str| probe_with(&Customer { settings: settings.into(), ..Customer::default() });
-    let (first, second) = (with("{}").unwrap(), with(r#"{"tag":"b"}"#).unwrap());
+    let (first, second) = (probe_with("{}").unwrap(), probe_with(r#"{"tag":"b"}"#).unwrap());
     assert!(Arc::ptr_eq(&first.code, &second.code) && !first.behaves_as(&second));
     assert!(
-        with(r#"{"reject":"no"}"#).err().unwrap().to_string().ends_with("refuses its settings: no")
+        probe_with(r#"{"reject":"no"}"#)
+            .err()
+            .unwrap()
+            .to_string()
+            .ends_with("refuses its settings: no")
     );
 }
 
@@ -147,7 +144,7 @@ fn growth_that_fails_uses_up_no_memory() {
     use wasmtime::ResourceLimiter;
 
     let limit = Limits::default().memory;
-    let mut sandbox = sandbox::Sandbox::new(probe_with(&Customer::default()).unwrap());
+    let mut sandbox = sandbox::Sandbox::new(probe_with("{}").unwrap());
     assert!(!sandbox.memory_growing(0, limit, Some(limit / 2)).unwrap());
     assert!(sandbox.memory_growing(0, limit, None).unwrap());
     assert!(sandbox.memory_growing(limit, limit + 1, None).is_err());

@@ -3,9 +3,6 @@
 
 use std::process;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
-
-use rustix::time::{ClockId, clock_gettime};
 
 use crate::telemetry::stderr;
 
@@ -35,11 +32,6 @@ impl Stage {
 pub fn fail(error: &anyhow::Error) -> ! {
     tracing::error!("stopping: {error:#}");
     stderr::exit(1)
-}
-
-/// The processor time of the calling thread. Reading it costs a system call.
-pub fn thread_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
 /// Lets the calling thread run only when nothing more urgent wants its core.

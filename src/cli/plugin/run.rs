@@ -11,7 +11,8 @@ use serde_json::Value;
 use super::project;
 use crate::cli::describe;
 use crate::cli::workbench::{self, Workbench};
-use crate::config::{Limits, Pattern, PluginSource};
+use crate::config::{Pattern, PluginSource};
+use crate::plugin::Limits;
 
 #[derive(clap::Args)]
 pub struct Args {

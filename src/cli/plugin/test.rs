@@ -13,7 +13,9 @@ use serde_json::{Value, json};
 use super::project;
 use crate::cli::diff::{self, Difference};
 use crate::cli::workbench::{self, Workbench};
-use crate::config::{self, Document, Limits, PluginSource};
+use crate::config;
+use crate::config::{Document, PluginSource};
+use crate::plugin::Limits;
 use crate::system::files::folder_of;
 
 const EXAMPLES: &str = "examples.toml";
