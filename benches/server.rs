@@ -3,7 +3,6 @@
 use std::hint::black_box;
 use std::sync::Arc;
 
-use burstline::measured::{Instance, Limits, Mode, Plugin, Runtime};
 use burstline_core::event::{Event, Id, Source};
 use burstline_core::time::Time;
 use burstline_directip::MoFrame;
@@ -11,6 +10,7 @@ use burstline_loadtest::fleet::{Fleet, FleetConfig};
 use burstline_log::{Directory, Log, Position};
 use burstline_plugin::testing::Device;
 use burstline_plugin_openmetbuoy::OpenMetBuoy;
+use burstline_wasm::{Instance, Limits, Mode, Plugin, Runtime};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 
 #[global_allocator]

@@ -26,7 +26,6 @@ mod mt;
 mod nats;
 mod net;
 mod owners;
-mod plugin;
 mod server;
 mod sink;
 mod slot_cursors;
@@ -34,9 +33,3 @@ mod storage;
 mod system;
 mod telemetry;
 mod tls;
-
-/// What the benchmarks measure.
-#[doc(hidden)]
-pub mod measured {
-    pub use crate::plugin::{Instance, Limits, Mode, Plugin, Runtime};
-}

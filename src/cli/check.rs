@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use burstline_core::text::plural;
+use burstline_wasm::Runtime;
 use futures_util::{StreamExt, stream};
 
 use super::{CONFIG_FILE, workbench};
 use crate::cluster::Cluster;
 use crate::config::{Config, PluginSource};
 use crate::decode::{PluginLoader, Roster, States};
-use crate::plugin::Runtime;
 use crate::system::files;
 use crate::{data_dir, mailbox, mt, sink, tls};
 

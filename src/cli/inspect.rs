@@ -12,6 +12,7 @@ use burstline_directip::{
     Element, Elements, Frame, MoFrame, MoMessage, MtConfirmation, MtLocation, MtMessage,
     PREAMBLE_LEN, REVISION, frame_len,
 };
+use burstline_wasm::Limits;
 use serde_json::{Value, json};
 
 use super::workbench::{self, Workbench};
@@ -19,7 +20,6 @@ use super::{describe, inspect_mail};
 use crate::email::Attachment;
 use crate::import::files::Pieces;
 use crate::import::{self, Flaw, Item};
-use crate::plugin::Limits;
 
 #[derive(clap::Args)]
 pub struct Args {

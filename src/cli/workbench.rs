@@ -7,10 +7,10 @@ use anyhow::Context;
 use burstline_core::event::{Event, Id, Kind, MtRequest, Problem, Session, Source};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_wasm::{Fault, Instance, Limits, Mode, Runtime, StateChange};
 use serde_json::{Value, json};
 
 use crate::config::{Loader, PluginSource};
-use crate::plugin::{Fault, Instance, Limits, Mode, Runtime, StateChange};
 
 /// The device that bare payloads seem to come from.
 pub const IMEI: &str = "300234010000000";

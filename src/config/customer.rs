@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use burstline_core::values;
 use burstline_core::values::Secret;
+use burstline_wasm::Limits;
 use serde::Deserialize;
 
 use super::claims::Pattern;
 use super::mt::MtPolicy;
 use super::plugin::PluginSource;
-use crate::plugin::Limits;
 
 /// Some devices, the plugin that decodes them and the sinks that get their events.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

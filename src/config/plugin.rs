@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use burstline_core::text;
+use burstline_wasm::{Code, Limits, Plugin, Runtime};
 use bytesize::ByteSize;
 use serde::Deserialize;
 
-use crate::plugin::{Code, Limits, Plugin, Runtime};
 use crate::system::files;
 
 const MAX_FILE: ByteSize = ByteSize::mib(128);

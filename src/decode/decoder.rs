@@ -8,6 +8,7 @@ use burstline_core::event::{Event, MtRequest, Problem};
 use burstline_core::text;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_wasm::{Decoded, Encoded, Fault, Instance, Mode, StateChange};
 use foldhash::HashMap;
 
 use super::command::Command;
@@ -17,7 +18,6 @@ use super::source::event_of;
 use super::states::Table;
 use crate::event_log::{self, Contact, Draft, Envelope};
 use crate::journal::Entry;
-use crate::plugin::{Decoded, Encoded, Fault, Instance, Mode, StateChange};
 
 /// Across all workers. Each takes a few memory mappings, of which Linux allows some 65,000.
 pub const MAX_INSTANCES: usize = 4096;

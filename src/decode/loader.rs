@@ -11,12 +11,12 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use burstline_wasm::{Plugin, Runtime};
 use parking_lot::Mutex;
 
 use super::good_copies::GoodCopies;
 use super::roster::{ActivePlugin, Codec, Loaded, Roster};
 use crate::config::{self, Config, Loader, PluginSource};
-use crate::plugin::{Plugin, Runtime};
 use crate::system::stage::Stage;
 
 /// Clones share it, and load one roster at a time.

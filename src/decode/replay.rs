@@ -11,6 +11,7 @@ use burstline_core::event::{Id, ImeiText, Kind};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_log::{Log, Reader};
+use burstline_wasm::Mode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
@@ -20,7 +21,6 @@ use super::decoder::{Decoder, Outcome, Owner};
 use crate::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
 use crate::index::Index;
 use crate::journal;
-use crate::plugin::Mode;
 
 const INSTANCES: usize = 256;
 const SUBMIT_BYTES: usize = 256 << 10;

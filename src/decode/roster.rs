@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::event::Id;
 use burstline_directip::Imei;
+use burstline_wasm::Plugin;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -12,7 +13,6 @@ use utoipa::ToSchema;
 use super::health::{Health, Tally};
 use super::states::{States, Tables};
 use crate::config::Config;
-use crate::plugin::Plugin;
 
 pub struct Roster {
     pub config: Arc<Config>,

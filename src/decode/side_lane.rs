@@ -11,13 +11,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use burstline_log::{Position, Reader};
+use burstline_wasm::{Mode, thread_time};
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
 use super::{Command, Roster, Shared, worker_of};
 use crate::event_log::Marks;
 use crate::journal::Entry;
-use crate::plugin::{Mode, thread_time};
 use crate::system::stage;
 use crate::system::stage::Stage;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_log::Position;
+use burstline_wasm::{Mode, thread_time};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use foldhash::HashMap;
 
@@ -14,7 +15,6 @@ use super::side_lane::{LaneKey, SideLane};
 use super::{Command, Floor, Shared};
 use crate::event_log::{Draft, Marks};
 use crate::journal::Entry;
-use crate::plugin::{Mode, thread_time};
 
 /// Drafts are handed on once they are this large, also within a round.
 const SUBMIT_BYTES: usize = 256 << 10;

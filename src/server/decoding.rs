@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::values::Secret;
 use burstline_log::Position;
+use burstline_wasm::Runtime;
 
 use super::api;
 use super::claims::ClaimStore;
@@ -20,7 +21,6 @@ use crate::index::Follower;
 use crate::ingest::Ingest;
 use crate::mailbox::{Mailbox, Sorter};
 use crate::owners::Owners;
-use crate::plugin::Runtime;
 
 /// How long each stage gets to finish its backlog at a stop or a reload.
 const GRACE: Duration = Duration::from_secs(5);

@@ -6,13 +6,13 @@ use anyhow::ensure;
 use burstline_core::text;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_wasm::Limits;
 use serde_json::Value;
 
 use super::project;
 use crate::cli::describe;
 use crate::cli::workbench::{self, Workbench};
 use crate::config::{Pattern, PluginSource};
-use crate::plugin::Limits;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,6 +7,7 @@ use anyhow::{bail, ensure};
 use burstline_core::text;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
+use burstline_wasm::Limits;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -15,7 +16,6 @@ use crate::cli::diff::{self, Difference};
 use crate::cli::workbench::{self, Workbench};
 use crate::config;
 use crate::config::{Document, PluginSource};
-use crate::plugin::Limits;
 use crate::system::files::folder_of;
 
 const EXAMPLES: &str = "examples.toml";

@@ -20,14 +20,14 @@ mod bindings {
     wasmtime::component::bindgen!({ path: "wit", world: "plugin" });
 }
 
-pub type Ready = bindings::PluginPre<Sandbox>;
-pub type Exports = bindings::Plugin;
+pub(crate) type Ready = bindings::PluginPre<Sandbox>;
+pub(crate) type Exports = bindings::Plugin;
 
 const CODEC: &str = "burstline:plugin/codec";
 const VERSION: &str = "1.0.0";
 const FIX: &str = "build it against the wit/plugin.wit that `burstline plugin new` writes";
 
-pub fn check_exports(component: &Component) -> anyhow::Result<()> {
+pub(crate) fn check_exports(component: &Component) -> anyhow::Result<()> {
     let shape = component.component_type();
     let mut versions =
         shape.exports(component.engine()).filter_map(|(name, _)| name.strip_prefix(CODEC));
@@ -43,7 +43,7 @@ pub fn check_exports(component: &Component) -> anyhow::Result<()> {
 }
 
 /// Provides the import `name`, if it belongs to this interface.
-pub fn link(linker: &mut Linker<Sandbox>, name: &str) -> anyhow::Result<bool> {
+pub(crate) fn link(linker: &mut Linker<Sandbox>, name: &str) -> anyhow::Result<bool> {
     if name == "burstline:plugin/log@1.0.0" {
         let define = |linker: &mut Linker<Sandbox>| {
             linker.instance(name)?.func_wrap(
@@ -68,12 +68,12 @@ pub fn link(linker: &mut Linker<Sandbox>, name: &str) -> anyhow::Result<bool> {
     Ok(name == "burstline:plugin/types@1.0.0")
 }
 
-pub fn prepare(linker: &Linker<Sandbox>, component: &Component) -> anyhow::Result<Ready> {
+pub(crate) fn prepare(linker: &Linker<Sandbox>, component: &Component) -> anyhow::Result<Ready> {
     let ready = linker.instantiate_pre(component).and_then(Ready::new);
     ready.map_err(|error| anyhow!("it does not fit the plugin interface: {error:#}; {FIX}"))
 }
 
-pub fn configure(
+pub(crate) fn configure(
     store: &mut Store<Sandbox>,
     exports: &Exports,
     settings: &String,
@@ -81,7 +81,7 @@ pub fn configure(
     exports.burstline_plugin_codec().call_configure(store, settings)
 }
 
-pub fn decode(
+pub(crate) fn decode(
     store: &mut Store<Sandbox>,
     exports: &Exports,
     event: &Event<'_>,
@@ -132,7 +132,7 @@ pub fn decode(
     }))
 }
 
-pub fn encode(
+pub(crate) fn encode(
     store: &mut Store<Sandbox>,
     exports: &Exports,
     imei: Imei,

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::fault::Limit;
 use super::*;
 
-const PROBE: &[u8] = include_bytes!("../../tests/fixtures/probe.wasm");
+const PROBE: &[u8] = include_bytes!("../../../tests/fixtures/probe.wasm");
 
 static RUNTIME: LazyLock<Mutex<Runtime>> = LazyLock::new(|| Mutex::new(Runtime::new(None)));
 

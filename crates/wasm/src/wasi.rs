@@ -42,7 +42,7 @@ struct Datetime {
 }
 
 /// Provides the import `name`, if it is an interface of WASI 0.2.
-pub fn link(
+pub(crate) fn link(
     linker: &mut Linker<Sandbox>,
     name: &str,
     import: &ComponentItem,

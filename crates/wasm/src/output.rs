@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 
 use super::Fault;
 use super::fault::Limit;
-use crate::plugin::Limits;
+use crate::Limits;
 
 /// Receivers' parsers have limits too; the lowest in common use are around 100.
 const MAX_DEPTH: usize = 64;
@@ -124,7 +124,7 @@ impl Unchecked {
 }
 
 /// A plugin's own error, cut to a size that suits an event.
-pub fn refusal(problem: Problem) -> Fault {
+pub(crate) fn refusal(problem: Problem) -> Fault {
     let code = text::shorten(&problem.code, 100).into();
     Fault::Refused(Problem { code, message: text::shorten(&problem.message, 4000) })
 }

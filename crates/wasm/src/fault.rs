@@ -7,7 +7,7 @@ use burstline_core::text;
 use bytesize::ByteSize;
 use wasmtime::{Trap, WasmBacktrace};
 
-use crate::plugin::Limits;
+use crate::Limits;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {

@@ -17,7 +17,7 @@ use super::Plugin;
 use super::fault::Limit;
 
 /// How often a running call has its time checked.
-pub const TICK: Duration = Duration::from_millis(100);
+pub(crate) const TICK: Duration = Duration::from_millis(100);
 
 /// What a call to the host costs, beside one unit for each byte that it moves.
 const HOST_CALL_FUEL: u64 = 200;
@@ -26,7 +26,7 @@ const MAX_LINE: usize = 1000;
 const MAX_LAST_WORDS: usize = 2000;
 
 /// A customer's share of the server's log, across all instances of its plugin.
-pub struct Voice {
+pub(crate) struct Voice {
     customer: String,
     plugin: String,
     /// The allowance, and the lines dropped since one was last written.
@@ -34,7 +34,7 @@ pub struct Voice {
 }
 
 impl Voice {
-    pub fn new(owner: &str, plugin: &str, lines_a_second: usize) -> Self {
+    pub(crate) fn new(owner: &str, plugin: &str, lines_a_second: usize) -> Self {
         let rate = Rate::new(lines_a_second as u32, Duration::from_secs(1));
         let [customer, plugin] = [owner, plugin].map(text::one_line);
         Self { customer, plugin, allowance: Mutex::new((rate, 0)) }
@@ -68,7 +68,7 @@ impl Voice {
 }
 
 /// The host's side of one instance.
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     plugin: Arc<Plugin>,
     /// Of all its memories and tables together.
     memory: usize,
@@ -85,7 +85,7 @@ pub struct Sandbox {
 }
 
 impl Sandbox {
-    pub fn new(plugin: Arc<Plugin>) -> Self {
+    pub(crate) fn new(plugin: Arc<Plugin>) -> Self {
         Self {
             plugin,
             memory: 0,
@@ -97,7 +97,7 @@ impl Sandbox {
         }
     }
 
-    pub fn log(&mut self, level: Level, line: &str) {
+    pub(crate) fn log(&mut self, level: Level, line: &str) {
         if level == Level::ERROR {
             self.last_words += &text::shorten(line, MAX_LAST_WORDS / 4);
             self.last_words.push('\n');
@@ -108,7 +108,7 @@ impl Sandbox {
     }
 
     /// Takes bytes written to standard output or standard error.
-    pub fn print(&mut self, level: Level, bytes: &[u8]) {
+    pub(crate) fn print(&mut self, level: Level, bytes: &[u8]) {
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             self.unfinished_line.extend_from_slice(piece);
             if piece.ends_with(b"\n") || self.unfinished_line.len() > MAX_LINE {
@@ -118,7 +118,7 @@ impl Sandbox {
     }
 
     /// Goes by processor time, so that a busy host cannot time out a good plugin.
-    pub fn check_time(&mut self) -> wasmtime::Result<UpdateDeadline> {
+    pub(crate) fn check_time(&mut self) -> wasmtime::Result<UpdateDeadline> {
         let now = thread_time();
         if now - *self.busy_since.get_or_insert(now) > self.plugin.limits.timeout {
             return Err(Limit::Timeout.into());
@@ -127,7 +127,7 @@ impl Sandbox {
     }
 
     /// Ends a call, and returns what the plugin said about errors during it.
-    pub fn take_last_words(&mut self) -> String {
+    pub(crate) fn take_last_words(&mut self) -> String {
         self.end_line(Level::INFO);
         mem::take(&mut self.last_words)
     }
@@ -184,7 +184,10 @@ impl ResourceLimiter for Sandbox {
 }
 
 /// Makes the plugin pay for a call to the host, or such calls would be a way round its fuel.
-pub fn charge(store: &mut StoreContextMut<'_, Sandbox>, bytes: usize) -> wasmtime::Result<()> {
+pub(crate) fn charge(
+    store: &mut StoreContextMut<'_, Sandbox>,
+    bytes: usize,
+) -> wasmtime::Result<()> {
     let cost = HOST_CALL_FUEL.saturating_add(bytes as u64);
     store.set_fuel(store.get_fuel()?.checked_sub(cost).ok_or(Trap::OutOfFuel)?)
 }
