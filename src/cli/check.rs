@@ -13,8 +13,9 @@ use super::{CONFIG_FILE, workbench};
 use crate::cluster::Cluster;
 use crate::config::{Config, PluginSource};
 use crate::decode::{PluginLoader, Roster, States};
+use crate::net::tls;
 use crate::system::files;
-use crate::{data_dir, mailbox, mt, sink, tls};
+use crate::{data_dir, mailbox, mt, sink};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;

@@ -139,7 +139,7 @@ impl Nats {
             .build()?;
         let runtime = Box::leak(Box::new(runtime)).handle().clone();
         let client = runtime.block_on(Self::reach(config))?;
-        if let Some(version) = crate::nats::version_below(&client, 2, 12) {
+        if let Some(version) = crate::net::nats::version_below(&client, 2, 12) {
             bail!("the NATS server has version {version}; upgrade it to 2.12 or later");
         }
         ensure!(
@@ -158,7 +158,7 @@ impl Nats {
         let servers: Vec<_> = config.nats.iter().map(ToString::to_string).collect();
         let (give_up, mut complained) = (tokio::time::Instant::now() + START_PATIENCE, false);
         loop {
-            let options = crate::nats::options(config.login())
+            let options = crate::net::nats::options(config.login())
                 .await?
                 .connection_timeout(TIMEOUT)
                 .request_timeout(Some(TIMEOUT))

@@ -8,7 +8,8 @@ use burstline_core::values::Secret;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Config, Error, NatsLogin};
+use super::{Config, Error, NatsLogin};
+use crate::net::address::Address;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]

@@ -13,8 +13,8 @@ use burstline_core::values;
 use burstline_core::values::Secret;
 use serde::{Deserialize, Deserializer};
 
-use super::sink::Address;
 use super::{Config, Error, Transport};
+use crate::net::address::Address;
 
 /// `[email]`
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

@@ -39,8 +39,8 @@ pub use plugin::{Loader, PluginSource, bundled_plugins};
 use serde::{Deserialize, Deserializer};
 pub use settings::{json_object, to_json};
 pub use sink::{
-    Address, FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target,
-    WebhookFormat, WebhookSink,
+    FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target, WebhookFormat,
+    WebhookSink,
 };
 
 use crate::net::ip::{Listen, Network};

@@ -18,7 +18,8 @@ use tokio::time::timeout;
 
 use crate::config::{Imap, Security};
 use crate::email::MAX_MAIL;
-use crate::mail_server::{self, Stream};
+use crate::net::mail_server;
+use crate::net::mail_server::Stream;
 
 /// A server may log out a client that has been in IDLE for half an hour.
 const LONGEST_IDLE: Duration = Duration::from_mins(29);

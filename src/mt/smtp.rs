@@ -14,7 +14,8 @@ use tokio::time::timeout;
 
 use super::mailed::Handover;
 use crate::config::{Mt, Security, Smtp};
-use crate::mail_server::{self, Stream};
+use crate::net::mail_server;
+use crate::net::mail_server::Stream;
 
 /// The mail has been answered for by then, so a server that is slow to part is not waited for.
 const FAREWELL: Duration = Duration::from_secs(1);

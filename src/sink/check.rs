@@ -5,7 +5,7 @@ use burstline_core::text::describe;
 use super::endpoint::{self, Mqtt, Nats, Postgres, Stdout, Webhook};
 use super::file;
 use crate::config::Target;
-use crate::tls;
+use crate::net::tls;
 
 /// Tries the files that a sink names. An error comes with the key at fault.
 pub fn check_files(target: &Target) -> Result<(), (&'static str, anyhow::Error)> {

@@ -1,6 +1,5 @@
 //! `[sinks.NAME]`
 
-mod address;
 mod services;
 mod signing;
 mod template;
@@ -9,7 +8,6 @@ mod webhook;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use address::Address;
 use burstline_core::event::{Id, Kind};
 use burstline_core::values;
 use serde::{Deserialize, Deserializer};

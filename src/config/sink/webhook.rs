@@ -9,8 +9,8 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::address::Address;
 use super::{Mistake, require, usual_timeout};
+use crate::net::address::Address;
 
 /// Headers that describe or sign the body.
 const OWN_HEADERS: [&str; 5] =

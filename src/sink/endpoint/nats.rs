@@ -126,7 +126,7 @@ impl Nats {
             }
             async {}
         };
-        let client = crate::nats::options(config.login())
+        let client = crate::net::nats::options(config.login())
             .await?
             .connection_timeout(config.timeout)
             // The fewest that it takes. Reconnecting is the courier's job.
@@ -134,7 +134,7 @@ impl Nats {
             .event_callback(on_event)
             .connect(config.url.to_string());
         let client = client.await.with_context(|| format!("cannot connect to {}", config.url))?;
-        let warning = crate::nats::version_below(&client, 2, 11).map(|version| {
+        let warning = crate::net::nats::version_below(&client, 2, 11).map(|version| {
             format!(
                 "NATS {version} can answer a repeat without saying whether it is stored, which \
                  holds the event up for the stream's duplicate window; upgrade it to 2.11 or later"

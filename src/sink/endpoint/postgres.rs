@@ -14,8 +14,8 @@ use tracing::debug;
 
 use super::{Endpoint, Failure, Limits};
 use crate::config::PostgresSink;
+use crate::net::tls;
 use crate::sink::feed::Outgoing;
-use crate::tls;
 
 /// The name and type of each column, and its value given the event `e`.
 const COLUMNS: [(&str, &str, &str); 17] = [

@@ -16,8 +16,8 @@ use tracing::debug;
 
 use super::{Endpoint, Failure, Limits, formats};
 use crate::config::WebhookSink;
+use crate::net::tls;
 use crate::sink::feed::Outgoing;
-use crate::tls;
 
 /// An answer is read this far, so that its connection can be used again.
 const MAX_ANSWER: usize = 64 << 10;

@@ -14,8 +14,8 @@ use tracing::debug;
 
 use super::{Endpoint, Failure, Limits};
 use crate::config::MqttSink;
+use crate::net::tls;
 use crate::sink::feed::Outgoing;
-use crate::tls;
 
 pub struct Mqtt {
     config: MqttSink,

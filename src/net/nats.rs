@@ -4,7 +4,7 @@ use anyhow::Context;
 use async_nats::{Client, ConnectOptions};
 
 use crate::config::NatsLogin;
-use crate::tls;
+use crate::net::tls;
 
 pub async fn options(login: NatsLogin<'_>) -> anyhow::Result<ConnectOptions> {
     let mut options =

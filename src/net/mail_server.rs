@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::config::{MailServer, Security};
-use crate::tls;
+use crate::net::tls;
 
 /// With or without TLS.
 pub type Stream = Box<dyn Duplex>;
