@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::workbench::{self, Workbench};
 use super::{describe, inspect_mail};
-use crate::email::Attachment;
+use crate::formats::email::Attachment;
 use crate::import::files::Pieces;
 use crate::import::{self, Flaw, Item};
 

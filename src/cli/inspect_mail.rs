@@ -12,7 +12,8 @@ use super::describe;
 use super::inspect::{Rows, bytes_rows};
 use super::workbench::Workbench;
 use crate::decode::event_of;
-use crate::email::{self, Disposition, Mail, Notice};
+use crate::formats::email;
+use crate::formats::email::{Disposition, Mail, Notice};
 use crate::import::{Flaw, Item};
 
 /// Shows what an import would make of `item`, or the notice that it is.

@@ -3,7 +3,8 @@
 use burstline_core::event::{Event, Kind, Problem, Source};
 use burstline_directip::{LegacyFrame, MoFrame};
 
-use crate::email::{self, Attachment, Mail};
+use crate::formats::email;
+use crate::formats::email::{Attachment, Mail};
 use crate::journal::{self, Header, Rejection};
 
 /// How much of what was rejected its event shows: all of any frame, and the start of a long mail.

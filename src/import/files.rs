@@ -7,7 +7,7 @@ use burstline_directip::{Frame, MAX_MO_PAYLOAD, PREAMBLE_LEN, REVISION, frame_le
 use bytesize::ByteSize;
 
 use super::kinds;
-use crate::email::{Attachment, MAX_MAIL};
+use crate::formats::email::{Attachment, MAX_MAIL};
 use crate::system::files;
 
 /// One byte past the limit shows whoever parses a piece that it was too large.

@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::ToSchema;
 
 use super::kinds;
-use crate::email::{self, Attachment, Mail};
+use crate::formats::email;
+use crate::formats::email::{Attachment, Mail};
 use crate::journal::{Header, Kind};
 
 /// One mail, one DirectIP frame, or one saved attachment.

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::email::{self, MAX_MAIL};
+use crate::formats::email;
+use crate::formats::email::MAX_MAIL;
 use crate::system::files;
 
 const TEXT: [&str; 4] = ["txt", "eml", "TXT", "EML"];

@@ -17,7 +17,7 @@ use burstline_core::time::Time;
 use tokio::time::timeout;
 
 use crate::config::{Imap, Security};
-use crate::email::MAX_MAIL;
+use crate::formats::email::MAX_MAIL;
 use crate::net::mail_server;
 use crate::net::mail_server::Stream;
 

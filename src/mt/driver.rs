@@ -23,8 +23,8 @@ use super::route::Outage;
 use super::sessions::News;
 use super::smtp::Submission;
 use crate::config::{self, Config, Transport};
-use crate::email::Disposition;
 use crate::event_log::{Draft, Marks, Submitter};
+use crate::formats::email::Disposition;
 
 const INPUTS_A_TURN: usize = 256;
 

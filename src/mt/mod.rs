@@ -39,8 +39,8 @@ pub use smtp::probe as probe_smtp;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::config::{Config, Io};
-use crate::email::Notice;
 use crate::event_log::{Draft, Stopping, Submitter};
+use crate::formats::email::Notice;
 use crate::index::Index;
 use crate::system::stage::Stage;
 

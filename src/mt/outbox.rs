@@ -19,8 +19,9 @@ use super::order::{self, Order, Refusal};
 use super::queue::{Held, Queue};
 use super::route::{Outage, Route};
 use crate::config::{Config, Transport};
-use crate::email::{self, Disposition};
 use crate::event_log::Contact;
+use crate::formats::email;
+use crate::formats::email::Disposition;
 
 /// The period of `plugin_per_hour`.
 pub const HOUR: Duration = Duration::from_secs(3600);

@@ -22,8 +22,8 @@ use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
 use crate::cluster::{Addressee, Cluster, Undelivered};
-use crate::email::Notice;
 use crate::event_log::{Draft, Stopping};
+use crate::formats::email::Notice;
 use crate::mt::{Message, Order, Refusal};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};
 

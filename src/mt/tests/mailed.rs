@@ -3,7 +3,7 @@
 use super::super::mailed::Handover;
 use super::*;
 use crate::config::Transport;
-use crate::email::Disposition;
+use crate::formats::email::Disposition;
 
 /// Device 2 is another customer's, and goes by DirectIP.
 const BY_EMAIL: &str = "mt.transport = 'email'\n[customers.b]\ndevices = ['300234010000002']\n\

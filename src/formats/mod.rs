@@ -1,0 +1,3 @@
+//! Other people's formats, read and written. Nothing here does I/O.
+
+pub mod email;
