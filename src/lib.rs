@@ -26,6 +26,7 @@ mod net;
 mod owners;
 mod server;
 mod sink;
+mod sinks;
 mod slot_cursors;
 mod storage;
 mod system;

@@ -2,10 +2,10 @@
 
 use burstline_core::text::describe;
 
-use super::endpoint::{self, Mqtt, Nats, Postgres, Stdout, Webhook};
-use super::file;
 use crate::config::Target;
 use crate::net::tls;
+use crate::sinks;
+use crate::sinks::{Mqtt, Nats, Postgres, Stdout, Webhook, file};
 
 /// Tries the files that a sink names. An error comes with the key at fault.
 pub fn check_files(target: &Target) -> Result<(), (&'static str, anyhow::Error)> {
@@ -22,11 +22,11 @@ pub async fn probe(target: &Target) -> Result<String, String> {
         Target::File(sink) => {
             file::check(&sink.path).map(|()| format!("{} can be written", sink.path.display()))
         }
-        Target::Stdout(config) => endpoint::probe::<Stdout>(config).await,
-        Target::Webhook(config) => endpoint::probe::<Webhook>(config).await,
-        Target::Mqtt(config) => endpoint::probe::<Mqtt>(config).await,
-        Target::Nats(config) => endpoint::probe::<Nats>(config).await,
-        Target::Postgres(config) => endpoint::probe::<Postgres>(config).await,
+        Target::Stdout(config) => sinks::probe::<Stdout>(config).await,
+        Target::Webhook(config) => sinks::probe::<Webhook>(config).await,
+        Target::Mqtt(config) => sinks::probe::<Mqtt>(config).await,
+        Target::Nats(config) => sinks::probe::<Nats>(config).await,
+        Target::Postgres(config) => sinks::probe::<Postgres>(config).await,
     };
     outcome.map_err(|error| describe(&error))
 }

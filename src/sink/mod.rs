@@ -15,19 +15,17 @@
 
 mod audience;
 mod backoff;
-mod blocking;
-mod bookmarks;
+pub mod blocking;
+pub mod bookmarks;
 mod check;
 mod connections;
 mod courier;
 pub mod dead_letter;
-mod endpoint;
-mod feed;
-mod file;
+pub mod feed;
 mod monitor;
 mod post;
 mod retries;
-mod runner;
+pub mod runner;
 #[cfg(test)]
 mod stepped;
 mod stuck;

@@ -9,11 +9,11 @@ use tokio::time::{sleep, sleep_until};
 
 use super::backoff::Backoff;
 use super::connections::Allowance;
-use super::endpoint::{Mqtt, Nats, Postgres, Stdout, Webhook};
 use super::feed::{Feed, Outgoing};
-use super::{courier, dead_letter, file};
+use super::{courier, dead_letter};
 use crate::config::{self, Target};
 use crate::event_log::Submitter;
+use crate::sinks::{Mqtt, Nats, Postgres, Stdout, Webhook, file};
 
 /// A sink that has caught up lets this much gather, which makes its writes few and large.
 pub const PACE: Duration = Duration::from_millis(10);

@@ -1,8 +1,6 @@
 //! `[sinks.NAME]`
 
 mod services;
-mod signing;
-mod template;
 mod webhook;
 
 use std::path::{Path, PathBuf};

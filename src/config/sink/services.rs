@@ -11,9 +11,9 @@ use burstline_core::values::Secret;
 use serde::Deserialize;
 use tokio_postgres::config::SslMode;
 
-use super::template::Template;
 use super::{Mistake, require, usual_timeout};
 use crate::net::address::Address;
+use crate::sinks::template::Template;
 
 /// One message for each event, at QoS 1.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -17,11 +17,12 @@ use tokio::sync::SemaphorePermit;
 use tokio::task::{JoinSet, coop};
 
 use super::bookmarks::Bookmark;
-use super::endpoint::{self, Endpoint, Failure, Limits};
 use super::retries::Retries;
 use super::runner::{PACE, Task, alarm};
 use super::window::{Request, Window};
 use crate::event_log::Stopping;
+use crate::sinks;
+use crate::sinks::{Endpoint, Failure, Limits};
 
 /// How far a sink looks past the events of devices that are in a request. One that is down holds
 /// little, and leaves its backlog on disk.
@@ -208,7 +209,7 @@ impl<E: Endpoint> Courier<'_, E> {
         let config = self.config.clone();
         self.jobs.spawn(async move {
             let _allowance = allowance.claim().await;
-            let connected = endpoint::connect(&config).await;
+            let connected = sinks::connect(&config).await;
             Done::Connecting(connected.map(|endpoint| Connection { endpoint, _allowance }))
         });
         None

@@ -17,9 +17,9 @@ use burstline_core::text::{describe, plural};
 use super::{Courier, Done};
 use crate::event_log::Stopping;
 use crate::sink::dead_letter;
-use crate::sink::endpoint::{Endpoint, Failure};
 use crate::sink::feed::Outgoing;
 use crate::sink::window::Request;
+use crate::sinks::{Endpoint, Failure};
 
 /// No `Retry-After` holds a sink for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);

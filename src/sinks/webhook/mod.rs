@@ -1,5 +1,8 @@
 //! HTTP POSTs, signed as the Standard Webhooks specification says.
 
+mod body;
+mod signing;
+
 use std::cmp::Reverse;
 use std::time::{Duration, SystemTime};
 
@@ -14,7 +17,7 @@ use ring::hmac;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
-use super::{Endpoint, Failure, Limits, formats};
+use super::{Endpoint, Failure, Limits};
 use crate::config::WebhookSink;
 use crate::net::tls;
 use crate::sink::feed::Outgoing;
@@ -42,7 +45,7 @@ impl Endpoint for Webhook {
     }
 
     async fn connect(config: &WebhookSink) -> anyhow::Result<Self> {
-        let content_type = HeaderValue::from_static(formats::content_type(config.format));
+        let content_type = HeaderValue::from_static(body::content_type(config.format));
         let client = Client::builder()
             .user_agent(concat!("burstline/", env!("CARGO_PKG_VERSION")))
             .default_headers(HeaderMap::from_iter([(CONTENT_TYPE, content_type)]))
@@ -59,8 +62,7 @@ impl Endpoint for Webhook {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         // The body is given up before the whole delivery times out.
         let deadline = Instant::now() + self.config.timeout.mul_f32(0.9);
-        let body =
-            formats::body(&self.config, events).map_err(|why| Failure::Refused(why.into()))?;
+        let body = body::body(&self.config, events).map_err(|why| Failure::Refused(why.into()))?;
         let response =
             self.send(Method::POST, &message_id(events), body).await.map_err(|error| {
                 match (error.is_connect(), self.no_answer(error)) {

@@ -19,11 +19,12 @@ use burstline_core::event::Id;
 use burstline_log::Position;
 use rustix::fs::Access;
 
-use super::blocking::{SYNCS, WRITES};
-use super::bookmarks::{Bookmark, FileMark};
-use super::feed::{self, Feed, Outgoing};
-use super::runner::{PACE, Task, alarm};
 use crate::config;
+use crate::sink::blocking::{SYNCS, WRITES};
+use crate::sink::bookmarks::{Bookmark, FileMark};
+use crate::sink::feed;
+use crate::sink::feed::{Feed, Outgoing};
+use crate::sink::runner::{PACE, Task, alarm};
 use crate::system::files::{folder_of, sync_folder_of};
 
 const LINE_START: &[u8] = b"{\"id\":\"";

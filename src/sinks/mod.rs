@@ -3,11 +3,12 @@
 //! An endpoint makes one attempt and says how it went; all else is the courier's job. Its errors
 //! are logged and shown, so they never hold a secret.
 
-mod formats;
+pub mod file;
 mod mqtt;
 mod nats;
 mod postgres;
 mod stdout;
+pub mod template;
 mod webhook;
 
 use std::time::Duration;
@@ -19,7 +20,7 @@ pub use postgres::Postgres;
 pub use stdout::Stdout;
 pub use webhook::Webhook;
 
-use super::feed::Outgoing;
+use crate::sink::feed::Outgoing;
 
 /// A connection to a sink. Dropping it, or any of its futures, is safe at any time.
 pub trait Endpoint: Sized + Send + Sync + 'static {

@@ -11,7 +11,7 @@ const MAX_LEN: usize = 255;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Template(pub(super) String);
+pub struct Template(pub String);
 
 impl Template {
     pub fn fill(&self, customer: &str, imei: Imei, kind: Kind) -> String {

@@ -3,7 +3,7 @@
 use base64::engine::general_purpose::NO_PAD;
 use base64::engine::{Engine, GeneralPurpose};
 
-use super::WebhookSink;
+use crate::config::WebhookSink;
 
 const PREFIX: &str = "whsec_";
 
