@@ -15,7 +15,7 @@ use crate::config::{Config, PluginSource};
 use crate::decode::{PluginLoader, Roster, States};
 use crate::net::tls;
 use crate::system::files;
-use crate::{data_dir, mailbox, mt, sink};
+use crate::{data_dir, mailbox, mt};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;
@@ -39,9 +39,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     PluginLoader::new(runtime, None)
         .load(&Roster::new(config.clone(), &mut States::default()), None)?;
     for (name, sink) in &config.sinks {
-        sink::check_files(&sink.target).map_err(|(key, why)| {
-            config.origin.error(&format!("sinks.{name}.{key}"), format!("{why:#}"))
-        })?;
+        sink.target.check_files().map_err(|error| config.sink_error(name, error))?;
     }
     for (key, path) in config.email.ca_files() {
         tls::authorities(path).map_err(|why| config.origin.error(key, format!("{why:#}")))?;
@@ -98,7 +96,7 @@ fn servers_cache(config: &Config) -> Option<PathBuf> {
 
 async fn connect(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
     let mut probes = stream::iter(&config.sinks)
-        .map(async |(name, sink)| (name, sink::probe(&sink.target).await))
+        .map(async |(name, sink)| (name, sink.target.probe().await))
         .buffered(PROBES);
     let mut failed = Vec::new();
     while let Some((name, outcome)) = probes.next().await {

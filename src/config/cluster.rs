@@ -8,8 +8,9 @@ use burstline_core::values::Secret;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Config, Error, NatsLogin};
+use super::{Config, Error};
 use crate::net::address::Address;
+use crate::net::nats::NatsLogin;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -119,6 +120,10 @@ impl Cluster {
             ),
         ];
         let broken = rules.into_iter().find(|(holds, ..)| !holds);
-        broken.map_or(Ok(()), |(_, key, fix)| Err(config.origin.error(key, fix)))
+        if let Some((_, key, fix)) = broken {
+            return Err(config.origin.error(key, fix));
+        }
+        let checked = self.login().check_credentials_file();
+        checked.map_err(|why| config.origin.error("cluster.credentials_file", why))
     }
 }

@@ -13,9 +13,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::system::files;
+use crate::system::files::MAX_SECRET;
 
 const MAX_FILE: ByteSize = ByteSize::mib(16);
-pub const MAX_SECRET: ByteSize = ByteSize::kib(64);
 
 /// How the keys end that take a length of time.
 const TIME_KEYS: &[&str] =

@@ -3,18 +3,17 @@
 //! In each, `username` and `password` take the place of those in the `url`, and `ca_file` is
 //! trusted in place of the system's authorities.
 
-use std::fmt;
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::time::Duration;
 
 use burstline_core::values;
 use burstline_core::values::Secret;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::{Config, Error, Transport};
+use crate::formats::email::{MailAddress, Sender};
 use crate::net::address::Address;
+use crate::net::mail_server::MailServer;
 
 /// `[email]`
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -65,38 +64,6 @@ pub struct Smtp {
     pub from: MailAddress,
     /// The gateway's. No default: nothing is ever sent unless this is set.
     pub to: MailAddress,
-}
-
-/// How to reach a mail server.
-pub struct MailServer<'a> {
-    /// An IPv6 address has no brackets.
-    pub host: &'a str,
-    pub port: u16,
-    pub security: Security,
-    pub ca_file: Option<&'a Path>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Security {
-    Tls,
-    /// Required, so that nobody on the way can strip it.
-    StartTls,
-    /// Only on loopback.
-    Plain,
-}
-
-impl<'a> MailServer<'a> {
-    /// `ports` are the usual ones with TLS from the start, and without.
-    fn new(url: &'a Address, ca_file: Option<&'a Path>, ports: (u16, u16)) -> Self {
-        let host = url.host().trim_matches(['[', ']']);
-        let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-        let (security, usual) = match url.scheme() {
-            "imaps" | "smtps" => (Security::Tls, ports.0),
-            _ if is_local && ca_file.is_none() => (Security::Plain, ports.1),
-            _ => (Security::StartTls, ports.1),
-        };
-        Self { host, port: url.expose().port().unwrap_or(usual), security, ca_file }
-    }
 }
 
 impl Imap {
@@ -179,67 +146,6 @@ pub(super) fn check(Config { email, customers, origin, .. }: &Config) -> Result<
 
 fn is_for(url: &Address, protocol: &str) -> bool {
     matches!(url.scheme().strip_prefix(protocol), Some("" | "s")) && !url.host().is_empty()
-}
-
-/// `name@domain`, in characters that are safe in a header and in an SMTP command.
-#[derive(Clone, Debug, PartialEq)]
-pub struct MailAddress(String);
-
-impl MailAddress {
-    pub fn domain(&self) -> &str {
-        self.0.rsplit('@').next().unwrap_or_default()
-    }
-}
-
-impl FromStr for MailAddress {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_made_of = |part: &str, others: &str| {
-            !part.is_empty()
-                && part.chars().all(|c| c.is_ascii_alphanumeric() || others.contains(c))
-        };
-        match text.split_once('@') {
-            Some((name, domain)) if is_made_of(name, ".-_+='*") && is_made_of(domain, ".-") => {
-                Ok(Self(text.to_owned()))
-            }
-            _ => Err("that is no bare address"),
-        }
-    }
-}
-
-impl fmt::Display for MailAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl<'de> Deserialize<'de> for MailAddress {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        values::parsed(deserializer, "a mail address such as \"fleet@example.org\"")
-    }
-}
-
-/// One address, or with `*@` all of a domain.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Sender(MailAddress);
-
-impl Sender {
-    pub fn matches(&self, address: &str) -> bool {
-        match self.0.0.strip_prefix("*@") {
-            Some(domain) => {
-                address.split_once('@').is_some_and(|(_, its)| its.eq_ignore_ascii_case(domain))
-            }
-            None => self.0.0.eq_ignore_ascii_case(address),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Sender {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let expected = "a sender such as \"gateway@example.org\" or \"*@example.org\"";
-        values::parsed(deserializer, expected).map(Self)
-    }
 }
 
 fn usual_folder() -> String {

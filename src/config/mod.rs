@@ -33,17 +33,15 @@ pub use claims::{Claims, Pattern};
 pub use cluster::{Cluster, Role};
 pub use customer::Customer;
 pub use document::{Document, Error, Origin};
-pub use email::{Email, Imap, MailServer, Security, Smtp};
+pub use email::{Email, Imap, Smtp};
 pub use mt::{Mt, MtPolicy, Transport};
 pub use plugin::{Loader, PluginSource, bundled_plugins};
 use serde::{Deserialize, Deserializer};
 pub use settings::{json_object, to_json};
-pub use sink::{
-    FileSink, MqttSink, NatsLogin, NatsSink, PostgresSink, Sink, StdoutSink, Target, WebhookFormat,
-    WebhookSink,
-};
+pub use sink::Sink;
 
 use crate::net::ip::{Listen, Network};
+use crate::sinks::KeyError;
 
 /// The devices that customers list one by one, each with its name if it has one.
 pub type Names = foldhash::HashMap<Imei, Option<Box<str>>>;
@@ -225,6 +223,11 @@ impl Config {
     /// The same on nodes that agree on customers, their devices, sinks and all else that they share.
     pub fn fingerprint(&self) -> Id {
         Id::hash(&[&self.shared_keys.to_be_bytes(), &self.claims.digest().to_be_bytes()])
+    }
+
+    /// Gives an error in a key of the sink `name` its file and line.
+    pub fn sink_error(&self, name: &str, KeyError { key, message }: KeyError) -> Error {
+        self.origin.error(&format!("sinks.{name}.{key}"), message)
     }
 
     /// Things that are allowed and probably not meant.

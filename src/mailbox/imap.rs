@@ -16,10 +16,10 @@ use burstline_core::text;
 use burstline_core::time::Time;
 use tokio::time::timeout;
 
-use crate::config::{Imap, Security};
+use crate::config::Imap;
 use crate::formats::email::MAX_MAIL;
 use crate::net::mail_server;
-use crate::net::mail_server::Stream;
+use crate::net::mail_server::{Security, Stream};
 
 /// A server may log out a client that has been in IDLE for half an hour.
 const LONGEST_IDLE: Duration = Duration::from_mins(29);

@@ -221,7 +221,16 @@ impl Outbox {
             let (customer, attempt) = (message.customer.as_deref(), message.attempt_count);
             tracing::debug!(%imei, customer, mt = %message.id, attempt, "sending the MT message");
             match config.email.smtp.as_ref().filter(|_| message.transport == Transport::Email) {
-                Some(smtp) => frame = email::compose(smtp, imei, message.id, &message.payload, now),
+                Some(smtp) => {
+                    frame = email::compose(
+                        &smtp.from,
+                        &smtp.to,
+                        imei,
+                        message.id,
+                        &message.payload,
+                        now,
+                    )
+                }
                 None => message.to_wire().encode(&mut frame).expect("its size was checked"),
             }
         });

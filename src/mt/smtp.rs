@@ -13,9 +13,9 @@ use mail_send::{Credentials, Error, SmtpClient};
 use tokio::time::timeout;
 
 use super::mailed::Handover;
-use crate::config::{Mt, Security, Smtp};
+use crate::config::{Mt, Smtp};
 use crate::net::mail_server;
-use crate::net::mail_server::Stream;
+use crate::net::mail_server::{Security, Stream};
 
 /// The mail has been answered for by then, so a server that is slow to part is not waited for.
 const FAREWELL: Duration = Duration::from_secs(1);

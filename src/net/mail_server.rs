@@ -1,6 +1,8 @@
 //! A connection to an IMAP or SMTP server.
 
 use std::fmt::Debug;
+use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -9,8 +11,40 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::config::{MailServer, Security};
+use super::address::Address;
 use crate::net::tls;
+
+/// How to reach a mail server.
+pub struct MailServer<'a> {
+    /// An IPv6 address has no brackets.
+    pub host: &'a str,
+    pub port: u16,
+    pub security: Security,
+    pub ca_file: Option<&'a Path>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Security {
+    Tls,
+    /// Required, so that nobody on the way can strip it.
+    StartTls,
+    /// Only on loopback.
+    Plain,
+}
+
+impl<'a> MailServer<'a> {
+    /// `ports` are the usual ones with TLS from the start, and without.
+    pub fn new(url: &'a Address, ca_file: Option<&'a Path>, ports: (u16, u16)) -> Self {
+        let host = url.host().trim_matches(['[', ']']);
+        let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let (security, usual) = match url.scheme() {
+            "imaps" | "smtps" => (Security::Tls, ports.0),
+            _ if is_local && ca_file.is_none() => (Security::Plain, ports.1),
+            _ => (Security::StartTls, ports.1),
+        };
+        Self { host, port: url.expose().port().unwrap_or(usual), security, ca_file }
+    }
+}
 
 /// With or without TLS.
 pub type Stream = Box<dyn Duplex>;

@@ -1,10 +1,39 @@
 //! Logging in to NATS and checking its version, for the sink and for the cluster.
 
+use std::io::ErrorKind;
+use std::path::Path;
+
 use anyhow::Context;
 use async_nats::{Client, ConnectOptions};
+use burstline_core::values::Secret;
 
-use crate::config::NatsLogin;
+use super::address::Address;
 use crate::net::tls;
+use crate::system::files::{self, MAX_SECRET};
+
+/// The keys that a sink and a cluster both have for NATS.
+pub struct NatsLogin<'a> {
+    pub url: &'a Address,
+    pub username: Option<&'a str>,
+    pub password: Option<&'a Secret>,
+    pub token: Option<&'a Secret>,
+    pub credentials_file: Option<&'a Path>,
+    pub ca_file: Option<&'a Path>,
+}
+
+impl NatsLogin<'_> {
+    /// The NATS client reads a credentials file of any size, so its size is checked beforehand.
+    /// Other faults are reported when the file is used.
+    pub fn check_credentials_file(&self) -> Result<(), String> {
+        let Some(path) = self.credentials_file else { return Ok(()) };
+        match files::read_limited(path, MAX_SECRET) {
+            Err(cause) if cause.kind() == ErrorKind::FileTooLarge => {
+                Err(format!("cannot read {}: {cause}", path.display()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
 
 pub async fn options(login: NatsLogin<'_>) -> anyhow::Result<ConnectOptions> {
     let mut options =

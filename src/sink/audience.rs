@@ -14,7 +14,7 @@ const FORMER_CUSTOMERS: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Audience {
-    /// See [`crate::config::Target::destination`].
+    /// See [`crate::sinks::Target::destination`].
     destination: Id,
     customers: BTreeSet<String>,
 }

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::audience::Audience;
 use crate::checked_file;
 use crate::cluster::SharedCursors;
+use crate::sinks::file::FileMark;
 use crate::slot_cursors::Frontier;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,12 +22,6 @@ pub struct Bookmark {
     pub cursor: Position,
     /// For a file sink: its file when it held just those events.
     pub file: Option<FileMark>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct FileMark {
-    pub inode: u64,
-    pub len: u64,
 }
 
 /// What the file holds for one sink.

@@ -40,7 +40,7 @@ impl Allowance {
 
 /// The allowance of each sink, in the order of their names. Warns if any gets less than it wants.
 pub fn allow(sinks: &BTreeMap<String, config::Sink>) -> Vec<Allowance> {
-    let wanted: Vec<_> = sinks.values().map(|sink| sink.target.connections()).collect();
+    let wanted: Vec<_> = sinks.values().map(|sink| sink.target.keys().connections()).collect();
     let (total, budget) = (wanted.iter().sum::<u32>(), *BUDGET);
     if total > budget {
         tracing::warn!(

@@ -13,9 +13,10 @@ use tokio::sync::oneshot;
 use utoipa::ToSchema;
 
 use super::blocking;
-use super::feed::{Feed, Outgoing};
+use super::feed::Feed;
 use crate::config::Config;
 use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
+use crate::sinks::Outgoing;
 
 /// As the API shows it.
 #[derive(Debug, Serialize, ToSchema)]

@@ -10,22 +10,20 @@
 //! not safe, so after any crash a sink is simply built again from its bookmark.
 //!
 //! An event goes only to an address at which its customer has listed the sink: see [`audience`].
-//!
-//! A new type of sink is one file in [`endpoint`], and a variant of [`config::Target`].
 
 mod audience;
 mod backoff;
-pub mod blocking;
-pub mod bookmarks;
-mod check;
+mod blocking;
+mod bookmarks;
 mod connections;
 mod courier;
 pub mod dead_letter;
-pub mod feed;
+mod feed;
+mod file_driver;
 mod monitor;
 mod post;
 mod retries;
-pub mod runner;
+mod runner;
 #[cfg(test)]
 mod stepped;
 mod stuck;
@@ -38,7 +36,6 @@ use std::time::Instant;
 use anyhow::Context;
 pub use bookmarks::Bookmarks;
 use burstline_log::Log;
-pub use check::{check_files, probe};
 use connections::Allowance;
 use crossbeam_channel::Sender;
 pub use monitor::{Monitor, SinkStatus};
@@ -49,8 +46,10 @@ pub use stepped::SteppedSinks;
 pub use stuck::{Skipped, StuckEvent, StuckFilter};
 use tokio::runtime::Handle;
 
-use crate::config::{self, Config, Target};
+use crate::config;
+use crate::config::Config;
 use crate::event_log::Submitter;
+use crate::sinks::Target;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

@@ -12,11 +12,11 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use utoipa::ToSchema;
 
-use super::feed::Outgoing;
 use super::post::Post;
 use super::runner::PACE;
 use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
 use crate::index::Index;
+use crate::sinks::Outgoing;
 use crate::telemetry::metrics::Counter;
 
 /// A sink logs one failure and one dead letter in this time at most.

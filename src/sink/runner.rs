@@ -9,11 +9,11 @@ use tokio::time::{sleep, sleep_until};
 
 use super::backoff::Backoff;
 use super::connections::Allowance;
-use super::feed::{Feed, Outgoing};
-use super::{courier, dead_letter};
-use crate::config::{self, Target};
+use super::feed::Feed;
+use super::{courier, dead_letter, file_driver};
+use crate::config;
 use crate::event_log::Submitter;
-use crate::sinks::{Mqtt, Nats, Postgres, Stdout, Webhook, file};
+use crate::sinks::{Outgoing, Output};
 
 /// A sink that has caught up lets this much gather, which makes its writes few and large.
 pub const PACE: Duration = Duration::from_millis(10);
@@ -42,8 +42,9 @@ impl Runner {
             allowance,
             max_attempts: config.max_attempts,
         };
-        let target = config.target.limited_to(allowance.connections);
-        Self { deadline, task: runtime.spawn(task.run(target)) }
+        let mut target = config.target.clone();
+        target.keys_mut().limit_connections(allowance.connections);
+        Self { deadline, task: runtime.spawn(task.run(target.output())) }
     }
 
     pub fn finish_by(&self, deadline: Instant) {
@@ -108,8 +109,8 @@ impl Task {
         Ok(Some(events))
     }
 
-    async fn run(mut self, target: Target) {
-        while let Err(error) = self.deliver(&target).await {
+    async fn run(mut self, output: Output) {
+        while let Err(error) = self.deliver(&output).await {
             self.feed.rest();
             self.feed.health().fail(&error);
             tokio::select! {
@@ -122,14 +123,10 @@ impl Task {
         }
     }
 
-    async fn deliver(&mut self, target: &Target) -> anyhow::Result<()> {
-        match target {
-            Target::File(config) => file::run(self, config).await,
-            Target::Stdout(config) => courier::run::<Stdout>(self, config).await,
-            Target::Webhook(config) => courier::run::<Webhook>(self, config).await,
-            Target::Mqtt(config) => courier::run::<Mqtt>(self, config).await,
-            Target::Nats(config) => courier::run::<Nats>(self, config).await,
-            Target::Postgres(config) => courier::run::<Postgres>(self, config).await,
+    async fn deliver(&mut self, output: &Output) -> anyhow::Result<()> {
+        match output {
+            Output::File(path) => file_driver::run(self, path).await,
+            Output::Endpoint(connector) => courier::run(self, connector.clone()).await,
         }
     }
 }

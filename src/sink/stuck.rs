@@ -9,7 +9,7 @@ use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::feed::Outgoing;
+use crate::sinks::Outgoing;
 
 /// An event that has failed, and that holds up its device's later events.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

@@ -15,7 +15,7 @@ use burstline_log::Position;
 use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
-use super::feed::Outgoing;
+use crate::sinks::Outgoing;
 
 /// With this much waiting, no more is taken.
 const FULL_BYTES: usize = 1 << 20;

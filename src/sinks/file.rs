@@ -4,27 +4,21 @@
 //! that length were written after the bookmark, so on opening they are skipped as they come again,
 //! and a torn last line is cut off. If the file has been rotated meanwhile, they are looked for
 //! under its new name. Before the first write to another file, the bookmark is saved for it.
-//!
-//! A file acknowledges nothing before it is synced, so it is no endpoint and has a loop of its own.
 
 use std::collections::HashSet;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use burstline_core::event::Id;
 use burstline_log::Position;
 use rustix::fs::Access;
+use serde::{Deserialize, Serialize};
 
-use crate::config;
-use crate::sink::blocking::{SYNCS, WRITES};
-use crate::sink::bookmarks::{Bookmark, FileMark};
-use crate::sink::feed;
-use crate::sink::feed::{Feed, Outgoing};
-use crate::sink::runner::{PACE, Task, alarm};
+use super::keys::Keys;
+use super::outgoing::{self, Outgoing};
 use crate::system::files::{folder_of, sync_folder_of};
 
 const LINE_START: &[u8] = b"{\"id\":\"";
@@ -32,61 +26,41 @@ const LINE_START: &[u8] = b"{\"id\":\"";
 /// Longer than any event.
 const MAX_LINE: u64 = 16 << 20;
 
-/// The event log holds what is not synced, so these bound only the work after a crash.
-const SYNC_INTERVAL: Duration = Duration::from_secs(5);
-const SYNC_EVENTS: usize = 50_000;
+/// One JSON object a line.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct FileKeys {
+    /// Created with its folder if missing. No other sink may write to it.
+    pub path: PathBuf,
+}
 
-/// Opens the file at its bookmark and feeds it, until it fails or the task is finished.
-pub async fn run(task: &mut Task, config: &config::FileSink) -> anyhow::Result<()> {
-    let bookmark = task.feed.rewind();
-    // Before the file is opened, so that a sink that cannot open it knows how far it lags.
-    let mut next = take(task).await?;
-    let mut sink = SYNCS.run(|| FileSink::open(&config.path, bookmark)).await?;
-    let (mut sync_at, mut unsynced) = (Some(Instant::now()), 0);
-    loop {
-        let Task { feed, deadline, backoff, .. } = &mut *task;
-        let caught_up = next.is_none();
-        if let Some(events) = next {
-            if !events.is_empty() {
-                WRITES.run(|| sink.write(&events, feed)).await?;
-            }
-            feed.health().delivered.add(events.len() as u64);
-            feed.trace(&events, "delivered");
-            unsynced += events.len();
-            // Jittered, so that many files do not queue for the disk at once.
-            sync_at.get_or_insert_with(|| {
-                Instant::now() + SYNC_INTERVAL.mul_f64(rand::random_range(0.5..1.0))
-            });
-        }
-        let finished = deadline.has_passed() || (deadline.get().is_some() && feed.is_at_end());
-        if finished || unsynced >= SYNC_EVENTS || sync_at.is_some_and(|at| Instant::now() >= at) {
-            SYNCS.run(|| sink.sync(feed, caught_up)).await?;
-            (sync_at, unsynced) = (None, 0);
-            backoff.reset();
-            feed.health().recover();
-        }
-        if finished {
-            return Ok(());
-        }
-        if caught_up {
-            tokio::select! {
-                () = feed.news(Some(Instant::now() + PACE)) => {}
-                () = alarm(sync_at) => {}
-                () = deadline.nears() => {}
-            }
-        }
-        next = take(task).await?;
+impl Keys for FileKeys {
+    fn destination(&self) -> Vec<&[u8]> {
+        vec![self.path.as_os_str().as_encoded_bytes()]
+    }
+
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        vec![&mut self.path]
+    }
+
+    fn connections(&self) -> u32 {
+        0
+    }
+
+    fn can_fail_for_one_event(&self) -> bool {
+        false
     }
 }
 
-async fn take(task: &mut Task) -> anyhow::Result<Option<Vec<Outgoing>>> {
-    let events = task.next().await?;
-    let oldest = events.iter().flatten().next();
-    task.feed.health().oldest = oldest.map(|event| (event.position, event.due));
-    Ok(events)
+/// Which file the sink writes to, and how long it was at some moment.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FileMark {
+    pub inode: u64,
+    pub len: u64,
 }
 
-struct FileSink {
+/// The open file.
+pub struct FileSink {
     path: PathBuf,
     file: File,
     mark: FileMark,
@@ -98,12 +72,13 @@ struct FileSink {
 }
 
 impl FileSink {
-    fn open(path: &Path, bookmark: Bookmark) -> anyhow::Result<Self> {
+    /// `saved` is the state of the file that was saved with the cursor.
+    pub fn open(path: &Path, saved: Option<FileMark>) -> anyhow::Result<Self> {
         let open = || -> io::Result<Self> {
-            let written = bookmark.file.map(|mark| recover(path, mark)).transpose()?.flatten();
+            let written = saved.map(|mark| recover(path, mark)).transpose()?.flatten();
             let (file, mark) = open_for_append(path)?;
             let unmarked =
-                written.is_none() || bookmark.file.is_some_and(|marked| marked.inode != mark.inode);
+                written.is_none() || saved.is_some_and(|marked| marked.inode != mark.inode);
             Ok(Self {
                 path: path.to_owned(),
                 file,
@@ -116,24 +91,30 @@ impl FileSink {
         open().with_context(|| format!("cannot open {}", path.display()))
     }
 
-    fn write(&mut self, events: &[Outgoing], feed: &Feed) -> anyhow::Result<()> {
+    /// Appends the events that the file does not have yet. Before the first write to another
+    /// file, it has `save` make a cursor durable together with the state of that file.
+    pub fn write(
+        &mut self,
+        events: &[Outgoing],
+        save: impl FnOnce(Position, FileMark) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         let is_new = |event: &Outgoing| {
             self.written.is_empty() || !self.written.remove(&Id::hash(&[&event.json]))
         };
         let Some(first) = events.iter().position(is_new) else { return Ok(()) };
         self.written.clear();
-        self.append(&events[first..], feed)
+        self.append(&events[first..], save)
             .with_context(|| format!("cannot write to {}", self.path.display()))
     }
 
-    /// Makes all that was written durable, and moves the bookmark.
-    fn sync(&mut self, feed: &Feed, caught_up: bool) -> anyhow::Result<()> {
-        // A mark past lines whose events are still to come would let those be written again.
-        if caught_up || self.written.is_empty() {
-            self.sync_file().with_context(|| format!("cannot sync {}", self.path.display()))?;
-            feed.mark(self.bookmark(feed.cursor()));
+    /// Makes all that was written durable, and returns the state to save with the cursor.
+    pub fn sync(&mut self, caught_up: bool) -> anyhow::Result<Option<FileMark>> {
+        // A length past lines whose events are still to come would let those be written again.
+        if !caught_up && !self.written.is_empty() {
+            return Ok(None);
         }
-        Ok(())
+        self.sync_file().with_context(|| format!("cannot sync {}", self.path.display()))?;
+        Ok(Some(self.mark))
     }
 
     /// After a failed sync the kernel may have dropped the lines, and would call a second one a
@@ -144,7 +125,11 @@ impl FileSink {
         Ok(())
     }
 
-    fn append(&mut self, events: &[Outgoing], feed: &Feed) -> anyhow::Result<()> {
+    fn append(
+        &mut self,
+        events: &[Outgoing],
+        save: impl FnOnce(Position, FileMark) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         if !fs::metadata(&self.path).is_ok_and(|now| mark_of(&now) == self.mark) {
             self.sync_file()?;
             (self.file, self.mark) = open_for_append(&self.path)?;
@@ -153,17 +138,13 @@ impl FileSink {
         }
         if self.unmarked {
             self.file.sync_data()?;
-            feed.mark_now(self.bookmark(events[0].position))?;
+            save(events[0].position, self.mark)?;
             self.unmarked = false;
         }
-        let lines = feed::lines(events);
+        let lines = outgoing::lines(events);
         self.file.write_all(&lines)?;
         self.mark.len += lines.len() as u64;
         Ok(())
-    }
-
-    fn bookmark(&self, cursor: Position) -> Bookmark {
-        Bookmark { cursor, file: Some(self.mark) }
     }
 }
 

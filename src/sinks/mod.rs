@@ -1,86 +1,105 @@
-//! The sinks that acknowledge what they are sent.
+//! The types of sink. Each file or folder has one type's config keys, its checks and its endpoint.
 //!
-//! An endpoint makes one attempt and says how it went; all else is the courier's job. Its errors
-//! are logged and shown, so they never hold a secret.
+//! `pipeline::delivery` decides what a sink gets and when. Nothing here knows of logs or customers.
 
+mod endpoint;
 pub mod file;
+mod keys;
 mod mqtt;
 mod nats;
+mod outgoing;
 mod postgres;
 mod stdout;
-pub mod template;
+mod template;
 mod webhook;
 
-use std::time::Duration;
+use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::anyhow;
-pub use mqtt::Mqtt;
-pub use nats::Nats;
-pub use postgres::Postgres;
-pub use stdout::Stdout;
-pub use webhook::Webhook;
+use burstline_core::event::Id;
+use burstline_core::text::describe;
+pub use endpoint::{Connector, Endpoint, Failure, Limits};
+pub use keys::{KeyError, Keys, require};
+pub use outgoing::Outgoing;
+use serde::Deserialize;
 
-use crate::sink::feed::Outgoing;
+use crate::net::tls;
 
-/// A connection to a sink. Dropping it, or any of its futures, is safe at any time.
-pub trait Endpoint: Sized + Send + Sync + 'static {
-    type Config: Clone + Send + Sync + 'static;
+/// Makes [`Target`] from a list of the types that have an [`Endpoint`].
+macro_rules! sink_types {
+    ($($name:literal => $variant:ident($keys:ty),)*) => {
+        /// A sink's `type`, with the keys that belong to it.
+        #[derive(Clone, Debug, PartialEq, Deserialize)]
+        pub enum Target {
+            #[serde(rename = "file")]
+            File(file::FileKeys),
+            $(#[serde(rename = $name)] $variant($keys),)*
+        }
 
-    fn limits(config: &Self::Config) -> Limits;
+        impl Target {
+            /// The value of `type`.
+            pub fn name(&self) -> &'static str {
+                match self { Self::File(_) => "file", $(Self::$variant(_) => $name,)* }
+            }
 
-    fn connect(config: &Self::Config) -> impl Future<Output = anyhow::Result<Self>> + Send;
+            pub fn keys(&self) -> &dyn Keys {
+                match self { Self::File(keys) => keys, $(Self::$variant(keys) => keys,)* }
+            }
 
-    /// Succeeds only when the other side has acknowledged every event. There is at least one.
-    fn deliver(&self, events: &[Outgoing]) -> impl Future<Output = Result<(), Failure>> + Send;
+            pub fn keys_mut(&mut self) -> &mut dyn Keys {
+                match self { Self::File(keys) => keys, $(Self::$variant(keys) => keys,)* }
+            }
 
-    /// Tries all that can be tried without leaving anything behind, and says what it found.
-    fn probe(config: &Self::Config) -> impl Future<Output = anyhow::Result<String>> + Send;
+            pub fn output(&self) -> Output {
+                match self.clone() {
+                    Self::File(keys) => Output::File(keys.path),
+                    $(Self::$variant(keys) => Output::Endpoint(Arc::new(keys)),)*
+                }
+            }
+        }
+    };
 }
 
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// Deliveries at once. No two of them hold events of the same device.
-    pub concurrency: usize,
-    /// Events in one delivery.
-    pub batch: usize,
-    /// For connecting, and for one delivery.
-    pub timeout: Duration,
+sink_types! {
+    "stdout" => Stdout(stdout::StdoutKeys),
+    "webhook" => Webhook(webhook::WebhookKeys),
+    "mqtt" => Mqtt(mqtt::MqttKeys),
+    "nats" => Nats(nats::NatsKeys),
+    "postgres" => Postgres(postgres::PostgresKeys),
 }
 
-impl Limits {
-    pub async fn in_time<T, E: From<anyhow::Error>>(
-        self,
-        work: impl Future<Output = Result<T, E>>,
-    ) -> Result<T, E> {
-        tokio::time::timeout(self.timeout, work).await.unwrap_or_else(|_| {
-            let timeout = humantime::format_duration(self.timeout);
-            Err(anyhow!("no answer within the `timeout` of {timeout}").into())
-        })
+/// The two ways in which a sink takes events.
+pub enum Output {
+    /// A file acknowledges nothing until it is synced, so it has a driver of its own.
+    File(PathBuf),
+    Endpoint(Arc<dyn Connector>),
+}
+
+impl Target {
+    /// A hash of the keys that decide who receives the events.
+    pub fn destination(&self) -> Id {
+        let parts = [vec![self.name().as_bytes()], self.keys().destination()].concat();
+        Id::hash(&[&parts.join(&0)])
     }
-}
 
-/// Why a delivery was not acknowledged.
-pub enum Failure {
-    /// The connection is of no further use.
-    Down(anyhow::Error),
-    /// The same events may be taken later. The endpoint may have asked for a pause of all traffic.
-    Later { cause: anyhow::Error, pause: Option<Duration> },
-    /// These events will never be taken as they are, and none of them has been.
-    Refused(anyhow::Error),
-}
-
-impl From<anyhow::Error> for Failure {
-    fn from(error: anyhow::Error) -> Self {
-        Self::Down(error)
+    /// Tries the files that the sink names, and makes none.
+    pub fn check_files(&self) -> Result<(), KeyError> {
+        let (key, checked) = match (self, self.keys().ca_file()) {
+            (Self::File(keys), _) => ("path", file::check(&keys.path)),
+            (_, Some(path)) => ("ca_file", tls::authorities(path).map(drop)),
+            (_, None) => return Ok(()),
+        };
+        checked.map_err(|why| KeyError::new(key, format!("{why:#}")))
     }
-}
 
-/// [`Endpoint::connect`], within its time.
-pub async fn connect<E: Endpoint>(config: &E::Config) -> anyhow::Result<E> {
-    E::limits(config).in_time(E::connect(config)).await
-}
-
-/// [`Endpoint::probe`], within its time.
-pub async fn probe<E: Endpoint>(config: &E::Config) -> anyhow::Result<String> {
-    E::limits(config).in_time(E::probe(config)).await
+    /// Connects without delivering anything, and says on one line what it found or what is wrong.
+    pub async fn probe(&self) -> Result<String, String> {
+        let outcome = match self.output() {
+            Output::File(path) => {
+                file::check(&path).map(|()| format!("{} can be written", path.display()))
+            }
+            Output::Endpoint(connector) => connector.limits().in_time(connector.probe()).await,
+        };
+        outcome.map_err(|error| describe(&error))
+    }
 }

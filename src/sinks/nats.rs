@@ -1,6 +1,7 @@
 //! NATS JetStream. The message id lets a stream drop what it has stored already.
 
 use std::error::Error as _;
+use std::path::{Path, PathBuf};
 use std::sync::Once;
 use std::time::Duration;
 
@@ -11,48 +12,123 @@ use async_nats::jetstream::context::{
 };
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::{self, ErrorCode, stream};
+use async_trait::async_trait;
+use burstline_core::values::{self, Secret};
+use serde::Deserialize;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tracing::{debug, warn};
 
-use super::{Endpoint, Failure, Limits};
-use crate::config::NatsSink;
-use crate::sink::feed::Outgoing;
+use super::endpoint::{Connector, Endpoint, Failure, Limits};
+use super::keys::{KeyError, Keys, default_timeout, require};
+use super::outgoing::Outgoing;
+use super::template::Template;
+use crate::net::address::Address;
+use crate::net::nats::NatsLogin;
 
 /// How long JetStream gets to say which stream takes a subject, after a publish found none.
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
 
 const NOT_READY: &str = "JetStream is electing a leader, has no quorum, or is off";
 
-pub struct Nats {
-    config: NatsSink,
-    /// Set if the server is older than the lowest version that the sink supports.
-    warning: Option<String>,
-    jetstream: jetstream::Context,
-    /// What has gone wrong outside any request, which would leave them all to time out.
-    trouble: watch::Receiver<Option<String>>,
+/// One JetStream message for each event.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NatsKeys {
+    pub url: Address,
+    #[serde(default = "default_subject")]
+    pub subject: Template,
+    /// Created, with no limits, if it is missing. If absent, some stream must take the subjects.
+    pub stream: Option<String>,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub token: Option<Secret>,
+    /// A `.creds` file, with a JWT and its seed.
+    pub credentials_file: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(default = "default_timeout", deserialize_with = "values::duration")]
+    pub timeout: Duration,
 }
 
-impl Endpoint for Nats {
-    type Config = NatsSink;
+fn default_subject() -> Template {
+    Template("burstline.{customer}.{imei}.{type}".into())
+}
 
-    fn limits(config: &NatsSink) -> Limits {
-        // With no batches, a message that the stream turns down is never overtaken by the next.
-        Limits { concurrency: 256, batch: 1, timeout: config.timeout }
+impl NatsKeys {
+    fn login(&self) -> NatsLogin<'_> {
+        NatsLogin {
+            url: &self.url,
+            username: self.username.as_deref(),
+            password: self.password.as_ref(),
+            token: self.token.as_ref(),
+            credentials_file: self.credentials_file.as_deref(),
+            ca_file: self.ca_file.as_deref(),
+        }
+    }
+}
+
+impl Keys for NatsKeys {
+    fn destination(&self) -> Vec<&[u8]> {
+        let token = self.token.as_ref().map_or("", Secret::expose);
+        let mut parts = Vec::from(
+            [
+                self.url.expose().as_str(),
+                self.username.as_deref().unwrap_or_default(),
+                token,
+                &self.subject.0,
+            ]
+            .map(str::as_bytes),
+        );
+        parts.extend(self.credentials_file.iter().map(|path| path.as_os_str().as_encoded_bytes()));
+        parts
     }
 
-    async fn connect(config: &NatsSink) -> anyhow::Result<Self> {
+    fn check(&self) -> Result<(), KeyError> {
+        let is_token = |text: &str| {
+            !text.is_empty() && !text.contains(|c: char| c.is_whitespace() || ".*>".contains(c))
+        };
+        require(self.url.is_for(&["nats", "tls"]), "url", "start it with nats:// or tls://")?;
+        require(
+            self.subject.0.split('.').all(is_token),
+            "subject",
+            "write words with dots between, and no space, `*` or `>`",
+        )?;
+        require(
+            self.stream.as_deref().is_none_or(|name| is_token(name) && !name.contains(['/', '\\'])),
+            "stream",
+            "write one word, with no dot, slash, `*` or `>`",
+        )?;
+        self.login().check_credentials_file().map_err(|why| KeyError::new("credentials_file", why))
+    }
+
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        self.ca_file.iter_mut().chain(&mut self.credentials_file).collect()
+    }
+
+    fn ca_file(&self) -> Option<&Path> {
+        self.ca_file.as_deref()
+    }
+}
+
+#[async_trait]
+impl Connector for NatsKeys {
+    fn limits(&self) -> Limits {
+        // With no batches, a message that the stream turns down is never overtaken by the next.
+        Limits { concurrency: 256, batch: 1, timeout: self.timeout }
+    }
+
+    async fn connect(&self) -> anyhow::Result<Box<dyn Endpoint>> {
         static WARNED: Once = Once::new();
-        let nats = Self::open(config).await?;
+        let nats = Nats::open(self).await?;
         if let Some(warning) = &nats.warning {
-            WARNED.call_once(|| warn!(peer = %config.url, "{warning}"));
+            WARNED.call_once(|| warn!(peer = %self.url, "{warning}"));
         }
-        if let Some(name) = &config.stream {
-            let subjects = vec![config.subject.wildcard()];
+        if let Some(name) = &self.stream {
+            let subjects = vec![self.subject.wildcard()];
             let stream = stream::Config { name: name.clone(), subjects, ..Default::default() };
             let made = nats.jetstream.get_or_create_stream(stream).await;
             made.map_err(|error| {
-                let context = format!("cannot find or create the stream {name} at {}", config.url);
+                let context = format!("cannot find or create the stream {name} at {}", self.url);
                 match error.kind() {
                     CreateStreamErrorKind::TimedOut
                     | CreateStreamErrorKind::JetStreamUnavailable => {
@@ -62,9 +138,41 @@ impl Endpoint for Nats {
                 }
             })?;
         }
-        Ok(nats)
+        Ok(Box::new(nats))
     }
 
+    async fn probe(&self) -> anyhow::Result<String> {
+        let (url, subjects) = (&self.url, self.subject.wildcard());
+        let nats = Nats::open(self).await?;
+        let found = nats.jetstream.stream_by_subject(&subjects).await;
+        let finding = match (found.map_err(|error| (error.kind(), error)), &self.stream) {
+            (Ok(name), _) => format!("the stream {name} at {url} takes {subjects}"),
+            (Err((GetStreamByNameErrorKind::NotFound, _)), Some(name)) => {
+                format!("no stream at {url} takes {subjects} yet; {name} is created if missing")
+            }
+            (Err((GetStreamByNameErrorKind::NotFound, _)), None) => {
+                bail!(no_stream(self, &subjects))
+            }
+            (Err((_, error)), _) => bail!("cannot list the streams at {url}: {error}; {NOT_READY}"),
+        };
+        Ok(match nats.warning {
+            Some(warning) => format!("{finding}; warning: {warning}"),
+            None => finding,
+        })
+    }
+}
+
+struct Nats {
+    config: NatsKeys,
+    /// Set if the server is older than the lowest version that the sink supports.
+    warning: Option<String>,
+    jetstream: jetstream::Context,
+    /// What has gone wrong outside any request, which would leave them all to time out.
+    trouble: watch::Receiver<Option<String>>,
+}
+
+#[async_trait]
+impl Endpoint for Nats {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         let (event, mut trouble) = (&events[0], self.trouble.clone());
         let subject = self.config.subject.fill(&event.customer, event.imei, event.kind);
@@ -95,30 +203,10 @@ impl Endpoint for Nats {
         }
         Ok(())
     }
-
-    async fn probe(config: &NatsSink) -> anyhow::Result<String> {
-        let (url, subjects) = (&config.url, config.subject.wildcard());
-        let nats = Self::open(config).await?;
-        let found = nats.jetstream.stream_by_subject(&subjects).await;
-        let finding = match (found.map_err(|error| (error.kind(), error)), &config.stream) {
-            (Ok(name), _) => format!("the stream {name} at {url} takes {subjects}"),
-            (Err((GetStreamByNameErrorKind::NotFound, _)), Some(name)) => {
-                format!("no stream at {url} takes {subjects} yet; {name} is created if missing")
-            }
-            (Err((GetStreamByNameErrorKind::NotFound, _)), None) => {
-                bail!(no_stream(config, &subjects))
-            }
-            (Err((_, error)), _) => bail!("cannot list the streams at {url}: {error}; {NOT_READY}"),
-        };
-        Ok(match nats.warning {
-            Some(warning) => format!("{finding}; warning: {warning}"),
-            None => finding,
-        })
-    }
 }
 
 impl Nats {
-    async fn open(config: &NatsSink) -> anyhow::Result<Self> {
+    async fn open(config: &NatsKeys) -> anyhow::Result<Self> {
         let (report, trouble) = watch::channel(None);
         let on_event = move |event| {
             if let Event::Disconnected | Event::ServerError(_) = event {
@@ -176,7 +264,7 @@ impl Nats {
     }
 }
 
-fn no_stream(config: &NatsSink, subject: &str) -> String {
+fn no_stream(config: &NatsKeys, subject: &str) -> String {
     format!(
         "no stream at {} takes {subject}; create one, or name a new one in `stream`",
         config.url

@@ -1,21 +1,28 @@
 //! Rows in PostgreSQL. A batch is one statement, and a row that is there already stays as it is.
 
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use async_trait::async_trait;
+use burstline_core::values::{self, Secret};
+use serde::Deserialize;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_postgres::Client;
+use tokio_postgres::config::SslMode;
 use tokio_postgres::error::DbError;
 use tokio_postgres::types::Type;
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tracing::debug;
 
-use super::{Endpoint, Failure, Limits};
-use crate::config::PostgresSink;
+use super::endpoint::{Connector, Endpoint, Failure, Limits};
+use super::keys::{KeyError, Keys, default_timeout, require};
+use super::outgoing::Outgoing;
+use crate::net::address::Address;
 use crate::net::tls;
-use crate::sink::feed::Outgoing;
 
 /// The name and type of each column, and its value given the event `e`.
 const COLUMNS: [(&str, &str, &str); 17] = [
@@ -50,24 +57,131 @@ const KEYS: &str = "\
 const INDEX_LIMITS: [&str; 4] =
     ["_bt_check_third_page", "index_form_tuple", "index_form_tuple_context", "GinFormTuple"];
 
-pub struct Postgres {
+/// One row for each event.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PostgresKeys {
+    pub url: Address,
+    /// `name` or `schema.name`. Created if it is missing.
+    #[serde(default = "default_table")]
+    pub table: String,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(default = "default_timeout", deserialize_with = "values::duration")]
+    pub timeout: Duration,
+}
+
+fn default_table() -> String {
+    "burstline_events".into()
+}
+
+impl PostgresKeys {
+    /// What the keys say about connecting. Whenever TLS is used, the certificate is verified.
+    fn connection(&self) -> Result<tokio_postgres::Config, KeyError> {
+        let (base, query) = self.url.expose().as_str().split_once('?').unzip();
+        let (modes, rest): (Vec<_>, Vec<_>) =
+            query.unwrap_or_default().split('&').partition(|pair| pair.starts_with("sslmode="));
+        let mode = match (modes.last().and_then(|pair| pair.split('=').nth(1)), &self.ca_file) {
+            (Some("disable"), Some(_)) => {
+                return Err(KeyError::new("ca_file", "it has no effect with sslmode=disable"));
+            }
+            (None | Some("disable"), None) => SslMode::Disable,
+            (Some("prefer"), None) => SslMode::Prefer,
+            (None | Some("prefer" | "require" | "verify-ca" | "verify-full"), _) => {
+                SslMode::Require
+            }
+            _ => {
+                return Err(KeyError::new(
+                    "url",
+                    "sslmode is disable, prefer, require or verify-full",
+                ));
+            }
+        };
+        let url = format!("{}?{}", base.unwrap_or(self.url.expose().as_str()), rest.join("&"));
+        let mut connection: tokio_postgres::Config = url.parse().map_err(|_| {
+            KeyError::new(
+                "url",
+                "a parameter after its `?` is unknown or wrong; for sslrootcert use `ca_file`",
+            )
+        })?;
+        connection.ssl_mode(mode);
+        if let Some(username) = &self.username {
+            connection.user(username);
+        }
+        if let Some(password) = &self.password {
+            connection.password(password.expose());
+        }
+        Ok(connection)
+    }
+}
+
+impl Keys for PostgresKeys {
+    fn destination(&self) -> Vec<&[u8]> {
+        [self.url.expose().as_str(), self.username.as_deref().unwrap_or_default(), &self.table]
+            .map(str::as_bytes)
+            .into()
+    }
+
+    fn check(&self) -> Result<(), KeyError> {
+        let is_name = |name: &str| {
+            (1..=63).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        };
+        let is_postgres = ["postgres", "postgresql"].contains(&self.url.scheme());
+        require(is_postgres, "url", "start it with postgres://")?;
+        require(
+            self.table.splitn(2, '.').all(is_name),
+            "table",
+            "write `name` or `schema.name`, each 1 to 63 letters, digits and `_`",
+        )?;
+        require(!self.connection()?.get_hosts().is_empty(), "url", "it names no host; add one")
+    }
+
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        self.ca_file.iter_mut().collect()
+    }
+
+    fn ca_file(&self) -> Option<&Path> {
+        self.ca_file.as_deref()
+    }
+}
+
+#[async_trait]
+impl Connector for PostgresKeys {
+    fn limits(&self) -> Limits {
+        Limits { concurrency: 1, batch: 500, timeout: self.timeout }
+    }
+
+    async fn connect(&self) -> anyhow::Result<Box<dyn Endpoint>> {
+        let connection = Connection::open(self).await?;
+        connection.create_table().await?;
+        Ok(Box::new(Postgres::prepare(connection).await?))
+    }
+
+    /// Does all that a delivery does, in a transaction that is never committed.
+    async fn probe(&self) -> anyhow::Result<String> {
+        let connection = Connection::open(self).await?;
+        // The process may end before it can cancel a statement, so the database has to.
+        let limit = (self.timeout.as_millis() / 2).clamp(1, i32::MAX as u128);
+        let begin = format!("BEGIN; SET LOCAL statement_timeout = {limit}");
+        connection.client.batch_execute(&begin).await?;
+        let state = if connection.create_table().await? { "created" } else { "written" };
+        let postgres = Postgres::prepare(connection).await?;
+        let connection = &postgres.connection;
+        postgres.insert(&[]).await.map_err(|error| connection.cannot("insert into", error))?;
+        connection.client.batch_execute("ROLLBACK").await?;
+        Ok(format!("the table {} at {} can be {state}", self.table, self.url))
+    }
+}
+
+struct Postgres {
     connection: Connection,
     insert: String,
 }
 
+#[async_trait]
 impl Endpoint for Postgres {
-    type Config = PostgresSink;
-
-    fn limits(config: &PostgresSink) -> Limits {
-        Limits { concurrency: 1, batch: 500, timeout: config.timeout }
-    }
-
-    async fn connect(config: &PostgresSink) -> anyhow::Result<Self> {
-        let connection = Connection::open(config).await?;
-        connection.create_table().await?;
-        Self::prepare(connection).await
-    }
-
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         self.insert(events).await.map_err(|error| {
             let is_refusal = error.as_db_error().is_some_and(blames_event);
@@ -78,21 +192,6 @@ impl Endpoint for Postgres {
             debug!(imei = %event.imei, event = %event.id, peer = %self.connection.config.url, "inserted");
         }
         Ok(())
-    }
-
-    /// Does all that a delivery does, in a transaction that is never committed.
-    async fn probe(config: &PostgresSink) -> anyhow::Result<String> {
-        let connection = Connection::open(config).await?;
-        // The process may end before it can cancel a statement, so the database has to.
-        let limit = (config.timeout.as_millis() / 2).clamp(1, i32::MAX as u128);
-        let begin = format!("BEGIN; SET LOCAL statement_timeout = {limit}");
-        connection.client.batch_execute(&begin).await?;
-        let state = if connection.create_table().await? { "created" } else { "written" };
-        let postgres = Self::prepare(connection).await?;
-        let connection = &postgres.connection;
-        postgres.insert(&[]).await.map_err(|error| connection.cannot("insert into", error))?;
-        connection.client.batch_execute("ROLLBACK").await?;
-        Ok(format!("the table {} at {} can be {state}", config.table, config.url))
     }
 }
 
@@ -129,7 +228,7 @@ impl Postgres {
 /// Dropping it cancels the statement that is running. A backend that waits for a lock does not
 /// notice a closed socket, and would keep its connection slot.
 struct Connection {
-    config: PostgresSink,
+    config: PostgresKeys,
     client: Client,
     tls: MakeRustlsConnect,
     is_busy: AtomicBool,
@@ -137,8 +236,8 @@ struct Connection {
 }
 
 impl Connection {
-    async fn open(config: &PostgresSink) -> anyhow::Result<Self> {
-        let settings = config.connection().map_err(|(key, why)| anyhow!("{key}: {why}"))?;
+    async fn open(config: &PostgresKeys) -> anyhow::Result<Self> {
+        let settings = config.connection()?;
         let tls = MakeRustlsConnect::new(tls::client(config.ca_file.as_deref())?);
         let connected = settings.connect(tls.clone()).await.map_err(cause_of);
         let (client, connection) =

@@ -4,41 +4,65 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::Context;
+use async_trait::async_trait;
+use serde::Deserialize;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
-use super::{Endpoint, Failure, Limits};
-use crate::config::StdoutSink;
-use crate::sink::feed::{self, Outgoing};
+use super::endpoint::{Connector, Endpoint, Failure, Limits};
+use super::keys::Keys;
+use super::outgoing;
+use super::outgoing::Outgoing;
 
 /// Held by the one thread that writes, which a full pipe may keep long after its sink has stopped.
 static TURN: Mutex<()> = Mutex::const_new(());
 
-pub struct Stdout;
+/// `type = "stdout"` has no keys of its own.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StdoutKeys {}
 
-impl Endpoint for Stdout {
-    type Config = StdoutSink;
+impl Keys for StdoutKeys {
+    fn destination(&self) -> Vec<&[u8]> {
+        Vec::new()
+    }
 
-    fn limits(_: &StdoutSink) -> Limits {
+    fn connections(&self) -> u32 {
+        0
+    }
+
+    fn can_fail_for_one_event(&self) -> bool {
+        false
+    }
+}
+
+#[async_trait]
+impl Connector for StdoutKeys {
+    fn limits(&self) -> Limits {
         // A write cannot be taken back, so giving up on one would only repeat its lines.
         Limits { concurrency: 1, batch: 1000, timeout: Duration::MAX }
     }
 
-    async fn connect(_: &StdoutSink) -> anyhow::Result<Self> {
-        Ok(Self)
+    async fn connect(&self) -> anyhow::Result<Box<dyn Endpoint>> {
+        Ok(Box::new(Stdout))
     }
 
+    async fn probe(&self) -> anyhow::Result<String> {
+        Ok("it needs no connection".into())
+    }
+}
+
+struct Stdout;
+
+#[async_trait]
+impl Endpoint for Stdout {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
-        let (lines, turn) = (feed::lines(events), TURN.lock().await);
+        let (lines, turn) = (outgoing::lines(events), TURN.lock().await);
         let written = spawn_blocking(move || {
             let (mut out, _turn) = (io::stdout().lock(), turn);
             out.write_all(&lines).and_then(|()| out.flush())
         });
         let written = written.await.map_err(io::Error::from).flatten();
         Ok(written.context("cannot write to standard output")?)
-    }
-
-    async fn probe(_: &StdoutSink) -> anyhow::Result<String> {
-        Ok("it needs no connection".into())
     }
 }

@@ -6,6 +6,9 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 
+/// The limit for a file that holds a password or a key.
+pub const MAX_SECRET: ByteSize = ByteSize::kib(64);
+
 /// Reads a whole file, unless it is larger than `limit`.
 pub fn read_limited(path: &Path, limit: ByteSize) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;

@@ -32,16 +32,16 @@ pub fn doubts(config: &Config) -> Vec<Error> {
             "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
         );
     }
-    for (name, sink) in &config.sinks {
-        if let crate::config::Target::Webhook(webhook) = &sink.target
-            && let Some(message) = webhook.doubt_about_secret()
-        {
-            doubt(format!("sinks.{name}.secret"), message);
-        }
+    for name in config.sinks.keys() {
         if !config.customers.values().any(|customer| customer.sinks.contains(name)) {
             doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
         }
     }
+    let of_sinks = config
+        .sinks
+        .iter()
+        .filter_map(|(name, sink)| Some(config.sink_error(name, sink.target.keys().warning()?)));
+    doubts.extend(of_sinks);
     doubts.extend(short_tokens(config).chain(unclear_times(config)));
     doubts
 }

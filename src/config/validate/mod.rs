@@ -3,7 +3,6 @@
 mod doubts;
 
 use std::collections::HashMap;
-use std::io::ErrorKind;
 use std::path::{self, Path, PathBuf};
 
 use burstline_core::text;
@@ -11,10 +10,9 @@ use burstline_core::values::Secret;
 pub use doubts::doubts;
 
 use super::devices_file::Listed;
-use super::document::MAX_SECRET;
-use super::{Claims, Config, Error, Names, Pattern, Target, devices_file, email};
+use super::{Claims, Config, Error, Names, Pattern, devices_file, email};
 use crate::net::ip::Listen;
-use crate::system::files;
+use crate::sinks::Target;
 
 const MAX_NAME: usize = 64;
 const MAX_TOKEN: usize = 1024;
@@ -29,12 +27,11 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
     check_names(&config)?;
     check_sinks(&config)?;
     check_tokens(&config)?;
-    check_credentials(&config)?;
     email::check(&config)?;
     config.cluster.iter().try_for_each(|cluster| cluster.check(&config))?;
-    for sink in config.sinks.values_mut() {
-        if let (super::Target::Mqtt(mqtt), Some(cluster)) = (&mut sink.target, &config.cluster) {
-            mqtt.join_cluster(cluster.node.as_deref());
+    if let Some(cluster) = &config.cluster {
+        for sink in config.sinks.values_mut() {
+            sink.target.keys_mut().join_cluster(cluster.node.as_deref());
         }
     }
     config.names = config.customers.keys().cloned().collect();
@@ -108,8 +105,7 @@ fn check_names(config: &Config) -> Result<(), Error> {
 fn check_sinks(config: &Config) -> Result<(), Error> {
     let mut files: HashMap<PathBuf, &str> = HashMap::new();
     for (name, sink) in &config.sinks {
-        let mistake = |(key, why)| config.origin.error(&format!("sinks.{name}.{key}"), why);
-        sink.check().map_err(mistake)?;
+        sink.check().map_err(|error| config.sink_error(name, error))?;
         let Target::File(file) = &sink.target else { continue };
         let path = path::absolute(&file.path).unwrap_or_else(|_| file.path.clone());
         if let Some(other) = files.insert(path, name) {
@@ -184,26 +180,6 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
                 &format!("tokens.{name}.customer"),
                 format!("no [customers.{customer}] is defined; {fix}"),
             ));
-        }
-    }
-    Ok(())
-}
-
-/// The NATS client reads a file of any size. Other faults are reported when it is used.
-fn check_credentials(config: &Config) -> Result<(), Error> {
-    let sinks = config.sinks.iter().filter_map(|(name, sink)| match &sink.target {
-        Target::Nats(nats) => Some((format!("sinks.{name}"), &nats.credentials_file)),
-        _ => None,
-    });
-    let cluster =
-        config.cluster.iter().map(|cluster| ("cluster".into(), &cluster.credentials_file));
-    for (table, path) in sinks.chain(cluster) {
-        if let Some(path) = path
-            && let Err(cause) = files::read_limited(path, MAX_SECRET)
-            && cause.kind() == ErrorKind::FileTooLarge
-        {
-            let message = format!("cannot read {}: {cause}", path.display());
-            return Err(config.origin.error(&format!("{table}.credentials_file"), message));
         }
     }
     Ok(())

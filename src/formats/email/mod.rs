@@ -3,6 +3,7 @@
 //! Reading gives the same result for a mail however it was wrapped, encoded or forwarded, because
 //! an event's id is made from that result.
 
+mod address;
 mod attachment;
 mod body;
 mod mime;
@@ -15,6 +16,7 @@ mod tests;
 
 use std::borrow::Cow;
 
+pub use address::{MailAddress, Sender};
 pub use attachment::Attachment;
 use bytesize::ByteSize;
 use mime::Letter;

@@ -12,9 +12,9 @@ use jiff::fmt::rfc2822::DateTimePrinter;
 use serde::{Deserialize, Serialize};
 
 use super::Error;
+use super::address::MailAddress;
 use super::body::{self, Body};
 use super::mime::Letter;
-use crate::config::Smtp;
 
 const FILE_NAME: &str = "Attachment Filename";
 
@@ -62,8 +62,14 @@ impl Notice {
 }
 
 /// The mail for one message, without a last line end. Nothing in it needs escaping.
-pub fn compose(config: &Smtp, imei: Imei, id: Id, payload: &[u8], now: Time) -> Vec<u8> {
-    let Smtp { from, to, .. } = config;
+pub fn compose(
+    from: &MailAddress,
+    to: &MailAddress,
+    imei: Imei,
+    id: Id,
+    payload: &[u8],
+    now: Time,
+) -> Vec<u8> {
     let date = DateTimePrinter::new().timestamp_to_string(&now.timestamp());
     let date = date.expect("a time is in the years 0 to 9999").replace("-0000", "+0000");
     let lines = payload.chunks(BYTES_A_LINE).map(|line| BASE64_STANDARD.encode(line));

@@ -21,8 +21,7 @@ use super::retries::Retries;
 use super::runner::{PACE, Task, alarm};
 use super::window::{Request, Window};
 use crate::event_log::Stopping;
-use crate::sinks;
-use crate::sinks::{Endpoint, Failure, Limits};
+use crate::sinks::{Connector, Endpoint, Failure, Limits};
 
 /// How far a sink looks past the events of devices that are in a request. One that is down holds
 /// little, and leaves its backlog on disk.
@@ -30,12 +29,12 @@ const LOOK_AHEAD: usize = 1024;
 const LOOK_AHEAD_WHILE_DOWN: usize = 64;
 
 /// Returns when the task is finished, or the event log cannot be read or written.
-pub async fn run<E: Endpoint>(task: &mut Task, config: &E::Config) -> anyhow::Result<()> {
+pub async fn run(task: &mut Task, connector: Arc<dyn Connector>) -> anyhow::Result<()> {
     task.feed.rewind();
-    let courier = Courier::<E> {
+    let courier = Courier {
         task,
-        config,
-        limits: E::limits(config),
+        limits: connector.limits(),
+        connector,
         connection: None,
         window: Window::default(),
         jobs: JoinSet::new(),
@@ -51,13 +50,13 @@ pub async fn run<E: Endpoint>(task: &mut Task, config: &E::Config) -> anyhow::Re
     courier.run().await
 }
 
-struct Courier<'a, E: Endpoint> {
+struct Courier<'a> {
     task: &'a mut Task,
-    config: &'a E::Config,
+    connector: Arc<dyn Connector>,
     limits: Limits,
-    connection: Option<Arc<Connection<E>>>,
+    connection: Option<Arc<Connection>>,
     window: Window,
-    jobs: JoinSet<Done<E>>,
+    jobs: JoinSet<Done>,
     retries: Retries,
     retries_in_flight: usize,
     last_was_retry: bool,
@@ -71,14 +70,14 @@ struct Courier<'a, E: Endpoint> {
     caught_up_at: Option<Instant>,
 }
 
-struct Connection<E> {
-    endpoint: E,
+struct Connection {
+    endpoint: Box<dyn Endpoint>,
     _allowance: SemaphorePermit<'static>,
 }
 
 /// What a job comes back with.
-enum Done<E> {
-    Connecting(anyhow::Result<Connection<E>>),
+enum Done {
+    Connecting(anyhow::Result<Connection>),
     Attempt {
         request: Request,
         is_retry: bool,
@@ -88,7 +87,7 @@ enum Done<E> {
     Buried(Result<Request, Stopping>),
 }
 
-impl<E: Endpoint> Courier<'_, E> {
+impl Courier<'_> {
     async fn run(mut self) -> anyhow::Result<()> {
         loop {
             self.fill_window().await?;
@@ -206,10 +205,10 @@ impl<E: Endpoint> Courier<'_, E> {
         if allowance.takes_turns && !has_work() {
             return due;
         }
-        let config = self.config.clone();
+        let (connector, limits) = (self.connector.clone(), self.limits);
         self.jobs.spawn(async move {
             let _allowance = allowance.claim().await;
-            let connected = sinks::connect(&config).await;
+            let connected = limits.in_time(connector.connect()).await;
             Done::Connecting(connected.map(|endpoint| Connection { endpoint, _allowance }))
         });
         None

@@ -17,9 +17,8 @@ use burstline_core::text::{describe, plural};
 use super::{Courier, Done};
 use crate::event_log::Stopping;
 use crate::sink::dead_letter;
-use crate::sink::feed::Outgoing;
 use crate::sink::window::Request;
-use crate::sinks::{Endpoint, Failure};
+use crate::sinks::{Failure, Outgoing};
 
 /// No `Retry-After` holds a sink for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
@@ -30,8 +29,8 @@ const REFUSALS_IN_A_ROW: usize = 3;
 const REFUSES_ALL: &str =
     "every event is refused, so check the sink's settings and the receiver's, such as a secret";
 
-impl<E: Endpoint> Courier<'_, E> {
-    pub(super) fn take_in(&mut self, done: Done<E>) -> Result<(), Stopping> {
+impl Courier<'_> {
+    pub(super) fn take_in(&mut self, done: Done) -> Result<(), Stopping> {
         match done {
             Done::Connecting(Ok(connection)) => self.connection = Some(Arc::new(connection)),
             Done::Connecting(Err(error)) => self.go_down(&error),

@@ -2,38 +2,108 @@
 
 mod client;
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use async_trait::async_trait;
+use burstline_core::values::{self, Secret};
 use client::{Answer, Client, ConnectError};
 use rumqttc::v5::mqttbytes::v5::{ConnectReturnCode, Login, PubAckReason};
 use rustls::pki_types::ServerName;
+use serde::Deserialize;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tracing::debug;
 
-use super::{Endpoint, Failure, Limits};
-use crate::config::MqttSink;
+use super::endpoint::{Connector, Endpoint, Failure, Limits};
+use super::keys::{KeyError, Keys, default_timeout, require};
+use super::outgoing::Outgoing;
+use super::template::Template;
+use crate::net::address::Address;
 use crate::net::tls;
-use crate::sink::feed::Outgoing;
 
-pub struct Mqtt {
-    config: MqttSink,
+/// One message for each event, at QoS 1.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MqttKeys {
+    pub url: Address,
+    #[serde(default = "default_topic")]
+    pub topic: Template,
+    /// Random if absent. A broker drops the older of two connections that have the same.
+    pub client_id: Option<String>,
+    /// Whether other nodes of a cluster may have the same `client_id`.
+    #[serde(skip)]
+    pub shares_client_id: bool,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(default = "default_timeout", deserialize_with = "values::duration")]
+    pub timeout: Duration,
+}
+
+fn default_topic() -> Template {
+    Template("burstline/{customer}/{imei}/{type}".into())
+}
+
+impl Keys for MqttKeys {
+    fn destination(&self) -> Vec<&[u8]> {
+        [self.url.expose().as_str(), self.username.as_deref().unwrap_or_default(), &self.topic.0]
+            .map(str::as_bytes)
+            .into()
+    }
+
+    fn check(&self) -> Result<(), KeyError> {
+        require(self.url.is_for(&["mqtt", "mqtts"]), "url", "start it with mqtt:// or mqtts://")?;
+        require(
+            self.ca_file.is_none() || self.url.scheme() == "mqtts",
+            "ca_file",
+            "it has no effect unless `url` starts with mqtts://",
+        )?;
+        let has_wildcard = self.topic.0.contains(['#', '+']);
+        require(!has_wildcard, "topic", "`#` and `+` are for subscribers; use {imei} and the like")
+    }
+
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        self.ca_file.iter_mut().collect()
+    }
+
+    fn ca_file(&self) -> Option<&Path> {
+        self.ca_file.as_deref()
+    }
+
+    /// A `client_id` that ends with the node's name is taken to be that node's own.
+    fn join_cluster(&mut self, node: Option<&str>) {
+        let is_own = self.client_id.as_ref().zip(node).is_some_and(|(id, node)| id.ends_with(node));
+        self.shares_client_id = !is_own;
+    }
+}
+
+#[async_trait]
+impl Connector for MqttKeys {
+    fn limits(&self) -> Limits {
+        Limits { concurrency: client::MAX_IN_FLIGHT.into(), batch: 1, timeout: self.timeout }
+    }
+
+    async fn connect(&self) -> anyhow::Result<Box<dyn Endpoint>> {
+        let client = connect(self, self.shares_client_id).await?;
+        Ok(Box::new(Mqtt { config: self.clone(), client }))
+    }
+
+    /// A running server may be connected with the same `client_id`.
+    async fn probe(&self) -> anyhow::Result<String> {
+        connect(self, true).await.map(|_| format!("{} accepted the connection", self.url))
+    }
+}
+
+struct Mqtt {
+    config: MqttKeys,
     client: Client,
 }
 
+#[async_trait]
 impl Endpoint for Mqtt {
-    type Config = MqttSink;
-
-    fn limits(config: &MqttSink) -> Limits {
-        Limits { concurrency: client::MAX_IN_FLIGHT.into(), batch: 1, timeout: config.timeout }
-    }
-
-    async fn connect(config: &MqttSink) -> anyhow::Result<Self> {
-        let client = connect(config, config.shares_client_id).await?;
-        Ok(Self { config: config.clone(), client })
-    }
-
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         let (event, url) = (&events[0], &self.config.url);
         let topic = self.config.topic.fill(&event.customer, event.imei, event.kind);
@@ -58,16 +128,11 @@ impl Endpoint for Mqtt {
             _ => Err(Failure::Later { cause: cause(), pause: None }),
         }
     }
-
-    /// A running server may be connected with the same `client_id`.
-    async fn probe(config: &MqttSink) -> anyhow::Result<String> {
-        connect(config, true).await.map(|_| format!("{} accepted the connection", config.url))
-    }
 }
 
 /// A broker drops the older of two connections with one id, so a `client_id` that `is_shared` gets
 /// a random suffix. If the broker refuses that, the id is tried as it is written.
-async fn connect(config: &MqttSink, is_shared: bool) -> anyhow::Result<Client> {
+async fn connect(config: &MqttKeys, is_shared: bool) -> anyhow::Result<Client> {
     let random = format!("{:012x}", rand::random::<u64>() >> 16);
     let outcome = match &config.client_id {
         None => connect_as(config, &format!("burstline{random}")).await,
@@ -82,7 +147,7 @@ async fn connect(config: &MqttSink, is_shared: bool) -> anyhow::Result<Client> {
     })
 }
 
-async fn connect_as(config: &MqttSink, id: &str) -> Result<Client, ConnectError> {
+async fn connect_as(config: &MqttKeys, id: &str) -> Result<Client, ConnectError> {
     let (username, password) =
         config.url.login(config.username.as_deref(), config.password.as_ref());
     let login = Login::new(username, password.expose());
@@ -104,7 +169,7 @@ fn blames_login(code: ConnectReturnCode) -> bool {
     matches!(code, BadUserNamePassword | ClientIdentifierNotValid | NotAuthorized)
 }
 
-fn fix_for(config: &MqttSink, error: &ConnectError) -> &'static str {
+fn fix_for(config: &MqttKeys, error: &ConnectError) -> &'static str {
     match error {
         ConnectError::Refused(ConnectReturnCode::ClientIdentifierNotValid) => "; check `client_id`",
         ConnectError::Refused(code) if blames_login(*code) => "; check `username` and `password`",

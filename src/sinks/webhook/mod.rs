@@ -1,26 +1,28 @@
 //! HTTP POSTs, signed as the Standard Webhooks specification says.
 
 mod body;
+mod keys;
 mod signing;
 
 use std::cmp::Reverse;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{anyhow, bail};
+use async_trait::async_trait;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use burstline_core::event::Id;
 use burstline_core::time::Time;
+pub use keys::WebhookKeys;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Client, Method, Response, StatusCode, redirect};
 use ring::hmac;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
-use super::{Endpoint, Failure, Limits};
-use crate::config::WebhookSink;
+use super::endpoint::{Connector, Endpoint, Failure, Limits};
+use super::outgoing::Outgoing;
 use crate::net::tls;
-use crate::sink::feed::Outgoing;
 
 /// An answer is read this far, so that its connection can be used again.
 const MAX_ANSWER: usize = 64 << 10;
@@ -31,34 +33,40 @@ const BODY_PATIENCE: Duration = Duration::from_millis(500);
 /// Shorter texts are no secrets, and would be found in every answer.
 const MIN_SECRET: usize = 4;
 
-pub struct Webhook {
-    config: WebhookSink,
+#[async_trait]
+impl Connector for WebhookKeys {
+    fn limits(&self) -> Limits {
+        Limits { concurrency: self.concurrency, batch: self.batch, timeout: self.timeout }
+    }
+
+    async fn connect(&self) -> anyhow::Result<Box<dyn Endpoint>> {
+        Ok(Box::new(Webhook::new(self)?))
+    }
+
+    /// Sends a signed HEAD, since a POST would pass for an event.
+    async fn probe(&self) -> anyhow::Result<String> {
+        let webhook = Webhook::new(self)?;
+        let response = webhook.send(Method::HEAD, &Id::random().to_string(), Vec::new()).await;
+        let status = response.map_err(|error| webhook.no_answer(error))?.status();
+        match status.as_u16() {
+            300..=399 | 401 | 403 | 500 | 502.. => bail!("{}", webhook.answered(status)),
+            404 => Ok(format!(
+                "{} answered HEAD with {status}: the path is wrong, or takes only POST",
+                self.url
+            )),
+            _ => Ok(format!("{} answered HEAD with {status}", self.url)),
+        }
+    }
+}
+
+struct Webhook {
+    config: WebhookKeys,
     client: Client,
     key: Option<hmac::Key>,
 }
 
+#[async_trait]
 impl Endpoint for Webhook {
-    type Config = WebhookSink;
-
-    fn limits(config: &WebhookSink) -> Limits {
-        Limits { concurrency: config.concurrency, batch: config.batch, timeout: config.timeout }
-    }
-
-    async fn connect(config: &WebhookSink) -> anyhow::Result<Self> {
-        let content_type = HeaderValue::from_static(body::content_type(config.format));
-        let client = Client::builder()
-            .user_agent(concat!("burstline/", env!("CARGO_PKG_VERSION")))
-            .default_headers(HeaderMap::from_iter([(CONTENT_TYPE, content_type)]))
-            .default_headers(config.headers.clone())
-            .redirect(redirect::Policy::none())
-            .no_proxy()
-            .pool_max_idle_per_host(config.concurrency)
-            .tls_backend_preconfigured(tls::client(config.ca_file.as_deref())?)
-            .build()?;
-        let key = config.signing_key().map(|key| hmac::Key::new(hmac::HMAC_SHA256, &key));
-        Ok(Self { config: config.clone(), client, key })
-    }
-
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         // The body is given up before the whole delivery times out.
         let deadline = Instant::now() + self.config.timeout.mul_f32(0.9);
@@ -85,24 +93,27 @@ impl Endpoint for Webhook {
             _ => Err(Failure::Later { cause: anyhow!("{}", self.answered(status)), pause }),
         }
     }
-
-    /// Sends a signed HEAD, since a POST would pass for an event.
-    async fn probe(config: &WebhookSink) -> anyhow::Result<String> {
-        let webhook = Self::connect(config).await?;
-        let response = webhook.send(Method::HEAD, &Id::random().to_string(), Vec::new()).await;
-        let status = response.map_err(|error| webhook.no_answer(error))?.status();
-        match status.as_u16() {
-            300..=399 | 401 | 403 | 500 | 502.. => bail!("{}", webhook.answered(status)),
-            404 => Ok(format!(
-                "{} answered HEAD with {status}: the path is wrong, or takes only POST",
-                config.url
-            )),
-            _ => Ok(format!("{} answered HEAD with {status}", config.url)),
-        }
-    }
 }
 
 impl Webhook {
+    fn new(config: &WebhookKeys) -> anyhow::Result<Self> {
+        let content_type = HeaderValue::from_static(body::content_type(config.format));
+        let client = Client::builder()
+            .user_agent(concat!("burstline/", env!("CARGO_PKG_VERSION")))
+            .default_headers(HeaderMap::from_iter([(CONTENT_TYPE, content_type)]))
+            .default_headers(config.headers.clone())
+            .redirect(redirect::Policy::none())
+            .no_proxy()
+            .pool_max_idle_per_host(config.concurrency)
+            .tls_backend_preconfigured(tls::client(config.ca_file.as_deref())?)
+            .build()?;
+        let key = config
+            .secret
+            .as_ref()
+            .map(|secret| hmac::Key::new(hmac::HMAC_SHA256, &signing::key(secret.expose())));
+        Ok(Self { config: config.clone(), client, key })
+    }
+
     async fn send(&self, method: Method, id: &str, body: Vec<u8>) -> reqwest::Result<Response> {
         let timestamp = Time::now().timestamp().as_second();
         let mut request = self
@@ -137,7 +148,7 @@ impl Webhook {
 
     /// A receiver may quote the request in its answer.
     fn redact(&self, answer: &[u8]) -> String {
-        let WebhookSink { url, secret, headers, .. } = &self.config;
+        let WebhookKeys { url, secret, headers, .. } = &self.config;
         let (username, password) = url.login(None, None);
         let basic = STANDARD.encode(format!("{username}:{}", password.expose()));
         let in_url = [url.expose().path(), url.expose().query().unwrap_or_default()];

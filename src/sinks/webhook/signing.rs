@@ -3,27 +3,15 @@
 use base64::engine::general_purpose::NO_PAD;
 use base64::engine::{Engine, GeneralPurpose};
 
-use crate::config::WebhookSink;
-
 const PREFIX: &str = "whsec_";
 
-impl WebhookSink {
-    /// The key for its signatures, if it has a `secret`.
-    pub fn signing_key(&self) -> Option<Vec<u8>> {
-        self.secret.as_ref().map(|secret| key(secret.expose()))
-    }
-
-    /// A warning, if verifiers may read the `secret` in different ways.
-    pub fn doubt_about_secret(&self) -> Option<&'static str> {
-        doubt(self.secret.as_ref()?.expose())
-    }
-}
-
-fn key(secret: &str) -> Vec<u8> {
+/// The key for the signatures.
+pub fn key(secret: &str) -> Vec<u8> {
     secret.strip_prefix(PREFIX).and_then(decode).unwrap_or_else(|| secret.into())
 }
 
-fn doubt(secret: &str) -> Option<&'static str> {
+/// A warning, if verifiers may read the secret in different ways.
+pub fn warning(secret: &str) -> Option<&'static str> {
     let encoded = secret.strip_prefix(PREFIX)?;
     if decode(encoded).is_none() {
         return Some(

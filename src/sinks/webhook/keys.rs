@@ -1,16 +1,16 @@
-//! `type = "webhook"`
+//! The config keys of a webhook.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use burstline_core::values;
-use burstline_core::values::Secret;
+use burstline_core::values::{self, Secret};
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{Mistake, require, usual_timeout};
+use super::signing;
 use crate::net::address::Address;
+use crate::sinks::keys::{KeyError, Keys, default_timeout, require};
 
 /// Headers that describe or sign the body.
 const OWN_HEADERS: [&str; 5] =
@@ -19,7 +19,7 @@ const OWN_HEADERS: [&str; 5] =
 /// A POST for each event, or for each batch.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct WebhookSink {
+pub struct WebhookKeys {
     pub url: Address,
     #[serde(default)]
     pub format: WebhookFormat,
@@ -30,7 +30,7 @@ pub struct WebhookSink {
     /// Trusted in place of the system's authorities.
     pub ca_file: Option<PathBuf>,
     /// For one request. Set too low, it makes a slow receiver get the same event again and again.
-    #[serde(default = "usual_timeout", deserialize_with = "values::duration")]
+    #[serde(default = "default_timeout", deserialize_with = "values::duration")]
     pub timeout: Duration,
     /// Requests in flight, each on a connection of its own. The limit on open files may lower it.
     #[serde(default = "count::<32>", deserialize_with = "values::count::<_, 1, 512>")]
@@ -49,8 +49,17 @@ pub enum WebhookFormat {
     CloudConnect,
 }
 
-impl WebhookSink {
-    pub(super) fn check(&self) -> Result<(), Mistake> {
+impl Keys for WebhookKeys {
+    fn destination(&self) -> Vec<&[u8]> {
+        // One URL may serve many accounts, which a header tells apart.
+        let headers = self
+            .headers
+            .iter()
+            .flat_map(|(name, value)| [name.as_str().as_bytes(), value.as_bytes()]);
+        headers.chain([self.url.expose().as_str().as_bytes()]).collect()
+    }
+
+    fn check(&self) -> Result<(), KeyError> {
         require(self.url.is_for(&["http", "https"]), "url", "start it with http:// or https://")?;
         require(
             self.ca_file.is_none() || self.url.scheme() == "https",
@@ -67,6 +76,30 @@ impl WebhookSink {
             "batch",
             "this `format` carries one message a request; use `json` for batches",
         )
+    }
+
+    fn warning(&self) -> Option<KeyError> {
+        signing::warning(self.secret.as_ref()?.expose()).map(|text| KeyError::new("secret", text))
+    }
+
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        self.ca_file.iter_mut().collect()
+    }
+
+    fn ca_file(&self) -> Option<&Path> {
+        self.ca_file.as_deref()
+    }
+
+    fn connections(&self) -> u32 {
+        self.concurrency as u32
+    }
+
+    fn limit_connections(&mut self, count: u32) {
+        self.concurrency = self.concurrency.min(count as usize);
+    }
+
+    fn carries_whole_events(&self) -> bool {
+        self.format == WebhookFormat::Json
     }
 }
 

@@ -1,0 +1,67 @@
+//! Drives a file sink: writes its events, and moves its cursor after each sync.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::blocking::{SYNCS, WRITES};
+use super::bookmarks::Bookmark;
+use super::runner::{PACE, Task, alarm};
+use crate::sinks::Outgoing;
+use crate::sinks::file::FileSink;
+
+/// The event log holds what is not synced, so these bound only the work after a crash.
+const SYNC_INTERVAL: Duration = Duration::from_secs(5);
+const SYNC_EVENTS: usize = 50_000;
+
+/// Opens the file at its bookmark and feeds it, until it fails or the task is finished.
+pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
+    let bookmark = task.feed.rewind();
+    // Before the file is opened, so that a sink that cannot open it knows how far it lags.
+    let mut next = take(task).await?;
+    let mut sink = SYNCS.run(|| FileSink::open(path, bookmark.file)).await?;
+    let (mut sync_at, mut unsynced) = (Some(Instant::now()), 0);
+    loop {
+        let Task { feed, deadline, backoff, .. } = &mut *task;
+        let caught_up = next.is_none();
+        if let Some(events) = next {
+            if !events.is_empty() {
+                let save = |cursor, file| feed.mark_now(Bookmark { cursor, file: Some(file) });
+                WRITES.run(|| sink.write(&events, save)).await?;
+            }
+            feed.health().delivered.add(events.len() as u64);
+            feed.trace(&events, "delivered");
+            unsynced += events.len();
+            // Jittered, so that many files do not queue for the disk at once.
+            sync_at.get_or_insert_with(|| {
+                Instant::now() + SYNC_INTERVAL.mul_f64(rand::random_range(0.5..1.0))
+            });
+        }
+        let finished = deadline.has_passed() || (deadline.get().is_some() && feed.is_at_end());
+        if finished || unsynced >= SYNC_EVENTS || sync_at.is_some_and(|at| Instant::now() >= at) {
+            if let Some(file) = SYNCS.run(|| sink.sync(caught_up)).await? {
+                feed.mark(Bookmark { cursor: feed.cursor(), file: Some(file) });
+            }
+            (sync_at, unsynced) = (None, 0);
+            backoff.reset();
+            feed.health().recover();
+        }
+        if finished {
+            return Ok(());
+        }
+        if caught_up {
+            tokio::select! {
+                () = feed.news(Some(Instant::now() + PACE)) => {}
+                () = alarm(sync_at) => {}
+                () = deadline.nears() => {}
+            }
+        }
+        next = take(task).await?;
+    }
+}
+
+async fn take(task: &mut Task) -> anyhow::Result<Option<Vec<Outgoing>>> {
+    let events = task.next().await?;
+    let oldest = events.iter().flatten().next();
+    task.feed.health().oldest = oldest.map(|event| (event.position, event.due));
+    Ok(events)
+}

@@ -1,0 +1,75 @@
+//! What the config keys of every type of sink can do.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// The keys of a `[sinks.NAME]` table that belong to its `type`.
+pub trait Keys {
+    /// The values that decide who receives the events. Their hash is stored, so a change to this
+    /// list counts as a new address for every sink of the type.
+    fn destination(&self) -> Vec<&[u8]>;
+
+    /// Checks the rules between the keys. The paths are resolved by then.
+    fn check(&self) -> Result<(), KeyError> {
+        Ok(())
+    }
+
+    /// Something that is allowed and probably not meant.
+    fn warning(&self) -> Option<KeyError> {
+        None
+    }
+
+    /// Every path among the keys, to be resolved against the config's folder.
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        Vec::new()
+    }
+
+    /// The file with the only certificates that the sink trusts.
+    fn ca_file(&self) -> Option<&Path> {
+        None
+    }
+
+    /// The most connections that the sink uses at once.
+    fn connections(&self) -> u32 {
+        1
+    }
+
+    /// Makes a sink that can use several connections use no more than `_count`.
+    fn limit_connections(&mut self, _count: u32) {}
+
+    /// Tells the sink that other nodes run it too. `_node` is this node's name, if the config has one.
+    fn join_cluster(&mut self, _node: Option<&str>) {}
+
+    /// Whether the sink can fail for one event and take the others.
+    fn can_fail_for_one_event(&self) -> bool {
+        true
+    }
+
+    /// False for a format that carries only some fields of an MO message.
+    fn carries_whole_events(&self) -> bool {
+        true
+    }
+}
+
+/// What is wrong with one key of a sink's table.
+#[derive(Debug, thiserror::Error)]
+#[error("{key}: {message}")]
+pub struct KeyError {
+    pub key: &'static str,
+    pub message: String,
+}
+
+impl KeyError {
+    pub fn new(key: &'static str, message: impl Into<String>) -> Self {
+        Self { key, message: message.into() }
+    }
+}
+
+/// Fails with `message` at `key` unless the rule `holds`.
+pub fn require(holds: bool, key: &'static str, message: &str) -> Result<(), KeyError> {
+    if holds { Ok(()) } else { Err(KeyError::new(key, message)) }
+}
+
+pub fn default_timeout() -> Duration {
+    Duration::from_secs(15)
+}

@@ -1,0 +1,39 @@
+//! An event as a sink gets it.
+
+use burstline_core::event::{Id, Kind};
+use burstline_core::time::Time;
+use burstline_directip::Imei;
+use burstline_log::Position;
+
+/// An event on its way to one sink.
+pub struct Outgoing {
+    pub position: Position,
+    pub id: Id,
+    pub revision: u32,
+    pub kind: Kind,
+    pub customer: String,
+    pub imei: Imei,
+    /// Since when the sink should have had it.
+    pub due: Time,
+    /// Whether it has been a dead letter before.
+    pub is_resent: bool,
+    /// A copy, or a few events would hold on to all that was read to find them.
+    pub json: Box<[u8]>,
+}
+
+impl Outgoing {
+    /// What a receiver tells a repeat by.
+    pub fn key(&self) -> String {
+        format!("{}-{}", self.id, self.revision)
+    }
+}
+
+/// The events as JSON lines.
+pub fn lines(events: &[Outgoing]) -> Vec<u8> {
+    let mut lines = Vec::with_capacity(events.iter().map(|event| event.json.len() + 1).sum());
+    for event in events {
+        lines.extend_from_slice(&event.json);
+        lines.push(b'\n');
+    }
+    lines
+}
