@@ -5,6 +5,7 @@
 // Every module is private, so `pub` within one already means the crate at most.
 #![allow(unreachable_pub)]
 
+mod catalog;
 mod checked_file;
 #[doc(hidden)]
 pub mod cli;

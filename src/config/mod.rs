@@ -3,17 +3,11 @@
 //! A [`Config`] that has loaded is consistent and its paths are resolved. Whether its plugins
 //! work is for `plugin` to say.
 
-mod access;
-mod claims;
 mod cluster;
-mod customer;
 mod devices_file;
 mod document;
 mod email;
 mod mt;
-mod plugin;
-mod settings;
-mod sink;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -24,22 +18,22 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-pub use access::{Scope, Token};
 use burstline_core::event::Id;
 use burstline_core::values;
 use burstline_core::values::Secret;
 use burstline_directip::{ByteOrder, Imei};
-pub use claims::{Claims, Pattern};
 pub use cluster::{Cluster, Role};
-pub use customer::Customer;
 pub use document::{Document, Error, Origin};
 pub use email::{Email, Imap, Smtp};
 pub use mt::{Mt, MtPolicy, Transport};
-pub use plugin::{Loader, PluginSource, bundled_plugins};
 use serde::{Deserialize, Deserializer};
-pub use settings::{json_object, to_json};
-pub use sink::Sink;
 
+pub use crate::catalog::claims::{Claims, Pattern};
+pub use crate::catalog::customer::Customer;
+pub use crate::catalog::plugin::{Loader, PluginSource, bundled_plugins};
+pub use crate::catalog::settings::{json_object, to_json};
+pub use crate::catalog::sink::Sink;
+pub use crate::catalog::token::{Scope, Token};
 use crate::net::ip::{Listen, Network};
 use crate::sinks::KeyError;
 
@@ -149,7 +143,7 @@ impl Config {
                     "legacy_byte_order",
                 ],
             )?;
-            document::nest_by_type(root, "sinks", sink::SHARED_KEYS, origin)
+            document::nest_by_type(root, "sinks", crate::catalog::sink::SHARED_KEYS, origin)
         })?;
         validate::finish(Self { origin, shared_keys, ..config })
     }

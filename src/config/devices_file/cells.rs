@@ -3,7 +3,7 @@
 use burstline_core::text;
 use burstline_directip::Imei;
 
-use crate::config::claims::{Pattern, PatternError};
+use crate::catalog::claims::{Pattern, PatternError};
 
 const MAX_NAME: usize = 200;
 

@@ -22,8 +22,8 @@ use csv::StringRecord;
 use headings::Headings;
 use table::Table;
 
-use super::claims::Pattern;
 use super::document::Error;
+use crate::catalog::claims::Pattern;
 use crate::system::files;
 
 const MAX_FILE: ByteSize = ByteSize::mib(256);

@@ -9,8 +9,8 @@ use burstline_wasm::Limits;
 use serde::Deserialize;
 
 use super::claims::Pattern;
-use super::mt::MtPolicy;
 use super::plugin::PluginSource;
+use crate::config::MtPolicy;
 
 /// Some devices, the plugin that decodes them and the sinks that get their events.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -23,7 +23,7 @@ pub struct Customer {
     /// Without one, events carry the payload and no records.
     pub plugin: Option<PluginSource>,
     /// Handed to the plugin as a JSON object.
-    #[serde(deserialize_with = "super::json_object")]
+    #[serde(deserialize_with = "super::settings::json_object")]
     pub settings: String,
     /// Without any, the customer's events stay in the event log.
     pub sinks: Vec<String>,

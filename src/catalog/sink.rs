@@ -10,7 +10,7 @@ use crate::sinks::file::FileKeys;
 use crate::sinks::{KeyError, Target, require};
 
 /// The keys that every type of sink has.
-pub(super) const SHARED_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];
+pub const SHARED_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];
 
 /// Somewhere that events go.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -47,13 +47,13 @@ impl Sink {
         self.types.as_deref().unwrap_or(self.possible_types())
     }
 
-    pub(super) fn anchor(&mut self, folder: &Path) {
+    pub fn anchor(&mut self, folder: &Path) {
         for path in self.target.keys_mut().paths() {
             *path = folder.join(&path);
         }
     }
 
-    pub(super) fn check(&self) -> Result<(), KeyError> {
+    pub fn check(&self) -> Result<(), KeyError> {
         let is_possible = |kind| self.possible_types().contains(kind);
         match self.types() {
             [] => {
