@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::claims::Pattern;
 use super::plugin::PluginSource;
-use crate::config::MtPolicy;
+use crate::catalog::MtPolicy;
 
 /// Some devices, the plugin that decodes them and the sinks that get their events.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -10,7 +10,7 @@ use crate::sinks::file::FileKeys;
 use crate::sinks::{KeyError, Target, require};
 
 /// The keys that every type of sink has.
-pub const SHARED_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];
+pub const SHARED_SINK_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];
 
 /// Somewhere that events go.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -10,8 +10,9 @@ use burstline_wasm::Runtime;
 use futures_util::{StreamExt, stream};
 
 use super::{CONFIG_FILE, workbench};
+use crate::catalog::PluginSource;
 use crate::cluster::Cluster;
-use crate::config::{Config, PluginSource};
+use crate::config::Config;
 use crate::decode::{PluginLoader, Roster, States};
 use crate::net::tls;
 use crate::system::files;
@@ -38,7 +39,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         servers_cache(&config).map_or_else(workbench::runtime, |at| Runtime::new(Some(&at)));
     PluginLoader::new(runtime, None)
         .load(&Roster::new(config.clone(), &mut States::default()), None)?;
-    for (name, sink) in &config.sinks {
+    for (name, sink) in &config.catalog.sinks {
         sink.target.check_files().map_err(|error| config.sink_error(name, error))?;
     }
     for (key, path) in config.email.ca_files() {
@@ -47,12 +48,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
 
     let mut out = io::stdout().lock();
-    for (index, (name, customer)) in config.customers.iter().enumerate() {
+    for (index, (name, customer)) in config.catalog.customers.iter().enumerate() {
         let plugin = customer
             .plugin
             .as_ref()
             .map_or("no plugin".to_owned(), |plugin| format!("plugin {}", plugin.name()));
-        let (devices, prefixes) = config.claims.count(index);
+        let (devices, prefixes) = config.catalog.claims.count(index);
         writeln!(
             out,
             "{name}: {}, {}, {plugin}, sinks [{}]",
@@ -81,8 +82,11 @@ fn servers_cache(config: &Config) -> Option<PathBuf> {
         let user = rustix::process::geteuid().as_raw();
         path.metadata().is_ok_and(|found| found.uid() == user && found.mode() & 0o002 == 0)
     };
-    let has_files =
-        config.customers.values().any(|each| matches!(each.plugin, Some(PluginSource::File(_))));
+    let has_files = config
+        .catalog
+        .customers
+        .values()
+        .any(|each| matches!(each.plugin, Some(PluginSource::File(_))));
     let (folder, cache) = (&config.data_dir, config.data_dir.join(data_dir::PLUGIN_CACHE));
     let may_use = match folder.exists() {
         true => is_own(folder),
@@ -95,7 +99,7 @@ fn servers_cache(config: &Config) -> Option<PathBuf> {
 }
 
 async fn connect(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
-    let mut probes = stream::iter(&config.sinks)
+    let mut probes = stream::iter(&config.catalog.sinks)
         .map(async |(name, sink)| (name, sink.target.probe().await))
         .buffered(PROBES);
     let mut failed = Vec::new();

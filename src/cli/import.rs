@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
     /// The device that sent the bare payloads (*.sbd, *.bin) whose names have no IMEI
-    #[arg(long, value_parser = crate::config::Pattern::imei)]
+    #[arg(long, value_parser = crate::catalog::Pattern::imei)]
     imei: Option<Imei>,
     /// Print the summary as JSON
     #[arg(long)]

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::client::Target;
 use super::describe;
-use crate::config::Pattern;
+use crate::catalog::Pattern;
 use crate::mt::State;
 
 #[derive(clap::Args)]

@@ -11,7 +11,7 @@ use reqwest::Method;
 
 use super::client::Target;
 use super::diff;
-use crate::config::Pattern;
+use crate::catalog::Pattern;
 use crate::decode::{Replayed, Selection, Totals};
 
 #[derive(clap::Args)]

@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::client::{Client, Target};
 use super::describe;
-use crate::config::Pattern;
+use crate::catalog::Pattern;
 use crate::http::Wish;
 use crate::system::files;
 

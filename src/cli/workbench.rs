@@ -10,7 +10,7 @@ use burstline_directip::Imei;
 use burstline_wasm::{Fault, Instance, Limits, Mode, Runtime, StateChange};
 use serde_json::{Value, json};
 
-use crate::config::{Loader, PluginSource};
+use crate::catalog::{Loader, PluginSource};
 
 /// The device that bare payloads seem to come from.
 pub const IMEI: &str = "300234010000000";

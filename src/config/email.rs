@@ -10,7 +10,8 @@ use burstline_core::values;
 use burstline_core::values::Secret;
 use serde::Deserialize;
 
-use super::{Config, Error, Transport};
+use super::{Config, Error};
+use crate::catalog::Transport;
 use crate::formats::email::{MailAddress, Sender};
 use crate::net::address::Address;
 use crate::net::mail_server::MailServer;

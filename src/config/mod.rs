@@ -15,30 +15,23 @@ mod validate;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use burstline_core::event::Id;
 use burstline_core::values;
 use burstline_core::values::Secret;
-use burstline_directip::{ByteOrder, Imei};
+use burstline_directip::ByteOrder;
 pub use cluster::{Cluster, Role};
 pub use document::{Document, Error, Origin};
 pub use email::{Email, Imap, Smtp};
-pub use mt::{Mt, MtPolicy, Transport};
+pub use mt::Mt;
 use serde::{Deserialize, Deserializer};
 
-pub use crate::catalog::claims::{Claims, Pattern};
-pub use crate::catalog::customer::Customer;
-pub use crate::catalog::plugin::{Loader, PluginSource, bundled_plugins};
-pub use crate::catalog::settings::{json_object, to_json};
-pub use crate::catalog::sink::Sink;
-pub use crate::catalog::token::{Scope, Token};
+use crate::catalog::{self, Catalog, Customer, Pattern, PluginSource, Sink, Token, Transport};
 use crate::net::ip::{Listen, Network};
 use crate::sinks::KeyError;
-
-/// The devices that customers list one by one, each with its name if it has one.
-pub type Names = foldhash::HashMap<Imei, Option<Box<str>>>;
 
 /// The keys in which the nodes of a cluster may differ.
 const NODE_KEYS: &[&str] = &["data_dir", "mo.", "http.listen", "storage.", "decode.", "cluster."];
@@ -59,16 +52,12 @@ pub struct Config {
     pub retention: Retention,
     pub decode: Decode,
     pub cluster: Option<Cluster>,
-    pub tokens: BTreeMap<String, Token>,
-    pub sinks: BTreeMap<String, Sink>,
-    pub customers: BTreeMap<String, Customer>,
     #[serde(skip)]
-    pub claims: Claims,
-    /// The customers' names, by the indexes that `claims` gives.
-    #[serde(skip)]
-    names: Vec<String>,
-    #[serde(skip)]
-    pub listed: Names,
+    pub catalog: Arc<Catalog>,
+    // The catalog's tables as the file declares them. Loading moves them into `catalog`.
+    tokens: BTreeMap<String, Token>,
+    sinks: BTreeMap<String, Sink>,
+    customers: BTreeMap<String, Customer>,
     /// Of the keys that the nodes of a cluster share, as they are written.
     #[serde(skip)]
     shared_keys: u128,
@@ -91,9 +80,7 @@ impl Default for Config {
             tokens: BTreeMap::new(),
             sinks: BTreeMap::new(),
             customers: BTreeMap::new(),
-            claims: Claims::default(),
-            names: Vec::new(),
-            listed: Names::default(),
+            catalog: Arc::default(),
             shared_keys: 0,
             origin: Origin::default(),
         }
@@ -143,7 +130,7 @@ impl Config {
                     "legacy_byte_order",
                 ],
             )?;
-            document::nest_by_type(root, "sinks", crate::catalog::sink::SHARED_KEYS, origin)
+            document::nest_by_type(root, "sinks", catalog::SHARED_SINK_KEYS, origin)
         })?;
         validate::finish(Self { origin, shared_keys, ..config })
     }
@@ -156,26 +143,6 @@ impl Config {
             document::substitute(root, origin)
         })?;
         validate::finish(Self { origin, ..config })
-    }
-
-    /// The name of the customer that claims a device.
-    pub fn owner(&self, imei: Imei) -> Option<&str> {
-        self.claims.owner(imei).map(|index| self.names[index].as_str())
-    }
-
-    /// The name of the customer that claims exactly this pattern.
-    pub fn claimant(&self, pattern: Pattern) -> Option<&str> {
-        self.claims.get(pattern).map(|index| self.names[index].as_str())
-    }
-
-    /// Every pattern with its customer's name, in no order.
-    pub fn all_claims(&self) -> impl ExactSizeIterator<Item = (Pattern, &str)> {
-        self.claims.iter().map(|(pattern, index)| (pattern, self.names[index].as_str()))
-    }
-
-    pub fn has_same_claims_as(&self, other: &Self) -> bool {
-        self.all_claims().len() == other.all_claims().len()
-            && self.all_claims().all(|(pattern, name)| other.claimant(pattern) == Some(name))
     }
 
     /// Takes from `running` the keys that only a start can change. Returns those that differed.
@@ -193,14 +160,6 @@ impl Config {
         keys.into_iter().filter_map(|(key, differed)| differed.then_some(key)).collect()
     }
 
-    /// The default one for a device that has no customer.
-    pub fn mt_policy(&self, customer: Option<&str>) -> MtPolicy {
-        customer
-            .and_then(|name| self.customers.get(name))
-            .map(|customer| customer.mt)
-            .unwrap_or_default()
-    }
-
     /// Whether the keys are set that `transport` needs.
     pub fn can_send_by(&self, transport: Transport) -> bool {
         match transport {
@@ -216,7 +175,7 @@ impl Config {
 
     /// The same on nodes that agree on customers, their devices, sinks and all else that they share.
     pub fn fingerprint(&self) -> Id {
-        Id::hash(&[&self.shared_keys.to_be_bytes(), &self.claims.digest().to_be_bytes()])
+        Id::hash(&[&self.shared_keys.to_be_bytes(), &self.catalog.claims.digest().to_be_bytes()])
     }
 
     /// Gives an error in a key of the sink `name` its file and line.

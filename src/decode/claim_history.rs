@@ -12,7 +12,7 @@ use burstline_log::Position;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Config, Pattern};
+use crate::catalog::{Catalog, Pattern};
 
 /// The stored form of the history. It also lists the present claims, so that a start can tell
 /// what was changed while the server was stopped.
@@ -34,8 +34,8 @@ struct FormerClaim {
 
 impl SavedClaims {
     /// The claims of `config`, with no history.
-    pub fn of(config: &Config) -> Self {
-        let mut claims: Vec<_> = config.all_claims().collect();
+    pub fn of(catalog: &Catalog) -> Self {
+        let mut claims: Vec<_> = catalog.all_claims().collect();
         claims.sort_unstable_by_key(|(pattern, _)| *pattern);
         let mut present = BTreeMap::<&str, String>::new();
         for (pattern, customer) in claims {
@@ -53,11 +53,11 @@ impl SavedClaims {
     /// still wait for their events.
     pub fn followed_by(
         &self,
-        config: &Config,
+        catalog: &Catalog,
         decoded: Position,
         end: Position,
     ) -> anyhow::Result<Self> {
-        let mut next = Self::of(config);
+        let mut next = Self::of(catalog);
         next.former.extend(self.former.iter().filter(|claim| decoded < claim.until).cloned());
         if decoded >= end || next.has_same_claims_as(self) {
             return Ok(next);
@@ -67,13 +67,13 @@ impl SavedClaims {
             for pattern in patterns.split_whitespace() {
                 let pattern = pattern.parse()?;
                 known.insert(pattern);
-                if config.claimant(pattern) != Some(customer) {
+                if catalog.claimant(pattern) != Some(customer) {
                     let customer = Some(customer.clone());
                     next.former.push(FormerClaim { pattern, customer, until: end });
                 }
             }
         }
-        let new = config.all_claims().filter(|(pattern, _)| !known.contains(pattern));
+        let new = catalog.all_claims().filter(|(pattern, _)| !known.contains(pattern));
         next.former.extend(new.map(|(pattern, _)| FormerClaim {
             pattern,
             customer: None,
@@ -109,35 +109,37 @@ impl ClaimHistory {
     }
 
     /// The customer that had the device when the entry at `position` was stored.
-    pub fn owner<'a>(&'a self, config: &'a Config, imei: Imei, at: Position) -> Option<&'a str> {
+    pub fn owner<'a>(&'a self, catalog: &'a Catalog, imei: Imei, at: Position) -> Option<&'a str> {
         Pattern::matching(imei).find_map(|pattern| {
             match self.former.get(&pattern).into_iter().flatten().find(|claim| at < claim.until) {
                 Some(claim) => claim.customer.as_deref(),
-                None => config.claimant(pattern),
+                None => catalog.claimant(pattern),
             }
         })
     }
 
     /// Whether the device has had another customer at some position from `since` on.
-    pub fn has_moved(&self, config: &Config, imei: Imei, since: Position) -> bool {
+    pub fn has_moved(&self, catalog: &Catalog, imei: Imei, since: Position) -> bool {
         let claims = Pattern::matching(imei).filter_map(|pattern| self.former.get(&pattern));
-        claims
-            .flatten()
-            .filter(|claim| since < claim.until)
-            .any(|claim| self.owner(config, imei, claim.until.just_before()) != config.owner(imei))
+        claims.flatten().filter(|claim| since < claim.until).any(|claim| {
+            self.owner(catalog, imei, claim.until.just_before()) != catalog.owner(imei)
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::path::Path;
+    use std::sync::Arc;
 
     use super::*;
-    use crate::config::Document;
+    use crate::config::{Config, Document};
 
-    fn config(customers: &str) -> Config {
+    fn config(customers: &str) -> Arc<Catalog> {
         let text = format!("[customers]\n{customers}");
-        Config::from_document(&Document::new(Path::new("test.toml"), text.as_bytes())).unwrap()
+        Config::from_document(&Document::new(Path::new("test.toml"), text.as_bytes()))
+            .unwrap()
+            .catalog
     }
 
     #[test]

@@ -11,7 +11,7 @@ use burstline_core::event::Id;
 use serde::{Deserialize, Serialize};
 
 use super::Roster;
-use crate::config::{Customer, PluginSource};
+use crate::catalog::{Customer, PluginSource};
 use crate::system::files;
 use crate::{checked_file, data_dir};
 
@@ -52,7 +52,7 @@ impl GoodCopies {
     fn try_update(&self, roster: &Roster) -> anyhow::Result<()> {
         let (before, mut list) = (self.list(), BTreeMap::new());
         for (name, codec) in roster.codecs() {
-            let Some(PluginSource::File(file)) = &roster.config.customers[name].plugin else {
+            let Some(PluginSource::File(file)) = &roster.catalog().customers[name].plugin else {
                 continue;
             };
             let file_name = PathBuf::from(file.file_name().unwrap_or_default());

@@ -16,7 +16,9 @@ use parking_lot::Mutex;
 
 use super::good_copies::GoodCopies;
 use super::roster::{ActivePlugin, Codec, Loaded, Roster};
-use crate::config::{self, Config, Loader, PluginSource};
+use crate::catalog::{Loader, PluginSource};
+use crate::config;
+use crate::config::Config;
 use crate::system::stage::Stage;
 
 /// Clones share it, and load one roster at a time.
@@ -64,7 +66,7 @@ impl PluginLoader {
         let mut runtime = self.runtime.lock();
         let (mut loader, mut files) = (Loader::new(&mut runtime), Vec::new());
         for (name, codec) in roster.codecs() {
-            if let Some(PluginSource::File(path)) = &roster.config.customers[name].plugin {
+            if let Some(PluginSource::File(path)) = &roster.catalog().customers[name].plugin {
                 files.push((fs::metadata(path).map_or(0, |file| file.len()), name.to_owned()));
             } else {
                 let loaded = fresh(load(&mut loader, &roster.config, name)?);
@@ -91,7 +93,7 @@ impl PluginLoader {
             let loaded = match load(&mut loader, &roster.config, name) {
                 Ok(plugin) => Loaded { active: Some(fresh(plugin)), error: None },
                 Err(error) => {
-                    let customer = &roster.config.customers[name];
+                    let customer = &roster.catalog().customers[name];
                     let copy = self.copies.as_ref().and_then(|copies| copies.find(name, customer));
                     let plugin = copy.and_then(|copy| {
                         loader.load(&copy, name, &customer.settings, customer.limits).ok()
@@ -112,7 +114,7 @@ fn load(
     config: &Config,
     name: &str,
 ) -> Result<Arc<Plugin>, config::Error> {
-    let customer = &config.customers[name];
+    let customer = &config.catalog.customers[name];
     let source = customer.plugin.as_ref().expect("the customer has a plugin");
     loader
         .load(source, name, &customer.settings, customer.limits)
@@ -136,7 +138,7 @@ fn fall_back(customer: &str, error: &config::Error, earlier: Option<ActivePlugin
 /// Whether both configs give the customer the same plugin, settings and limits.
 fn is_unchanged(customer: &str, old: &Roster, new: &Roster) -> bool {
     let [old, new] = [old, new].map(|roster| {
-        let found = roster.config.customers.get(customer);
+        let found = roster.catalog().customers.get(customer);
         found.map(|customer| (&customer.plugin, &customer.settings, customer.limits))
     });
     old == new

@@ -129,7 +129,7 @@ impl Shared {
         if self.history.ends_by(position) {
             return self.roster.owner(imei).map_or(Owner::Nobody, Owner::Listed);
         }
-        let name = self.history.owner(&self.roster.config, imei, position);
+        let name = self.history.owner(self.roster.catalog(), imei, position);
         name.map_or(Owner::Nobody, |name| {
             self.roster.find(name).map_or(Owner::Removed(name), Owner::Listed)
         })
@@ -145,7 +145,7 @@ impl Shared {
     ) -> Option<LaneKey> {
         let start = self.resumed.floor;
         if self.moves_done[worker].get().is_none_or(|done| position < *done)
-            && imei.is_some_and(|imei| self.history.has_moved(&self.roster.config, imei, start))
+            && imei.is_some_and(|imei| self.history.has_moved(self.roster.catalog(), imei, start))
         {
             return Some(LaneKey::MovedFrom(self.owner(imei, start).index()));
         }

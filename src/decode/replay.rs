@@ -143,7 +143,7 @@ impl Replay {
             anyhow::bail!("the index names a revision that is no event")
         };
 
-        let name = before.customer.or_else(|| self.roster.config.owner(*device));
+        let name = before.customer.or_else(|| self.roster.catalog().owner(*device));
         if customer.is_some() && customer.as_deref() != name {
             return Ok(None);
         }
@@ -189,7 +189,9 @@ impl Replay {
     fn narrow(&self, routes: &str) -> String {
         let named = &self.selection.sinks;
         let takes = |sink: &&str| match named.is_empty() {
-            true => self.roster.config.sinks.get(*sink).is_some_and(|sink| sink.shows_revisions()),
+            true => {
+                self.roster.catalog().sinks.get(*sink).is_some_and(|sink| sink.shows_revisions())
+            }
             false => named.iter().any(|name| name == sink),
         };
         routes.split_terminator(',').filter(takes).collect::<Vec<_>>().join(",")

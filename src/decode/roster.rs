@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::health::{Health, Tally};
 use super::states::{States, Tables};
+use crate::catalog::Catalog;
 use crate::config::Config;
 
 pub struct Roster {
@@ -99,7 +100,7 @@ impl PluginStatus {
 impl Roster {
     /// No plugin is loaded yet. [`PluginLoader`](super::PluginLoader) does that.
     pub fn new(config: Arc<Config>, states: &mut States) -> Self {
-        let customers = config.customers.iter().map(|(name, customer)| {
+        let customers = config.catalog.customers.iter().map(|(name, customer)| {
             let codec = customer.plugin.as_ref().map(|source| Codec {
                 states: states.tables(name, &source.name()),
                 name: source.name(),
@@ -109,6 +110,10 @@ impl Roster {
             Customer { name: name.clone(), routes: sinks.join(","), sinks, codec }
         });
         Self { customers: customers.collect(), config }
+    }
+
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.config.catalog
     }
 
     /// The name and the plugin of each customer that has one.
@@ -149,7 +154,7 @@ impl Roster {
 
     /// The index of the customer that claims the device now.
     pub fn owner(&self, imei: Imei) -> Option<usize> {
-        self.config.claims.owner(imei)
+        self.config.catalog.claims.owner(imei)
     }
 
     pub fn find(&self, name: &str) -> Option<usize> {

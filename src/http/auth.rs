@@ -14,7 +14,7 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Api, Problem};
-use crate::config::{Config, Scope};
+use crate::catalog::{Catalog, Scope};
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 pub struct Caller {
@@ -74,11 +74,11 @@ impl Caller {
 pub struct Tokens(Vec<Caller>);
 
 impl Tokens {
-    pub fn new(config: &Config, operator: &Secret) -> Self {
-        let customers = config.customers.iter().filter_map(|(name, customer)| {
+    pub fn new(catalog: &Catalog, operator: &Secret) -> Self {
+        let customers = catalog.customers.iter().filter_map(|(name, customer)| {
             Some(Caller::new(customer.token.as_ref()?, Some(name), &[Scope::Read, Scope::Send]))
         });
-        let named = config
+        let named = catalog
             .tokens
             .values()
             .map(|named| Caller::new(&named.token, named.customer.as_ref(), &named.scopes));

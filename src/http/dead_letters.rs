@@ -14,7 +14,7 @@ use super::cluster::Node;
 use super::extract::{Body, Query, check_name};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::config::{Config, Scope};
+use crate::catalog::{Catalog, Scope};
 use crate::index::LetterFilter;
 use crate::sink::dead_letter::{self, DeadLetter};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};
@@ -42,7 +42,7 @@ pub async fn list(
     if let Some(name) = sink.as_ref().filter(|_| caller.require_operator(Scope::Read).is_ok())
         && !api.query(|index| index.dead_letter_counts()).await?.contains_key(name)
     {
-        check_name("sink", name, api.current().roster.config.sinks.keys())?;
+        check_name("sink", name, api.current().roster.catalog().sinks.keys())?;
     }
     let filter = LetterFilter {
         sink,
@@ -81,23 +81,23 @@ pub async fn resend(
     Body(Which { sink, id }): Body<Which>,
 ) -> Result<Json<Resent>, Problem> {
     caller.require_operator(Scope::Admin)?;
-    let config = api.current().roster.config.clone();
+    let catalog = api.current().roster.catalog().clone();
     if let Some(name) = &sink {
-        check_name("sink", name, config.sinks.keys())?;
+        check_name("sink", name, catalog.sinks.keys())?;
     }
     let _turn = api.resending.lock().await;
     // Or letters that are refused again would go round without end.
     let before = Some(api.stages.index.log().end());
     let mut sinks = api.query(|index| index.dead_letter_counts()).await?;
     sinks.retain(|name, _| {
-        config.sinks.contains_key(name) && sink.as_ref().is_none_or(|sink| sink == name)
+        catalog.sinks.contains_key(name) && sink.as_ref().is_none_or(|sink| sink == name)
     });
 
     let mut total = Resent::default();
     for sink in sinks.into_keys() {
         let filter =
             LetterFilter { sink: Some(sink), id, before, oldest_first: true, ..Default::default() };
-        resend_all(&api, &config, filter, &mut total).await?;
+        resend_all(&api, &catalog, filter, &mut total).await?;
     }
     match total {
         Resent { resent: 0, kept: 0 } if id.is_some() => {
@@ -115,15 +115,15 @@ pub async fn resend(
 
 async fn resend_all(
     api: &Api,
-    config: &Arc<Config>,
+    catalog: &Arc<Catalog>,
     mut filter: LetterFilter,
     total: &mut Resent,
 ) -> Result<(), Problem> {
     loop {
-        let (step, config) = (filter.clone(), config.clone());
+        let (step, catalog) = (filter.clone(), catalog.clone());
         let letters = api.query(move |index| {
             let rows = index.dead_letters(&step, RESEND_STEP)?.into_iter();
-            rows.map(|(at, record)| Ok((at, dead_letter::resend(&record, index.log(), &config)?)))
+            rows.map(|(at, record)| Ok((at, dead_letter::resend(&record, index.log(), &catalog)?)))
                 .collect()
         });
         let letters: Vec<_> = letters.await?;
@@ -160,7 +160,7 @@ pub async fn stuck(
 ) -> Result<Json<StuckList>, Problem> {
     let filter = StuckFilter { sink, customer: caller.narrow(Scope::Read, None)?, id: None };
     if let (Some(name), None) = (&filter.sink, &filter.customer) {
-        check_name("sink", name, api.current().roster.config.sinks.keys())?;
+        check_name("sink", name, api.current().roster.catalog().sinks.keys())?;
     }
     let limit = limit.unwrap_or_default().get();
     let mut items = api.stages.owners.stuck(other_nodes(&api), filter, limit + 1).await?;
@@ -188,7 +188,7 @@ pub async fn skip(
 ) -> Result<Json<Skipped>, Problem> {
     caller.require_operator(Scope::Admin)?;
     match &sink {
-        Some(name) => check_name("sink", name, api.current().roster.config.sinks.keys())?,
+        Some(name) => check_name("sink", name, api.current().roster.catalog().sinks.keys())?,
         None if id.is_none() => return Err(Problem::bad_request("give `id`, `sink` or both")),
         None => {}
     }

@@ -18,7 +18,7 @@ use super::auth::Caller;
 use super::extract::{Path, Query};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::config::{Config, Scope};
+use crate::catalog::{Catalog, Scope};
 use crate::devices::{Area, Cell, Grid, Summary};
 use crate::index::{Index, Summaries};
 
@@ -58,7 +58,7 @@ struct LastPosition {
 
 /// The devices as one config and one caller see them.
 struct Fleet {
-    config: Arc<Config>,
+    catalog: Arc<Catalog>,
     customer: Option<String>,
     started_at: Time,
     now: Time,
@@ -67,7 +67,7 @@ struct Fleet {
 impl Fleet {
     fn new(api: &Api, customer: Option<String>) -> Self {
         Self {
-            config: api.current().roster.config.clone(),
+            catalog: api.current().roster.catalog().clone(),
             customer,
             started_at: api.started_at,
             now: Time::now(),
@@ -80,12 +80,12 @@ impl Fleet {
         let own = summary.filter(|summary| {
             summary.customer.as_deref().is_none_or(|recorded| recorded == customer)
         });
-        (self.config.owner(imei) == Some(customer)).then_some(own)
+        (self.catalog.owner(imei) == Some(customer)).then_some(own)
     }
 
     fn all<'a>(&'a self, seen: Summaries<'a>) -> impl Iterator<Item = (Imei, Option<&'a Summary>)> {
         let unseen = self
-            .config
+            .catalog
             .listed
             .keys()
             .filter(move |imei| seen.get(**imei).is_none())
@@ -95,12 +95,12 @@ impl Fleet {
     }
 
     fn name(&self, imei: Imei) -> Option<&str> {
-        self.config.listed.get(&imei)?.as_deref()
+        self.catalog.listed.get(&imei)?.as_deref()
     }
 
     fn is_overdue(&self, imei: Imei, summary: Option<&Summary>) -> bool {
         let period =
-            self.config.owner(imei).and_then(|owner| self.config.customers[owner].expect_every);
+            self.catalog.owner(imei).and_then(|owner| self.catalog.customers[owner].expect_every);
         period.is_some_and(|period| {
             summary.map_or(self.started_at, |summary| summary.last_seen) + period < self.now
         })
@@ -112,7 +112,7 @@ impl Fleet {
         imei: Imei,
         summary: Option<Summary>,
     ) -> anyhow::Result<Device> {
-        let (summary, customer) = (summary.as_ref(), self.config.owner(imei));
+        let (summary, customer) = (summary.as_ref(), self.catalog.owner(imei));
         let count = |field: fn(&Summary) -> u32| summary.map_or(0, field);
         Ok(Device {
             imei,
@@ -209,7 +209,7 @@ pub async fn show(
         let summary = index.devices(|seen| seen.get(imei).cloned())?;
         let shown = fleet
             .visible(imei, summary.as_ref())
-            .filter(|_| summary.is_some() || fleet.config.listed.contains_key(&imei));
+            .filter(|_| summary.is_some() || fleet.catalog.listed.contains_key(&imei));
         shown.map(|summary| fleet.describe(index, imei, summary.cloned())).transpose()
     });
     found.await?.map(Json).ok_or_else(|| {

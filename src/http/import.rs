@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::auth::Caller;
 use super::extract::LargeBody;
 use super::{Api, Problem};
-use crate::config::Scope;
+use crate::catalog::Scope;
 use crate::import::{self, Importer, Item, Outcome};
 
 /// The body of a request.

@@ -17,7 +17,7 @@ use prometheus_client::registry::Registry;
 use super::cluster::ClusterStatus;
 use super::status::Status;
 use super::{Api, Problem};
-use crate::config::Transport;
+use crate::catalog::Transport;
 use crate::telemetry::metrics::{Histogram, MailboxStatus, Metrics};
 
 const CONTENT: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";

@@ -38,7 +38,7 @@ pub use reload::{ReloadReply, ReloadSender, Reloaded, Reloader};
 pub use sending::Wish;
 use tokio::sync::Semaphore;
 
-use crate::config::Scope;
+use crate::catalog::Scope;
 use crate::decode::Roster;
 use crate::index::Index;
 use crate::owners::{KeyLocks, Owners};
@@ -58,7 +58,7 @@ pub struct Current {
 
 impl Current {
     pub fn new(roster: Arc<Roster>, operator_token: &Secret) -> Self {
-        Self { tokens: Tokens::new(&roster.config, operator_token), roster }
+        Self { tokens: Tokens::new(roster.catalog(), operator_token), roster }
     }
 }
 
@@ -114,8 +114,9 @@ impl Api {
     ) -> Result<Option<String>, Problem> {
         let (customer, config) =
             (caller.narrow(Scope::Read, asked)?, self.current().roster.config.clone());
-        if let Some(name) = customer.clone().filter(|name| !config.customers.contains_key(name))
-            && let Err(unknown) = check_name("customer", &name, config.customers.keys())
+        if let Some(name) =
+            customer.clone().filter(|name| !config.catalog.customers.contains_key(name))
+            && let Err(unknown) = check_name("customer", &name, config.catalog.customers.keys())
             && !self.query(move |index| index.has_known(&name)).await?
         {
             return Err(unknown);

@@ -17,7 +17,7 @@ use super::extract::{Body, Path, Query, check_name};
 use super::page::{Cursor, Limit, Page};
 use super::sending::{self, Wish};
 use super::{Api, Problem};
-use crate::config::Scope;
+use crate::catalog::Scope;
 use crate::index::MtFilter;
 use crate::mt::{self, Message, Origin};
 
@@ -134,7 +134,7 @@ pub async fn pause(
 ) -> Result<StatusCode, Problem> {
     caller.require_operator(Scope::Admin)?;
     if let Some(name) = &whom.customer {
-        check_name("customer", name, api.current().roster.config.customers.keys())?;
+        check_name("customer", name, api.current().roster.catalog().customers.keys())?;
     }
     api.stages.owners.pause(whom.customer, true).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -152,7 +152,7 @@ pub async fn resume(
     if let Some(name) = &whom.customer
         && !api.query(|index| index.mt_pauses()).await?.contains(&whom.customer)
     {
-        check_name("customer", name, api.current().roster.config.customers.keys())?;
+        check_name("customer", name, api.current().roster.catalog().customers.keys())?;
     }
     api.stages.owners.pause(whom.customer, false).await?;
     Ok(StatusCode::NO_CONTENT)

@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
-use crate::config::Scope;
+use crate::catalog::Scope;
 
 /// Gets the warnings of a reload, or why it was refused.
 pub type ReloadReply = oneshot::Sender<Result<Reloaded, String>>;

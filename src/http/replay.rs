@@ -13,7 +13,8 @@ use tokio::sync::mpsc;
 use super::auth::Caller;
 use super::extract::{Body, check_name, check_span};
 use super::{Api, Problem, Stages};
-use crate::config::{Config, Scope};
+use crate::catalog::Scope;
+use crate::config::Config;
 use crate::decode::{Replay, Selection};
 use crate::event_log::Stopping;
 use crate::system::stage::Stage;
@@ -87,7 +88,10 @@ pub async fn run(
 
 fn check_names(selection: &Selection, config: &Config) -> Result<(), Problem> {
     if let Some(name) = &selection.customer {
-        check_name("customer", name, config.customers.keys())?;
+        check_name("customer", name, config.catalog.customers.keys())?;
     }
-    selection.sinks.iter().try_for_each(|name| check_name("sink", name, config.sinks.keys()))
+    selection
+        .sinks
+        .iter()
+        .try_for_each(|name| check_name("sink", name, config.catalog.sinks.keys()))
 }

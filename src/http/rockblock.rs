@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::Api;
 use super::sending::{self, Wish};
-use crate::config::{Pattern, Scope};
+use crate::catalog::{Pattern, Scope};
 use crate::mt::Origin;
 
 type Failure = (u8, String);
@@ -52,7 +52,7 @@ async fn try_send(
     let caller = caller.cloned().ok_or((10, "Invalid login credentials".to_owned()))?;
     let imei = Pattern::imei(&fields.imei)
         .ok()
-        .filter(|imei| caller.reaches(current.roster.config.owner(*imei)));
+        .filter(|imei| caller.reaches(current.roster.catalog().owner(*imei)));
     let imei = imei.ok_or((11, "No device with this IMEI is on the account".to_owned()))?;
     let flush = fields.flush.eq_ignore_ascii_case("yes");
     match text::parse_hex(&fields.data) {

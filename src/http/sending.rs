@@ -110,8 +110,8 @@ async fn place(
     idempotency: Option<(Id, Id)>,
 ) -> Result<Message, Problem> {
     let imei = wish.imei;
-    let config = api.current().roster.config.clone();
-    let customer = config.owner(imei);
+    let catalog = api.current().roster.catalog().clone();
+    let customer = catalog.owner(imei);
     if !caller.reaches(customer) {
         return Err(Problem::forbidden("the device is not one of this customer's"));
     }

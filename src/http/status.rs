@@ -16,7 +16,7 @@ use utoipa::ToSchema;
 use super::auth::Caller;
 use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
-use crate::config::Scope;
+use crate::catalog::Scope;
 use crate::decode::PluginStatus;
 use crate::index::Gap;
 use crate::mt::Outage;
@@ -92,7 +92,7 @@ impl Status {
             .query(move |index| {
                 let devices = index.devices(|seen| {
                     let unclaimed = seen.iter().filter(|(imei, summary)| {
-                        summary.customer.is_none() && config.owner(*imei).is_none()
+                        summary.customer.is_none() && config.catalog.owner(*imei).is_none()
                     });
                     (seen.iter().count(), unclaimed.count())
                 })?;

@@ -8,7 +8,7 @@ use burstline_directip::{MAX_MT_QUEUE, MtConfirmation, MtStatus};
 use super::mailed::Handover;
 use super::message::{Message, State};
 use super::queue::{Held, Queue};
-use crate::config::Transport;
+use crate::catalog::Transport;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 pub const LONGEST_RETRY: Duration = Duration::from_secs(300);

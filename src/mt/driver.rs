@@ -22,7 +22,9 @@ use super::records;
 use super::route::Outage;
 use super::sessions::News;
 use super::smtp::Submission;
-use crate::config::{self, Config, Transport};
+use crate::catalog::Transport;
+use crate::config;
+use crate::config::Config;
 use crate::event_log::{Draft, Marks, Submitter};
 use crate::formats::email::Disposition;
 

@@ -7,7 +7,8 @@ use burstline_directip::{Coordinates, Imei, MtFlags, MtLocation, MtMessage, Prio
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::config::{Mt, Transport};
+use crate::catalog::Transport;
+use crate::config::Mt;
 
 /// Older attempts are dropped from the list, and still counted.
 const ATTEMPTS_KEPT: usize = 20;

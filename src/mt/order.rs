@@ -8,7 +8,8 @@ use burstline_directip::{Imei, MtFlags, Priority};
 use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Origin, State, Step};
-use crate::config::{Config, Transport};
+use crate::catalog::Transport;
+use crate::config::Config;
 
 /// A request, and who makes it for which device.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,7 +68,7 @@ impl Order {
     pub fn into_message(self, config: &Config, now: Time) -> Message {
         let customer = self.customer.as_deref();
         tracing::debug!(imei = %self.imei, customer, mt = %self.id, "received an MT request");
-        let (policy, request) = (config.mt_policy(customer), self.request);
+        let (policy, request) = (config.catalog.mt_policy(customer), self.request);
         let lifetime = request
             .expires_in
             .map_or(policy.expires_in, |seconds| Duration::from_secs(seconds.into()));
@@ -113,7 +114,7 @@ impl Order {
 
 pub fn check(message: &Message, config: &Config) -> Result<(), Refusal> {
     let invalid = |why: &dyn ToString| Refusal::Invalid(why.to_string());
-    let limit = config.mt_policy(message.customer.as_deref()).max_payload;
+    let limit = config.catalog.mt_policy(message.customer.as_deref()).max_payload;
     if message.payload.len() > limit {
         return Err(Refusal::TooLarge(message.payload.len(), limit));
     }
@@ -131,7 +132,7 @@ pub fn check(message: &Message, config: &Config) -> Result<(), Refusal> {
     if !config.can_send_by(message.transport) {
         return Err(Refusal::NoGateway);
     }
-    if config.owner(message.imei) != message.customer.as_deref() {
+    if config.catalog.owner(message.imei) != message.customer.as_deref() {
         return Err(Refusal::OwnerChanged);
     }
     Ok(())

@@ -18,7 +18,8 @@ use super::message::{Message, Origin, State};
 use super::order::{self, Order, Refusal};
 use super::queue::{Held, Queue};
 use super::route::{Outage, Route};
-use crate::config::{Config, Transport};
+use crate::catalog::Transport;
+use crate::config::Config;
 use crate::event_log::Contact;
 use crate::formats::email;
 use crate::formats::email::Disposition;
@@ -288,7 +289,7 @@ impl Outbox {
     }
 
     fn check_cost(&self, message: &Message, now: Time) -> Result<(), Refusal> {
-        let policy = self.config.mt_policy(message.customer.as_deref());
+        let policy = self.config.catalog.mt_policy(message.customer.as_deref());
         let device = self.devices.get(&message.imei);
         let waiting = device
             .map_or(0, |device| device.queue.messages().filter(|other| other.is_waiting()).count());
@@ -357,7 +358,7 @@ impl Outbox {
     fn update<T>(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Device) -> T) -> T {
         let mut device = self.devices.remove(&imei).unwrap_or_default();
         let result = change(&mut device);
-        device.queue.settle(self.config.owner(imei), &self.config.mt, now);
+        device.queue.settle(self.config.catalog.owner(imei), &self.config.mt, now);
         device.queue.held.iter_mut().filter(|held| held.changed).for_each(|held| self.record(held));
         device.queue.held.retain(|held| !held.released);
         device.from_plugin.retain(|at| now < *at + HOUR);

@@ -10,7 +10,8 @@ use burstline_log::{Log, Record};
 
 use super::message::Message;
 use super::outbox::{Change, HOUR, Outbox};
-use crate::config::{Config, Transport};
+use crate::catalog::Transport;
+use crate::config::Config;
 use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
 use crate::index::{Index, MtFilter};
 
@@ -54,7 +55,7 @@ pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>
             ..Event::new(Id::random(), Kind::Mt, source, now)
         };
         let routes = customer
-            .and_then(|name| config.customers.get(name))
+            .and_then(|name| config.catalog.customers.get(name))
             .map(|customer| customer.sinks.join(","));
         let routes = routes.unwrap_or_default();
         let mt_bytes = if message.has_just_arrived() { message.payload.len() as u16 } else { 0 };

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::attempt::{LONGEST_RETRY, back_off};
-use crate::config::Transport;
+use crate::catalog::Transport;
 
 const LONGEST_RECONNECT: Duration = Duration::from_secs(30);
 

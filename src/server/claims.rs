@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::pipeline::Ground;
+use crate::catalog::Catalog;
 use crate::checked_file;
 use crate::cluster::Cluster;
-use crate::config::Config;
 use crate::data_dir::CLAIMS;
 use crate::decode::{ClaimHistory, SavedClaims};
 
@@ -47,27 +47,27 @@ impl ClaimStore {
     }
 
     /// Records that the claims of `config` hold for all messages that are stored from now on.
-    pub fn switch_to(&self, config: &Config, ground: &Ground) -> anyhow::Result<ClaimHistory> {
+    pub fn switch_to(&self, catalog: &Catalog, ground: &Ground) -> anyhow::Result<ClaimHistory> {
         let mut tries_left = if matches!(self, Self::Cluster(_)) { CLUSTER_TRIES } else { 1 };
         loop {
             tries_left -= 1;
-            match self.try_switch_to(config, ground) {
+            match self.try_switch_to(catalog, ground) {
                 Err(_) if tries_left > 0 => thread::sleep(CLUSTER_RETRY),
                 outcome => return outcome.context("cannot record which customer has each device"),
             }
         }
     }
 
-    fn try_switch_to(&self, config: &Config, ground: &Ground) -> anyhow::Result<ClaimHistory> {
+    fn try_switch_to(&self, catalog: &Catalog, ground: &Ground) -> anyhow::Result<ClaimHistory> {
         let Some(before) = self.read()? else {
             // Nothing wrong is stored, and a full disk must not keep the server from making room.
-            match (self.write(&SavedClaims::of(config)), self) {
+            match (self.write(&SavedClaims::of(catalog)), self) {
                 (Err(error), Self::File(_)) => tracing::warn!("{error:#}"),
                 (written, _) => written?,
             }
             return Ok(ClaimHistory::default());
         };
-        let after = before.followed_by(config, ground.index.decoded(), ground.journal.end())?;
+        let after = before.followed_by(catalog, ground.index.decoded(), ground.journal.end())?;
         if !after.has_same_claims_as(&before) {
             self.write(&after)?;
         }

@@ -81,7 +81,7 @@ impl Decoding {
     ) -> anyhow::Result<Self> {
         let Ground { journal, index, cluster, metrics, runtime } = ground.clone();
         let claims = ClaimStore::new(cluster.as_ref(), &roster.config.data_dir);
-        let history = Arc::new(claims.switch_to(&roster.config, &ground)?);
+        let history = Arc::new(claims.switch_to(roster.catalog(), &ground)?);
         let (owners, door) = (Owners::new(cluster, runtime.clone()), ingest.door.clone());
         let folder = roster.config.data_dir.clone();
         let importer = Importer::new(door.clone(), &journal, index.clone(), owners.clone(), folder);
@@ -174,12 +174,12 @@ impl Decoding {
         let token = api::operator_token(&roster.config.http, data_dir)?;
         // A node of a cluster does this at the start of its next term.
         if let (Some(pipeline), None) = (&self.pipeline, &self.terms) {
-            pipeline.outlet.sinks.enrol(&roster.config)?;
+            pipeline.outlet.sinks.enrol(roster.catalog())?;
         }
         // Last, because the new claims hold from here on.
-        let history = match roster.config.has_same_claims_as(&running.config) {
+        let history = match roster.catalog().has_same_claims_as(running.catalog()) {
             true => history.clone(),
-            false => Arc::new(self.claims.switch_to(&roster.config, &self.ground)?),
+            false => Arc::new(self.claims.switch_to(roster.catalog(), &self.ground)?),
         };
         Ok(Loaded { customers: Customers { roster, history }, token })
     }

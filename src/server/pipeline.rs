@@ -57,7 +57,7 @@ impl Outlet {
         let (log, events) = (ground.index.log().clone(), committer.submitter().clone());
         let mut sinks =
             Sinks::start(log, events, bookmarks, ground.metrics.clone(), ground.runtime.clone());
-        sinks.add(config)?;
+        sinks.add(&config.catalog)?;
         Ok(Self { share, committer, sinks })
     }
 }
@@ -112,8 +112,8 @@ impl Pipeline {
         self.finish_removed_customers(&roster, grace);
         let (config, Outlet { share, committer, sinks }) = (&roster.config, &mut self.outlet);
         self.decode.stop();
-        sinks.remove(&config.sinks, true, Instant::now() + grace);
-        sinks.add(config)?;
+        sinks.remove(&config.catalog.sinks, true, Instant::now() + grace);
+        sinks.add(&config.catalog)?;
         self.outbox.reconfigure(config.clone())?;
         self.retention.reconfigure(config.clone());
         let Ground { journal, index, metrics, .. } = self.ground.clone();
@@ -124,13 +124,13 @@ impl Pipeline {
 
     /// Gives the backlog `grace` if `next` lacks a customer, whose plugin and sinks then go.
     pub fn finish_removed_customers(&self, next: &Roster, grace: Duration) {
-        if self.roster.config.customers.keys().any(|name| next.find(name).is_none()) {
+        if self.roster.catalog().customers.keys().any(|name| next.find(name).is_none()) {
             self.decode.catch_up(Instant::now() + grace);
         }
     }
 
     pub fn finish_removed_sinks(&mut self, grace: Duration) {
-        self.outlet.sinks.remove(&self.roster.config.sinks, false, Instant::now() + grace);
+        self.outlet.sinks.remove(&self.roster.catalog().sinks, false, Instant::now() + grace);
     }
 
     /// Each stage gets `grace` to finish its backlog. What is left waits in the logs.

@@ -12,7 +12,8 @@ use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Server;
-use crate::config::{Config, PluginSource};
+use crate::catalog::PluginSource;
+use crate::config::Config;
 use crate::http::{ReloadReply, Reloaded};
 use crate::telemetry::stderr;
 
@@ -161,7 +162,7 @@ type Stamp = Option<(u64, u64, i64, i64)>;
 
 pub fn stamps(config: &Config) -> Stamps {
     let mut stamps = BTreeMap::new();
-    for customer in config.customers.values() {
+    for customer in config.catalog.customers.values() {
         if let Some(PluginSource::File(path)) = &customer.plugin
             && !stamps.contains_key(path)
         {

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::config;
+use crate::catalog::Sink;
 use crate::system::descriptors;
 
 /// The HTTP client may open a spare connection while it waits for a used one, and keeps as many idle
@@ -39,7 +39,7 @@ impl Allowance {
 }
 
 /// The allowance of each sink, in the order of their names. Warns if any gets less than it wants.
-pub fn allow(sinks: &BTreeMap<String, config::Sink>) -> Vec<Allowance> {
+pub fn allow(sinks: &BTreeMap<String, Sink>) -> Vec<Allowance> {
     let wanted: Vec<_> = sinks.values().map(|sink| sink.target.keys().connections()).collect();
     let (total, budget) = (wanted.iter().sum::<u32>(), *BUDGET);
     if total > budget {

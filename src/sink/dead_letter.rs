@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 
 use super::blocking;
 use super::feed::Feed;
-use crate::config::Config;
+use crate::catalog::Catalog;
 use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
 use crate::sinks::Outgoing;
 
@@ -59,10 +59,10 @@ pub(super) fn draft(feed: &Feed, event: &Outgoing, reason: &str) -> Draft {
 pub fn resend(
     record: &Record,
     log: &Log,
-    config: &Config,
+    catalog: &Catalog,
 ) -> Result<Option<Draft>, burstline_log::Error> {
     let (letter, json) = letter_in(record, log)?;
-    let customer = config.customers.get(letter.customer);
+    let customer = catalog.customers.get(letter.customer);
     let is_listed = customer.is_some_and(|it| it.sinks.iter().any(|sink| sink == letter.sink));
     let entry = Entry::Resent(Letter { time: Time::now(), ..letter });
     Ok(is_listed.then(|| Draft::new(&entry, json.to_vec())))

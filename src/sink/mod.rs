@@ -46,8 +46,7 @@ pub use stepped::SteppedSinks;
 pub use stuck::{Skipped, StuckEvent, StuckFilter};
 use tokio::runtime::Handle;
 
-use crate::config;
-use crate::config::Config;
+use crate::catalog::{Catalog, Sink};
 use crate::event_log::Submitter;
 use crate::sinks::Target;
 use crate::system::stage::Stage;
@@ -58,7 +57,7 @@ pub struct Sinks {
     post: Arc<Post>,
     events: Submitter,
     runtime: Handle,
-    runners: BTreeMap<String, (config::Sink, Allowance, Runner)>,
+    runners: BTreeMap<String, (Sink, Allowance, Runner)>,
     routing: Sender<()>,
     router: Stage,
 }
@@ -87,16 +86,17 @@ impl Sinks {
 
     /// Saves a bookmark at the present for each sink that has none, and changes nothing that runs.
     /// After this, [`Sinks::add`] cannot fail for the same config.
-    pub fn enrol(&self, config: &Config) -> anyhow::Result<()> {
-        self.post.enrol(config.sinks.keys()).context("cannot save where a new sink starts")
+    pub fn enrol(&self, catalog: &Catalog) -> anyhow::Result<()> {
+        self.post.enrol(catalog.sinks.keys()).context("cannot save where a new sink starts")
     }
 
     /// Starts the sinks that are new or changed, and tells every sink which customers list it. Call
     /// it before any event can be routed by `config`.
-    pub fn add(&mut self, config: &Config) -> anyhow::Result<()> {
-        self.enrol(config)?;
+    pub fn add(&mut self, catalog: &Catalog) -> anyhow::Result<()> {
+        self.enrol(catalog)?;
         let mut new = BTreeMap::new();
-        for ((name, sink), allowance) in config.sinks.iter().zip(connections::allow(&config.sinks))
+        for ((name, sink), allowance) in
+            catalog.sinks.iter().zip(connections::allow(&catalog.sinks))
         {
             let running = self.runners.get(name).map(|(sink, allowance, _)| (sink, *allowance));
             if running != Some((sink, allowance)) {
@@ -106,12 +106,12 @@ impl Sinks {
         self.finish(|name| new.contains_key(name), Instant::now());
 
         let mut customers: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
-        for (name, customer) in &config.customers {
+        for (name, customer) in &catalog.customers {
             for sink in &customer.sinks {
                 customers.entry(sink).or_default().insert(name.clone());
             }
         }
-        for (name, sink) in &config.sinks {
+        for (name, sink) in &catalog.sinks {
             let opened = new.get(name.as_str()).map(|it| (*it, self.post.open(name, sink)));
             self.post.admit(name, sink, customers.remove(name).unwrap_or_default());
             if let Some((allowance, feed)) = opened {
@@ -138,11 +138,11 @@ impl Sinks {
     /// With `urgent_only`, just those whose file a wanted sink takes over.
     pub fn remove(
         &mut self,
-        wanted: &BTreeMap<String, config::Sink>,
+        wanted: &BTreeMap<String, Sink>,
         urgent_only: bool,
         deadline: Instant,
     ) {
-        let is_taken_over = |old: &config::Sink| {
+        let is_taken_over = |old: &Sink| {
             matches!(old.target, Target::File(_))
                 && wanted.values().any(|new| new.target == old.target)
         };

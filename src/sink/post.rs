@@ -14,7 +14,7 @@ use super::audience::Audience;
 use super::bookmarks::{Bookmark, Bookmarks};
 use super::feed::Feed;
 use super::monitor::Health;
-use crate::config;
+use crate::catalog::Sink;
 use crate::event_log::{Entry, Stored};
 use crate::telemetry::metrics::Metrics;
 
@@ -99,7 +99,7 @@ impl Post {
     }
 
     /// The sink has to be enrolled.
-    pub fn open(self: &Arc<Self>, name: &str, config: &config::Sink) -> Feed {
+    pub fn open(self: &Arc<Self>, name: &str, config: &Sink) -> Feed {
         let frontier = self.file.lock().frontier(name);
         let table = &mut *self.table.lock();
         let health = Health::new(name, config.target.name(), self.metrics.deliveries_to(name));
@@ -118,7 +118,7 @@ impl Post {
     }
 
     /// Tells an open sink which customers list it now.
-    pub fn admit(&self, name: &str, config: &config::Sink, customers: BTreeSet<String>) {
+    pub fn admit(&self, name: &str, config: &Sink, customers: BTreeSet<String>) {
         let audience = self.file.lock().admit(name, config.target.destination(), customers);
         if let Some(inbox) = self.table.lock().inboxes.get_mut(name) {
             inbox.audience = Some(Arc::new(audience));

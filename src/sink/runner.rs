@@ -11,7 +11,7 @@ use super::backoff::Backoff;
 use super::connections::Allowance;
 use super::feed::Feed;
 use super::{courier, dead_letter, file_driver};
-use crate::config;
+use crate::catalog::Sink;
 use crate::event_log::Submitter;
 use crate::sinks::{Outgoing, Output};
 
@@ -28,7 +28,7 @@ pub struct Runner {
 impl Runner {
     pub fn start(
         runtime: &Handle,
-        config: &config::Sink,
+        config: &Sink,
         allowance: Allowance,
         feed: Feed,
         events: Submitter,

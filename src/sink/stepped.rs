@@ -11,7 +11,7 @@ use super::feed::Feed;
 use super::post::Post;
 use super::window::{Request, Window};
 use super::{Bookmarks, Monitor};
-use crate::config;
+use crate::catalog::Sink;
 
 pub struct SteppedSinks {
     post: Arc<Post>,
@@ -24,7 +24,7 @@ impl SteppedSinks {
     pub fn new(
         log: Log,
         bookmarks: Bookmarks,
-        configs: &BTreeMap<String, config::Sink>,
+        configs: &BTreeMap<String, Sink>,
     ) -> anyhow::Result<Self> {
         let (reader, post) =
             (log.reader(log.end()), Arc::new(Post::new(log, bookmarks, Arc::default())));

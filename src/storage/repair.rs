@@ -80,7 +80,7 @@ pub fn repair(
     }
     if is_damaged(data_dir::BOOKMARKS) {
         Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?
-            .rewind(config.sinks.keys(), index.log().start())?;
+            .rewind(config.catalog.sinks.keys(), index.log().start())?;
         lost.push("how far each sink had come: they get every stored event again".to_owned());
     }
     if is_damaged(data_dir::CLAIMS) {

@@ -131,7 +131,7 @@ impl Retention {
 
         let cursors = self.sinks.cursors()?;
         let kept_for_sinks = cursors.iter().filter_map(|(name, cursor)| {
-            let max_backlog = config.sinks.get(name)?.max_backlog as u64;
+            let max_backlog = config.catalog.sinks.get(name)?.max_backlog as u64;
             Some(cursor.segment().max(backlog_start(&files, log.end(), max_backlog)))
         });
         let handled = self.index.mt_handled()?.earliest().map_or(wanted, Position::segment);
@@ -185,7 +185,11 @@ impl Retention {
                 routes.split_terminator(',').filter_map(|route| cursors.get_key_value(route))
             {
                 if *cursor <= record.position
-                    && config.sinks.get(sink).is_none_or(|sink| sink.types().contains(&kind))
+                    && config
+                        .catalog
+                        .sinks
+                        .get(sink)
+                        .is_none_or(|sink| sink.types().contains(&kind))
                 {
                     let gap = gaps.entry(sink).or_insert(Gap {
                         sink,
@@ -200,7 +204,7 @@ impl Retention {
             }
         }
         for Gap { sink, events, earliest, latest, .. } in gaps.values() {
-            let why = if config.sinks.contains_key(*sink) {
+            let why = if config.catalog.sinks.contains_key(*sink) {
                 "is past its `max_backlog`"
             } else {
                 "was removed"

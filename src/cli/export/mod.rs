@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::client::Target;
-use crate::config::Pattern;
+use crate::catalog::Pattern;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -28,7 +28,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         Command::Build(args) => build::run(&args),
         Command::Run(args) => run::run(args),
         Command::Test(args) => test::run(&args),
-        Command::List => Ok(crate::config::bundled_plugins()
+        Command::List => Ok(crate::catalog::bundled_plugins()
             .try_for_each(|name| writeln!(io::stdout(), "{name}"))?),
     }
 }

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, bail};
 
-use crate::config::PluginSource;
+use crate::catalog::PluginSource;
 use crate::system::files::folder_of;
 
 /// What a project's top folder may hold that the plugin is not built from.

@@ -10,9 +10,9 @@ use burstline_wasm::Limits;
 use serde_json::Value;
 
 use super::project;
+use crate::catalog::{Pattern, PluginSource};
 use crate::cli::describe;
 use crate::cli::workbench::{self, Workbench};
-use crate::config::{Pattern, PluginSource};
 
 #[derive(clap::Args)]
 pub struct Args {

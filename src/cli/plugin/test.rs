@@ -12,10 +12,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::project;
+use crate::catalog;
+use crate::catalog::PluginSource;
 use crate::cli::diff::{self, Difference};
 use crate::cli::workbench::{self, Workbench};
-use crate::config;
-use crate::config::{Document, PluginSource};
+use crate::config::Document;
 use crate::system::files::folder_of;
 
 const EXAMPLES: &str = "examples.toml";
@@ -34,7 +35,7 @@ pub struct Args {
 #[serde(deny_unknown_fields)]
 struct Examples {
     plugin: Option<PluginSource>,
-    #[serde(default = "no_settings", deserialize_with = "config::json_object")]
+    #[serde(default = "no_settings", deserialize_with = "catalog::json_object")]
     settings: String,
     #[serde(default)]
     limits: Limits,
@@ -129,12 +130,12 @@ impl Example {
     fn run(self, plugin: &mut Workbench, time: &mut Time) -> anyhow::Result<Vec<Difference>> {
         let imei: Imei = workbench::IMEI.parse()?;
         if let Some(given) = self.received_at {
-            *time = config::to_json(given).as_str().unwrap_or_default().parse()?;
+            *time = catalog::to_json(given).as_str().unwrap_or_default().parse()?;
         }
         let outcome = match (self.payload, self.text, self.command) {
             (Some(hex), None, None) => plugin.decode_payload(imei, &text::parse_hex(&hex)?, *time),
             (None, Some(text), None) => plugin.decode_payload(imei, text.as_bytes(), *time),
-            (None, None, Some(command)) => plugin.encode(imei, &config::to_json(command), *time),
+            (None, None, Some(command)) => plugin.encode(imei, &catalog::to_json(command), *time),
             _ => bail!("give exactly one of `payload`, `text` and `command`"),
         };
 
@@ -151,10 +152,10 @@ impl Example {
             codes.into_iter().map(|code| json!({ "code": code })).collect::<Value>()
         };
         let expected = [
-            ("records", records.map(config::to_json)),
+            ("records", records.map(catalog::to_json)),
             ("warnings", warnings.map(coded)),
             ("routes", routes.map(Value::from)),
-            ("mt", mt.map(config::to_json).map(with_plain_hex).transpose()?),
+            ("mt", mt.map(catalog::to_json).map(with_plain_hex).transpose()?),
             (
                 "payload",
                 payload

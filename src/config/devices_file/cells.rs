@@ -3,7 +3,7 @@
 use burstline_core::text;
 use burstline_directip::Imei;
 
-use crate::catalog::claims::{Pattern, PatternError};
+use crate::catalog::{Pattern, PatternError};
 
 const MAX_NAME: usize = 200;
 

@@ -23,7 +23,7 @@ use headings::Headings;
 use table::Table;
 
 use super::document::Error;
-use crate::catalog::claims::Pattern;
+use crate::catalog::Pattern;
 use crate::system::files;
 
 const MAX_FILE: ByteSize = ByteSize::mib(256);

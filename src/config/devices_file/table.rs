@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::cells::{clean, holds_long_number, is_sound, may_hold_imei, name, shown};
 use super::headings::Headings;
 use super::{Listed, Remark};
-use crate::catalog::claims::Pattern;
+use crate::catalog::Pattern;
 
 /// Further warnings about one file are only counted.
 const MAX_DOUBTS: usize = 10;

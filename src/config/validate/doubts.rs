@@ -12,11 +12,11 @@ const SHORTEST_RETENTION: Duration = Duration::from_secs(86_400);
 pub fn doubts(config: &Config) -> Vec<Error> {
     let mut doubts = config.origin.doubts.clone();
     let mut doubt = |key: String, message| doubts.push(config.origin.error(&key, message));
-    if config.customers.is_empty() && config.has_role(Role::Decode) {
+    if config.catalog.customers.is_empty() && config.has_role(Role::Decode) {
         doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
     }
-    for (index, (name, customer)) in config.customers.iter().enumerate() {
-        if config.claims.count(index) == (0, 0) {
+    for (index, (name, customer)) in config.catalog.customers.iter().enumerate() {
+        if config.catalog.claims.count(index) == (0, 0) {
             doubt(format!("customers.{name}"), "it has no devices, so it gets no messages");
         }
         if customer.sinks.is_empty() {
@@ -32,28 +32,30 @@ pub fn doubts(config: &Config) -> Vec<Error> {
             "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
         );
     }
-    for name in config.sinks.keys() {
-        if !config.customers.values().any(|customer| customer.sinks.contains(name)) {
+    for name in config.catalog.sinks.keys() {
+        if !config.catalog.customers.values().any(|customer| customer.sinks.contains(name)) {
             doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
         }
     }
-    let of_sinks = config
-        .sinks
-        .iter()
-        .filter_map(|(name, sink)| Some(config.sink_error(name, sink.target.keys().warning()?)));
+    let of_sinks =
+        config.catalog.sinks.iter().filter_map(|(name, sink)| {
+            Some(config.sink_error(name, sink.target.keys().warning()?))
+        });
     doubts.extend(of_sinks);
     doubts.extend(short_tokens(config).chain(unclear_times(config)));
     doubts
 }
 
 fn short_tokens(config: &Config) -> impl Iterator<Item = Error> {
-    super::tokens(config).filter(|(_, token)| token.len() < SHORTEST_TOKEN).map(|(key, _)| {
-        let message = format!(
-            "a token of fewer than {SHORTEST_TOKEN} characters is short enough to guess; \
+    super::tokens(&config.http, &config.catalog.customers, &config.catalog.tokens)
+        .filter(|(_, token)| token.len() < SHORTEST_TOKEN)
+        .map(|(key, _)| {
+            let message = format!(
+                "a token of fewer than {SHORTEST_TOKEN} characters is short enough to guess; \
              make one with `openssl rand -hex 16`"
-        );
-        config.origin.error(&key, message)
-    })
+            );
+            config.origin.error(&key, message)
+        })
 }
 
 fn unclear_times(config: &Config) -> impl Iterator<Item = Error> {

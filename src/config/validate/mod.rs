@@ -2,15 +2,18 @@
 
 mod doubts;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::mem::take;
 use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
 
 use burstline_core::text;
 use burstline_core::values::Secret;
 pub use doubts::doubts;
 
 use super::devices_file::Listed;
-use super::{Claims, Config, Error, Names, Pattern, devices_file, email};
+use super::{Config, Error, Http, devices_file, email};
+use crate::catalog::{Catalog, Claims, Customer, ListedDevices, Pattern, Token};
 use crate::net::ip::Listen;
 use crate::sinks::Target;
 
@@ -34,8 +37,10 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
             sink.target.keys_mut().join_cluster(cluster.node.as_deref());
         }
     }
-    config.names = config.customers.keys().cloned().collect();
-    (config.claims, config.listed) = claims(&mut config)?;
+    let (claims, listed) = claims(&mut config)?;
+    let Config { customers, sinks, tokens, .. } = &mut config;
+    config.catalog =
+        Arc::new(Catalog::new(take(customers), take(sinks), take(tokens), claims, listed));
     Ok(config)
 }
 
@@ -87,7 +92,7 @@ fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
     }
 }
 
-/// Names end up in events, topics and metrics, so they are kept plain.
+/// ListedDevices end up in events, topics and metrics, so they are kept plain.
 fn check_names(config: &Config) -> Result<(), Error> {
     let sinks = config.sinks.keys().map(|name| ("sinks", name));
     let customers = config.customers.keys().map(|name| ("customers", name));
@@ -131,16 +136,17 @@ fn check_sinks(config: &Config) -> Result<(), Error> {
 }
 
 /// Every token of the API, after its key.
-fn tokens(config: &Config) -> impl Iterator<Item = (String, &str)> {
-    let customers = config
-        .customers
+fn tokens<'a>(
+    http: &'a Http,
+    customers: &'a BTreeMap<String, Customer>,
+    named: &'a BTreeMap<String, Token>,
+) -> impl Iterator<Item = (String, &'a str)> {
+    let customers = customers
         .iter()
         .map(|(name, customer)| (format!("customers.{name}.token"), customer.token.as_ref()));
-    let named = config
-        .tokens
-        .iter()
-        .map(|(name, named)| (format!("tokens.{name}.token"), Some(&named.token)));
-    [("http.token".to_owned(), config.http.token.as_ref())]
+    let named =
+        named.iter().map(|(name, named)| (format!("tokens.{name}.token"), Some(&named.token)));
+    [("http.token".to_owned(), http.token.as_ref())]
         .into_iter()
         .chain(customers)
         .chain(named)
@@ -149,7 +155,7 @@ fn tokens(config: &Config) -> impl Iterator<Item = (String, &str)> {
 
 fn check_tokens(config: &Config) -> Result<(), Error> {
     let mut seen = HashMap::new();
-    for (key, token) in tokens(config) {
+    for (key, token) in tokens(&config.http, &config.customers, &config.tokens) {
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(config
                 .origin
@@ -185,8 +191,8 @@ fn check_tokens(config: &Config) -> Result<(), Error> {
     Ok(())
 }
 
-fn claims(config: &mut Config) -> Result<(Claims, Names), Error> {
-    let (mut claims, mut listed) = (Claims::default(), Names::default());
+fn claims(config: &mut Config) -> Result<(Claims, ListedDevices), Error> {
+    let (mut claims, mut listed) = (Claims::default(), ListedDevices::default());
     for (id, (name, customer)) in config.customers.iter().enumerate() {
         let mut claim = |pattern: Pattern, device_name: Option<Box<str>>| {
             if let Some(imei) = pattern.single() {
@@ -196,7 +202,7 @@ fn claims(config: &mut Config) -> Result<(Claims, Names), Error> {
             claims.insert(pattern, id).map_err(|other| {
                 format!(
                     "customers `{}` and `{name}` both claim {pattern}; remove it from one",
-                    config.names[other]
+                    config.customers.keys().nth(other).expect("an earlier customer")
                 )
             })
         };

@@ -2,7 +2,7 @@
 
 use super::super::mailed::Handover;
 use super::*;
-use crate::config::Transport;
+use crate::catalog::Transport;
 use crate::formats::email::Disposition;
 
 /// Device 2 is another customer's, and goes by DirectIP.

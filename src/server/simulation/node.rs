@@ -59,7 +59,7 @@ impl Node {
         let progress = index.progress(Share::ALL)?;
         let (log, committer) =
             (journal.log().clone(), SteppedCommitter::new(event_log, index.latest_events()?));
-        let sinks = SteppedSinks::new(index.log().clone(), bookmarks, &config.sinks)?;
+        let sinks = SteppedSinks::new(index.log().clone(), bookmarks, &config.catalog.sinks)?;
         let outbox = SteppedOutbox::new(config.clone(), &index, committer.submitter.clone(), now)?;
         let intake = Intake::open(journal, config.mo.duplicate_window, Arc::default())?;
         Ok(Self {
