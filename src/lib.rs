@@ -22,6 +22,7 @@ mod index;
 mod ingest;
 mod journal;
 mod mailbox;
+mod maintenance;
 mod mt;
 mod net;
 mod owners;

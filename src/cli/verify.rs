@@ -10,7 +10,7 @@ use serde_json::json;
 use super::CONFIG_FILE;
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
-use crate::storage::{self, Fault, Findings, Repaired};
+use crate::maintenance::{Fault, Findings, Repaired};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -79,8 +79,9 @@ pub fn repair(args: &Args) -> anyhow::Result<()> {
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
     let (config, data_dir, findings) = args.survey()?;
     let (faults, mut out) = (findings.faults(&data_dir), io::stdout().lock());
-    let repaired =
-        (!faults.is_empty()).then(|| storage::repair(&data_dir, &config, &findings)).transpose()?;
+    let repaired = (!faults.is_empty())
+        .then(|| crate::maintenance::repair(&data_dir, &config, &findings))
+        .transpose()?;
     if args.json {
         return Ok(writeln!(out, "{}", json!({ "faults": faults, "repaired": repaired }))?);
     }

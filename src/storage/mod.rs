@@ -2,18 +2,10 @@
 //! finding and mending damage.
 
 mod doorkeeper;
-mod home;
-mod repair;
-mod retention;
-mod seal;
-mod space;
-mod verify;
+pub mod home;
+pub mod seal;
+pub mod space;
 
 pub use doorkeeper::{Doorkeeper, Need};
 pub use home::pause_if_copied;
-pub use repair::{Repaired, repair};
-#[cfg(test)]
-pub use retention::Recorder;
-pub use retention::{Retention, Running as RunningRetention};
 pub use seal::Seal;
-pub use verify::{Fault, Findings};

@@ -15,9 +15,9 @@ use crate::data_dir::{self, DataDir};
 use crate::decode::{Roster, States, SteppedDecode};
 use crate::event_log::{Draft, Marks, SteppedCommitter};
 use crate::ingest::{Intake, Machine};
+use crate::maintenance::{Recorder, Retention};
 use crate::mt::stepped::{Input, SteppedOutbox};
 use crate::sink::SteppedSinks;
-use crate::storage::{Recorder, Retention};
 
 /// An MT connection.
 pub enum Call {

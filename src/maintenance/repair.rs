@@ -15,8 +15,6 @@ use burstline_log::{Log, Position, Record, Writer};
 use foldhash::HashSet;
 use serde::Serialize;
 
-use super::home;
-use super::seal::Seal;
 use super::verify::Findings;
 use crate::config::Config;
 use crate::data_dir::{self, DataDir};
@@ -24,6 +22,8 @@ use crate::event_log::{Committer, Entry, Stored};
 use crate::index::{Database, Index, Progress};
 use crate::journal;
 use crate::sink::Bookmarks;
+use crate::storage::home;
+use crate::storage::seal::Seal;
 use crate::system::files;
 
 #[derive(Serialize)]

@@ -15,11 +15,11 @@ use burstline_core::time::Time;
 use burstline_log::{Log, Position, SegmentFile};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
-use super::space;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::index::Index;
+use crate::storage::space;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 use crate::{mt, sink};

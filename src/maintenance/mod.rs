@@ -1,0 +1,11 @@
+//! Looks after the stored data: deletes what is old, finds damage and repairs it.
+
+mod repair;
+mod retention;
+mod verify;
+
+pub use repair::{Repaired, repair};
+#[cfg(test)]
+pub use retention::Recorder;
+pub use retention::{Retention, Running as RunningRetention};
+pub use verify::{Fault, Findings};
