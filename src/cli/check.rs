@@ -15,8 +15,9 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::decode::{PluginLoader, Roster, States};
 use crate::net::tls;
+use crate::sources::mailbox;
 use crate::system::files;
-use crate::{data_dir, mailbox, mt};
+use crate::{data_dir, mt};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;

@@ -16,8 +16,9 @@ use serde::Serialize;
 
 use super::client::{self, Client, Target};
 use crate::http::{Batch, Receipt};
-use crate::import::files::Pieces;
-use crate::import::{self, Item};
+use crate::sources::import;
+use crate::sources::import::Item;
+use crate::sources::import::files::Pieces;
 
 /// With one more mail, and in Base64, it is within [`Batch::MAX_BODY`].
 const BATCH_BYTES: usize = 512 << 10;

@@ -18,8 +18,9 @@ use serde_json::{Value, json};
 use super::workbench::{self, Workbench};
 use super::{describe, inspect_mail};
 use crate::formats::email::Attachment;
-use crate::import::files::Pieces;
-use crate::import::{self, Flaw, Item};
+use crate::sources::import;
+use crate::sources::import::files::Pieces;
+use crate::sources::import::{Flaw, Item};
 
 #[derive(clap::Args)]
 pub struct Args {

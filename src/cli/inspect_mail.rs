@@ -14,7 +14,7 @@ use super::workbench::Workbench;
 use crate::decode::event_of;
 use crate::formats::email;
 use crate::formats::email::{Disposition, Mail, Notice};
-use crate::import::{Flaw, Item};
+use crate::sources::import::{Flaw, Item};
 
 /// Shows what an import would make of `item`, or the notice that it is.
 pub fn show(

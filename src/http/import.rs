@@ -13,7 +13,8 @@ use super::auth::Caller;
 use super::extract::LargeBody;
 use super::{Api, Problem};
 use crate::catalog::Scope;
-use crate::import::{self, Importer, Item, Outcome};
+use crate::sources::import;
+use crate::sources::import::{Importer, Item, Outcome};
 
 /// The body of a request.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]

@@ -67,7 +67,7 @@ pub struct Stages {
     pub journal: Log,
     pub index: Index,
     pub owners: Owners,
-    pub importer: crate::import::Importer,
+    pub importer: crate::sources::import::Importer,
     pub node: Option<Node>,
     pub metrics: Arc<Metrics>,
     pub driver: &'static str,

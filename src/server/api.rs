@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use crate::config::Http;
 use crate::data_dir::{self, DataDir};
 use crate::http::{self, ReloadSender, Reloader, Service};
-use crate::ingest;
+use crate::sources::directip;
 use crate::system::stage;
 
 /// How long open requests get at a stop.
@@ -23,7 +23,7 @@ const GRACE: Duration = Duration::from_secs(1);
 
 pub fn bind(config: &Http) -> anyhow::Result<TcpListener> {
     match config.listen {
-        Some(listen) => ingest::bind(listen.0, "http.listen"),
+        Some(listen) => directip::bind(listen.0, "http.listen"),
         // Nobody asked for this port, so another program's having it must not keep messages out.
         None => Ok(TcpListener::bind(Http::USUAL_ADDRESS)
             .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?),

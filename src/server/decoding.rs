@@ -16,11 +16,11 @@ use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::decode::{Customers, PluginLoader, Roster, States};
 use crate::http::{Api, Current, Stages};
-use crate::import::Importer;
 use crate::index::Follower;
-use crate::ingest::Ingest;
-use crate::mailbox::{Mailbox, Sorter};
 use crate::owners::Owners;
+use crate::sources::directip::Ingest;
+use crate::sources::import::Importer;
+use crate::sources::mailbox::{Mailbox, Sorter};
 
 /// How long each stage gets to finish its backlog at a stop or a reload.
 const GRACE: Duration = Duration::from_secs(5);

@@ -31,9 +31,12 @@ use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
 use crate::config::{self, Config, Role};
 use crate::data_dir::{self, DataDir};
 use crate::http::{Node, ReloadSender, Service};
-use crate::ingest::{Ingest, Intake};
 use crate::owners::Owners;
-use crate::storage::{self, Doorkeeper, Need, Seal};
+use crate::sources::directip::Ingest;
+use crate::sources::doorkeeper::{Doorkeeper, Need};
+use crate::sources::intake::Intake;
+use crate::storage;
+use crate::storage::Seal;
 use crate::telemetry::metrics::{Metrics, MoCounters};
 
 pub struct Server {

@@ -1,5 +1,5 @@
 //! Nothing that was confirmed is lost, repeated or reordered. A killed process leaves the page
-//! cache intact, so the syncs themselves are tested in `crates/log/src` and `src/ingest`.
+//! cache intact, so the syncs themselves are tested in `crates/log/src` and `src/sources/directip`.
 
 use std::fs;
 use std::os::unix::fs::FileExt;

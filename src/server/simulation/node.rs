@@ -14,10 +14,11 @@ use crate::config::Config;
 use crate::data_dir::{self, DataDir};
 use crate::decode::{Roster, States, SteppedDecode};
 use crate::event_log::{Draft, Marks, SteppedCommitter};
-use crate::ingest::{Intake, Machine};
 use crate::maintenance::{Recorder, Retention};
 use crate::mt::stepped::{Input, SteppedOutbox};
 use crate::sink::SteppedSinks;
+use crate::sources::directip::Machine;
+use crate::sources::intake::Intake;
 
 /// An MT connection.
 pub enum Call {

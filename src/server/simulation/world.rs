@@ -20,9 +20,10 @@ use super::node::{Call, Node};
 use super::promises::Witness;
 use crate::config::{Config, Document};
 use crate::data_dir;
-use crate::ingest::{Action, Now};
 use crate::mt::stepped::{Answer, Input};
 use crate::mt::{Message, Order, Origin, Refusal};
+use crate::sources::directip::Action;
+use crate::sources::intake::Now;
 
 const DEVICES: u64 = 4;
 const MOVES: usize = 700;

@@ -8,10 +8,10 @@ use burstline_log::{Log, Position};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::intake::Now;
 use super::machine::{Action, Key, Reply};
 use super::*;
 use crate::journal::{self, Kind, Rejection};
+use crate::sources::intake::Now;
 
 struct Rig {
     machine: Machine<u32>,

@@ -12,10 +12,10 @@ use burstline_log::Log;
 use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
-use super::space;
 use crate::cluster::Leases;
 use crate::config::Config;
-use crate::ingest::Ingest;
+use crate::sources::directip::Ingest;
+use crate::storage::space;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

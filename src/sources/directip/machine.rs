@@ -18,11 +18,11 @@ use burstline_directip::MoConfirmation;
 use parking_lot::Mutex;
 use slab::Slab;
 
-use super::dialect::Dialect;
-use super::intake::{Intake, Now, Peer};
 use super::proxy;
 use crate::config::Mo;
+use crate::formats::directip::Dialect;
 use crate::journal::Rejection;
+use crate::sources::intake::{Intake, Now, Peer};
 use crate::telemetry::metrics::Metrics;
 
 /// Connections beyond the cap that may be open while those that make room are closing.

@@ -27,9 +27,9 @@ use parking_lot::Mutex;
 
 use crate::event_log::{Draft, Entry};
 use crate::index::Index;
-use crate::ingest::{Closed, Door};
 use crate::journal::Header;
 use crate::owners::Owners;
+use crate::sources::door::{Closed, Door};
 
 /// How long one batch may wait for its turn.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -11,8 +11,8 @@ use burstline_directip::MoConfirmation;
 use burstline_log::Writer;
 use parking_lot::Mutex;
 
-use super::dialect::Dialect;
 use super::duplicates::{Duplicates, fingerprint};
+use crate::formats::directip::Dialect;
 use crate::journal::{Header, Kind, Rejection, Store};
 use crate::telemetry::metrics::Metrics;
 

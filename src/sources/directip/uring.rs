@@ -23,9 +23,9 @@ use io_uring::{IoUring, opcode};
 use rustix::process::{Resource, getrlimit};
 
 use super::Shift;
-use super::intake::Now;
 use super::machine::{Action, Key, Machine};
 use super::socket::{self, Acceptor, Turn};
+use crate::sources::intake::Now;
 
 const SUBMISSIONS: u32 = 1024;
 /// The kernel keeps further completions aside until there is room.

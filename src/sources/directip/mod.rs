@@ -6,10 +6,6 @@
 //!
 //! Nothing here knows of customers, plugins or sinks, so none of them can delay a confirmation.
 
-mod dialect;
-mod door;
-mod duplicates;
-mod intake;
 mod listener;
 mod machine;
 mod poll;
@@ -27,10 +23,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, anyhow};
 use crossbeam_channel::Sender;
-pub use door::{Closed, Door};
-pub use intake::Intake;
-#[cfg(test)]
-pub use intake::Now;
 pub use listener::bind;
 #[cfg(test)]
 pub use machine::Action;
@@ -38,6 +30,8 @@ pub use machine::Machine;
 use parking_lot::Mutex;
 
 use crate::config::{Io, Mo};
+use crate::sources::door::Door;
+use crate::sources::intake::Intake;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

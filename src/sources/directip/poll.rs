@@ -12,9 +12,9 @@ use rustix::io::Errno;
 use rustix::net::RecvFlags;
 
 use super::Shift;
-use super::intake::Now;
 use super::machine::{Action, Key, Machine};
 use super::socket::{self, Acceptor};
+use crate::sources::intake::Now;
 
 const LISTENER: Token = Token(usize::MAX);
 const STOP: Token = Token(usize::MAX - 1);

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 
-use super::intake::Now;
 use super::machine::{Key, Machine, Reply};
+use crate::sources::intake::Now;
 
 /// So that a flood of connections keeps no commit waiting.
 const ACCEPTS_A_TURN: usize = 256;
