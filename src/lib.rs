@@ -6,19 +6,13 @@
 #![allow(unreachable_pub)]
 
 mod catalog;
-mod checked_file;
 #[doc(hidden)]
 pub mod cli;
 mod cluster;
 mod config;
-mod data_dir;
 mod decode;
-mod devices;
-mod event_log;
 mod formats;
 mod http;
-mod index;
-mod journal;
 mod maintenance;
 mod mt;
 mod net;
@@ -26,7 +20,6 @@ mod owners;
 mod server;
 mod sink;
 mod sinks;
-mod slot_cursors;
 mod sources;
 mod storage;
 mod system;

@@ -14,10 +14,11 @@ use crate::catalog::PluginSource;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::decode::{PluginLoader, Roster, States};
+use crate::mt;
 use crate::net::tls;
 use crate::sources::mailbox;
+use crate::storage::data_dir;
 use crate::system::files;
-use crate::{data_dir, mt};
 
 /// How many sinks are tried at once.
 const PROBES: usize = 32;

@@ -15,7 +15,7 @@ use tokio::runtime::Runtime;
 
 use super::CONFIG_FILE;
 use crate::config::{Config, Http};
-use crate::data_dir;
+use crate::storage::data_dir;
 use crate::system::files;
 
 const TIMEOUT: Duration = Duration::from_secs(60);

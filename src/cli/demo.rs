@@ -17,9 +17,9 @@ use serde_json::Value;
 
 use super::{CONFIG_FILE, describe};
 use crate::config::Config;
-use crate::event_log::{Entry, Stored};
 use crate::mt::{Order, Origin};
 use crate::server::{Server, Signal, Signals};
+use crate::storage::event_log::{Entry, Stored};
 use crate::telemetry::stderr;
 
 /// One report in so many is answered.

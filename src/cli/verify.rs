@@ -9,8 +9,9 @@ use serde_json::json;
 
 use super::CONFIG_FILE;
 use crate::config::Config;
-use crate::data_dir::{self, DataDir};
 use crate::maintenance::{Fault, Findings, Repaired};
+use crate::storage::data_dir;
+use crate::storage::data_dir::DataDir;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::Cluster;
 use super::stream::Stream;
-use crate::slot_cursors::Frontier;
+use crate::storage::slot_cursors::Frontier;
 
 type Cursors = BTreeMap<String, Position>;
 

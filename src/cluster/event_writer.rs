@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use super::records::Payload;
 use super::stream::{PublishError, Stream};
 use super::{Cluster, StreamLog, TIMEOUT};
-use crate::event_log::Appender;
+use crate::storage::event_log::Appender;
 
 /// Outlasts the election of a new leader. After it the owner starts again from the log.
 const PATIENCE: Duration = Duration::from_secs(12);

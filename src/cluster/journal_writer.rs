@@ -16,7 +16,8 @@ use tokio::time::sleep;
 use super::records::Payload;
 use super::stream::{PublishError, Stream};
 use super::{Cluster, TIMEOUT};
-use crate::journal::{self, Header, Store};
+use crate::storage::journal;
+use crate::storage::journal::{Header, Store};
 
 /// Before asking again about a frame that another node is storing at the same moment.
 const RETRY: Duration = Duration::from_millis(2);

@@ -15,7 +15,7 @@ use super::records::Payload;
 use super::stream::Stream;
 use super::{Cluster, Nats};
 use crate::config;
-use crate::journal::Header;
+use crate::storage::journal::Header;
 
 const PIPELINE: usize = 256;
 const PIPELINE_BYTES: usize = 4 << 20;

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 
 use super::worker::Job;
 use super::worker_of;
-use crate::event_log::Draft;
+use crate::storage::event_log::Draft;
 
 /// A plugin's message, and the record of the device's new state if it has changed.
 pub type EncodeResult = Result<(MtRequest, Option<Draft>), Problem>;

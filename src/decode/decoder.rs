@@ -16,8 +16,9 @@ use super::health::PluginError;
 use super::roster::{ActivePlugin, Codec, Customer, Roster};
 use super::source::event_of;
 use super::states::Table;
-use crate::event_log::{self, Contact, Draft, Envelope};
-use crate::journal::Entry;
+use crate::storage::event_log;
+use crate::storage::event_log::{Contact, Draft, Envelope};
+use crate::storage::journal::Entry;
 
 /// Across all workers. Each takes a few memory mappings, of which Linux allows some 65,000.
 pub const MAX_INSTANCES: usize = 4096;

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Roster;
 use crate::catalog::{Customer, PluginSource};
+use crate::storage::{checked_file, data_dir};
 use crate::system::files;
-use crate::{checked_file, data_dir};
 
 const LIST: &str = "customers.json";
 

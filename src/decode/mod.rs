@@ -46,9 +46,10 @@ pub use states::States;
 pub use stepped::SteppedDecode;
 use worker::{Job, Worker};
 
-use crate::event_log::Submitter;
-use crate::index::Progress;
-use crate::journal::{self, Entry};
+use crate::storage::event_log::Submitter;
+use crate::storage::index::Progress;
+use crate::storage::journal;
+use crate::storage::journal::Entry;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

@@ -18,9 +18,9 @@ use utoipa::ToSchema;
 
 use super::Roster;
 use super::decoder::{Decoder, Outcome, Owner};
-use crate::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
-use crate::index::Index;
-use crate::journal;
+use crate::storage::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
+use crate::storage::index::Index;
+use crate::storage::journal;
 
 const INSTANCES: usize = 256;
 const SUBMIT_BYTES: usize = 256 << 10;

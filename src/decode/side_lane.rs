@@ -16,8 +16,8 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
 use super::{Command, Roster, Shared, worker_of};
-use crate::event_log::Marks;
-use crate::journal::Entry;
+use crate::storage::event_log::Marks;
+use crate::storage::journal::Entry;
 use crate::system::stage;
 use crate::system::stage::Stage;
 

@@ -5,7 +5,8 @@ use burstline_directip::{LegacyFrame, MoFrame};
 
 use crate::formats::email;
 use crate::formats::email::{Attachment, Mail};
-use crate::journal::{self, Header, Rejection};
+use crate::storage::journal;
+use crate::storage::journal::{Header, Rejection};
 
 /// How much of what was rejected its event shows: all of any frame, and the start of a long mail.
 const REJECTED_BYTES: usize = 16 << 10;

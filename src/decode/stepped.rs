@@ -7,8 +7,8 @@ use burstline_log::{Log, Reader};
 
 use super::worker::{Job, Worker};
 use super::{Customers, Roster, Shared, deal};
-use crate::event_log::Submitter;
-use crate::index::Progress;
+use crate::storage::event_log::Submitter;
+use crate::storage::index::Progress;
 
 pub struct SteppedDecode {
     shared: Arc<Shared>,

@@ -13,8 +13,8 @@ use super::decoder::{Decoder, MAX_INSTANCES};
 use super::health::ALLOWANCE;
 use super::side_lane::{LaneKey, SideLane};
 use super::{Command, Floor, Shared};
-use crate::event_log::{Draft, Marks};
-use crate::journal::Entry;
+use crate::storage::event_log::{Draft, Marks};
+use crate::storage::journal::Entry;
 
 /// Drafts are handed on once they are this large, also within a round.
 const SUBMIT_BYTES: usize = 256 << 10;

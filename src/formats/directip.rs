@@ -7,7 +7,7 @@ use burstline_directip::{
     ByteOrder, Error, LegacyFrame, MoFrame, MoMessage, PREAMBLE_LEN, frame_len,
 };
 
-use crate::journal;
+use crate::storage::journal;
 
 /// The longest frame that is waited for.
 const MAX_FRAME: usize = PREAMBLE_LEN + (8 << 10);

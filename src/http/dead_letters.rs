@@ -15,9 +15,9 @@ use super::extract::{Body, Query, check_name};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::catalog::{Catalog, Scope};
-use crate::index::LetterFilter;
 use crate::sink::dead_letter::{self, DeadLetter};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};
+use crate::storage::index::LetterFilter;
 
 /// How many letters are in memory at a time while they are sent again.
 const RESEND_STEP: usize = 64;

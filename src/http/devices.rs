@@ -19,8 +19,8 @@ use super::extract::{Path, Query};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::catalog::{Catalog, Scope};
-use crate::devices::{Area, Cell, Grid, Summary};
-use crate::index::{Index, Summaries};
+use crate::storage::devices::{Area, Cell, Grid, Summary};
+use crate::storage::index::{Index, Summaries};
 
 #[derive(Serialize, ToSchema)]
 pub struct Device {

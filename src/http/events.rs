@@ -24,7 +24,7 @@ use super::auth::Caller;
 use super::extract::{Query, check_span};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::index::EventFilter;
+use crate::storage::index::EventFilter;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const HEARTBEAT: Duration = Duration::from_secs(15);

@@ -40,8 +40,8 @@ use tokio::sync::Semaphore;
 
 use crate::catalog::Scope;
 use crate::decode::Roster;
-use crate::index::Index;
 use crate::owners::{KeyLocks, Owners};
+use crate::storage::index::Index;
 use crate::telemetry::metrics::Metrics;
 
 /// Far above the largest MT message in any encoding.

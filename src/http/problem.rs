@@ -9,8 +9,8 @@ use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use crate::event_log::Stopping;
 use crate::mt::Refusal;
+use crate::storage::event_log::Stopping;
 
 #[derive(Debug)]
 pub struct Problem {

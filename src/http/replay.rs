@@ -16,7 +16,7 @@ use super::{Api, Problem, Stages};
 use crate::catalog::Scope;
 use crate::config::Config;
 use crate::decode::{Replay, Selection};
-use crate::event_log::Stopping;
+use crate::storage::event_log::Stopping;
 use crate::system::stage::Stage;
 
 const QUEUED_LINES: usize = 64;

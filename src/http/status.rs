@@ -18,10 +18,10 @@ use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
 use crate::catalog::Scope;
 use crate::decode::PluginStatus;
-use crate::index::Gap;
 use crate::mt::Outage;
 use crate::owners::Report;
 use crate::sink::SinkStatus;
+use crate::storage::index::Gap;
 use crate::telemetry::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
 
 #[derive(Serialize, ToSchema)]

@@ -14,7 +14,7 @@ use super::auth::Caller;
 use super::extract::{Query, check_span};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
-use crate::index::{Usage, UsageFilter};
+use crate::storage::index::{Usage, UsageFilter};
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]

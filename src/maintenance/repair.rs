@@ -17,13 +17,12 @@ use serde::Serialize;
 
 use super::verify::Findings;
 use crate::config::Config;
-use crate::data_dir::{self, DataDir};
-use crate::event_log::{Committer, Entry, Stored};
-use crate::index::{Database, Index, Progress};
-use crate::journal;
 use crate::sink::Bookmarks;
-use crate::storage::home;
+use crate::storage::data_dir::DataDir;
+use crate::storage::event_log::{Committer, Entry, Stored};
+use crate::storage::index::{Database, Index, Progress};
 use crate::storage::seal::Seal;
+use crate::storage::{data_dir, home, journal};
 use crate::system::files;
 
 #[derive(Serialize)]

@@ -17,8 +17,8 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::event_log::{Draft, Entry, Gap, Stored, Submitter};
-use crate::index::Index;
+use crate::storage::event_log::{Draft, Entry, Gap, Stored, Submitter};
+use crate::storage::index::Index;
 use crate::storage::space;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;

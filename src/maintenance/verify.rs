@@ -7,13 +7,13 @@ use burstline_log::Position;
 use burstline_log::salvage::{Flaw, Harm, Survey};
 use serde::Serialize;
 
-use crate::checked_file::{self, Damaged};
-use crate::data_dir::{self, DataDir};
 use crate::decode::SavedClaims;
-use crate::index;
 use crate::sink::Bookmarks;
+use crate::storage::checked_file::Damaged;
+use crate::storage::data_dir::DataDir;
 use crate::storage::home::Home;
 use crate::storage::seal::Seal;
+use crate::storage::{checked_file, data_dir, index};
 
 #[derive(Serialize)]
 pub struct Fault {

@@ -25,8 +25,8 @@ use super::smtp::Submission;
 use crate::catalog::Transport;
 use crate::config;
 use crate::config::Config;
-use crate::event_log::{Draft, Marks, Submitter};
 use crate::formats::email::Disposition;
+use crate::storage::event_log::{Draft, Marks, Submitter};
 
 const INPUTS_A_TURN: usize = 256;
 

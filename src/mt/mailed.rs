@@ -11,8 +11,8 @@ use burstline_directip::{MAX_MT_QUEUE, SessionStatus};
 use super::message::State;
 use super::queue::Queue;
 use crate::config::Mt;
-use crate::event_log::Contact;
 use crate::formats::email::Disposition;
+use crate::storage::event_log::Contact;
 
 /// How a mail server answered a message.
 #[derive(Clone, Debug)]

@@ -39,9 +39,9 @@ pub use smtp::probe as probe_smtp;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::config::{Config, Io};
-use crate::event_log::{Draft, Stopping, Submitter};
 use crate::formats::email::Notice;
-use crate::index::Index;
+use crate::storage::event_log::{Draft, Stopping, Submitter};
+use crate::storage::index::Index;
 use crate::system::stage::Stage;
 
 const QUEUED_INPUTS: usize = 1024;

@@ -20,9 +20,9 @@ use super::queue::{Held, Queue};
 use super::route::{Outage, Route};
 use crate::catalog::Transport;
 use crate::config::Config;
-use crate::event_log::Contact;
 use crate::formats::email;
 use crate::formats::email::Disposition;
+use crate::storage::event_log::Contact;
 
 /// The period of `plugin_per_hour`.
 pub const HOUR: Duration = Duration::from_secs(3600);

@@ -10,7 +10,7 @@ use burstline_directip::SessionStatus;
 
 use super::message::{Message, State};
 use crate::config::Mt;
-use crate::event_log::Contact;
+use crate::storage::event_log::Contact;
 
 /// A message, and whether it differs from what the event log has.
 pub struct Held {

@@ -12,8 +12,8 @@ use super::message::Message;
 use super::outbox::{Change, HOUR, Outbox};
 use crate::catalog::Transport;
 use crate::config::Config;
-use crate::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
-use crate::index::{Index, MtFilter};
+use crate::storage::event_log::{Draft, Entry, Envelope, MtEnvelope, Stored};
+use crate::storage::index::{Index, MtFilter};
 
 /// How many messages are read at once.
 const PAGE: usize = 1000;

@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 use super::driver::Input;
 use super::message::Origin;
 use super::order::Order;
-use crate::event_log::{Contact, Entry, Envelope, Stored};
-use crate::slot_cursors::Frontier;
+use crate::storage::event_log::{Contact, Entry, Envelope, Stored};
+use crate::storage::slot_cursors::Frontier;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that no plugin's request is taken twice.

@@ -12,8 +12,8 @@ pub use super::driver::Input;
 use super::records;
 use super::sessions::Sessions;
 use crate::config::Config;
-use crate::event_log::Submitter;
-use crate::index::Index;
+use crate::storage::event_log::Submitter;
+use crate::storage::index::Index;
 
 pub struct SteppedOutbox {
     driver: Driver,

@@ -13,7 +13,7 @@ use super::attempt::Answer;
 use super::outbox::{Change, Outbox};
 use super::*;
 use crate::config::Document;
-use crate::event_log::Contact;
+use crate::storage::event_log::Contact;
 
 const DAY: u64 = 86_400;
 

@@ -13,11 +13,11 @@ use tokio::task::spawn_blocking;
 
 use super::KeyLocks;
 use crate::decode::{Command, EncodeResult, Encoder, PluginStatus, Roster};
-use crate::event_log::{Draft, Marks, Stopping, Submitter};
 use crate::formats::email::Notice;
-use crate::index::Index;
 use crate::mt::{self, Message, Order, Refusal};
 use crate::sink::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
+use crate::storage::event_log::{Draft, Marks, Stopping, Submitter};
+use crate::storage::index::Index;
 
 #[derive(Serialize, Deserialize)]
 pub enum Errand {

@@ -22,10 +22,10 @@ use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
 use crate::cluster::{Addressee, Cluster, Undelivered};
-use crate::event_log::{Draft, Stopping};
 use crate::formats::email::Notice;
 use crate::mt::{Message, Order, Refusal};
 use crate::sink::{Skipped, StuckEvent, StuckFilter};
+use crate::storage::event_log::{Draft, Stopping};
 
 /// Outlasts the change of an owner.
 const PATIENCE: Duration = Duration::from_secs(15);

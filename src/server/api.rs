@@ -13,9 +13,10 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::config::Http;
-use crate::data_dir::{self, DataDir};
 use crate::http::{self, ReloadSender, Reloader, Service};
 use crate::sources::directip;
+use crate::storage::data_dir;
+use crate::storage::data_dir::DataDir;
 use crate::system::stage;
 
 /// How long open requests get at a stop.

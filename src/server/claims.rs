@@ -8,10 +8,10 @@ use anyhow::Context;
 
 use super::pipeline::Ground;
 use crate::catalog::Catalog;
-use crate::checked_file;
 use crate::cluster::Cluster;
-use crate::data_dir::CLAIMS;
 use crate::decode::{ClaimHistory, SavedClaims};
+use crate::storage::checked_file;
+use crate::storage::data_dir::CLAIMS;
 
 /// Nodes that start or reload together replace the document while the others read it.
 const CLUSTER_TRIES: u32 = 5;

@@ -13,14 +13,15 @@ use super::pipeline::{Ground, Outlet, Pipeline};
 use super::term::Terms;
 use crate::cluster::Vitals;
 use crate::config::Config;
-use crate::data_dir::{self, DataDir};
 use crate::decode::{Customers, PluginLoader, Roster, States};
 use crate::http::{Api, Current, Stages};
-use crate::index::Follower;
 use crate::owners::Owners;
 use crate::sources::directip::Ingest;
 use crate::sources::import::Importer;
 use crate::sources::mailbox::{Mailbox, Sorter};
+use crate::storage::data_dir;
+use crate::storage::data_dir::DataDir;
+use crate::storage::index::Follower;
 
 /// How long each stage gets to finish its backlog at a stop or a reload.
 const GRACE: Duration = Duration::from_secs(5);

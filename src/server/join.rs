@@ -10,10 +10,11 @@ use super::claims::ClaimStore;
 use super::store::{self, Store};
 use crate::cluster::{Seeding, SharedCursors};
 use crate::config::Config;
-use crate::data_dir::{self, DataDir};
-use crate::event_log::Committer;
-use crate::journal::{self, Header, Kind};
-use crate::{checked_file, storage};
+use crate::storage;
+use crate::storage::data_dir::DataDir;
+use crate::storage::event_log::Committer;
+use crate::storage::journal::{Header, Kind};
+use crate::storage::{checked_file, data_dir, journal};
 
 /// `progress` is told how many stream messages there are to store, and how many more are done.
 pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> {

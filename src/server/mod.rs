@@ -29,14 +29,14 @@ use tokio::runtime::Handle;
 
 use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
 use crate::config::{self, Config, Role};
-use crate::data_dir::{self, DataDir};
 use crate::http::{Node, ReloadSender, Service};
 use crate::owners::Owners;
 use crate::sources::directip::Ingest;
 use crate::sources::doorkeeper::{Doorkeeper, Need};
 use crate::sources::intake::Intake;
 use crate::storage;
-use crate::storage::Seal;
+use crate::storage::data_dir::DataDir;
+use crate::storage::{Seal, data_dir};
 use crate::telemetry::metrics::{Metrics, MoCounters};
 
 pub struct Server {

@@ -17,13 +17,13 @@ use tokio::runtime::Handle;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::decode::{Customers, Decode, Roster, States};
-use crate::event_log::{Appender, Committer};
-use crate::index::{Index, Progress};
-use crate::journal;
 use crate::maintenance::{Retention, RunningRetention};
 use crate::mt::Dispatcher;
 use crate::owners::{Duty, KeyLocks};
 use crate::sink::{Bookmarks, Sinks};
+use crate::storage::event_log::{Appender, Committer};
+use crate::storage::index::{Index, Progress};
+use crate::storage::journal;
 use crate::telemetry::metrics::Metrics;
 
 const MT_GRACE: Duration = Duration::from_secs(5);

@@ -12,10 +12,10 @@ use burstline_log::{Backend, Log, Position, Writer};
 
 use crate::cluster::{Cluster, StreamLog};
 use crate::config::Config;
-use crate::data_dir::{self, DataDir};
-use crate::index::{Database, Index};
 use crate::sink::Bookmarks;
-use crate::storage::Seal;
+use crate::storage::data_dir::DataDir;
+use crate::storage::index::{Database, Index};
+use crate::storage::{Seal, data_dir};
 use crate::system::files;
 
 /// All that a server which runs alone keeps.

@@ -11,10 +11,10 @@ use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 
 use super::audience::Audience;
-use crate::checked_file;
 use crate::cluster::SharedCursors;
 use crate::sinks::file::FileMark;
-use crate::slot_cursors::Frontier;
+use crate::storage::checked_file;
+use crate::storage::slot_cursors::Frontier;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bookmark {

@@ -15,8 +15,8 @@ use utoipa::ToSchema;
 use super::blocking;
 use super::feed::Feed;
 use crate::catalog::Catalog;
-use crate::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
 use crate::sinks::Outgoing;
+use crate::storage::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
 
 /// As the API shows it.
 #[derive(Debug, Serialize, ToSchema)]

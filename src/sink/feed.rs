@@ -16,9 +16,9 @@ use super::bookmarks::Bookmark;
 use super::monitor::Health;
 use super::post::{self, Inbox, Post};
 use super::stuck::StuckEvents;
-use crate::event_log::{Entry, Envelope, Letter, Stored};
 use crate::sinks::Outgoing;
-use crate::slot_cursors::Frontier;
+use crate::storage::event_log::{Entry, Envelope, Letter, Stored};
+use crate::storage::slot_cursors::Frontier;
 
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_EVENTS: usize = 2048;

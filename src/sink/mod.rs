@@ -47,8 +47,8 @@ pub use stuck::{Skipped, StuckEvent, StuckFilter};
 use tokio::runtime::Handle;
 
 use crate::catalog::{Catalog, Sink};
-use crate::event_log::Submitter;
 use crate::sinks::Target;
+use crate::storage::event_log::Submitter;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 

@@ -15,8 +15,8 @@ use utoipa::ToSchema;
 use super::post::Post;
 use super::runner::PACE;
 use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
-use crate::index::Index;
 use crate::sinks::Outgoing;
+use crate::storage::index::Index;
 use crate::telemetry::metrics::Counter;
 
 /// A sink logs one failure and one dead letter in this time at most.

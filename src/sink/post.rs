@@ -15,7 +15,7 @@ use super::bookmarks::{Bookmark, Bookmarks};
 use super::feed::Feed;
 use super::monitor::Health;
 use crate::catalog::Sink;
-use crate::event_log::{Entry, Stored};
+use crate::storage::event_log::{Entry, Stored};
 use crate::telemetry::metrics::Metrics;
 
 const INBOX_SIZE: usize = 8192;

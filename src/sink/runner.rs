@@ -12,8 +12,8 @@ use super::connections::Allowance;
 use super::feed::Feed;
 use super::{courier, dead_letter, file_driver};
 use crate::catalog::Sink;
-use crate::event_log::Submitter;
 use crate::sinks::{Outgoing, Output};
+use crate::storage::event_log::Submitter;
 
 /// A sink that has caught up lets this much gather, which makes its writes few and large.
 pub const PACE: Duration = Duration::from_millis(10);

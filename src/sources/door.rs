@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::journal::Header;
 use crate::sources::intake::Intake;
+use crate::storage::journal::Header;
 use crate::system::stage;
 use crate::telemetry::metrics::Metrics;
 

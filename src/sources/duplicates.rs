@@ -6,7 +6,8 @@ use burstline_core::event::Id;
 use burstline_log::{Log, Position};
 use foldhash::HashSet;
 
-use crate::journal::{self, Kind, Rejection};
+use crate::storage::journal;
+use crate::storage::journal::{Kind, Rejection};
 
 /// The gateway repeats a refused frame within seconds, so few need remembering.
 const MALFORMED_WINDOW: usize = 10_000;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::duplicates::{Duplicates, fingerprint};
 use crate::formats::directip::Dialect;
-use crate::journal::{Header, Kind, Rejection, Store};
+use crate::storage::journal::{Header, Kind, Rejection, Store};
 use crate::telemetry::metrics::Metrics;
 
 /// How much of an incomplete frame is kept: enough for the longest that a gateway sends.

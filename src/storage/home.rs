@@ -9,9 +9,9 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::checked_file;
-use crate::data_dir::{self, DataDir};
-use crate::event_log::{Draft, Entry, Marks, Submitter};
+use crate::storage::data_dir::DataDir;
+use crate::storage::event_log::{Draft, Entry, Marks, Submitter};
+use crate::storage::{checked_file, data_dir};
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Home {

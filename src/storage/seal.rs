@@ -9,9 +9,9 @@ use std::path::Path;
 use burstline_log::Position;
 use serde::{Deserialize, Serialize};
 
-use crate::data_dir::DataDir;
+use crate::storage::data_dir::DataDir;
+use crate::storage::{checked_file, data_dir};
 use crate::system::files::sync_folder_of;
-use crate::{checked_file, data_dir};
 
 #[derive(Serialize, Deserialize)]
 pub struct Seal {

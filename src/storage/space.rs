@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 
-use crate::data_dir;
+use crate::storage::data_dir;
 
 pub fn free(folder: &Path) -> anyhow::Result<u64> {
     let disk = rustix::fs::statvfs(folder).context("cannot tell how full the disk is")?;

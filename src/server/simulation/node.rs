@@ -11,14 +11,15 @@ use tokio::sync::oneshot;
 
 use super::super::store::Store;
 use crate::config::Config;
-use crate::data_dir::{self, DataDir};
 use crate::decode::{Roster, States, SteppedDecode};
-use crate::event_log::{Draft, Marks, SteppedCommitter};
 use crate::maintenance::{Recorder, Retention};
 use crate::mt::stepped::{Input, SteppedOutbox};
 use crate::sink::SteppedSinks;
 use crate::sources::directip::Machine;
 use crate::sources::intake::Intake;
+use crate::storage::data_dir;
+use crate::storage::data_dir::DataDir;
+use crate::storage::event_log::{Draft, Marks, SteppedCommitter};
 
 /// An MT connection.
 pub enum Call {

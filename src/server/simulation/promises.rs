@@ -10,8 +10,8 @@ use burstline_loadtest::gateway::{self, EventKind};
 use burstline_log::Position;
 use serde::Deserialize;
 
-use crate::index::Index;
 use crate::mt::{Message, State};
+use crate::storage::index::Index;
 
 #[derive(Deserialize)]
 struct Event {

@@ -19,11 +19,11 @@ use tokio::sync::oneshot::{self};
 use super::node::{Call, Node};
 use super::promises::Witness;
 use crate::config::{Config, Document};
-use crate::data_dir;
 use crate::mt::stepped::{Answer, Input};
 use crate::mt::{Message, Order, Origin, Refusal};
 use crate::sources::directip::Action;
 use crate::sources::intake::Now;
+use crate::storage::data_dir;
 
 const DEVICES: u64 = 4;
 const MOVES: usize = 700;

@@ -20,8 +20,8 @@ use super::bookmarks::Bookmark;
 use super::retries::Retries;
 use super::runner::{PACE, Task, alarm};
 use super::window::{Request, Window};
-use crate::event_log::Stopping;
 use crate::sinks::{Connector, Endpoint, Failure, Limits};
+use crate::storage::event_log::Stopping;
 
 /// How far a sink looks past the events of devices that are in a request. One that is down holds
 /// little, and leaves its backlog on disk.

@@ -15,10 +15,10 @@ use std::time::{Duration, Instant};
 use burstline_core::text::{describe, plural};
 
 use super::{Courier, Done};
-use crate::event_log::Stopping;
 use crate::sink::dead_letter;
 use crate::sink::window::Request;
 use crate::sinks::{Failure, Outgoing};
+use crate::storage::event_log::Stopping;
 
 /// No `Retry-After` holds a sink for longer.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);

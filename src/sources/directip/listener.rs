@@ -9,7 +9,7 @@ use anyhow::Context;
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::machine::OVERHANG;
-use crate::data_dir::PREDECESSOR_GRACE;
+use crate::storage::data_dir::PREDECESSOR_GRACE;
 use crate::system::descriptors;
 
 /// Listens on `address`, which the config key `key` gave.

@@ -21,8 +21,8 @@ use slab::Slab;
 use super::proxy;
 use crate::config::Mo;
 use crate::formats::directip::Dialect;
-use crate::journal::Rejection;
 use crate::sources::intake::{Intake, Now, Peer};
+use crate::storage::journal::Rejection;
 use crate::telemetry::metrics::Metrics;
 
 /// Connections beyond the cap that may be open while those that make room are closing.

@@ -10,8 +10,9 @@ use rand::rngs::StdRng;
 
 use super::machine::{Action, Key, Reply};
 use super::*;
-use crate::journal::{self, Kind, Rejection};
 use crate::sources::intake::Now;
+use crate::storage::journal;
+use crate::storage::journal::{Kind, Rejection};
 
 struct Rig {
     machine: Machine<u32>,

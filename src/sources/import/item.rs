@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::kinds;
 use crate::formats::email;
 use crate::formats::email::{Attachment, Mail};
-use crate::journal::{Header, Kind};
+use crate::storage::journal::{Header, Kind};
 
 /// One mail, one DirectIP frame, or one saved attachment.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]

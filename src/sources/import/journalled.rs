@@ -11,7 +11,8 @@ use burstline_core::event::Id;
 use burstline_log::{Log, Position, Reader};
 use rusqlite::Connection;
 
-use crate::journal::{self, Kind};
+use crate::storage::journal;
+use crate::storage::journal::Kind;
 
 pub struct Journalled {
     reader: Reader,

@@ -25,11 +25,11 @@ use journalled::Journalled;
 pub use pair::mail_of_pair;
 use parking_lot::Mutex;
 
-use crate::event_log::{Draft, Entry};
-use crate::index::Index;
-use crate::journal::Header;
 use crate::owners::Owners;
 use crate::sources::door::{Closed, Door};
+use crate::storage::event_log::{Draft, Entry};
+use crate::storage::index::Index;
+use crate::storage::journal::Header;
 
 /// How long one batch may wait for its turn.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -16,11 +16,11 @@ use super::sender;
 use crate::config::Imap;
 use crate::formats::email;
 use crate::formats::email::{Mail, Notice};
-use crate::journal::{Header, Kind, Rejection};
 use crate::owners::Owners;
 use crate::sources::door::Door;
 use crate::sources::import;
 use crate::sources::import::Importer;
+use crate::storage::journal::{Header, Kind, Rejection};
 use crate::telemetry::metrics::Metrics;
 
 #[derive(Clone)]

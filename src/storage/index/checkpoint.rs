@@ -15,7 +15,7 @@ use anyhow::Context;
 use burstline_log::Position;
 use rusqlite::Connection;
 
-use crate::checked_file::{copy, damaged};
+use crate::storage::checked_file::{copy, damaged};
 use crate::system::files::sync_folder_of;
 
 const TRAILER: u64 = 12;

@@ -8,8 +8,8 @@ use super::columns::Device;
 use super::devices::Devices;
 use super::events::Stretch;
 use super::imported;
-use crate::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
-use crate::slot_cursors::Frontier;
+use crate::storage::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
+use crate::storage::slot_cursors::Frontier;
 
 /// Bounds memory and the write-ahead log during a long catch-up.
 const MAX_UNCOMMITTED: usize = 500_000;

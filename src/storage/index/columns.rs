@@ -4,7 +4,7 @@ use burstline_directip::Imei;
 use rusqlite::ToSql;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 
-use crate::slot_cursors::Frontier;
+use crate::storage::slot_cursors::Frontier;
 
 /// An IMEI as a column. Rejected frames count as one device, -1.
 pub struct Device(pub Option<Imei>);

@@ -7,7 +7,7 @@ use burstline_directip::Imei;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::event_log::Fix;
+use crate::storage::event_log::Fix;
 
 /// In degrees. If `west` is the greater, the area crosses the date line.
 #[derive(Clone, Copy, Debug)]

@@ -10,7 +10,7 @@ use rusqlite::{Params, ToSql};
 
 use super::Index;
 use super::columns::Device;
-use crate::slot_cursors::Frontier;
+use crate::storage::slot_cursors::Frontier;
 
 /// What is absent does not narrow the choice.
 #[derive(Debug, Default)]

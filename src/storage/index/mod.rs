@@ -39,7 +39,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rusqlite::OptionalExtension;
 use view::View;
 
-use crate::event_log::StateChange;
+use crate::storage::event_log::StateChange;
 use crate::system::stage::Stage;
 
 /// Short enough that the index reads the log from memory.

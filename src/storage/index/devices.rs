@@ -12,8 +12,8 @@ use utoipa::ToSchema;
 
 use super::columns::Device;
 use super::{Index, replayed};
-use crate::devices::Summary;
-use crate::event_log::{Contact, Envelope};
+use crate::storage::devices::Summary;
+use crate::storage::event_log::{Contact, Envelope};
 
 pub struct Row {
     pub latest: Position,

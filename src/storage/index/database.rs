@@ -89,7 +89,7 @@ mod tests {
     use burstline_directip::Imei;
 
     use super::*;
-    use crate::event_log::Fix;
+    use crate::storage::event_log::Fix;
 
     #[test]
     fn a_summary_of_version_1_keeps_its_counts_and_its_next_momsn() {

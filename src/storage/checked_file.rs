@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::data_dir;
+use crate::storage::data_dir;
 
 const VERSION: u32 = 1;
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::Index;
-use crate::event_log::{Entry, Envelope, Stored};
+use crate::storage::event_log::{Entry, Envelope, Stored};
 
 const STRETCH_EVENTS: u32 = 512;
 

@@ -4,7 +4,7 @@ use burstline_core::event::{Event, Position, Record, Session, Source};
 use burstline_core::time::Time;
 use serde::Deserialize;
 
-use crate::event_log::{Contact, Envelope, Fix};
+use crate::storage::event_log::{Contact, Envelope, Fix};
 
 /// The keys of an event that its fix depends on.
 #[derive(Deserialize)]

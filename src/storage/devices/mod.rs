@@ -15,7 +15,7 @@ pub use map::{Area, Cell, Grid};
 use sequence::Sequence;
 use serde::{Deserialize, Serialize};
 
-use crate::event_log::{Contact, Fix};
+use crate::storage::event_log::{Contact, Fix};
 
 /// For this long after a plugin's fix, no estimate of the gateway replaces it.
 const RECENT_FIX: Duration = Duration::from_secs(86_400);
