@@ -17,7 +17,7 @@ use serde_json::Value;
 
 use super::{CONFIG_FILE, describe};
 use crate::config::Config;
-use crate::mt::{Order, Origin};
+use crate::pipeline::mt::{Order, Origin};
 use crate::server::{Server, Signal, Signals};
 use crate::storage::event_log::{Entry, Stored};
 use crate::telemetry::stderr;

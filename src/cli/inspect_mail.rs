@@ -11,9 +11,9 @@ use serde_json::json;
 use super::describe;
 use super::inspect::{Rows, bytes_rows};
 use super::workbench::Workbench;
-use crate::decode::event_of;
 use crate::formats::email;
 use crate::formats::email::{Disposition, Mail, Notice};
+use crate::pipeline::decode::event_of;
 use crate::sources::import::{Flaw, Item};
 
 /// Shows what an import would make of `item`, or the notice that it is.

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::client::Target;
 use super::describe;
 use crate::catalog::Pattern;
-use crate::mt::State;
+use crate::pipeline::mt::State;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -12,7 +12,7 @@ use reqwest::Method;
 use super::client::Target;
 use super::diff;
 use crate::catalog::Pattern;
-use crate::decode::{Replayed, Selection, Totals};
+use crate::pipeline::decode::{Replayed, Selection, Totals};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("which").args(["customer", "imei", "since", "until", "all", "dry_run"]).required(true).multiple(true))]

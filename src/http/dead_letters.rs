@@ -15,8 +15,8 @@ use super::extract::{Body, Query, check_name};
 use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::catalog::{Catalog, Scope};
-use crate::sink::dead_letter::{self, DeadLetter};
-use crate::sink::{Skipped, StuckEvent, StuckFilter};
+use crate::pipeline::delivery::dead_letter::DeadLetter;
+use crate::pipeline::delivery::{Skipped, StuckEvent, StuckFilter, dead_letter};
 use crate::storage::index::LetterFilter;
 
 /// How many letters are in memory at a time while they are sent again.

@@ -144,14 +144,14 @@ impl Snapshot {
                 ("event_log", storage.event_log_bytes as f64),
             ],
         );
-        let by_plugin = |kind, value: &dyn Fn(&crate::decode::PluginStatus) -> f64| {
+        let by_plugin = |kind, value: &dyn Fn(&crate::pipeline::decode::PluginStatus) -> f64| {
             labelled(
                 kind,
                 "plugin",
                 status.plugins.iter().map(|plugin| (plugin.plugin.as_str(), value(plugin))),
             )
         };
-        let by_sink = |kind, value: &dyn Fn(&crate::sink::SinkStatus) -> f64| {
+        let by_sink = |kind, value: &dyn Fn(&crate::pipeline::delivery::SinkStatus) -> f64| {
             labelled(
                 kind,
                 "sink",
@@ -163,7 +163,7 @@ impl Snapshot {
             .iter()
             .map(|sink| (sink.name.as_str(), 0.0))
             .chain(lost.iter().map(|(sink, events)| (sink.as_str(), *events as f64)));
-        let states = crate::mt::State::ALL.map(|state| {
+        let states = crate::pipeline::mt::State::ALL.map(|state| {
             (state.name(), status.mt.states.get(state.name()).map_or(0.0, |count| *count as f64))
         });
         let unreachable =

@@ -39,8 +39,8 @@ pub use sending::Wish;
 use tokio::sync::Semaphore;
 
 use crate::catalog::Scope;
-use crate::decode::Roster;
-use crate::owners::{KeyLocks, Owners};
+use crate::pipeline::decode::Roster;
+use crate::pipeline::owner::{KeyLocks, Owners};
 use crate::storage::index::Index;
 use crate::telemetry::metrics::Metrics;
 

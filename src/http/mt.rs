@@ -18,7 +18,8 @@ use super::page::{Cursor, Limit, Page};
 use super::sending::{self, Wish};
 use super::{Api, Problem};
 use crate::catalog::Scope;
-use crate::mt::{self, Message, Origin};
+use crate::pipeline::mt;
+use crate::pipeline::mt::{Message, Origin};
 use crate::storage::index::MtFilter;
 
 const MAX_KEY: usize = 255;

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 
-use crate::mt::Refusal;
+use crate::pipeline::mt::Refusal;
 use crate::storage::event_log::Stopping;
 
 #[derive(Debug)]

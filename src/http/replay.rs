@@ -15,7 +15,7 @@ use super::extract::{Body, check_name, check_span};
 use super::{Api, Problem, Stages};
 use crate::catalog::Scope;
 use crate::config::Config;
-use crate::decode::{Replay, Selection};
+use crate::pipeline::decode::{Replay, Selection};
 use crate::storage::event_log::Stopping;
 use crate::system::stage::Stage;
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::Api;
 use super::sending::{self, Wish};
 use crate::catalog::{Pattern, Scope};
-use crate::mt::Origin;
+use crate::pipeline::mt::Origin;
 
 type Failure = (u8, String);
 

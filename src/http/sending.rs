@@ -14,8 +14,9 @@ use utoipa::ToSchema;
 
 use super::auth::Caller;
 use super::{Api, Problem};
-use crate::mt::{self, Message, Order, Origin};
-use crate::owners::CommandOutcome;
+use crate::pipeline::mt;
+use crate::pipeline::mt::{Message, Order, Origin};
+use crate::pipeline::owner::CommandOutcome;
 
 /// A reload drops the commands that it finds waiting, and is over by the last of these tries.
 const ENCODE_TRIES: u32 = 20;

@@ -17,10 +17,10 @@ use super::auth::Caller;
 use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
 use crate::catalog::Scope;
-use crate::decode::PluginStatus;
-use crate::mt::Outage;
-use crate::owners::Report;
-use crate::sink::SinkStatus;
+use crate::pipeline::decode::PluginStatus;
+use crate::pipeline::delivery::SinkStatus;
+use crate::pipeline::mt::Outage;
+use crate::pipeline::owner::Report;
 use crate::storage::index::Gap;
 use crate::telemetry::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
 

@@ -17,7 +17,7 @@ use serde::Serialize;
 
 use super::verify::Findings;
 use crate::config::Config;
-use crate::sink::Bookmarks;
+use crate::pipeline::delivery::Bookmarks;
 use crate::storage::data_dir::DataDir;
 use crate::storage::event_log::{Committer, Entry, Stored};
 use crate::storage::index::{Database, Index, Progress};

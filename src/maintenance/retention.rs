@@ -17,12 +17,12 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use crate::cluster::Cluster;
 use crate::config::Config;
+use crate::pipeline::{delivery, mt};
 use crate::storage::event_log::{Draft, Entry, Gap, Stored, Submitter};
 use crate::storage::index::Index;
 use crate::storage::space;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
-use crate::{mt, sink};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -37,7 +37,7 @@ pub struct Retention {
     pub cluster: Option<Cluster>,
     pub journal: Log,
     pub index: Index,
-    pub sinks: sink::Monitor,
+    pub sinks: delivery::Monitor,
     pub metrics: Arc<Metrics>,
 }
 

@@ -7,8 +7,8 @@ use burstline_log::Position;
 use burstline_log::salvage::{Flaw, Harm, Survey};
 use serde::Serialize;
 
-use crate::decode::SavedClaims;
-use crate::sink::Bookmarks;
+use crate::pipeline::decode::SavedClaims;
+use crate::pipeline::delivery::Bookmarks;
 use crate::storage::checked_file::Damaged;
 use crate::storage::data_dir::DataDir;
 use crate::storage::home::Home;

@@ -9,7 +9,7 @@ use anyhow::Context;
 use super::pipeline::Ground;
 use crate::catalog::Catalog;
 use crate::cluster::Cluster;
-use crate::decode::{ClaimHistory, SavedClaims};
+use crate::pipeline::decode::{ClaimHistory, SavedClaims};
 use crate::storage::checked_file;
 use crate::storage::data_dir::CLAIMS;
 

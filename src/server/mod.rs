@@ -30,7 +30,7 @@ use tokio::runtime::Handle;
 use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
 use crate::config::{self, Config, Role};
 use crate::http::{Node, ReloadSender, Service};
-use crate::owners::Owners;
+use crate::pipeline::owner::Owners;
 use crate::sources::directip::Ingest;
 use crate::sources::doorkeeper::{Doorkeeper, Need};
 use crate::sources::intake::Intake;

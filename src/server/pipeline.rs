@@ -16,11 +16,11 @@ use tokio::runtime::Handle;
 
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::decode::{Customers, Decode, Roster, States};
 use crate::maintenance::{Retention, RunningRetention};
-use crate::mt::Dispatcher;
-use crate::owners::{Duty, KeyLocks};
-use crate::sink::{Bookmarks, Sinks};
+use crate::pipeline::decode::{Customers, Decode, Roster, States};
+use crate::pipeline::delivery::{Bookmarks, Sinks};
+use crate::pipeline::mt::Dispatcher;
+use crate::pipeline::owner::{Duty, KeyLocks};
 use crate::storage::event_log::{Appender, Committer};
 use crate::storage::index::{Index, Progress};
 use crate::storage::journal;

@@ -12,7 +12,7 @@ use burstline_log::{Backend, Log, Position, Writer};
 
 use crate::cluster::{Cluster, StreamLog};
 use crate::config::Config;
-use crate::sink::Bookmarks;
+use crate::pipeline::delivery::Bookmarks;
 use crate::storage::data_dir::DataDir;
 use crate::storage::index::{Database, Index};
 use crate::storage::{Seal, data_dir};

@@ -10,10 +10,10 @@ use super::claims::ClaimStore;
 use super::pipeline::{Ground, Outlet};
 use crate::cluster::{Addressee, EventWriter, SharedCursors};
 use crate::config::Config;
-use crate::decode::ClaimHistory;
 use crate::http::Node;
-use crate::owners::Owners;
-use crate::sink::Bookmarks;
+use crate::pipeline::decode::ClaimHistory;
+use crate::pipeline::delivery::Bookmarks;
+use crate::pipeline::owner::Owners;
 
 /// A node that JetStream answers, and that still cannot start its work, ends after this long. Its
 /// leases would keep the partitions from the nodes that can.

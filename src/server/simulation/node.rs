@@ -11,10 +11,10 @@ use tokio::sync::oneshot;
 
 use super::super::store::Store;
 use crate::config::Config;
-use crate::decode::{Roster, States, SteppedDecode};
 use crate::maintenance::{Recorder, Retention};
-use crate::mt::stepped::{Input, SteppedOutbox};
-use crate::sink::SteppedSinks;
+use crate::pipeline::decode::{Roster, States, SteppedDecode};
+use crate::pipeline::delivery::SteppedSinks;
+use crate::pipeline::mt::stepped::{Input, SteppedOutbox};
 use crate::sources::directip::Machine;
 use crate::sources::intake::Intake;
 use crate::storage::data_dir;

@@ -10,7 +10,7 @@ use burstline_loadtest::gateway::{self, EventKind};
 use burstline_log::Position;
 use serde::Deserialize;
 
-use crate::mt::{Message, State};
+use crate::pipeline::mt::{Message, State};
 use crate::storage::index::Index;
 
 #[derive(Deserialize)]

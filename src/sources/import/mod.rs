@@ -25,7 +25,7 @@ use journalled::Journalled;
 pub use pair::mail_of_pair;
 use parking_lot::Mutex;
 
-use crate::owners::Owners;
+use crate::pipeline::owner::Owners;
 use crate::sources::door::{Closed, Door};
 use crate::storage::event_log::{Draft, Entry};
 use crate::storage::index::Index;

@@ -16,7 +16,7 @@ use super::sender;
 use crate::config::Imap;
 use crate::formats::email;
 use crate::formats::email::{Mail, Notice};
-use crate::owners::Owners;
+use crate::pipeline::owner::Owners;
 use crate::sources::door::Door;
 use crate::sources::import;
 use crate::sources::import::Importer;

@@ -23,8 +23,8 @@ use tokio::task::JoinSet;
 
 use crate::cluster::{Addressee, Cluster, Undelivered};
 use crate::formats::email::Notice;
-use crate::mt::{Message, Order, Refusal};
-use crate::sink::{Skipped, StuckEvent, StuckFilter};
+use crate::pipeline::delivery::{Skipped, StuckEvent, StuckFilter};
+use crate::pipeline::mt::{Message, Order, Refusal};
 use crate::storage::event_log::{Draft, Stopping};
 
 /// Outlasts the change of an owner.

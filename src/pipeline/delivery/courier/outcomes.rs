@@ -15,8 +15,8 @@ use std::time::{Duration, Instant};
 use burstline_core::text::{describe, plural};
 
 use super::{Courier, Done};
-use crate::sink::dead_letter;
-use crate::sink::window::Request;
+use crate::pipeline::delivery::dead_letter;
+use crate::pipeline::delivery::window::Request;
 use crate::sinks::{Failure, Outgoing};
 use crate::storage::event_log::Stopping;
 

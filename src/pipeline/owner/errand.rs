@@ -12,10 +12,11 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::KeyLocks;
-use crate::decode::{Command, EncodeResult, Encoder, PluginStatus, Roster};
 use crate::formats::email::Notice;
-use crate::mt::{self, Message, Order, Refusal};
-use crate::sink::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
+use crate::pipeline::decode::{Command, EncodeResult, Encoder, PluginStatus, Roster};
+use crate::pipeline::delivery::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
+use crate::pipeline::mt;
+use crate::pipeline::mt::{Message, Order, Refusal};
 use crate::storage::event_log::{Draft, Marks, Stopping, Submitter};
 use crate::storage::index::Index;
 
