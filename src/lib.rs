@@ -5,13 +5,13 @@
 // Every module is private, so `pub` within one already means the crate at most.
 #![allow(unreachable_pub)]
 
+mod api;
 mod catalog;
 #[doc(hidden)]
 pub mod cli;
 mod cluster;
 mod config;
 mod formats;
-mod http;
 mod maintenance;
 mod net;
 mod pipeline;

@@ -15,7 +15,7 @@ use reqwest::Method;
 use serde::Serialize;
 
 use super::client::{self, Client, Target};
-use crate::http::{Batch, Receipt};
+use crate::api::{Batch, Receipt};
 use crate::sources::import;
 use crate::sources::import::Item;
 use crate::sources::import::files::Pieces;

@@ -6,7 +6,7 @@ use burstline_core::text::one_line;
 use reqwest::Method;
 
 use super::client::Target;
-use crate::http::Reloaded;
+use crate::api::Reloaded;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -16,8 +16,8 @@ use serde_json::Value;
 
 use super::client::{Client, Target};
 use super::describe;
+use crate::api::Wish;
 use crate::catalog::Pattern;
-use crate::http::Wish;
 use crate::system::files;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);

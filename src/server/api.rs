@@ -12,8 +12,9 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use crate::api;
+use crate::api::{ReloadSender, Reloader, Service};
 use crate::config::Http;
-use crate::http::{self, ReloadSender, Reloader, Service};
 use crate::sources::directip;
 use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
@@ -77,7 +78,7 @@ impl ApiServer {
         }
         let (serving, stop) = oneshot::channel();
         let reloader = Reloader { requests: reloads, token: Secret::new(token) };
-        let serve = http::serve(service, reloader, listener, async { _ = stop.await });
+        let serve = api::serve(service, reloader, listener, async { _ = stop.await });
         let task = runtime.spawn(async {
             serve.await.unwrap_or_else(|error| {
                 stage::fail(&anyhow::Error::new(error).context("the API failed"))

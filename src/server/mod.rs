@@ -27,9 +27,9 @@ pub use supervisor::{Signal, Signals, supervise};
 use term::Terms;
 use tokio::runtime::Handle;
 
+use crate::api::{Node, ReloadSender, Service};
 use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
 use crate::config::{self, Config, Role};
-use crate::http::{Node, ReloadSender, Service};
 use crate::pipeline::owner::Owners;
 use crate::sources::directip::Ingest;
 use crate::sources::doorkeeper::{Doorkeeper, Need};

@@ -12,9 +12,9 @@ use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Server;
+use crate::api::{ReloadReply, Reloaded};
 use crate::catalog::PluginSource;
 use crate::config::Config;
-use crate::http::{ReloadReply, Reloaded};
 use crate::telemetry::stderr;
 
 /// A plugin file is loaded once it has looked the same twice, this far apart.

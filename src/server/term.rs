@@ -8,9 +8,9 @@ use tokio::task::JoinSet;
 
 use super::claims::ClaimStore;
 use super::pipeline::{Ground, Outlet};
+use crate::api::Node;
 use crate::cluster::{Addressee, EventWriter, SharedCursors};
 use crate::config::Config;
-use crate::http::Node;
 use crate::pipeline::decode::ClaimHistory;
 use crate::pipeline::delivery::Bookmarks;
 use crate::pipeline::owner::Owners;

@@ -43,7 +43,7 @@ pub fn options() -> BTreeSet<String> {
 
 /// From the source, since no one server has them all.
 pub fn metrics() -> BTreeSet<String> {
-    metrics_in(include_str!("../../src/http/metrics.rs"))
+    metrics_in(include_str!("../../src/api/metrics.rs"))
 }
 
 /// Without the endings that the format adds.
