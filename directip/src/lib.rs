@@ -19,9 +19,11 @@
 //! The messages, their parts and [`Frame`] mirror protocol revision 1 field for field, and will not
 //! grow: build and match them as they are. Errors and anomalies may gain variants.
 
-#![forbid(unsafe_code)]
+#![cfg_attr(not(feature = "dial"), forbid(unsafe_code))]
 #![deny(missing_docs)]
 
+#[cfg(feature = "dial")]
+pub mod dial;
 mod element;
 mod error;
 mod frame;

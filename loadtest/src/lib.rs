@@ -18,9 +18,10 @@ pub mod fleet;
 pub mod gateway;
 pub mod load;
 pub mod modem;
-pub mod net;
 pub mod report;
 mod share;
 pub mod sweep;
 
+#[doc(inline)]
+pub use burstline_directip::dial as net;
 pub use share::{Share, ShareError};

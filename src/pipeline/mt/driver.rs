@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use burstline_core::event::Id;
 use burstline_core::rate::Rate;
 use burstline_core::time::Time;
+use burstline_directip::dial::{self, Client, Connection, Expect};
 use burstline_directip::{Imei, MtConfirmation};
-use burstline_loadtest::net::{self, Client, Connection, Expect};
 use burstline_log::Position;
 use tokio::net::lookup_host;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -99,7 +99,7 @@ impl Driver {
         self.outages.subscribe()
     }
 
-    pub async fn run(mut self, mut inputs: mpsc::Receiver<Input>, io: net::Driver) {
+    pub async fn run(mut self, mut inputs: mpsc::Receiver<Input>, io: dial::Driver) {
         let mut turn = Vec::new();
         loop {
             let now = Time::now();
@@ -239,7 +239,7 @@ impl Driver {
 async fn exchange(
     imei: Imei,
     config: config::Mt,
-    io: net::Driver,
+    io: dial::Driver,
     outbox: mpsc::Sender<Input>,
 ) -> Option<()> {
     let mut connection = match connect(&config, io).await {
@@ -277,7 +277,7 @@ async fn mail(imei: Imei, config: Arc<Config>, outbox: mpsc::Sender<Input>) -> O
     Some(())
 }
 
-async fn connect(config: &config::Mt, driver: net::Driver) -> Result<Connection, String> {
+async fn connect(config: &config::Mt, driver: dial::Driver) -> Result<Connection, String> {
     let gateway = config.gateway.as_ref().ok_or("no gateway is set")?;
     let failed =
         |why: &dyn ToString| format!("cannot reach the gateway at {gateway}: {}", why.to_string());

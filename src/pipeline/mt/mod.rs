@@ -28,8 +28,7 @@ use std::time::Instant;
 use burstline_core::event::Id;
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
-use burstline_directip::Imei;
-use burstline_loadtest::net;
+use burstline_directip::{Imei, dial};
 use driver::{Driver, Input};
 pub use message::{Message, Origin, State};
 pub use order::{Order, Refusal};
@@ -61,7 +60,7 @@ impl Dispatcher {
         share: Share,
         events: Submitter,
     ) -> anyhow::Result<Self> {
-        let io = if config.mo.io == Io::Poll { net::Io::Poll } else { net::Io::Auto };
+        let io = if config.mo.io == Io::Poll { dial::Io::Poll } else { dial::Io::Auto };
         let (outbox, from) = (
             records::restore(index, share, config, Time::now())?,
             index.mt_handled()?.within(share),
@@ -70,7 +69,7 @@ impl Dispatcher {
         let driver = Driver::new(outbox, events, inputs.clone());
         let handle = Handle { inputs: inputs.clone(), outages: driver.outages() };
         let driver = Stage::spawn("mt", move || {
-            let runtime = net::Runtime::new(io)?;
+            let runtime = dial::Runtime::new(io)?;
             let io = runtime.driver();
             runtime.block_on(driver.run(queue, io));
             Ok(())

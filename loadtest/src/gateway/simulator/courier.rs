@@ -63,7 +63,8 @@ impl Courier {
         // A device may have been provisioned since the start.
         check_destination(Some(target), allow_remote).map_err(|error| error.to_string())?;
         let connect_timeout = attempt.connect_timeout.unwrap_or(limit);
-        let client = Client { target, driver, connect_timeout, timeout: limit };
+        let mut client = Client::new(target, driver, limit);
+        client.connect_timeout = connect_timeout;
         let expect = if attempt.confirm { Expect::Frame } else { Expect::Nothing };
         client.exchange(&attempt.frame, expect).await.map_err(|error| error.to_string())
     }

@@ -9,7 +9,8 @@ use tokio::task::LocalSet;
 const RING_ENTRIES: u32 = 1024;
 
 /// The driver that the user asks for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Io {
     /// io_uring if the kernel allows it, otherwise poll.

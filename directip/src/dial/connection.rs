@@ -5,7 +5,7 @@ use std::net::{Shutdown, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
-use burstline_directip::{REVISION, frame_len};
+use crate::{REVISION, frame_len};
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 use socket2::{Domain, SockRef, Socket, Type};
