@@ -1,4 +1,4 @@
-# From the repository's root:  docker build -f deploy/Dockerfile -t burstline .
+# Run this in the repository's root:  docker build -f deploy/Dockerfile -t burstline .
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /src

@@ -1,4 +1,4 @@
-# promtool test rules alerts.test.yml
+# Tests for the alert rules. Run them with: promtool test rules alerts.test.yml
 rule_files: [alerts.yml]
 tests:
   - interval: 1m

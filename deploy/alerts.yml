@@ -1,5 +1,6 @@
-# Prometheus rules. They expect the scrape job to be named `burstline`.
-# Targets that differ only in `instance` count as one cluster. Give separate servers a label each.
+# Prometheus alert rules. They expect the scrape job to be named `burstline`.
+# The rules treat targets that differ only in `instance` as one cluster. If you run independent
+# servers, add a label that has a different value for each.
 groups:
   - name: burstline
     rules:
@@ -25,7 +26,8 @@ groups:
           summary: At this rate the disk is full within two days. Set retention.max_size.
 
       - alert: BurstlineNoTraffic
-        # Without a label of its own, `or` would drop the mailbox's series.
+        # `or` drops a series that has the same labels as one on its left. So the mailbox's series
+        # gets a different `outcome` label.
         expr: |
           sum without (instance, outcome) (
             increase(burstline_mo_connections_total{outcome="stored"}[6h])
