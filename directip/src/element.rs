@@ -1,4 +1,4 @@
-//! Walks a frame's information elements without interpreting them. Every parser stands on this.
+//! Iterates over a frame's information elements without interpreting them. Every parser uses this.
 
 use std::fmt;
 use std::iter::FusedIterator;
@@ -8,11 +8,11 @@ use crate::{Error, ErrorKind, PREAMBLE_LEN, REVISION, frame_len};
 /// One information element of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Element<'a> {
-    /// Where its identifier is, counted from the start of the frame.
+    /// The offset of the element's identifier from the start of the frame.
     pub offset: usize,
     /// The information element identifier (IEI).
     pub id: u8,
-    /// What follows the identifier and the length.
+    /// The bytes after the identifier and the length.
     pub body: &'a [u8],
 }
 
@@ -38,12 +38,12 @@ impl<'a> Element<'a> {
     /// Identifies an MT priority.
     pub const MT_PRIORITY: u8 = 0x46;
 
-    /// What the element is called, such as `"MO header"`, if it is one we know.
+    /// The element's name, such as `"MO header"`, if its identifier is known.
     pub fn name(&self) -> Option<&'static str> {
         name(self.id)
     }
 
-    /// The `N` bytes that are specified for this element, and any that follow them.
+    /// Splits the body into its `N` specified bytes and any extra bytes after them.
     #[inline]
     pub(crate) fn fixed<const N: usize>(&self) -> Result<(&'a [u8; N], &'a [u8]), Error> {
         let kind = ErrorKind::ShortElement { id: self.id, len: self.body.len(), needed: N };
@@ -55,7 +55,7 @@ impl<'a> Element<'a> {
         Error::new(self.offset + PREAMBLE_LEN + index, kind)
     }
 
-    /// Stores what this element holds, unless an earlier one already filled `slot`.
+    /// Stores this element's `value` in `slot`. Fails if an earlier element already filled it.
     #[inline]
     pub(crate) fn fill<T>(&self, slot: &mut Option<T>, value: T) -> Result<(), Error> {
         match slot.replace(value) {
@@ -81,7 +81,7 @@ fn name(id: u8) -> Option<&'static str> {
     })
 }
 
-/// Names an identifier in a message: `MO header (0x01)` or `element 0x7f`.
+/// Displays an identifier for an error message: `MO header (0x01)` or `element 0x7f`.
 pub(crate) struct Named(pub(crate) u8);
 
 impl fmt::Display for Named {
@@ -101,7 +101,7 @@ pub struct Elements<'a> {
 }
 
 impl<'a> Elements<'a> {
-    /// Checks the revision, and that the declared length is all there.
+    /// Starts reading a frame. Checks the revision, and that `bytes` has the declared length.
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         if let Some(&revision) = bytes.first()

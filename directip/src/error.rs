@@ -1,9 +1,9 @@
-//! Why bytes are not a frame, and why a message does not fit in one. No error owns heap memory.
+//! The errors of parsing and encoding. No error owns heap memory.
 
 use crate::element::Named;
 use crate::{CoordinatesError, ImeiError, MAX_MO_PAYLOAD, PREAMBLE_LEN};
 
-/// Why a frame cannot be parsed, and where.
+/// A parse error: its cause, and its offset in the frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("at byte {offset}: {kind}")]
 pub struct Error {
@@ -20,13 +20,13 @@ impl Error {
         Self::new(PREAMBLE_LEN, ErrorKind::MissingElement { id })
     }
 
-    /// Where the fault is, counted from 0 at the start of the frame. If the input is cut short,
-    /// this is its length.
+    /// The offset of the error from the start of the frame. If the input is cut short, this is the
+    /// input's length.
     pub fn offset(&self) -> usize {
         self.offset
     }
 
-    /// What the fault is.
+    /// The cause of the error.
     pub fn kind(&self) -> &ErrorKind {
         &self.kind
     }
@@ -36,7 +36,7 @@ impl Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The input ends before the frame does. More bytes may mend this error, and no other.
+    /// The input ends before the frame does. This is the only error that more bytes can fix.
     #[error("the frame is cut short: it needs {needed} bytes")]
     Truncated {
         /// The frame's length, or that of its preamble or legacy header if even that is incomplete.
@@ -77,7 +77,7 @@ pub enum ErrorKind {
         /// The absent element's identifier.
         id: u8,
     },
-    /// An element gives again what an earlier one gave, and we cannot tell which is meant.
+    /// An element repeats an earlier one, so it is unclear which of the two is meant.
     #[error("{} repeats an earlier element", Named(*id))]
     RepeatedElement {
         /// The later element's identifier.
@@ -95,14 +95,14 @@ pub enum ErrorKind {
     /// An MO confirmation's status is neither 0 nor 1.
     #[error("confirmation status {0} is neither 1 (success) nor 0 (failure)")]
     InvalidConfirmation(u8),
-    /// A number in a legacy frame is too large for what it stands for.
+    /// A number in a legacy frame is too large for its field.
     #[error("the {name} is {value}, but at most {max}: check the byte order")]
     OutOfRange {
-        /// The field, in words.
+        /// The field's name.
         name: &'static str,
-        /// What it holds.
+        /// The value in the frame.
         value: u32,
-        /// The most that it may hold.
+        /// The largest valid value.
         max: u32,
     },
 }

@@ -1,4 +1,4 @@
-//! Tells the four kinds of frame apart, for tools that are handed bytes of unknown origin.
+//! Parses a frame of any of the four kinds, for tools that do not know which kind they have.
 
 use crate::{
     Element, Elements, Error, ErrorKind, MoConfirmation, MoFrame, MtConfirmation, MtMessage,

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use crate::{Element, Error, ErrorKind};
 
-/// The 15 digits that identify a device. Ordered as the number is.
+/// An IMEI: the 15 digits that identify a device. IMEIs sort in numeric order.
 ///
 /// The last digit is not checked: most Iridium IMEIs end in 0, not in a Luhn digit.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -52,8 +52,8 @@ impl Imei {
         &self.0
     }
 
-    /// Reads the IMEI of an MO or MT header, whose length the caller has checked. Both have it after
-    /// a four-byte reference.
+    /// Reads the IMEI of an MO or MT header, whose length the caller has checked. In both, it
+    /// follows a four-byte reference.
     #[inline]
     pub(crate) fn of_header(header: &Element<'_>) -> Result<Self, Error> {
         const AT: usize = 4;
@@ -91,13 +91,13 @@ impl fmt::Debug for Imei {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ImeiError {
-    /// It is all digits, but not 15 of them.
+    /// The text is all digits, but not 15 of them.
     #[error("an IMEI has 15 digits, but this has {0}")]
     Length(usize),
-    /// It has something other than a digit.
+    /// The text has a character that is not a digit.
     #[error("an IMEI has only digits, but character {} is '{}'", index + 1, byte.escape_ascii())]
     NotADigit {
-        /// Where the first such byte is, from 0.
+        /// The index of the first such byte, from 0.
         index: usize,
         /// That byte.
         byte: u8,

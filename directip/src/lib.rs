@@ -1,7 +1,7 @@
 //! The Iridium SBD DirectIP wire format, in both directions, with no I/O.
 //!
-//! A connection carries one frame, and perhaps one in answer. Read until [`frame_len`] bytes are
-//! there, then parse them:
+//! A connection carries one frame, and sometimes a reply. Read until you have [`frame_len`] bytes,
+//! then parse them:
 //!
 //! | Frame | Sent by | Read with | Written with |
 //! |---|---|---|---|
@@ -13,11 +13,12 @@
 //! Legacy DirectIP has only an MO message: read until [`LegacyFrame::needed`] bytes are there, then
 //! call [`LegacyFrame::parse`]. [`MoMessage::encode_legacy`] writes one.
 //!
-//! Parsing borrows from the input, never allocates, and never panics. Bytes after a frame's declared
-//! length are ignored.
+//! Parsing borrows from the input, never allocates, and never panics. Bytes after a frame's
+//! declared length are ignored.
 //!
-//! The messages, their parts and [`Frame`] mirror protocol revision 1 field for field, and will not
-//! grow: build and match them as they are. Errors and anomalies may gain variants.
+//! The messages, their parts and [`Frame`] have exactly the fields of protocol revision 1, and will
+//! not gain more. You can construct and match them exhaustively. Errors and anomalies may gain
+//! variants.
 
 #![cfg_attr(not(feature = "dial"), forbid(unsafe_code))]
 #![deny(missing_docs)]

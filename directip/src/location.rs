@@ -1,5 +1,5 @@
-//! Latitude and longitude as both directions write them: hemisphere bits, then whole degrees and
-//! thousandths of a minute for each axis.
+//! Latitude and longitude as MO and MT messages encode them: hemisphere bits, then whole degrees
+//! and thousandths of a minute for each axis.
 
 use std::fmt;
 
@@ -22,7 +22,7 @@ impl Coordinates {
     /// The length on the wire.
     pub const LEN: usize = 7;
 
-    /// Checks the wire form.
+    /// Reads coordinates from their wire form, and checks them.
     #[inline]
     pub fn from_bytes(bytes: [u8; Self::LEN]) -> Result<Self, CoordinatesError> {
         if bytes[0] & !(SOUTH | WEST) != 0 {
@@ -84,7 +84,7 @@ fn degrees(axis: Axis, negative: bool) -> f64 {
     if negative { 0.0 - size } else { size }
 }
 
-/// Whether `degrees` is negative, and its size.
+/// Splits `degrees` into whether it is negative, and its magnitude in wire form.
 fn split(degrees: f64, max_degrees: u32) -> Option<(bool, Axis)> {
     (degrees.abs() <= f64::from(max_degrees)).then(|| {
         // Round before dividing, so that 59.9996 minutes carries into the degrees.
@@ -113,10 +113,10 @@ pub enum CoordinatesError {
     /// A reserved bit of the first byte is set, so the rest may mean something else.
     #[error("the coordinates are in an unknown format")]
     Format,
-    /// Over 90 degrees, or with 60 minutes or more.
+    /// The latitude is over 90 degrees, or has 60 minutes or more.
     #[error("the latitude is out of range")]
     Latitude,
-    /// Over 180 degrees, or with 60 minutes or more.
+    /// The longitude is over 180 degrees, or has 60 minutes or more.
     #[error("the longitude is out of range")]
     Longitude,
 }

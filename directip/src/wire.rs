@@ -6,13 +6,13 @@ use crate::EncodeError;
 /// The only protocol revision there is.
 pub const REVISION: u8 = 1;
 
-/// The bytes that open every frame: the revision and the length of what follows.
+/// The length of the preamble that starts every frame: the revision, and the length of the rest.
 pub const PREAMBLE_LEN: usize = 3;
 
 /// The length of the whole frame that starts with `prefix`, preamble included, or `None` while
 /// fewer than [`PREAMBLE_LEN`] bytes are there.
 ///
-/// The revision is not checked, so that a server can take a frame whole before it rejects it.
+/// The revision is not checked, so that a server can read a whole frame before it rejects it.
 #[inline]
 pub fn frame_len(prefix: &[u8]) -> Option<usize> {
     let &[_, high, low] = prefix.first_chunk()?;

@@ -1,13 +1,14 @@
-//! What an MO frame may get wrong and still be accepted.
+//! The defects that the parser tolerates in an MO frame.
 
 use std::fmt;
 
 use crate::element::Named;
 use crate::{CoordinatesError, Element, MAX_MO_PAYLOAD, MoLocation, SessionStatus};
 
-/// Something in an MO frame that the specifications do not provide for, and that we tolerate.
+/// A defect in an MO frame: something that the specifications do not allow, but the parser
+/// tolerates.
 ///
-/// Its `Display` shows, in hex, every byte that did not reach the message.
+/// Its `Display` shows, in hex, every byte that the parsed message leaves out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Anomaly<'a> {
@@ -27,7 +28,7 @@ pub enum Anomaly<'a> {
     },
     /// A session status that no specification lists.
     UnknownStatus(SessionStatus),
-    /// A location that is not on the globe. The message has no location.
+    /// A location that is out of range. The message has no location.
     BadLocation {
         /// The whole element.
         element: Element<'a>,
@@ -36,10 +37,10 @@ pub enum Anomaly<'a> {
     },
     /// A location too short for its fields. The message has no location.
     ShortLocation(Element<'a>),
-    /// A location after the first, which is the only one that counts.
+    /// A second or later location. The message has only the first.
     RepeatedLocation(Element<'a>),
-    /// The bytes of a legacy frame's latitude and longitude, which are not on the globe. The
-    /// message has no location.
+    /// The bytes of a legacy frame's latitude and longitude, which are out of range. The message
+    /// has no location.
     BadLegacyLocation(&'a [u8]),
 }
 

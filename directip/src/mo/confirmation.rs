@@ -2,13 +2,13 @@
 
 use crate::{Element, Elements, Error, ErrorKind, REVISION};
 
-/// Tells the gateway whether an MO message was received. It waits for one only if the device is
-/// provisioned so.
+/// A server's reply that says whether it received an MO message. The gateway waits for one only if
+/// the device is provisioned for confirmations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum MoConfirmation {
-    /// The gateway may forget the message.
+    /// The server has the message, so the gateway may delete it.
     Success,
-    /// The gateway is to send the message again, and holds back all later ones meanwhile.
+    /// The gateway must send the message again. All later messages wait until then.
     Failure,
 }
 

@@ -1,13 +1,13 @@
 //! Reads an MO frame leniently.
 //!
-//! A rejected frame blocks the gateway's queue and loses a payload that somebody paid for, so a
-//! frame is an error only if its structure is broken or its sender or payload is in doubt. All else
-//! is an [`Anomaly`]. Parsing only notes that there are some; listing them walks the frame again
-//! with the same [`Reader`], so the two cannot disagree.
+//! A rejected frame blocks the gateway's queue and loses a payload that somebody paid for. So a
+//! frame is an error only if its structure is broken, or its sender or payload is in doubt. Every
+//! other defect is an [`Anomaly`]. Parsing only records whether the frame has anomalies. Listing
+//! them reads the frame again with the same [`Reader`], so the two cannot disagree.
 
 use crate::{Anomaly, Element, Elements, Error, MAX_MO_PAYLOAD, MoHeader, MoLocation, MoMessage};
 
-/// A parsed MO frame: its message, and whatever was odd about it.
+/// A parsed MO frame: its message and its anomalies.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MoFrame<'a> {
     message: MoMessage<'a>,
@@ -36,13 +36,13 @@ impl<'a> MoFrame<'a> {
         Ok(Self { message, irregular: irregular.then_some(elements) })
     }
 
-    /// What the frame says.
+    /// The message in the frame.
     #[inline]
     pub fn message(&self) -> MoMessage<'a> {
         self.message
     }
 
-    /// Everything that was tolerated, in wire order. Does no work for a regular frame.
+    /// The frame's anomalies, in wire order. This does no work for a frame that has none.
     pub fn anomalies(&self) -> impl Iterator<Item = Anomaly<'a>> + use<'a> {
         let mut reader = Reader::default();
         let elements = self.irregular.clone().into_iter().flatten().map_while(Result::ok);
@@ -59,7 +59,7 @@ impl<'a> MoFrame<'a> {
     }
 }
 
-/// What the elements so far have said.
+/// The parser's state: the values of the elements read so far.
 #[derive(Default)]
 struct Reader<'a> {
     header: Option<MoHeader>,
@@ -69,7 +69,8 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// The most that one element can yield: a header both too long and of unknown status.
+    /// The most anomalies that one element can have: a header that is too long and has an unknown
+    /// status.
     const MAX_ANOMALIES: usize = 2;
 
     #[inline]

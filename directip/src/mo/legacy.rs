@@ -1,4 +1,4 @@
-//! Legacy DirectIP, which came before frames had elements: a fixed header, then the payload.
+//! Legacy DirectIP, the older protocol: a frame is a fixed header and a payload, with no elements.
 //!
 //! | Offset | Field | Type |
 //! |---|---|---|
@@ -24,11 +24,12 @@ const HEADER_LEN: usize = 60;
 const IMEI_AT: usize = 4;
 const POSITION_AT: usize = 32;
 
-/// The years 2000 to 2063.
+/// The plausible session times: the years 2000 to 2063.
 const LIKELY_TIMES: std::ops::Range<u32> = 946_684_800..2_966_371_200;
-/// Half the way around the Earth.
+/// The largest plausible CEP radius: half the Earth's circumference.
 const LARGEST_CEP_KM: u32 = 20_000;
-/// A round angle that is read backwards is smaller than this, yet not zero.
+/// The smallest plausible angle other than zero. A round angle that is read in the wrong byte order
+/// is smaller than this.
 const SMALLEST_ANGLE: f64 = 1e-9;
 
 /// The order of the bytes in a legacy frame's numbers. As text it is `big` or `little`.
@@ -79,14 +80,14 @@ impl fmt::Display for ByteOrder {
 
 /// A parsed Legacy DirectIP frame. The protocol has no confirmation and no MT direction.
 ///
-/// Where a function takes no byte order, it detects one. That is exact for a frame with a payload,
-/// or with a status, MOMSN or MTMSN other than 0. For the rest the location and the time decide,
-/// and [`ByteOrder::Big`] wins a tie.
+/// If you pass `None` as the byte order, the parser detects it. Detection is exact for a frame with
+/// a payload, or with a status, MOMSN or MTMSN other than 0. For other frames, it picks the order
+/// in which the location and the time are plausible, and [`ByteOrder::Big`] in a tie.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LegacyFrame<'a> {
     message: MoMessage<'a>,
     order: ByteOrder,
-    /// The latitude and longitude, if they are not on the globe.
+    /// The bytes of the latitude and longitude, if they are out of range.
     bad_position: Option<&'a [u8]>,
 }
 
@@ -94,10 +95,11 @@ impl<'a> LegacyFrame<'a> {
     /// The bytes before the payload, and so the length of the shortest frame.
     pub const HEADER_LEN: usize = HEADER_LEN;
 
-    /// How many bytes the frame that starts with `prefix` needs: [`Self::HEADER_LEN`] while fewer
-    /// are there, and then its whole length. Read and ask again until you have that many.
+    /// The number of bytes needed for the frame that starts with `prefix`: [`Self::HEADER_LEN`]
+    /// until the header is complete, and then the frame's whole length. Read and call this again
+    /// until you have that many.
     ///
-    /// Fails if the payload length is over [`MAX_MO_PAYLOAD`], which no further bytes can mend.
+    /// Fails if the payload length is over [`MAX_MO_PAYLOAD`]. More bytes cannot fix that.
     pub fn needed(prefix: &[u8], order: Option<ByteOrder>) -> Result<usize, Error> {
         prefix.first_chunk().map_or(Ok(HEADER_LEN), |bytes| Header::new(bytes, order).frame_len())
     }
@@ -127,17 +129,17 @@ impl<'a> LegacyFrame<'a> {
         })
     }
 
-    /// What the frame says.
+    /// The message in the frame.
     pub fn message(&self) -> MoMessage<'a> {
         self.message
     }
 
-    /// The order in which it was read.
+    /// The byte order in which the frame was read.
     pub fn byte_order(&self) -> ByteOrder {
         self.order
     }
 
-    /// Everything that was tolerated, in wire order.
+    /// The frame's anomalies, in wire order.
     pub fn anomalies(&self) -> impl Iterator<Item = Anomaly<'a>> + use<'a> {
         let status = self.message.header.status;
         let unknown = (!status.is_known()).then_some(Anomaly::UnknownStatus(status));
@@ -175,7 +177,7 @@ impl MoMessage<'_> {
     }
 }
 
-/// A header's bytes, and one way to read them.
+/// A header's bytes, and the byte order to read them in.
 #[derive(Clone, Copy)]
 struct Header<'a> {
     bytes: &'a [u8; HEADER_LEN],
@@ -191,7 +193,7 @@ impl<'a> Header<'a> {
         })
     }
 
-    /// What makes sense in this order, the strongest evidence first.
+    /// The results of the plausibility checks in this byte order, the strongest check first.
     fn evidence(self) -> [bool; 5] {
         let (latitude, longitude) = self.position();
         let is_usual = |angle: f64| angle == 0.0 || angle.abs() >= SMALLEST_ANGLE;

@@ -1,4 +1,4 @@
-//! What an MO frame says, and the layout of its fixed-size elements.
+//! The MO message, and the layout of its fixed-size elements.
 
 use crate::wire::{field, join, write_frame};
 use crate::{Coordinates, CoordinatesError, Element, EncodeError, Error, Imei, SessionStatus};
@@ -9,11 +9,12 @@ pub const MAX_MO_PAYLOAD: usize = 1960;
 /// The gateway's report of one session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MoMessage<'a> {
-    /// Which device, which session, and how it ended.
+    /// The header, which identifies the device and the session and gives the session's status.
     pub header: MoHeader,
-    /// Absent unless the device is provisioned for it and the gateway had a usable estimate.
+    /// The device's location. It is absent unless the device is provisioned for it and the gateway
+    /// had a usable estimate.
     pub location: Option<MoLocation>,
-    /// Absent for a mailbox check or a failed session.
+    /// The bytes that the device sent. They are absent for a mailbox check or a failed session.
     pub payload: Option<&'a [u8]>,
 }
 
@@ -35,10 +36,10 @@ impl MoMessage<'_> {
     }
 }
 
-/// The part of an MO message that is always there.
+/// The header that every MO message has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MoHeader {
-    /// The gateway's call data record reference. Some emulators always send 0.
+    /// The gateway's call detail record (CDR) reference. Some emulators always send 0.
     pub cdr: u32,
     /// The device.
     pub imei: Imei,
@@ -47,7 +48,8 @@ pub struct MoHeader {
     /// The device's count of successful sessions. It wraps to 0, and a failed session shares its
     /// number with the next one.
     pub momsn: u16,
-    /// The number of the MT message that the gateway tried to hand over, or 0 if there was none.
+    /// The sequence number of the MT message that the gateway tried to deliver, or 0 if there was
+    /// none.
     pub mtmsn: u16,
     /// When the session took place, in seconds since the Unix epoch.
     pub time: u32,
@@ -95,7 +97,8 @@ pub struct MoLocation {
 impl MoLocation {
     pub(super) const LEN: usize = 11;
 
-    /// `None` for all zeros, which is how the gateway says that it has no estimate.
+    /// Reads a location. Returns `None` for all zeros, which means that the gateway has no
+    /// estimate.
     #[inline]
     pub(super) fn from_bytes(body: &[u8; Self::LEN]) -> Result<Option<Self>, CoordinatesError> {
         if *body == [0; Self::LEN] {

@@ -7,11 +7,11 @@ use std::fmt;
 pub struct SessionStatus(u8);
 
 impl SessionStatus {
-    /// All went well.
+    /// The session succeeded.
     pub const COMPLETED: Self = Self(0);
-    /// The MO payload is good, but the first queued MT message is too large for the device.
+    /// The MO payload arrived, but the first queued MT message is too large for the device.
     pub const MT_TOO_LARGE: Self = Self(1);
-    /// The MO payload is good, but the location is not to be trusted.
+    /// The MO payload arrived, but the location is unreliable.
     pub const POOR_LOCATION: Self = Self(2);
     /// The session took too long.
     pub const TIMEOUT: Self = Self(10);
@@ -19,7 +19,7 @@ impl SessionStatus {
     pub const MO_TOO_LARGE: Self = Self(12);
     /// The radio link dropped.
     pub const LINK_LOST: Self = Self(13);
-    /// The device broke the air protocol.
+    /// The device violated the radio protocol.
     pub const PROTOCOL_ANOMALY: Self = Self(14);
     /// The device is barred from the gateway.
     pub const PROHIBITED: Self = Self(15);

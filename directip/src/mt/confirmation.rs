@@ -7,17 +7,17 @@ use crate::{Element, Elements, Error, Imei, MtStatus, PREAMBLE_LEN, REVISION};
 
 const BODY_LEN: usize = 25;
 
-/// The gateway's answer to an MT message. It says that a payload is queued, not that the device has
-/// it: a later MO message with its MTMSN says that.
+/// The gateway's answer to an MT message. Success means that the payload is queued, not that the
+/// device has it. A later MO message with the payload's MTMSN shows the delivery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MtConfirmation {
-    /// As in the message.
+    /// The client message id of the MT message.
     pub client_message_id: u32,
-    /// As in the message, even if malformed.
+    /// The IMEI of the MT message, even if it is malformed.
     pub imei: EchoedImei,
     /// The gateway's reference for the payload; 0 after a refusal.
     pub auto_id: u32,
-    /// The verdict.
+    /// Whether the gateway accepted the message, and the queue position or the reason.
     pub status: MtStatus,
 }
 
@@ -25,8 +25,8 @@ impl MtConfirmation {
     /// The length of the frame that [`to_bytes`](Self::to_bytes) gives.
     pub const LEN: usize = 2 * PREAMBLE_LEN + BODY_LEN;
 
-    /// The refusal of `request`, which need not parse: it echoes as much of the client message id
-    /// and IMEI as the first MT header holds, and zero bytes for the rest.
+    /// Builds a refusal of `request`, which may be malformed. It copies as much of the client
+    /// message id and IMEI as the first MT header holds, and fills the rest with zero bytes.
     pub fn refusing(request: &[u8], status: MtStatus) -> Self {
         let header = Elements::parse(request)
             .into_iter()
@@ -70,8 +70,8 @@ impl MtConfirmation {
     }
 }
 
-/// The 15 bytes that a confirmation has in place of an IMEI. They may be anything, since the gateway
-/// also answers messages whose IMEI it cannot read. Compares with an [`Imei`].
+/// The 15 bytes in a confirmation's IMEI field. They may have any value, because the gateway also
+/// answers messages whose IMEI is malformed. You can compare them with an [`Imei`].
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct EchoedImei(pub [u8; Imei::LEN]);
 
@@ -94,7 +94,7 @@ impl PartialEq<Imei> for EchoedImei {
     }
 }
 
-/// Bytes that are not printable ASCII are escaped.
+/// Escapes the bytes that are not printable ASCII.
 impl fmt::Display for EchoedImei {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.escape_ascii().fmt(f)

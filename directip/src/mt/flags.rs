@@ -3,7 +3,8 @@
 use std::fmt;
 use std::ops::{BitOr, BitOrAssign};
 
-/// What the gateway is to do besides queueing a payload. Combine with `|`. Unknown bits are kept.
+/// The disposition flags: what the gateway must do besides queueing a payload. Combine them with
+/// `|`. Unknown bits are kept.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct MtFlags(u16);
 
@@ -12,12 +13,12 @@ impl MtFlags {
     pub const NONE: Self = Self(0);
     /// First delete everything queued for the device.
     pub const FLUSH: Self = Self(1);
-    /// Ring the device, with no payload.
+    /// Send the device a ring alert, with no payload.
     pub const RING: Self = Self(2);
-    /// Ring the device even if it is detached or has ring alerts off. Only one modem vendor
-    /// documents this flag.
+    /// Send a ring alert even if the device is detached or has ring alerts off. Only one modem
+    /// vendor documents this flag.
     pub const FORCE_RING: Self = Self(4);
-    /// Take the message's location as the place to ring the device at.
+    /// Send the device's ring alerts to the location in the message.
     pub const UPDATE_LOCATION: Self = Self(8);
     /// Queue the payload ahead of those of lower priority.
     pub const HIGH_PRIORITY: Self = Self(16);

@@ -1,4 +1,4 @@
-//! A request to the gateway, and its layout. The rules it must keep are in `violation`.
+//! The MT message and its layout. The rules that it must follow are in `violation`.
 
 use crate::wire::{field, join, write_frame};
 use crate::{
@@ -14,22 +14,24 @@ const CELL_LEN: usize = 4;
 /// Call [`check`](Self::check) before sending.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MtMessage<'a> {
-    /// Comes back in the confirmation. With [`MtFlags::ASSIGN_MTMSN`] it is also the MTMSN.
+    /// An id that the client chooses and the confirmation repeats. With [`MtFlags::ASSIGN_MTMSN`]
+    /// it is also the MTMSN.
     pub client_message_id: u32,
     /// The device.
     pub imei: Imei,
     /// What to do besides queueing the payload.
     pub flags: MtFlags,
-    /// What the device is to receive.
+    /// The bytes to send to the device.
     pub payload: Option<&'a [u8]>,
-    /// The payload's rank. Set [`MtFlags::HIGH_PRIORITY`] with it: gateways differ in which of the
-    /// two they read. It also lets a full queue drop an older message for this one.
+    /// The payload's priority. Also set [`MtFlags::HIGH_PRIORITY`], because some gateways read the
+    /// flag and others the element. A priority also lets a full queue drop an older message for
+    /// this one.
     pub priority: Option<Priority>,
-    /// Where to ring the device. Goes with [`MtFlags::UPDATE_LOCATION`].
+    /// The location to send the device's ring alerts to. Use it with [`MtFlags::UPDATE_LOCATION`].
     pub location: Option<MtLocation>,
 }
 
-/// Where the gateway is to look for a device.
+/// The location to which the gateway sends a device's ring alerts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum MtLocation {
     /// A point on the globe. Specified, but marked as not yet supported by the gateway.

@@ -1,8 +1,8 @@
-//! A payload's rank in its device's queue.
+//! The priority of a payload in its device's queue.
 
 use std::fmt;
 
-/// A level from 1, which is delivered first, to 5, the default.
+/// A priority level from 1, which is delivered first, to 5, the default.
 ///
 /// It has no `Ord`, since "greater" could mean either end: see [`outranks`](Self::outranks).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,7 +29,7 @@ impl Priority {
         self.0 < other.0
     }
 
-    /// The gateway takes an invalid level as the lowest, and does not refuse the message.
+    /// Reads a level from the wire. Like the gateway, it treats an invalid level as the lowest.
     pub(super) fn from_wire(level: u16) -> Self {
         u8::try_from(level).ok().and_then(Self::new).unwrap_or(Self::LOWEST)
     }

@@ -1,14 +1,15 @@
-//! The gateway's verdict on an MT message.
+//! The status in an MT confirmation.
 
 use std::fmt;
 
-/// A place in the device's queue if positive, success without a payload if zero, a refusal if
-/// negative. Values that no specification lists are kept as they are.
+/// The gateway's result for an MT message. A positive value is the position in the device's queue,
+/// zero is success without a payload, and a negative value is a refusal. Values that no
+/// specification lists are kept as they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MtStatus(i16);
 
 impl MtStatus {
-    /// Done; there was no payload to queue.
+    /// The request succeeded, and had no payload to queue.
     pub const NO_PAYLOAD: Self = Self(0);
     /// The IMEI is not 15 digits.
     pub const INVALID_IMEI: Self = Self(-1);
@@ -33,7 +34,7 @@ impl MtStatus {
     /// The MTMSN to assign is not from 1 to 65,535.
     pub const MTMSN_OUT_OF_RANGE: Self = Self(-11);
 
-    /// Queued at this `position`, 1 being the next to go.
+    /// The status of a payload that is queued at this `position`. Position 1 is delivered next.
     pub const fn queued(position: u8) -> Self {
         Self(position as i16)
     }
@@ -43,7 +44,7 @@ impl MtStatus {
         self.0 >= 0
     }
 
-    /// The payload's place in the queue, from 1, if one was queued.
+    /// The payload's position in the queue, from 1, if one was queued.
     pub const fn queue_position(self) -> Option<u16> {
         if self.0 > 0 { Some(self.0.unsigned_abs()) } else { None }
     }

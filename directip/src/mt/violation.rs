@@ -1,10 +1,11 @@
-//! The rules by which the gateway refuses a request whatever the state of the device and its queue.
-//! A client and a simulated gateway both ask here.
+//! The rules by which the gateway refuses a request, whatever the state of the device and its
+//! queue. Clients and the simulated gateway both use them.
 
 use crate::{MAX_MT_PAYLOAD, MtFlags, MtLocation, MtMessage, MtStatus};
 
 impl MtMessage<'_> {
-    /// Finds the first reason for which the gateway would refuse this message on sight.
+    /// Checks the rules that do not depend on the device's state, and returns the first that this
+    /// message breaks.
     pub fn check(&self) -> Result<(), MtViolation> {
         if let bits @ 1.. = self.flags.unknown_bits() {
             return Err(MtViolation::UnknownFlags(bits));
@@ -78,7 +79,7 @@ pub enum MtViolation {
     /// A priority, as flag or element, comes without a payload.
     #[error("only a payload can have a priority: add one, or leave the priority out")]
     PriorityWithoutPayload,
-    /// [`MtFlags::ASSIGN_MTMSN`] comes with this client message id, which is no MTMSN.
+    /// [`MtFlags::ASSIGN_MTMSN`] comes with this client message id, which is not a valid MTMSN.
     #[error("client message id {0} cannot be assigned as the MTMSN: use 1 to 65535")]
     MtmsnOutOfRange(u32),
     /// [`MtFlags::UPDATE_LOCATION`] comes without a location.
@@ -90,7 +91,7 @@ pub enum MtViolation {
 }
 
 impl MtViolation {
-    /// What the gateway answers.
+    /// The status that the gateway answers with.
     pub fn status(&self) -> MtStatus {
         match self {
             Self::PayloadTooLarge(_) => MtStatus::PAYLOAD_TOO_LARGE,
