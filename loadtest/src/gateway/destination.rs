@@ -1,4 +1,4 @@
-//! Where a device's MO messages go, and the text form of that.
+//! The destinations of a device's MO messages, and their text form.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -11,14 +11,14 @@ use super::{MailAddress, MailFormat};
 
 const MAX_DESTINATIONS: usize = 5;
 
-/// One place that gets a device's sessions.
+/// A destination for a device's sessions.
 ///
 /// As text it is `server`, `directip:IP:PORT`, `legacy:IP:PORT`, `legacy-little:IP:PORT`,
 /// `mail:ADDRESS`, `inline-binary:ADDRESS`, `inline-text:ADDRESS` or `isu:IMEI`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Destination {
-    /// The DirectIP server that the gateway is pointed at.
+    /// The gateway's default DirectIP server.
     Server,
     /// Another DirectIP server.
     DirectIp(SocketAddr),
@@ -30,23 +30,23 @@ pub enum Destination {
     Device(Imei),
 }
 
-/// Why there is no [`Destination`], or no set of them.
+/// Why a [`Destination`], or a set of them, is invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DestinationError {
-    /// The text has none of the forms.
+    /// The text is not in any of the valid forms.
     #[error(
         "a destination is server, directip:IP:PORT, legacy:IP:PORT, legacy-little:IP:PORT, \
          mail:ADDRESS, inline-binary:ADDRESS, inline-text:ADDRESS or isu:IMEI"
     )]
     Form,
-    /// There are none, or too many.
+    /// There are no destinations, or too many.
     #[error("a device has 1 to {MAX_DESTINATIONS} destinations")]
     Count,
 }
 
 impl Destination {
-    /// The queue that its messages wait in. Those for a device do not wait.
+    /// The queue in which this destination's messages wait. A device destination has none.
     pub fn route(&self) -> Option<Route> {
         match *self {
             Self::Server => Some(Route::Server),
@@ -84,14 +84,14 @@ impl FromStr for Destination {
 pub struct Destinations(Arc<[Destination]>);
 
 impl Destinations {
-    /// Each of these gets every session.
+    /// Creates a set of destinations, each of which gets every session.
     pub fn new(all: impl IntoIterator<Item = Destination>) -> Result<Self, DestinationError> {
         let all: Arc<[_]> = all.into_iter().take(MAX_DESTINATIONS + 1).collect();
         let fits = (1..=MAX_DESTINATIONS).contains(&all.len());
         fits.then_some(Self(all)).ok_or(DestinationError::Count)
     }
 
-    /// In the order given.
+    /// The destinations, in the order given.
     pub fn iter(&self) -> impl Iterator<Item = &Destination> {
         self.0.iter()
     }
@@ -103,15 +103,15 @@ impl Default for Destinations {
     }
 }
 
-/// A queue of messages that leave the gateway. One that is stuck holds up no other.
+/// A queue of messages that leave the gateway. A blocked route does not delay the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Route {
-    /// To [`Destination::Server`].
+    /// The route to [`Destination::Server`].
     Server,
-    /// To the server at this address.
+    /// The route to the server at this address.
     Address(SocketAddr),
-    /// Every mail: sessions and disposition notices.
+    /// The route of all mail: sessions and disposition notices.
     Mail,
 }
 

@@ -1,8 +1,8 @@
-//! The devices under a gateway: when each calls in, and what it says.
+//! The simulated devices of a gateway: when each makes a session, and what it sends.
 //!
 //! A fleet's devices report on their schedule. Any IMEI, in the fleet or not, makes a session when
-//! it is triggered. Invariant: however its sessions come about, a device numbers them as a modem
-//! does, so a server never takes one for a duplicate.
+//! it is triggered. Invariant: a device numbers all of its sessions as a modem does, so a server
+//! never mistakes one for a duplicate.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
@@ -13,23 +13,24 @@ use burstline_directip::{Imei, MAX_MO_PAYLOAD, MoHeader, MoLocation, SessionStat
 use super::{SessionKind, ShortCode, Time};
 use crate::fleet::{DeviceId, Fleet, Session};
 
-/// From a ring alert, or a session that left payloads waiting, to the device's mailbox check.
+/// The delay before a device checks its mailbox, after a ring alert or a session that left payloads
+/// waiting.
 const CHECK_DELAY: Duration = Duration::from_secs(5);
 
 /// Which devices fetch their payloads without being triggered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Answering {
-    /// None: a payload waits for the device's next report.
+    /// No device: a payload waits for the device's next report.
     Nobody,
     /// The devices of the fleet.
     #[default]
     Fleet,
-    /// Every IMEI that is rung.
+    /// Every IMEI that gets a ring alert.
     Everybody,
 }
 
-/// A session that one device is to make now.
+/// A request that one device make a session now.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Trigger {
@@ -43,13 +44,13 @@ pub struct Trigger {
     pub(super) code: ShortCode,
 }
 
-/// A [`Trigger`] with a payload of this length, which no modem could send.
+/// The error for a [`Trigger`] whose payload is too long for any modem. It holds the length.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the payload has {0} bytes: shorten it to at most {MAX_MO_PAYLOAD}")]
 pub struct TriggerError(usize);
 
 impl Trigger {
-    /// A mailbox check that succeeds.
+    /// Creates a trigger for a successful mailbox check.
     pub fn new(imei: Imei) -> Self {
         let status = SessionStatus::COMPLETED;
         let (kind, code) = Default::default();
@@ -65,37 +66,39 @@ impl Trigger {
         }
     }
 
-    /// Sends this payload, unless the session fails.
+    /// Sets the payload, which the device sends unless the session fails.
     pub fn payload(self, payload: impl Into<Vec<u8>>) -> Self {
         Self { payload: payload.into(), ..self }
     }
 
-    /// Ends with this status.
+    /// Sets the session's status.
     pub fn status(self, status: SessionStatus) -> Self {
         Self { status, ..self }
     }
 
-    /// Is placed here. By default a fleet's device is on its track, and any other is not placed.
+    /// Sets the session's location. By default a fleet's device is on its track, and any other
+    /// device has no location.
     pub fn location(self, location: MoLocation) -> Self {
         Self { location: Some(location), ..self }
     }
 
-    /// Carries exactly this session time, in Unix seconds, as from a gateway with a wrong clock.
+    /// Sets the exact session time, in Unix seconds, as a gateway with a wrong clock would.
     pub fn time(self, time: u32) -> Self {
         Self { time: Some(time), ..self }
     }
 
-    /// Carries this MOMSN, from which the device then counts on.
+    /// Sets the MOMSN. The device's later sessions count on from it.
     pub fn momsn(self, momsn: u16) -> Self {
         Self { momsn: Some(momsn), ..self }
     }
 
-    /// Registers, detaches or answers a ring alert. Default [`SessionKind::Plain`].
+    /// Sets the kind of session, to register, detach or answer a ring alert. Default
+    /// [`SessionKind::Plain`].
     pub fn kind(self, kind: SessionKind) -> Self {
         Self { kind, ..self }
     }
 
-    /// Sends this delivery short code.
+    /// Sets the delivery short code.
     pub fn short_code(self, code: ShortCode) -> Self {
         Self { code, ..self }
     }
@@ -108,7 +111,7 @@ impl Trigger {
     }
 }
 
-/// The numbering of a device that has been triggered, which its fleet cannot know of.
+/// The session numbering of a device that has been triggered. Its fleet does not track that.
 #[derive(Clone, Copy, Debug)]
 struct Counter {
     momsn: u16,
@@ -119,7 +122,7 @@ impl Counter {
     fn number(&mut self, header: &mut MoHeader) {
         header.momsn = self.momsn;
         header.time = header.time.max(self.not_before);
-        // A failed session keeps its MOMSN, so only the time can tell the next one from it.
+        // The next session has the same MOMSN as a failed one, so its time must differ.
         let failed = !header.status.is_success();
         self.momsn = self.momsn.wrapping_add((!failed).into());
         self.not_before = header.time.saturating_add(failed.into());
@@ -157,7 +160,7 @@ impl Devices {
         self.fleet.as_ref()
     }
 
-    /// When a device next calls in by itself.
+    /// The time of the next scheduled report or mailbox check.
     pub(super) fn next_due(&self) -> Option<Time> {
         let report = self.reports.peek().map(|Reverse((due, _))| *due);
         report.into_iter().chain(self.checks.front().map(|(due, _)| *due)).min()
@@ -180,7 +183,8 @@ impl Devices {
         Some((session, SessionKind::Plain))
     }
 
-    /// Tells a device that something may wait for it. One that answers plans a mailbox check.
+    /// Tells a device that a payload may be waiting. A device that answers schedules a mailbox
+    /// check.
     pub(super) fn alert(&mut self, now: Time, imei: Imei) {
         let answers = match self.answering {
             Answering::Nobody => false,

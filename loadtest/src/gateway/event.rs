@@ -1,4 +1,4 @@
-//! What a gateway reports of its work, and the bounded record that keeps it for an observer.
+//! The gateway's events, and the bounded buffer that keeps them for an observer.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -12,14 +12,14 @@ use super::{MailAddress, MoLoss, MtFault, MtLoss, MtRefusal, QueuedMt, Route, Ti
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Event {
-    /// When, in virtual time.
+    /// The virtual time of the event.
     pub time: Time,
-    /// The device, unless an MT message named none that could be read.
+    /// The device, unless an MT message had no valid IMEI.
     pub imei: Option<Imei>,
-    /// The queue, if this is about a message on its way out.
+    /// The route, if the event is about an outgoing message.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub route: Option<Route>,
-    /// What.
+    /// The kind of event, and its details.
     #[serde(flatten)]
     pub kind: EventKind,
 }
@@ -31,84 +31,85 @@ pub struct Event {
 pub enum EventKind {
     /// A device made a session.
     Session {
-        /// The device's number for it.
+        /// The session's MOMSN.
         momsn: u16,
-        /// The MT message that it was offered, or 0.
+        /// The MTMSN of the payload that the device was offered, or 0.
         mtmsn: u16,
-        /// How it ended.
+        /// The session's status.
         #[serde(serialize_with = "as_number::<u8, _, _>")]
         status: SessionStatus,
-        /// What the device sent.
+        /// The bytes that the device sent.
         #[serde(serialize_with = "as_hex")]
         payload: Vec<u8>,
     },
-    /// The server took an MO message.
+    /// An MO message was delivered.
     MoDelivered {
-        /// Its session.
+        /// The MOMSN of its session.
         momsn: u16,
     },
     /// An attempt to deliver an MO message failed.
     MoFailed {
-        /// Its session.
+        /// The MOMSN of its session.
         momsn: u16,
-        /// Why, in words.
+        /// A description of the failure.
         cause: String,
         /// When the next attempt is due.
         retry_at: Time,
     },
     /// An MO message will never be delivered.
     MoDropped {
-        /// Its session.
+        /// The MOMSN of its session.
         momsn: u16,
-        /// Why.
+        /// Why the message was dropped.
         reason: MoLoss,
     },
-    /// A client sent something to the MT port. What came of it follows.
+    /// A client sent something to the MT port. The next events give its effects.
     MtReceived {
-        /// The bytes, cut off at 4,096, which no valid message reaches.
+        /// The first 4,096 bytes that the client sent. A valid message is always shorter.
         #[serde(serialize_with = "as_hex")]
         frame: Vec<u8>,
-        /// As in the header, or 0 if there is none.
+        /// The client message id in the header, or 0 if there is no header.
         client_message_id: u32,
-        /// The verdict, which a fault may have kept from the client.
+        /// The gateway's status. With a fault, the client may not have received it.
         #[serde(serialize_with = "as_number::<i16, _, _>")]
         status: MtStatus,
-        /// How the gateway misbehaved.
+        /// The fault that the gateway answered with, if any.
         fault: Option<MtFault>,
     },
-    /// A payload joined its device's queue.
+    /// A payload was added to its device's queue.
     MtQueued(QueuedMt),
-    /// A device took a payload.
+    /// A device received a payload.
     MtDelivered(QueuedMt),
     /// A payload left its queue undelivered.
     MtDropped {
         /// The payload.
         #[serde(flatten)]
         mt: QueuedMt,
-        /// Why.
+        /// Why the payload was dropped.
         reason: MtLoss,
     },
-    /// A client said where to ring the device.
+    /// A client updated the device's location.
     Located,
     /// A ring alert went to the device.
     Rung,
-    /// A session attached the device, so that it can be rung.
+    /// A session attached the device, so that it can get ring alerts.
     Attached,
     /// A session detached the device.
     Detached,
-    /// Another device sent this one a payload. What came of it follows.
+    /// Another device sent this one a payload. The next event gives the result.
     Relayed {
         /// The sender.
         from: Imei,
     },
-    /// A mail asks for one payload to be queued for the device. What came of it follows.
+    /// A mail asked the gateway to queue one payload for the device. The next event gives the
+    /// result.
     MailReceived {
         /// The sender.
         from: MailAddress,
         /// The attachment's name, if the mail has one.
         attachment: Option<String>,
     },
-    /// A mail had no sender that could be answered.
+    /// A mail was dropped, because it had no usable `From` address.
     MailDropped,
     /// A payload from a mail or from another device was not queued.
     MtRefused(MtRefusal),
@@ -116,14 +117,14 @@ pub enum EventKind {
     NoticeDelivered,
     /// An attempt to deliver a disposition notice failed.
     NoticeFailed {
-        /// Why, in words.
+        /// A description of the failure.
         cause: String,
         /// When the next attempt is due.
         retry_at: Time,
     },
     /// A disposition notice will never be delivered.
     NoticeDropped {
-        /// Why.
+        /// Why the notice was dropped.
         reason: MoLoss,
     },
 }
@@ -208,27 +209,28 @@ impl fmt::Display for EventKind {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Totals {
-    /// [`EventKind::Session`].
+    /// The number of [`EventKind::Session`] events.
     pub sessions: u64,
-    /// [`EventKind::MoDelivered`].
+    /// The number of [`EventKind::MoDelivered`] events.
     pub mo_delivered: u64,
-    /// [`EventKind::MoFailed`].
+    /// The number of [`EventKind::MoFailed`] events.
     pub mo_failed: u64,
-    /// [`EventKind::MoDropped`].
+    /// The number of [`EventKind::MoDropped`] events.
     pub mo_dropped: u64,
-    /// [`EventKind::MtReceived`], [`EventKind::MailReceived`] and [`EventKind::Relayed`].
+    /// The number of [`EventKind::MtReceived`], [`EventKind::MailReceived`] and
+    /// [`EventKind::Relayed`] events.
     pub mt_received: u64,
-    /// [`EventKind::MtQueued`].
+    /// The number of [`EventKind::MtQueued`] events.
     pub mt_queued: u64,
-    /// [`EventKind::MtDelivered`].
+    /// The number of [`EventKind::MtDelivered`] events.
     pub mt_delivered: u64,
-    /// [`EventKind::MtDropped`].
+    /// The number of [`EventKind::MtDropped`] events.
     pub mt_dropped: u64,
-    /// Events of any kind that made way for newer ones before anybody took them.
+    /// The number of events that the full buffer dropped before an observer took them.
     pub events_lost: u64,
 }
 
-/// The latest events that nobody has taken, oldest first.
+/// A buffer of the latest events that no observer has taken, oldest first.
 #[derive(Clone, Debug)]
 pub struct Events {
     kept: VecDeque<Event>,

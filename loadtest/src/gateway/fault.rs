@@ -1,4 +1,4 @@
-//! Ways in which the MT side can misbehave, and the reply that each makes of a confirmation.
+//! The faults that the MT port can simulate, and how each changes the confirmation.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use burstline_directip::{MtConfirmation, MtStatus};
 
-/// What a proxy in front of a dead gateway might say.
+/// The reply for the `garbage` fault: what a proxy might send when its gateway is down.
 const GARBAGE: &[u8] = b"HTTP/1.1 502 Bad Gateway\r\n\r\n";
 
-/// Long enough for each byte to arrive in a read of its own.
+/// The pause between bytes for the `pieces` fault, long enough for each to arrive in its own read.
 const BYTE_GAP: Duration = Duration::from_millis(2);
 
 /// A wrong way to answer an MT message.
@@ -25,7 +25,7 @@ pub enum MtFault {
     Discard,
     /// Closes without an answer.
     Close,
-    /// Says nothing, and leaves the connection open.
+    /// Sends nothing, and leaves the connection open.
     Hang,
     /// Answers with bytes that are not DirectIP.
     Garbage,
@@ -50,27 +50,27 @@ pub enum MtFault {
 #[non_exhaustive]
 pub struct MtFaultError;
 
-/// What goes back to an MT client.
+/// The reply to an MT client.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Reply {
-    /// A confirmation, unless an [`MtFault`] has spoilt it.
+    /// The bytes to send: a confirmation, unless an [`MtFault`] has changed it.
     pub bytes: Vec<u8>,
-    /// How to send them. The connection is closed afterwards.
+    /// The timing of the bytes. The connection is closed afterwards.
     pub pace: Pace,
 }
 
-/// How the bytes of a [`Reply`] leave.
+/// The timing with which the bytes of a [`Reply`] are sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Pace {
-    /// Together and at once.
+    /// All bytes are sent immediately.
     Prompt,
-    /// Together, after this long.
+    /// All bytes are sent after this delay.
     After(Duration),
-    /// One by one, this far apart.
+    /// The bytes are sent one by one, this far apart.
     Bytewise(Duration),
-    /// Not at all: the client must give up.
+    /// Nothing is sent, so the client must give up.
     Never,
 }
 

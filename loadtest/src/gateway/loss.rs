@@ -13,7 +13,7 @@ pub enum MoLoss {
     Expired,
     /// It was the oldest in a full queue.
     Overflow,
-    /// The mail server refused it for good.
+    /// The mail server refused it permanently.
     Bounced,
 }
 
@@ -34,7 +34,7 @@ impl fmt::Display for MoLoss {
 pub enum MtLoss {
     /// A client flushed the queue.
     Flushed,
-    /// A message with a priority took its place in a full queue.
+    /// A message with a priority replaced it in a full queue.
     Bumped,
     /// The daily sweep found it, or another in its queue, too old.
     Expired,
@@ -79,7 +79,7 @@ pub enum MtRefusal {
     /// The device cannot take a payload this long.
     #[error("the device takes at most {max} bytes")]
     TooLarge {
-        /// The most that it takes.
+        /// The most bytes that the device can receive.
         max: usize,
     },
     /// Fifty payloads wait for the device.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | [`Gateway`] | The MO and MT queues, ring alerts, mail, and their rules, on virtual [`Time`]. |
 //! | [`Network`] | Devices that report on schedule, answer ring alerts, or act on a [`Trigger`]. |
-//! | [`Simulator`] | A thread that listens for MT messages and delivers MO messages, by DirectIP and mail. |
+//! | [`Simulator`] | A thread that accepts MT and delivers MO messages, by DirectIP and mail. |
 //!
 //! ```
 //! use std::io::{Read, Write};

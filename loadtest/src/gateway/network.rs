@@ -1,7 +1,7 @@
 //! A gateway and its devices on one virtual clock. No I/O.
 //!
-//! Invariant: however far one call moves the clock, what falls due on the way happens in order,
-//! each at its own time. Only attempts are left to the caller, who has the server.
+//! Invariant: however far one call moves the clock, everything that becomes due happens in order,
+//! each at its own time. Only delivery attempts are left to the caller, which can reach the server.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,31 +15,33 @@ use super::{
 };
 use crate::fleet::{Fleet, FleetConfig, FleetError, Session};
 
-/// Describes a [`Network`].
+/// The settings of a [`Network`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct NetworkConfig {
-    /// Default: the specified behaviour, for every IMEI.
+    /// The gateway's settings. Default: the specified behaviour, for every IMEI.
     pub gateway: GatewayConfig,
     /// Devices that report by themselves. Default none.
     pub fleet: Option<FleetConfig>,
-    /// Who answers a ring alert, and then calls until its queue is empty. Default: the fleet.
+    /// The devices that answer a ring alert, and then make sessions until their queue is empty.
+    /// Default: the fleet.
     pub answering: Answering,
 }
 
-/// A [`Gateway`], the devices that call it, and the time.
+/// A [`Gateway`], its devices, and their virtual clock.
 #[derive(Clone, Debug)]
 pub struct Network {
     gateway: Gateway,
     devices: Devices,
-    /// The devices that a modem speaks for, and whether each has been rung since it last asked.
+    /// The devices that have a virtual modem, and whether each has a ring alert that its modem has
+    /// not yet taken.
     modems: BTreeMap<Imei, bool>,
     now: Time,
     session_time: Option<Time>,
 }
 
 impl Network {
-    /// A network whose clock stands at `start`.
+    /// Creates a network whose clock starts at `start`.
     pub fn new(config: NetworkConfig, start: Time) -> Result<Self, FleetError> {
         let fleet = config.fleet.map(Fleet::new).transpose()?;
         Ok(Self {
@@ -51,7 +53,7 @@ impl Network {
         })
     }
 
-    /// Where the clock stands.
+    /// The current virtual time.
     pub fn now(&self) -> Time {
         self.now
     }
@@ -71,13 +73,13 @@ impl Network {
         self.devices.fleet()
     }
 
-    /// Has sessions and mails carry this time until the next call, in place of the virtual one.
+    /// Makes sessions and mails carry this time instead of the virtual one, until the next call.
     pub(super) fn stamp_sessions(&mut self, time: Time) {
         self.session_time = Some(time);
         self.gateway.stamp_mails(time);
     }
 
-    /// When a device next calls in, or the gateway has something to do.
+    /// The next time at which a device makes a session or the gateway has work to do.
     pub fn next_due(&self) -> Option<Time> {
         self.devices.next_due().into_iter().chain(self.gateway.next_due()).min()
     }
@@ -121,12 +123,12 @@ impl Network {
         self.pass_on_rings();
     }
 
-    /// Leaves it to a modem to answer this device's ring alerts.
+    /// Connects a modem, which then handles this device's ring alerts.
     pub(crate) fn plug_in(&mut self, imei: Imei) {
         self.modems.insert(imei, false);
     }
 
-    /// Whether a modem's device has been rung since the last call.
+    /// Whether a modem's device has had a ring alert since the last call.
     pub(crate) fn take_ring(&mut self, imei: Imei) -> bool {
         self.modems.get_mut(&imei).is_some_and(std::mem::take)
     }
@@ -144,7 +146,7 @@ impl Network {
         let outcome = self.gateway.session(self.now, session, kind, code);
         self.pass_on_rings();
         let imei = outcome.header.imei;
-        // Only after progress, or a payload that is too large would keep the device calling.
+        // Only after a delivery, or a payload that is too large would cause endless sessions.
         if outcome.received.is_some() && outcome.waiting > 0 && !self.modems.contains_key(&imei) {
             self.devices.alert(self.now, imei);
         }

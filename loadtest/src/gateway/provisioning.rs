@@ -1,4 +1,4 @@
-//! Which devices the gateway knows, how each is set up, and the text form of such a list.
+//! The devices that the gateway knows, their profiles, and the text form of a device list.
 
 use std::collections::BTreeMap;
 use std::iter::Peekable;
@@ -7,19 +7,19 @@ use burstline_directip::{Imei, ImeiError, MAX_MT_PAYLOAD};
 
 use super::{Destination, DestinationError, Destinations};
 
-/// How much of a bad word an error repeats.
+/// The most characters of an invalid word that an error quotes.
 const QUOTED: usize = 40;
 
-/// How one device is set up.
+/// The gateway's settings for one device.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Profile {
     /// Whether its MO messages are sent again until the server confirms them. Default yes.
     pub confirm: bool,
-    /// Whether it may be rung. Default yes; if not, a ring request gets status -8.
+    /// Whether it may get ring alerts. Default yes; if not, a request for one gets status -8.
     pub ring_alerts: bool,
-    /// Whether the gateway knows at first where to ring it. Default yes; if not, a ring request
-    /// gets status -9 until it registers or a location update says where it is.
+    /// Whether it is attached at the start. Default yes; if not, a request for a ring alert gets
+    /// status -9 until the device registers or a location update arrives.
     pub attached: bool,
     /// The longest payload that its modem takes. Default 1,890. A longer one from a DirectIP client
     /// is queued, and then blocks the queue: each session ends with status 1.
@@ -63,7 +63,7 @@ pub enum ListError {
     /// This line, counted from 1, does not start with an IMEI.
     #[error("line {0}: {1}")]
     Imei(usize, ImeiError),
-    /// This line has this word after its IMEI.
+    /// This line has this unknown or invalid option after its IMEI.
     #[error(
         "line {0}: {1:?} is no option; use no-confirm, no-ring, detached, to=DESTINATION or \
          max-mt=BYTES (1 to {MAX_MT_PAYLOAD})"
@@ -81,14 +81,14 @@ pub enum ListError {
 }
 
 impl Provisioning {
-    /// Every well-formed IMEI, all with this profile.
+    /// Provisions every well-formed IMEI, all with this profile.
     pub fn everyone(profile: Profile) -> Self {
         Self { listed: BTreeMap::new(), others: Some(profile) }
     }
 
-    /// Only the devices of a list in UTF-8 or UTF-16. A line has an IMEI and any options that
-    /// change `base` for it; `#` starts a comment. The IMEI may have dashes, spaces and quotes,
-    /// and a heading may come before the first one.
+    /// Provisions only the devices of a list in UTF-8 or UTF-16. A line has an IMEI and any options
+    /// that change `base` for it; `#` starts a comment. The IMEI may have dashes, spaces and
+    /// quotes, and a heading may come before the first one.
     pub fn from_list(list: &[u8], base: Profile) -> Result<Self, ListError> {
         let mut listed = BTreeMap::new();
         for (number, line) in (1..).zip(decode(list).replace("\r\n", "\n").split(['\n', '\r'])) {
@@ -118,7 +118,8 @@ impl Provisioning {
     }
 }
 
-/// A line with a digit is never a heading, so that a mistyped device is not skipped.
+/// Whether a line is a heading. A line with a digit never is, so that a mistyped IMEI is not
+/// skipped.
 fn is_heading(line: &str) -> bool {
     line.to_ascii_uppercase().contains("IMEI") && !line.contains(|c: char| c.is_ascii_digit())
 }
@@ -161,7 +162,7 @@ fn with_options<'a>(
     Ok(profile)
 }
 
-/// Lossy, since only comments have reason to be other than ASCII.
+/// Decodes UTF-8 or UTF-16. Invalid text is replaced, because only comments need more than ASCII.
 fn decode(bytes: &[u8]) -> String {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();

@@ -50,7 +50,7 @@ impl Add<Duration> for Time {
     }
 }
 
-/// RFC 3339, to the second.
+/// Formats the time as RFC 3339, to the second.
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.0}", self.timestamp())

@@ -1,31 +1,33 @@
-//! The gateway's settings. Where the specifications disagree, each version can be had.
+//! The gateway's settings. Where the specifications disagree, a setting selects the version.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::gateway::Provisioning;
 
-/// Describes a [`Gateway`](super::Gateway).
+/// The settings of a [`Gateway`](super::Gateway).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct GatewayConfig {
-    /// Default: every IMEI.
+    /// The devices that the gateway serves. Default: every IMEI.
     pub provisioning: Provisioning,
-    /// Default [`Retries::Backoff`].
+    /// The retry schedule for MO messages. Default [`Retries::Backoff`].
     pub retries: Retries,
-    /// The most messages that wait on one route. By default the number that goes with `retries`.
+    /// The most messages that wait on one route. The default depends on `retries`.
     pub mo_capacity: Option<usize>,
-    /// How long an MO message waits. Default 12 hours.
+    /// How long an MO message waits before it is dropped. Default 12 hours.
     pub mo_lifetime: Duration,
-    /// The age past which an MT payload has its whole queue swept. Default five days.
+    /// The age limit of an MT payload. The daily sweep empties a queue that holds an older one.
+    /// Default five days.
     pub mt_lifetime: Option<Duration>,
     /// The most MT payloads that wait, over all devices; more get status -6. Default 250,000.
     pub mt_capacity: usize,
     /// The addresses that may send MT messages; others get status -10. Default: any.
     pub mt_sources: Option<Vec<IpAddr>>,
-    /// From a payload's ring alert to the second and last one. Default 20 s.
+    /// The time between a payload's first ring alert and its second and last one. Default 20 s.
     pub second_ring: Duration,
-    /// A payload that comes sooner than this after the device's last rings nobody. Default 10 s.
+    /// The time after a payload in which the device's next payload causes no ring alert. Default 10
+    /// s.
     pub ring_quiet_time: Duration,
     /// The most events that are kept for an observer. Default 100,000.
     pub event_capacity: usize,
@@ -48,13 +50,13 @@ impl Default for GatewayConfig {
     }
 }
 
-/// When the gateway tries again to deliver an MO message.
+/// The schedule on which the gateway retries an MO message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Retries {
-    /// Pauses of 1, 5, 10, 20, 30, 60, 120, 240, then always 360 s; 10,000 messages wait.
+    /// Pauses of 1, 5, 10, 20, 30, 60, 120, 240, then always 360 s; a queue of 10,000.
     #[default]
     Backoff,
-    /// Attempts that last 5, 15 and 45 s in turn; 1,000 messages wait.
+    /// Attempts that last 5, 15 and 45 s in turn; a queue of 1,000.
     Cycle,
 }

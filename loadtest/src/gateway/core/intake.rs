@@ -1,4 +1,4 @@
-//! The ways into an MT queue: a DirectIP request, a mail, and another device's session.
+//! Accepts MT payloads from their three sources: a DirectIP request, a mail, and another device.
 
 use std::net::IpAddr;
 
@@ -10,11 +10,11 @@ use super::mt_queues::{Accepted, Alert};
 use crate::gateway::mail::{Attachment, MAX_IMEIS, Notice, Request};
 use crate::gateway::{EventKind, MtFault, MtRefusal, Reply, Route, Time};
 
-/// How much of a request its event keeps.
+/// The most bytes of a request that its event keeps.
 const KEPT_FRAME: usize = 4096;
 
 impl Gateway {
-    /// Answers the bytes that a client at `source` has sent, whatever they are.
+    /// Handles the bytes that a client at `source` has sent, valid or not, and returns the reply.
     pub fn receive_mt(
         &mut self,
         now: Time,
@@ -97,7 +97,7 @@ impl Gateway {
         self.mt.submit(now, &message, profile)
     }
 
-    /// Queues a payload that came with no flags. Gives its MTMSN and its place in the queue.
+    /// Queues a payload that came with no flags. Returns its MTMSN and its position in the queue.
     pub(super) fn enqueue(
         &mut self,
         now: Time,
@@ -116,7 +116,7 @@ impl Gateway {
             _ => MtRefusal::NoRoom,
         })?;
         self.report(now, imei, accepted);
-        // With no priority it has joined at the back.
+        // A payload with no priority is the last in the queue.
         let (place, last) = (1..).zip(self.mt.queue(imei)).last().ok_or(MtRefusal::NoRoom)?;
         Ok((last.mtmsn, place))
     }
@@ -133,7 +133,8 @@ impl Gateway {
     }
 }
 
-/// Each item, or one `None` if there are none: what is missing from a mail gets a notice too.
+/// Yields each item, or one `None` if there are none. A mail with no IMEI or no attachment then
+/// gets a notice too.
 fn each_or_none<T>(items: &[T]) -> impl Iterator<Item = Option<&T>> {
     items.iter().map(Some).chain(items.is_empty().then_some(None))
 }

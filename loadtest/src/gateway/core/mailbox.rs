@@ -1,7 +1,7 @@
 //! One device's MT queue.
 //!
 //! Invariant: it holds at most 50 payloads, in the order in which the device will get them, and no
-//! payload is behind one that it outranks.
+//! payload is behind one of lower priority.
 
 use std::collections::VecDeque;
 
@@ -11,22 +11,22 @@ use serde::{Serialize, Serializer};
 use crate::gateway::Time;
 use crate::gateway::event::as_hex;
 
-/// A payload that the gateway has taken for a device.
+/// A payload that the gateway has accepted for a device.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct QueuedMt {
-    /// As the client gave it, or 0 if the payload came from a mail or a device.
+    /// The client's id for the message, or 0 if the payload came from a mail or a device.
     pub client_message_id: u32,
     /// The gateway's reference, as in the confirmation.
     pub auto_id: u32,
-    /// The number that the session which takes the payload will carry.
+    /// The MTMSN, which is in the MO header of the session that delivers the payload.
     pub mtmsn: u16,
-    /// Its rank in the queue.
+    /// The payload's priority in the queue.
     #[serde(serialize_with = "as_level")]
     pub priority: Priority,
-    /// When the gateway took it.
+    /// When the gateway accepted the payload.
     pub queued_at: Time,
-    /// What the device is to receive.
+    /// The bytes to send to the device.
     #[serde(serialize_with = "as_hex")]
     pub payload: Vec<u8>,
 }
@@ -38,9 +38,9 @@ fn as_level<S: Serializer>(priority: &Priority, serializer: S) -> Result<S::Ok, 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Mailbox {
     queue: VecDeque<QueuedMt>,
-    /// The last MTMSN that the gateway chose. Assigned ones leave it alone.
+    /// The last MTMSN that the gateway chose. An MTMSN that a client assigns does not change it.
     last_mtmsn: u16,
-    /// Whether the gateway knows where to ring the device, once a session or a client has said.
+    /// Whether the device is attached. `None` until a session or a location update sets it.
     pub attached: Option<bool>,
 }
 
@@ -49,7 +49,7 @@ impl Mailbox {
         &self.queue
     }
 
-    /// Whether the message's payload can join, if need be by pushing another out.
+    /// Whether the message's payload can be queued, if necessary by replacing another.
     pub(super) fn has_room_for(&self, message: &MtMessage<'_>) -> bool {
         let bumps = |(new, last): (Priority, &QueuedMt)| !last.priority.outranks(new);
         self.queue.len() < MAX_MT_QUEUE
@@ -65,7 +65,7 @@ impl Mailbox {
         self.queue.remove(index)
     }
 
-    /// Queues `payload` as `message` asks, and gives its index. There must be room.
+    /// Queues `payload` as `message` asks, and returns its index. The queue must have room.
     pub(super) fn insert(
         &mut self,
         now: Time,
@@ -74,7 +74,7 @@ impl Mailbox {
         auto_id: u32,
     ) -> usize {
         let (priority, index) = match message.priority {
-            // The gateway that knows no levels puts such a payload before all others.
+            // A gateway without priority levels puts such a payload before all others.
             None if message.flags.contains(MtFlags::HIGH_PRIORITY) => (Priority::HIGHEST, 0),
             level => {
                 let priority = level.unwrap_or(Priority::LOWEST);
@@ -100,7 +100,7 @@ impl Mailbox {
         std::mem::take(&mut self.queue)
     }
 
-    /// Skips 0, which in an MO header means that there was no MT message.
+    /// Takes the next MTMSN. It skips 0, which in an MO header means that there was no MT message.
     fn next_mtmsn(&mut self) -> u16 {
         self.last_mtmsn = self.last_mtmsn.checked_add(1).unwrap_or(1);
         self.last_mtmsn

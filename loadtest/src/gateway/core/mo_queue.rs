@@ -1,7 +1,8 @@
 //! The messages on one route out of the gateway: first in, first out, one attempt at a time.
 //!
-//! The message of an open attempt is out of the queue, so nothing can drop it while the server may
-//! be taking it. If the attempt fails it goes back to the front, and the limits apply to it again.
+//! While an attempt is open, its message is out of the queue, so nothing can drop it while the
+//! server may be storing it. If the attempt fails, the message returns to the front, and the limits
+//! apply to it again.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -14,17 +15,17 @@ use crate::gateway::{EventKind, Events, MailAddress, MoLoss, Route, Time};
 const BACKOFF_PAUSES: [u64; 9] = [1, 5, 10, 20, 30, 60, 120, 240, 360];
 const CYCLE_TIMEOUTS: [u64; 3] = [5, 15, 45];
 
-/// One connection to make to a server.
+/// One attempt to deliver a message, which the caller makes on its own connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attempt {
-    /// What to write: a frame, or on [`Route::Mail`] a mail.
+    /// The bytes to write: a frame, or on [`Route::Mail`] a mail.
     pub frame: Vec<u8>,
     /// Whether to read a confirmation. If not, close as soon as the frame is written.
     pub confirm: bool,
     /// The limit for connecting, if the retry schedule sets one.
     pub connect_timeout: Option<Duration>,
-    /// Whom a mail is for.
+    /// The recipient, if the message is a mail.
     pub recipient: Option<MailAddress>,
 }
 
@@ -43,11 +44,11 @@ enum Failure {
     Bounced,
 }
 
-/// A message for a queue.
+/// An outgoing message: an MO frame or a mail.
 #[derive(Clone, Debug)]
 pub(super) struct Parcel {
     pub imei: Option<Imei>,
-    /// The session that it reports. A disposition notice has none.
+    /// The MOMSN of the session that the message reports. A disposition notice has none.
     pub momsn: Option<u16>,
     pub bytes: Vec<u8>,
     pub confirm: bool,
@@ -60,7 +61,7 @@ struct Waiting {
     expires: Time,
 }
 
-/// What all routes have in common.
+/// The retry schedule and the limits that apply to every route.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Limits {
     retries: Retries,
@@ -86,7 +87,7 @@ pub(super) struct MoQueue {
     waiting: VecDeque<Waiting>,
     /// The message of the open attempt, and when that began.
     open: Option<(Waiting, Time)>,
-    /// Failed attempts in a row. They count against the server, not against a message.
+    /// The number of failed attempts in a row. It is counted for the route, not for each message.
     failures: usize,
     not_before: Time,
 }
@@ -106,7 +107,7 @@ impl MoQueue {
         self.trim(now, events);
     }
 
-    /// Drops what has expired, then the oldest of what does not fit.
+    /// Drops the expired messages, then the oldest ones until the queue is within its capacity.
     pub(super) fn trim(&mut self, now: Time, events: &mut Events) {
         while let Some(Waiting { parcel, expires }) = self.waiting.front() {
             let reason = if *expires <= now {
@@ -158,7 +159,7 @@ impl MoQueue {
                 self.forget_failures();
                 parcel.delivered()
             }
-            // One bad address must not hold up everybody's mail for twelve hours.
+            // One bad address must not block all other mail for twelve hours.
             Err(Failure::Bounced) => {
                 self.forget_failures();
                 parcel.dropped(MoLoss::Bounced)
@@ -166,8 +167,7 @@ impl MoQueue {
             Err(failure) => {
                 self.not_before = match self.limits.retries {
                     Retries::Backoff => now + self.interval(),
-                    // An attempt that fails early still lasts its time, or a closed port would be
-                    // hammered.
+                    // Wait out the attempt's time, or a closed port would be retried with no pause.
                     Retries::Cycle => now.max(began + self.interval()),
                 };
                 self.failures += 1;

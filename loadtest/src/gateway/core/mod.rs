@@ -1,4 +1,5 @@
-//! The gateway itself: sessions, MT requests and mails go in; attempts, replies and rings come out.
+//! The gateway's logic. It takes sessions, MT requests and mails, and produces delivery attempts,
+//! replies and ring alerts.
 //!
 //! It has no socket, clock or randomness, so equal calls give equal results. The caller passes a
 //! time that never goes back, and each call first does whatever has fallen due by then.
@@ -26,7 +27,7 @@ pub use self::session::{SessionKind, SessionOutcome, ShortCode};
 use super::mail::Composer;
 use super::{Event, Events, Profile, Provisioning, Route, Time};
 
-/// Real references exceed 2³¹, which catches a server that reads them as signed.
+/// The first CDR. Real CDRs exceed 2³¹, so this one finds a server that reads them as signed.
 const FIRST_CDR: u32 = 3_000_000_000;
 
 /// The queues of a gateway, and its rules, on virtual time.
@@ -59,7 +60,7 @@ impl Gateway {
         }
     }
 
-    /// Drops the messages whose time is up, and sends the second ring alerts that are due.
+    /// Drops the expired messages, and sends the second ring alerts that are due.
     pub fn advance(&mut self, now: Time) {
         self.mo.values_mut().for_each(|queue| queue.trim(now, &mut self.events));
         self.mt.sweep(now, |imei, event| self.events.record(now, imei, event));
@@ -85,9 +86,9 @@ impl Gateway {
         self.mo.get_mut(&route)?.begin(now)
     }
 
-    /// Ends a route's open attempt, with the server's reply or with words for how the connection
-    /// failed. The reply is empty if none was wanted. For a mail it is empty if that was taken, and
-    /// otherwise the SMTP reply that refused it.
+    /// Ends a route's open attempt, with the server's reply or a description of the connection's
+    /// failure. The reply is empty if none was expected. For a mail, it is empty if the server
+    /// accepted the mail, and is otherwise the SMTP reply that refused it.
     pub fn finish_attempt_on(&mut self, now: Time, route: Route, reply: Result<&[u8], String>) {
         if let Some(queue) = self.mo.get_mut(&route) {
             queue.finish(now, reply, &mut self.events);
@@ -110,12 +111,12 @@ impl Gateway {
         self.finish_attempt_on(now, Route::Server, reply);
     }
 
-    /// Starts the retry schedules afresh, as for another server: the next attempt is due at once.
+    /// Resets the retry schedules, as for a new server. The next attempt is due immediately.
     pub fn reset_retries(&mut self) {
         self.mo.values_mut().for_each(MoQueue::forget_failures);
     }
 
-    /// The devices that have been rung since the last call.
+    /// Returns the devices that got a ring alert since the last call.
     pub fn take_rings(&mut self) -> impl Iterator<Item = Imei> + use<> {
         self.rings.take_rung().into_iter()
     }
@@ -143,7 +144,7 @@ impl Gateway {
         self.mo.values().map(MoQueue::len).sum()
     }
 
-    /// What has happened.
+    /// The gateway's events and their totals.
     pub fn events(&self) -> &Events {
         &self.events
     }

@@ -1,6 +1,6 @@
 //! The MT queues of all devices: what a request does to them, and the daily sweep.
 //!
-//! A request is judged first and carried out afterwards, so a refused one changes nothing.
+//! A request is checked before it is carried out, so a refused one changes nothing.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,14 +11,15 @@ use super::GatewayConfig;
 use super::mailbox::{Mailbox, QueuedMt};
 use crate::gateway::{EventKind, MtLoss, Profile, Time};
 
-/// A mailbox outlives its payloads, to keep its MTMSN. This bounds what made-up IMEIs can cost.
+/// The most mailboxes. An empty mailbox stays, to keep its MTMSN, so this limits the memory that
+/// invented IMEIs can use.
 const MAX_MAILBOXES: usize = 1_000_000;
 
 const DAY: u64 = 24 * 60 * 60;
-/// 00:06:14 UTC.
+/// The time of the daily sweep, in seconds after midnight: 00:06:14 UTC.
 const SWEEP_TIME_OF_DAY: u64 = 6 * 60 + 14;
 
-/// What an accepted request has done.
+/// The effects of an accepted request.
 pub(super) struct Accepted {
     pub status: MtStatus,
     pub auto_id: u32,
@@ -26,7 +27,7 @@ pub(super) struct Accepted {
     pub alert: Option<Alert>,
 }
 
-/// Why a device is to be rung.
+/// The reason for a ring alert.
 pub(super) enum Alert {
     AskedFor,
     NewPayload,
@@ -42,9 +43,10 @@ impl Accepted {
 pub(super) struct MtQueues {
     capacity: usize,
     lifetime: Option<Duration>,
-    /// Ordered, so that a sweep reports in the same order on every run.
+    /// The devices' mailboxes. The map is ordered, so that a sweep's events have the same order on
+    /// every run.
     mailboxes: BTreeMap<Imei, Mailbox>,
-    /// The payloads in all mailboxes.
+    /// The number of payloads in all mailboxes.
     len: usize,
     last_auto_id: u32,
     last_sweep: Time,
@@ -140,13 +142,14 @@ impl MtQueues {
         Ok(())
     }
 
-    /// When a sweep could next find something.
+    /// The time of the next sweep, if it could remove anything.
     pub(super) fn next_sweep(&self) -> Option<Time> {
         (self.lifetime.is_some() && self.len > 0)
             .then(|| self.last_sweep + Duration::from_secs(DAY))
     }
 
-    /// Runs the latest sweep that is due. It removes all that the ones it skips would have.
+    /// Runs the latest sweep that is due. That also removes everything that skipped sweeps would
+    /// have removed.
     pub(super) fn sweep(&mut self, now: Time, mut report: impl FnMut(Imei, EventKind)) {
         let day = now.unix().saturating_sub(SWEEP_TIME_OF_DAY) / DAY;
         let sweep = Time::from_unix(day * DAY + SWEEP_TIME_OF_DAY);

@@ -1,4 +1,5 @@
-//! When a device is rung: at once for a new payload, and once more if it does not answer.
+//! Ring alerts: a device gets one immediately for a new payload, and one more if it does not
+//! answer.
 //!
 //! Invariant: a device has at most one second alert pending.
 
@@ -18,7 +19,7 @@ pub(super) struct Rings {
     pending: BTreeMap<Imei, Time>,
     /// Second alerts in order of time. Those that are not in `pending` were cancelled.
     schedule: VecDeque<(Time, Imei)>,
-    /// Devices that have been rung since the caller last asked.
+    /// The devices that got a ring alert since the caller last asked.
     rung: BTreeSet<Imei>,
 }
 
@@ -40,7 +41,8 @@ impl Rings {
         events.record(now, imei, EventKind::Rung);
     }
 
-    /// Tells a device of a new payload, unless that follows hard on the last.
+    /// Sends an alert for a new payload and schedules the second, unless the payload came within
+    /// the quiet time after the previous one.
     pub(super) fn announce(&mut self, now: Time, imei: Imei, events: &mut Events) {
         let last = self.last_payload.insert(imei, now);
         if last.is_none_or(|last| now.since(last) >= self.quiet_time) {

@@ -1,5 +1,4 @@
-//! What a device's session does at the gateway: to its registration, its MT queue and its
-//! destinations.
+//! The effects of a device's session on its registration, its MT queue and its destinations.
 
 use burstline_directip::{Imei, MoHeader, SessionStatus};
 
@@ -8,7 +7,7 @@ use super::{Gateway, QueuedMt};
 use crate::fleet::Session;
 use crate::gateway::{Destination, EventKind, Profile, Time};
 
-/// Why a device calls. Only an attached device is rung.
+/// The purpose of a session. Only an attached device gets ring alerts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SessionKind {
@@ -17,7 +16,7 @@ pub enum SessionKind {
     Plain,
     /// Exchanges messages and attaches: `+SBDIX`.
     Attaching,
-    /// The same in answer to a ring alert, which cancels the second one: `+SBDIXA`.
+    /// Answers a ring alert, which cancels the second one, and is otherwise the same: `+SBDIXA`.
     Answering,
     /// Exchanges messages and detaches: `+SBDI`.
     Detaching,
@@ -47,9 +46,9 @@ impl SessionKind {
 pub struct ShortCode(pub u8);
 
 impl ShortCode {
-    /// Count the payloads that wait, and hand over none.
+    /// Count the payloads that wait, but deliver none.
     pub const HOLD: Self = Self(0x80);
-    /// Hand over the first payload, and keep it queued too.
+    /// Deliver the first payload, and also keep it queued.
     pub const LEAVE: Self = Self(0x40);
 
     fn has(self, flag: Self) -> bool {
@@ -57,24 +56,24 @@ impl ShortCode {
     }
 }
 
-/// What came of a session.
+/// The result of a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SessionOutcome {
     /// The header that the server will get, with the gateway's CDR, status and MTMSN.
     pub header: MoHeader,
-    /// The payload that the device took.
+    /// The payload that the device received.
     pub received: Option<QueuedMt>,
     /// How many other payloads wait for the device.
     pub waiting: usize,
 }
 
 impl Gateway {
-    /// Holds a device's session: offers it the first payload in its queue, and passes the MO
+    /// Runs a device's session: offers the device the first payload in its queue, and passes the MO
     /// message to each destination. The gateway fills in the CDR and MTMSN, and leaves the session
     /// time as it is.
     ///
-    /// A device that is not provisioned is barred, and no server hears of it.
+    /// A device that is not provisioned is barred, and its session goes to no destination.
     ///
     /// # Panics
     ///
@@ -153,7 +152,7 @@ impl Gateway {
         }
     }
 
-    /// A session with no payload leaves no trace at the other device.
+    /// Queues the session's payload for the device `to`. A session with no payload has no effect.
     fn relay(&mut self, now: Time, session: &Session, to: Imei) {
         if !session.payload.is_empty() {
             self.events.record(now, to, EventKind::Relayed { from: session.header.imei });
@@ -164,7 +163,8 @@ impl Gateway {
     }
 }
 
-/// The status and MTMSN of a session that would end with `status` if nothing were queued.
+/// Offers the `first` queued payload in a session, and returns the session's status and MTMSN.
+/// `status` is the status that the session would have with an empty queue.
 fn offer(
     first: Option<&QueuedMt>,
     status: SessionStatus,

@@ -3,14 +3,14 @@
 use std::fmt;
 use std::str::FromStr;
 
-/// The longest that SMTP carries.
+/// The longest address that SMTP allows.
 const MAX_LEN: usize = 254;
 
-/// `name@domain`, in ASCII, with no space, quote or angle bracket.
+/// A mail address: `name@domain`, in ASCII, with no space, quote or angle bracket.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct MailAddress(String);
 
-/// Text that is no [`MailAddress`].
+/// The error for text that is not a [`MailAddress`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a mail address is name@domain, in ASCII and with no spaces")]
 #[non_exhaustive]

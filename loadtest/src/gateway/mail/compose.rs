@@ -1,7 +1,7 @@
-//! Writes the gateway's mails: the report of a session, and the notice of what became of an MT mail.
+//! Writes the gateway's mails: the report of a session, and the disposition notice for an MT mail.
 //!
-//! Invariant: what a sender chose reaches a header only as a checked address or IMEI, and a body
-//! only within its own line.
+//! Invariant: a sender's text appears in a header only as a checked address or IMEI. In a body, it
+//! cannot start a new line.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_directip::{Imei, MAX_MT_QUEUE, MoHeader, MoLocation, SessionStatus};
@@ -14,33 +14,34 @@ use super::{Attachment, MAX_IMEIS, MAX_NAME, MailAddress};
 use crate::fleet::Session;
 use crate::gateway::{MtRefusal, Time};
 
-/// That of the real gateway, so that a receiver's allow-list needs no change.
+/// The real gateway's sender address, so that a receiver's allow-list needs no change.
 const SENDER: &str = "sbdservice@sbd.iridium.com";
-/// The bytes that make a line of 76 characters in Base64.
+/// The number of bytes that make a line of 76 characters in Base64.
 const BYTES_PER_LINE: usize = 57;
 
 /// How a mail carries a payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum MailFormat {
-    /// As an attachment.
+    /// The payload is an attachment.
     Standard,
-    /// As Base64, below the session's fields.
+    /// The payload is in Base64, below the session's fields.
     InlineBinary,
-    /// As the whole body, with `^` for each byte that is not printable ASCII. It has no fields.
+    /// The payload is the whole body, with `^` for each byte that is not printable ASCII. The mail
+    /// has no session fields.
     InlineText,
 }
 
-/// What became of one attachment for one word of a subject.
+/// The contents of a disposition notice: the result for one attachment and one word of the subject.
 pub(in crate::gateway) struct Notice<'a> {
-    /// Absent if the subject is empty.
+    /// The word of the subject, or `None` if the subject is empty.
     pub unit: Option<&'a str>,
     pub attachment: Option<&'a Attachment>,
-    /// The MTMSN and the place in the queue.
+    /// The MTMSN and the queue position, or the reason for the refusal.
     pub verdict: Result<(u16, usize), MtRefusal>,
 }
 
-/// Dates each mail, and gives it a Message-ID of its own.
+/// The writer of mails. It gives each a date and a unique Message-ID.
 #[derive(Clone, Debug, Default)]
 pub(in crate::gateway) struct Composer {
     written: u64,
@@ -176,7 +177,8 @@ fn status_text(status: SessionStatus) -> &'static str {
     }
 }
 
-/// Receivers match on these words, so they are the real gateway's wherever those are known.
+/// The text that a notice gives for a refusal. Receivers match on it, so it has the real gateway's
+/// words wherever those are known.
 fn reason(refusal: MtRefusal, unit: &str) -> String {
     match refusal {
         MtRefusal::InvalidImei if unit.len() != Imei::LEN => {

@@ -1,4 +1,4 @@
-//! Reads an MT mail: who sent it, the words of its subject, and its attachments.
+//! Parses an MT mail: its sender, the words of its subject, and its attachments.
 
 use mail_parser::decoders::base64::base64_decode;
 use mail_parser::{Encoding, MessageParser, MessagePart, MimeHeaders};
@@ -10,7 +10,7 @@ use crate::gateway::MtRefusal;
 pub(in crate::gateway) const MAX_IMEIS: usize = 4;
 /// The most characters in an attachment's name.
 pub(in crate::gateway) const MAX_NAME: usize = 80;
-/// How much of a name or a word is kept to be quoted.
+/// The most characters of a name or a word that are kept for quoting.
 const QUOTED: usize = 200;
 
 pub(in crate::gateway) struct Request {
@@ -26,7 +26,7 @@ pub(in crate::gateway) struct Attachment {
 }
 
 impl Request {
-    /// `None` unless the mail has a sender that could be answered.
+    /// Parses a mail. Returns `None` if it has no usable `From` address.
     pub(in crate::gateway) fn parse(mail: &[u8]) -> Option<Self> {
         let message = MessageParser::default().parse(mail)?;
         let words = message.subject().unwrap_or_default().split([' ', '\t', ',']);
@@ -42,7 +42,7 @@ impl Request {
 }
 
 impl Attachment {
-    /// The payload, if the name is one that the gateway takes.
+    /// The payload, if the attachment's name is valid.
     pub(in crate::gateway) fn checked(&self) -> Result<&[u8], MtRefusal> {
         if self.name.chars().count() > MAX_NAME {
             Err(MtRefusal::LongName)
@@ -54,14 +54,15 @@ impl Attachment {
     }
 }
 
-/// The parser would turn a part that is declared as text into UTF-8, and so change its bytes.
+/// The bytes of an attachment. A Base64 text part is decoded here, because the parser would convert
+/// it to UTF-8 and so change its bytes.
 fn payload(part: &MessagePart<'_>, mail: &[u8]) -> Vec<u8> {
     let raw = mail.get(part.raw_body_offset() as usize..part.raw_end_offset() as usize);
     let raw = raw.filter(|_| part.is_text() && part.encoding == Encoding::Base64);
     raw.and_then(base64_decode).unwrap_or_else(|| part.contents().to_vec())
 }
 
-/// Keeps a sender's text to one line of bounded length.
+/// Limits a sender's text to one line of bounded length.
 fn quote(text: &str) -> String {
     text.chars().take(QUOTED).map(|c| if c.is_control() { '?' } else { c }).collect()
 }

@@ -1,4 +1,4 @@
-//! How a simulator meets the real world: its addresses, its time limits and its clock.
+//! The simulator's settings: its addresses, its time limits and its clock.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -12,7 +12,7 @@ use crate::fleet::FleetError;
 use crate::gateway::{MtFault, NetworkConfig};
 use crate::net::{Io, RuntimeError};
 
-/// Describes a [`Simulator`](super::Simulator).
+/// The settings of a [`Simulator`](super::Simulator).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SimulatorConfig {
@@ -28,16 +28,16 @@ pub struct SimulatorConfig {
     pub allow_remote: bool,
     /// The gateway and its devices. Default: every IMEI is provisioned, and none reports.
     pub network: NetworkConfig,
-    /// Default 1.
+    /// The speed of the virtual clock. Default 1.
     pub speed: Speed,
-    /// Default [`SessionTimes::Wall`].
+    /// The clock that session times come from. Default [`SessionTimes::Wall`].
     pub session_times: SessionTimes,
     /// The limit for connecting to the server, for its confirmation, and for a client's request.
     /// It is real time at any speed, because the peer is real. Default 30 s.
     pub timeout: Duration,
     /// A fault for this share of MT requests, from the first one on. Default none.
     pub mt_fault: Option<(MtFault, Share)>,
-    /// Decides which requests a fault with a share hits. Default 0.
+    /// The seed that decides which requests get the fault. Default 0.
     pub seed: u64,
     /// The driver for MO deliveries. Default [`Io::Auto`].
     pub io: Io,
@@ -66,25 +66,25 @@ impl Default for SimulatorConfig {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum SessionTimes {
-    /// The real one, so that the server's own clock agrees at any speed.
+    /// The real clock, which agrees with the server's at any speed.
     #[default]
     Wall,
-    /// The simulated one, which at a speed over 1 runs into the server's future.
+    /// The simulated clock, which runs ahead of the server's at a speed over 1.
     Virtual,
 }
 
-/// Virtual seconds per real second.
+/// The speed of the virtual clock, in virtual seconds per real second.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Speed(f64);
 
-/// A value that is no [`Speed`].
+/// The error for a value that is not a valid [`Speed`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a speed is a number from 0.001 to 1000000; at 60, a minute passes every second")]
 #[non_exhaustive]
 pub struct SpeedError;
 
 impl Speed {
-    /// Accepts 0.001 to 1,000,000.
+    /// Creates a speed from a factor of 0.001 to 1,000,000.
     pub fn new(factor: f64) -> Result<Self, SpeedError> {
         if (1e-3..=1e6).contains(&factor) { Ok(Self(factor)) } else { Err(SpeedError) }
     }
@@ -113,25 +113,25 @@ impl FromStr for Speed {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum SimulatorError {
-    /// The server is elsewhere, and [`SimulatorConfig::allow_remote`] is off.
+    /// The server is not on loopback, and [`SimulatorConfig::allow_remote`] is off.
     #[error(
         "{0} is not a loopback address, and a server there would take the traffic for real; \
          if it is yours to test, pass --allow-remote"
     )]
     Remote(SocketAddr),
-    /// The fleet's description makes no sense.
+    /// The fleet's settings are invalid.
     #[error(transparent)]
     Fleet(#[from] FleetError),
-    /// A port cannot be had.
+    /// A port cannot be opened.
     #[error("cannot listen on {0}: {1}; choose another address, or port 0 for a free one")]
     Listen(SocketAddr, io::Error),
-    /// The Maildir cannot be made.
+    /// The Maildir cannot be created.
     #[error("cannot make the Maildir {}: {}; choose a folder that you may write to", .0.display(), .1)]
     Maildir(PathBuf, io::Error),
-    /// The event loop cannot be had.
+    /// The event loop cannot be started.
     #[error(transparent)]
     Runtime(#[from] RuntimeError),
-    /// The thread cannot be had.
+    /// The thread cannot be started.
     #[error("cannot start the simulator's thread: {0}")]
     Thread(io::Error),
 }

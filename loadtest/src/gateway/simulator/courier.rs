@@ -1,4 +1,4 @@
-//! Keeps the network's time, and carries its messages to the servers.
+//! The task that advances the network's clock and delivers its messages to the servers.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,10 +12,10 @@ use super::{MailOutlet, check_destination};
 use crate::gateway::{Attempt, Route};
 use crate::net::{Client, Driver, Expect};
 
-/// The shortest sleep, so that at any speed the other tasks get their turn.
+/// The shortest sleep, so that the other tasks can run at any speed.
 const REST: Duration = Duration::from_millis(1);
 
-/// How deliveries are made.
+/// The settings of the delivery task.
 #[derive(Clone, Copy)]
 pub(super) struct Courier {
     pub driver: Driver,
@@ -23,14 +23,14 @@ pub(super) struct Courier {
     pub allow_remote: bool,
 }
 
-/// Where a route leads.
+/// The server or mail outlet that a route delivers to.
 enum Outlet {
     Server(SocketAddr),
     Mail(MailOutlet),
 }
 
 impl Courier {
-    /// Runs until it is dropped.
+    /// Advances the clock and makes the attempts that are due, until it is dropped.
     pub(super) async fn run(self, shared: Arc<Shared>) {
         loop {
             let (attempts, wait) = shared.tick(|state| (begin_attempts(state), next_wait(state)));
@@ -45,7 +45,7 @@ impl Courier {
                     });
                 });
             }
-            // Either way it is time to look again.
+            // Check again after a change and after the timeout alike.
             let _ = timeout(wait.max(REST), shared.changed.notified()).await;
         }
     }
@@ -70,7 +70,7 @@ impl Courier {
     }
 }
 
-/// `None` while the route leads nowhere, and its messages wait.
+/// The outlet of a route. While it is `None`, the route's messages wait.
 fn outlet(state: &State, route: Route) -> Option<Outlet> {
     match route {
         Route::Server => state.destination.map(Outlet::Server),

@@ -1,7 +1,7 @@
-//! Hands one mail to a Maildir, or to a server by SMTP or LMTP.
+//! Delivers one mail to a Maildir, or to a server by SMTP or LMTP.
 //!
-//! Invariant: the envelope has no sender, so a server that cannot deliver a mail has nobody to
-//! bounce it to. Its `From` header is that of the real gateway, which must never hear from us.
+//! Invariant: the envelope has no sender, so a server that cannot deliver a mail sends no bounce.
+//! The `From` header has the real gateway's address, which must never get mail because of a test.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 
 use crate::gateway::{Attempt, MailAddress};
 
-/// How much of a reply's line is read at a time. SMTP allows half of it.
+/// The most bytes of a reply line that are read at a time. SMTP allows half as many.
 const MAX_LINE: u64 = 1024;
 
 /// Where the gateway's mails go, whatever their address.
@@ -32,7 +32,7 @@ pub enum MailOutlet {
     Lmtp(SocketAddr),
 }
 
-/// Text that is no [`MailOutlet`].
+/// The error for text that is not a [`MailOutlet`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("give maildir:FOLDER, smtp:IP:PORT or lmtp:IP:PORT")]
 #[non_exhaustive]
@@ -60,7 +60,8 @@ impl MailOutlet {
         }
     }
 
-    /// Gives nothing if the mail was taken, or else the reply that refused it.
+    /// Delivers a mail. Returns no bytes if it was accepted, and otherwise the reply that refused
+    /// it.
     pub(super) async fn send(&self, attempt: &Attempt) -> io::Result<Vec<u8>> {
         let recipient = attempt.recipient.as_ref().map_or("", MailAddress::as_str);
         match self {
@@ -75,7 +76,7 @@ pub(super) fn make_maildir(folder: &Path) -> io::Result<()> {
     ["tmp", "new", "cur"].into_iter().try_for_each(|part| fs::create_dir_all(folder.join(part)))
 }
 
-/// Names sort in the order of delivery.
+/// Writes a mail into a Maildir. The file names sort in the order of delivery.
 fn store(folder: &Path, mail: &[u8]) -> io::Result<()> {
     static STORED: AtomicU64 = AtomicU64::new(0);
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -83,7 +84,7 @@ fn store(folder: &Path, mail: &[u8]) -> io::Result<()> {
     let count = STORED.fetch_add(1, Ordering::Relaxed);
     let name = format!("{seconds}.M{micros:06}P{}Q{count}.gateway", process::id());
     let draft = folder.join("tmp").join(&name);
-    // A Maildir has the line ends of the system.
+    // A Maildir uses the system's line ends.
     fs::write(&draft, String::from_utf8_lossy(mail).replace("\r\n", "\n"))?;
     fs::rename(draft, folder.join("new").join(name))
 }
@@ -95,7 +96,7 @@ async fn transfer(
     mail: &[u8],
 ) -> io::Result<Vec<u8>> {
     let mut stream = BufReader::new(TcpStream::connect(server).await?);
-    // What to say, and how the reply to it should start. The server speaks first.
+    // Each step's bytes, and the first digit of the expected reply. The server sends first.
     let steps = [
         (Vec::new(), b'2'),
         (format!("{hello} gateway.invalid\r\n").into(), b'2'),
@@ -113,12 +114,12 @@ async fn transfer(
             break;
         }
     }
-    // The verdict stands even if the server has gone by now.
+    // The result is valid even if the server has already closed.
     let _ = stream.write_all(b"QUIT\r\n").await;
     Ok(refusal)
 }
 
-/// The last line of a reply, which is never empty.
+/// Reads a reply and returns its last line, which is never empty.
 async fn read_reply(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<u8>> {
     loop {
         let mut line = Vec::new();
@@ -131,7 +132,7 @@ async fn read_reply(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<u8>> {
     }
 }
 
-/// The mail as SMTP carries it: a line of one dot ends it, so a line's first dot is doubled.
+/// Encodes a mail as SMTP data. A line of one dot ends the data, so a leading dot is doubled.
 fn stuffed(mail: &[u8]) -> Vec<u8> {
     let mut data = Vec::with_capacity(mail.len() + 8);
     for line in mail.split_inclusive(|byte| *byte == b'\n') {

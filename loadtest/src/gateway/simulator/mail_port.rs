@@ -1,7 +1,7 @@
 //! The port that takes MT mails: plain SMTP, for any recipient.
 //!
-//! Invariants: connections are limited in number, mails in size and each wait in time. A mail is
-//! acknowledged only after the gateway has dealt with it, and is never passed on.
+//! Invariants: the number of connections, the size of a mail and the length of each wait are
+//! limited. A mail is acknowledged only after the gateway has handled it, and is never forwarded.
 
 use std::io;
 use std::net::IpAddr;
@@ -17,11 +17,11 @@ use super::mt_port::accept;
 use super::state::Shared;
 
 const MAX_CONNECTIONS: usize = 64;
-/// Several times what a full queue of the longest payloads takes.
+/// The largest mail, in bytes. It is several times a full queue of the longest payloads.
 const MAX_MAIL: usize = 1 << 20;
 const MAX_COMMAND: usize = 1024;
 
-/// How far a mail has come.
+/// The state of an SMTP transaction.
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     Idle,
@@ -29,7 +29,7 @@ enum Stage {
     HasRecipient,
 }
 
-/// Runs until it is dropped.
+/// Serves SMTP clients until it is dropped.
 pub(super) async fn run(listener: Option<TcpListener>, shared: Arc<Shared>, limit: Duration) {
     let Some(listener) = listener else { return std::future::pending().await };
     let mut clients = JoinSet::new();
@@ -50,7 +50,7 @@ struct Client {
 }
 
 impl Client {
-    /// An error only says that the client has gone or stalled.
+    /// Serves one client. An error only means that the client has left or stalled.
     async fn serve(mut self, shared: Arc<Shared>, source: IpAddr) -> io::Result<()> {
         if !shared.lock().network.gateway().admits(source) {
             return self.say("554 MT messages are not taken from your address").await;
@@ -87,7 +87,7 @@ impl Client {
         }
     }
 
-    /// `None` if it is too long.
+    /// Reads a mail's data. Returns `None` if it is too long.
     async fn read_mail(&mut self) -> io::Result<Option<Vec<u8>>> {
         let mut mail = Vec::new();
         while let Some(line) = self.read_line(MAX_MAIL - mail.len()).await? {
@@ -99,7 +99,7 @@ impl Client {
         Ok(None)
     }
 
-    /// `None` if it is over `max` bytes.
+    /// Reads one line. Returns `None` if it is over `max` bytes.
     async fn read_line(&mut self, max: usize) -> io::Result<Option<Vec<u8>>> {
         let (mut line, mut stream) = (Vec::new(), (&mut self.stream).take(max as u64));
         timeout(self.limit, stream.read_until(b'\n', &mut line)).await??;

@@ -41,7 +41,7 @@ pub struct Simulator {
     mail_address: Option<SocketAddr>,
     allow_remote: bool,
     shared: Arc<Shared>,
-    /// Dropping the sender stops the thread.
+    /// The thread, and the channel to it. Dropping the sender stops the thread.
     thread: Option<(UnboundedSender<Switch>, JoinHandle<()>)>,
 }
 
@@ -87,8 +87,8 @@ impl Simulator {
         NetworkHandle(self.shared.clone())
     }
 
-    /// Sends MO messages to this server from now on, without waiting out a retry. With `None`
-    /// they stay queued.
+    /// Sends MO messages to this server from now on, starting immediately even if a retry is
+    /// pending. With `None` they stay queued.
     pub fn deliver_to(&self, server: impl Into<Option<SocketAddr>>) -> Result<(), SimulatorError> {
         let server = server.into();
         check_destination(server, self.allow_remote)?;
@@ -114,7 +114,7 @@ impl Simulator {
         self.shared.update(|state| state.network.advance(state.network.now() + duration));
     }
 
-    /// Answers this share of MT requests with a fault, until [`behave`](Self::behave).
+    /// Answers this fraction of MT requests with a fault, until [`behave`](Self::behave).
     pub fn misbehave(&self, fault: MtFault, share: Share) {
         self.shared.lock().standing_fault = Some((fault, share));
     }
@@ -183,19 +183,20 @@ impl Simulator {
         self.shared.lock().network.gateway_mut().take_events()
     }
 
-    /// The first event not yet taken that is `wanted`, past or to come within `limit` of real
-    /// time. It takes none. `wanted` sees each event once, and must not call the simulator.
+    /// Waits up to `limit` of real time for the first `wanted` event among those not yet taken,
+    /// including past ones. It removes no events. `wanted` sees each event once, and must not call
+    /// the simulator.
     pub fn wait_for(&self, limit: Duration, wanted: impl FnMut(&Event) -> bool) -> Option<Event> {
         self.shared.wait_for(limit, wanted)
     }
 }
 
-/// A simulator's network, for another thread.
+/// A handle to a simulator's network, for use from another thread.
 #[derive(Clone)]
 pub(crate) struct NetworkHandle(Arc<Shared>);
 
 impl NetworkHandle {
-    /// Changes the network as of now.
+    /// Brings the network up to the present, and then changes it.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Network) -> T) -> T {
         self.0.update(|state| change(&mut state.network))
     }
@@ -205,7 +206,7 @@ impl Drop for Simulator {
     fn drop(&mut self) {
         if let Some((switch, thread)) = self.thread.take() {
             drop(switch);
-            // A panic there has been printed, and a second one here could abort the process.
+            // The thread's panic has been printed, and a second panic here could abort the process.
             let _ = thread.join();
         }
     }
@@ -220,7 +221,7 @@ fn check_destination(server: Option<SocketAddr>, allow_remote: bool) -> Result<(
     }
 }
 
-/// Checks every place that messages will go to, and makes the Maildir if there is to be one.
+/// Checks every destination's address, and creates the Maildir if one is configured.
 fn prepare_outlets(config: &SimulatorConfig) -> Result<(), SimulatorError> {
     let routes = config.network.gateway.provisioning.destinations().filter_map(Destination::route);
     let others = routes.map(|route| if let Route::Address(at) = route { Some(at) } else { None });
@@ -234,7 +235,7 @@ fn prepare_outlets(config: &SimulatorConfig) -> Result<(), SimulatorError> {
     Ok(())
 }
 
-/// What the thread needs.
+/// The settings and shared state of the simulator's thread.
 struct Worker {
     shared: Arc<Shared>,
     listen: SocketAddr,
@@ -246,7 +247,8 @@ struct Worker {
 }
 
 impl Worker {
-    /// Fails only before it has called `opened`, with the addresses of the MT and mail ports.
+    /// Opens the MT and mail ports, calls `opened` with their addresses, and serves them. It can
+    /// fail only before that call.
     fn run(
         self,
         opened: impl FnOnce((SocketAddr, Option<SocketAddr>)),

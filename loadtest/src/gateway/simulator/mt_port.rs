@@ -1,7 +1,7 @@
 //! The port that MT clients connect to: one request and one reply on each connection.
 //!
-//! Invariants: connections are limited in number and in time, and while the port is closed no
-//! other program is given its number.
+//! Invariants: the number of connections and the duration of each are limited. While the port is
+//! closed, the system does not give its number to another program.
 
 use std::io;
 use std::net::{IpAddr, Shutdown, SocketAddr};
@@ -19,7 +19,8 @@ use tokio::time::{sleep, timeout};
 use super::state::Shared;
 use crate::gateway::{Pace, Reply};
 
-/// Half of the usual limit on descriptors. Further clients wait in the backlog.
+/// The most clients at once: half of the usual limit on descriptors. Further clients wait in the
+/// backlog.
 const MAX_CONNECTIONS: usize = 512;
 const BACKLOG: i32 = 1024;
 /// The pause after a failed accept, which mostly means that descriptors have run out.
@@ -28,10 +29,10 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const LINGER: Duration = Duration::from_secs(1);
 /// The longest that a fault holds a connection.
 const LONGEST_HANG: Duration = Duration::from_mins(10);
-/// Room for the longest valid request.
+/// The size of the read buffer, which fits the longest valid request.
 const READ_SIZE: usize = 2048;
 
-/// Asks for the port to be opened or closed.
+/// A request to open or close the port.
 pub(super) struct Switch {
     pub listening: bool,
     pub done: mpsc::Sender<io::Result<()>>,
@@ -39,7 +40,7 @@ pub(super) struct Switch {
 
 pub(super) struct MtPort {
     address: SocketAddr,
-    /// Bound and never listening, so that it keeps the number and refuses connections.
+    /// A socket that is bound but never listens. It keeps the port number and refuses connections.
     _reservation: Socket,
     listener: Option<TcpListener>,
 }
@@ -70,7 +71,7 @@ impl MtPort {
             tokio::select! {
                 switch = switches.recv() => {
                     let Some(Switch { listening, done }) = switch else { return };
-                    // The asker waits for this, so it cannot have gone.
+                    // The requester waits for this reply, so the send cannot fail.
                     let _ = done.send(self.switch(listening));
                 }
                 Some((stream, peer)) = self.accept(), if clients.len() < MAX_CONNECTIONS => {
@@ -98,13 +99,13 @@ impl MtPort {
         Ok(())
     }
 
-    /// `None` if the port is closed.
+    /// Accepts the next client. Returns `None` if the port is closed.
     async fn accept(&self) -> Option<(TcpStream, SocketAddr)> {
         Some(accept(self.listener.as_ref()?).await)
     }
 }
 
-/// The next client, however many attempts that takes.
+/// Accepts the next client, and retries after any error.
 pub(super) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
@@ -121,7 +122,7 @@ fn bind(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// An error only says that the client has gone, which is its right.
+/// Serves one client. An error only means that the client has left or stalled.
 async fn serve(
     shared: Arc<Shared>,
     mut stream: TcpStream,

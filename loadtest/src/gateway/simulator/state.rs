@@ -1,7 +1,7 @@
-//! What a simulator's thread shares with its owner: the network, tied to the real clock.
+//! The state that a simulator's thread shares with its owner: the network and its real clock.
 //!
-//! Invariants: whoever takes the lock first brings the network up to date, and does a bounded
-//! amount of work for that. A machine that cannot keep up gets a slower clock, not a longer wait.
+//! Invariants: each change first brings the network up to date, with a bounded amount of work. If
+//! the machine cannot keep up, the virtual clock slows down, and callers do not wait longer.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -24,9 +24,9 @@ const POISONED: &str = "the simulator has panicked";
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Connections {
-    /// Now.
+    /// The number of open connections.
     pub open: usize,
-    /// At most, since the start.
+    /// The most connections that were open at once since the start.
     pub peak: usize,
 }
 
@@ -35,15 +35,15 @@ pub(super) struct State {
     pub destination: Option<SocketAddr>,
     pub mail_to: Option<MailOutlet>,
     pub connections: Connections,
-    /// For the next requests, one each. They come before `standing_fault`.
+    /// The faults for the next requests, one each. They come before `standing_fault`.
     pub next_faults: VecDeque<MtFault>,
     pub standing_fault: Option<(MtFault, Share)>,
-    /// The clock has had to wait for the machine.
+    /// Whether the virtual clock has ever slowed down because the machine could not keep up.
     pub slowed: bool,
     rng: Xoshiro256PlusPlus,
     speed: Speed,
     session_times: SessionTimes,
-    /// The real moment at which the network's clock was right.
+    /// The real time at which the network's clock was last brought up to date.
     synced: Instant,
 }
 
@@ -99,12 +99,14 @@ impl Shared {
         Ok(Self { state: Mutex::new(state), changed: Notify::new(), eventful: Condvar::new() })
     }
 
-    /// The state as the last change left it, for what does not touch the network's deadlines.
+    /// Locks the state without advancing the clock. Use it only for work that does not affect the
+    /// network's deadlines.
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().expect(POISONED)
     }
 
-    /// Changes the state as of now, for the task that keeps time.
+    /// Advances the clock to the present, and then changes the state. This is for the task that
+    /// keeps time.
     pub(super) fn tick<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
         state.catch_up();
@@ -113,7 +115,8 @@ impl Shared {
         result
     }
 
-    /// Changes the state as of now, for everybody else.
+    /// Does the same as `tick`, and also wakes the task that keeps time. All other callers use
+    /// this.
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let result = self.tick(change);
         self.changed.notify_one();

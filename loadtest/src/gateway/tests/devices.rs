@@ -1,4 +1,4 @@
-//! When devices call in, and how they number their sessions.
+//! Tests of when devices make sessions, and how they number them.
 
 use std::collections::BTreeSet;
 

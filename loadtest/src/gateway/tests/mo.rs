@@ -14,8 +14,9 @@ fn momsns(headers: &[MoHeader]) -> Vec<u16> {
     headers.iter().map(|header| header.momsn).collect()
 }
 
-/// One message every `period` seconds from second 0, numbered from 1, to a server that is down for
-/// 13 hours. Gives what was dropped, when and why, and what the server gets afterwards.
+/// Simulates a server that is down for 13 hours, with one message every `period` seconds from
+/// second 0, numbered from 1. Returns the dropped messages with their times and reasons, and the
+/// messages that the server gets afterwards.
 fn outage(retries: Retries, period: u64) -> (Vec<(u16, Time, MoLoss)>, Vec<u16>) {
     let mut network = with_retries(retries);
     for second in (0..13 * HOUR).step_by(period as usize) {

@@ -41,7 +41,7 @@ fn encode(message: MtMessage<'_>) -> Vec<u8> {
     frame
 }
 
-/// What a client, a server and a device would do.
+/// Test helpers that act as a client, a server or a device.
 impl Network {
     fn confirm(&mut self, frame: &[u8]) -> MtConfirmation {
         MtConfirmation::parse(&self.receive_mt(CLIENT, frame, None).bytes).unwrap()
@@ -74,7 +74,7 @@ impl Network {
         attempts.map(|attempt| MoFrame::parse(&attempt.frame).unwrap().message().header).collect()
     }
 
-    /// Refuses every connection until `end`, and gives the second at which each was tried.
+    /// Refuses every connection until `end`, and returns the second of each attempt.
     fn refuse_until(&mut self, end: Time) -> Vec<u64> {
         let mut attempts = Vec::new();
         loop {

@@ -1,4 +1,4 @@
-//! Registration, and when a device is rung.
+//! Tests of registration and ring alerts.
 
 use burstline_directip::{MtFlags, SessionStatus};
 
