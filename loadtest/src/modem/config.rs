@@ -1,4 +1,4 @@
-//! What a modem is, and the conditions that it works in.
+//! A modem's settings, and the conditions that it works in.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,25 +9,25 @@ use burstline_directip::{Coordinates, Imei, MAX_MO_PAYLOAD, MAX_MT_PAYLOAD};
 use crate::Share;
 use crate::gateway::Time;
 
-/// Describes a [`Modem`](super::Modem). Start from [`new`](Self::new) and set what differs.
+/// The settings of a [`Modem`](super::Modem). Start from [`new`](Self::new) and set what differs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ModemConfig {
-    /// Who it is.
+    /// The modem's IMEI.
     pub imei: Imei,
-    /// Default [`Model::M9603`].
+    /// The modem's model. Default [`Model::M9603`].
     pub model: Model,
-    /// The number of its first session. Default 0.
+    /// The MOMSN of its first session. Default 0.
     pub momsn: u16,
     /// Whether it reports ring alerts until `+SBDMTA` says otherwise. Default yes.
     pub ring_indication: bool,
-    /// What stands for `SBDRING` after `ATV0`. The specifications disagree. Default 124.
+    /// The numeric code for `SBDRING` after `ATV0`. The specifications disagree. Default 124.
     pub ring_code: u8,
-    /// What `-MSSTM` counts from. Default 2025-02-14T18:14:17Z.
+    /// The time that `-MSSTM` counts from. Default 2025-02-14T18:14:17Z.
     pub epoch: Time,
-    /// Decides which sessions [`Conditions::signal_loss`] hits. Default 0.
+    /// The seed that decides which sessions [`Conditions::signal_loss`] affects. Default 0.
     pub seed: u64,
-    /// How things stand at first.
+    /// The conditions at the start.
     pub conditions: Conditions,
 }
 
@@ -47,7 +47,7 @@ impl ModemConfig {
     }
 }
 
-/// A kind of modem. Kinds differ in the payloads that they take.
+/// A model of modem. Models differ in their limits on payload size.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Model {
@@ -98,17 +98,17 @@ impl fmt::Display for Model {
     }
 }
 
-/// The world around a modem, which may change while it runs.
+/// A modem's radio conditions and position, which may change while it runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Conditions {
-    /// Default five bars.
+    /// The signal strength. Default five bars.
     pub signal: Bars,
-    /// The sessions in which the link drops although there is a signal. Default none.
+    /// The fraction of sessions in which the link drops although there is a signal. Default none.
     pub signal_loss: Share,
     /// How long a session takes. Default 1 s.
     pub session_delay: Duration,
-    /// Where the gateway places the modem. Default: nowhere.
+    /// The position that the gateway reports for the modem. Default none.
     pub position: Option<Coordinates>,
 }
 
@@ -127,7 +127,7 @@ impl Default for Conditions {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bars(pub(super) u8);
 
-/// A value that is no [`Bars`].
+/// The error for a value that is not a valid [`Bars`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a signal has 0 to 5 bars")]
 #[non_exhaustive]
@@ -139,7 +139,7 @@ impl Bars {
     /// The best signal.
     pub const FULL: Self = Self(5);
 
-    /// Accepts 0 to 5.
+    /// Creates a signal strength of 0 to 5 bars.
     pub fn new(bars: u8) -> Result<Self, BarsError> {
         if bars <= Self::FULL.0 { Ok(Self(bars)) } else { Err(BarsError) }
     }

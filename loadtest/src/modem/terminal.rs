@@ -20,12 +20,12 @@ use rustix::termios::{self, OptionalActions};
 use super::{Conditions, Modem, ModemConfig};
 use crate::gateway::{Network, NetworkHandle, Simulator};
 
-/// How long the firmware may be silent before the modem looks for ring alerts and deadlines.
+/// How often the modem checks for ring alerts and deadlines while the firmware sends nothing.
 const GLANCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
 const READ_SIZE: usize = 2048;
 const TERMINALS: &str = "/dev/pts";
 
-/// Why a modem has no port.
+/// Why a modem's port could not be opened.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum TerminalError {
@@ -52,7 +52,7 @@ struct Shared {
 }
 
 impl Terminal {
-    /// Switches a modem on under `simulator`, and makes `link` a symbolic link to its port.
+    /// Starts a modem connected to `simulator`, and makes `link` a symbolic link to its port.
     pub fn open(
         simulator: &Simulator,
         config: ModemConfig,
@@ -83,7 +83,7 @@ impl Terminal {
 impl Drop for Terminal {
     fn drop(&mut self) {
         self.shared.closing.store(true, Ordering::Relaxed);
-        // A panic there has been printed, and a second one here could abort the process.
+        // The thread's panic has been printed, and a second panic here could abort the process.
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
@@ -97,7 +97,8 @@ impl Shared {
 
 struct Pty {
     ours: OwnedFd,
-    /// While this is open the port keeps its settings, and a program that closes it hangs up nothing.
+    /// The firmware's end of the terminal. While this is open, the port keeps its settings, and a
+    /// program that closes the port causes no hang-up.
     _theirs: OwnedFd,
     path: PathBuf,
 }
@@ -117,7 +118,8 @@ impl Pty {
         Ok(Self { ours, _theirs: theirs, path })
     }
 
-    /// With both ends open, a call on the port fails only if it would block or was interrupted.
+    /// Passes bytes between the port and the modem until it closes. Errors are ignored: with both
+    /// ends open, a call fails only if it would block or was interrupted.
     fn serve(&self, shared: &Shared) {
         let mut buffer = [0; READ_SIZE];
         while !shared.closing.load(Ordering::Relaxed) {
@@ -127,7 +129,7 @@ impl Pty {
                 modem.input(network, &buffer[..len]);
                 modem.take_output()
             });
-            // What a full port does not take is lost, as on a wire that nobody listens to.
+            // Output that does not fit in the port is lost, as on a serial line with no reader.
             if !output.is_empty() {
                 let _ = rustix::io::write(&self.ours, &output);
             }
@@ -143,7 +145,7 @@ struct Link {
 
 impl Link {
     fn new(path: &Path, target: &Path) -> io::Result<Self> {
-        // The terminal of a run that was killed is gone, or its number is now ours.
+        // After a killed run, the link's terminal no longer exists, or this run has its number.
         let is_stale =
             |old: PathBuf| old.starts_with(TERMINALS) && (old == target || !old.exists());
         if fs::read_link(path).is_ok_and(is_stale) {
@@ -157,7 +159,7 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         if fs::read_link(&self.path).is_ok_and(|target| target == self.target) {
-            // The next run clears away a link that stays.
+            // If this fails, the next run removes the link.
             let _ = fs::remove_file(&self.path);
         }
     }

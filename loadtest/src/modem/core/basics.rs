@@ -9,9 +9,9 @@ use super::command::Invalid;
 use super::port::Settings;
 use crate::gateway::Time;
 
-/// The network's clock ticks once in each radio frame.
+/// The length of one tick of the network's clock, which is one radio frame.
 const TICK_MILLIS: u128 = 90;
-/// `-MSGEO` places the modem on a sphere of this radius, in steps of this size.
+/// The radius of the sphere on which `-MSGEO` gives positions, and the step that it rounds them to.
 const GRID_RADIUS_KM: f64 = 6376.0;
 const GRID_STEP_KM: f64 = 4.0;
 const FIRMWARE_VERSION: &str = concat!("burstline-", env!("CARGO_PKG_VERSION"));
@@ -40,7 +40,7 @@ impl Modem {
             }
             ("*R", _) => self.radio.enabled = argument.flag()?,
 
-            // There are no control lines, no baud rate and no power cycle for these to act on.
+            // These commands have no effect: there are no control lines, baud rate or power cycle.
             ("&D", _) => _ = argument.number(0..=3)?,
             ("&K", _) if matches!(argument.number(0..=6)?, 0 | 3 | 4 | 6) => {}
             ("&Y", _) => _ = profile()?,
@@ -106,7 +106,7 @@ impl Modem {
     }
 }
 
-/// Kilometres from the Earth's centre towards 0° east, 90° east and the North Pole.
+/// A position as kilometres from the Earth's centre towards 0° east, 90° east and the North Pole.
 fn grid_position(position: Coordinates) -> [i32; 3] {
     let (north, east) = (position.latitude().to_radians(), position.longitude().to_radians());
     [north.cos() * east.cos(), north.cos() * east.sin(), north.sin()]

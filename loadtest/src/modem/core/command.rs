@@ -1,16 +1,17 @@
-//! The syntax of a command line. It knows no command but `+SBDWT`, whose text runs to the end.
+//! Parses a command line. The only command that it treats specially is `+SBDWT`, whose text runs to
+//! the end of the line.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-/// What gets the result `ERROR`.
+/// An invalid command, which gets the result `ERROR`.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Invalid;
 
 /// One of the commands on a line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Command {
-    /// In capitals, with its prefix and no digits: `E`, `&K`, `+SBDD`.
+    /// The name in capitals, with its prefix and no digits: `E`, `&K`, `+SBDD`.
     pub name: String,
     pub argument: Argument,
 }
@@ -18,9 +19,9 @@ pub(super) struct Command {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Argument {
     Absent,
-    /// `?`
+    /// A query of the current value: `?`.
     Read,
-    /// `=?`
+    /// A query of the allowed values: `=?`.
     Test,
     /// What follows `=`, or the digits that follow the name.
     Value(Vec<u8>),
@@ -39,7 +40,7 @@ impl Argument {
         Ok(self.number(0..=1)? == 1)
     }
 
-    /// The value as a list with commas, which is never empty.
+    /// The value as a comma-separated list of numbers, which is never empty.
     pub(super) fn numbers(&self) -> Result<Vec<u32>, Invalid> {
         match self {
             Self::Absent => Ok(vec![0]),

@@ -1,7 +1,8 @@
-//! The modem itself: bytes go in, bytes come out, and sessions go to a network.
+//! The modem's logic. It takes bytes from the firmware, answers with bytes, and makes sessions on a
+//! network.
 //!
-//! Invariants: every command line gets exactly one final result; nothing unsolicited is said
-//! between a command and that result; and all that is kept of the input has a bound.
+//! Invariants: every command line gets exactly one final result. The modem sends nothing
+//! unsolicited between a command and that result. Every input buffer has a limit.
 
 mod basics;
 mod command;
@@ -20,13 +21,13 @@ use self::sbd::{Received, Upload, Written};
 use super::{Bars, Conditions, ModemConfig};
 use crate::gateway::{Network, Profile, ShortCode, Time};
 
-/// Room for `AT+SBDWT=` and its longest text.
+/// The longest command line. It has room for `AT+SBDWT=` and its longest text.
 const MAX_LINE: usize = 160;
-/// What is kept of the input during a session. The rest is lost, as in a UART.
+/// The most input bytes that are kept during a session. The rest is lost, as in a UART.
 const MAX_UNREAD: usize = 4096;
 const BACKSPACE: u8 = 8;
 
-/// A modem with no I/O. Give every call the network that it was made with.
+/// A modem with no I/O. Pass every method the network that the modem was created with.
 #[derive(Clone, Debug)]
 pub struct Modem {
     config: ModemConfig,
@@ -34,18 +35,18 @@ pub struct Modem {
     unread: VecDeque<u8>,
     /// The command line so far, cut off one byte past its limit.
     line: Vec<u8>,
-    /// What is left of the line that is being run.
+    /// The remaining commands of the line that is being run.
     commands: VecDeque<Command>,
     port: Port,
     profiles: [Settings; 2],
-    /// What `+CIEV` last said of signal, service and antenna.
+    /// The values that `+CIEV` last reported for signal, service and antenna.
     indicated: [Option<u8>; 3],
     radio: Radio,
     roaming: Roaming,
     outbox: Vec<u8>,
     inbox: Option<Received>,
     short_code: ShortCode,
-    /// When the ring alert came that is unanswered.
+    /// The time of the unanswered ring alert, if there is one.
     rung: Option<Time>,
 }
 
@@ -122,7 +123,7 @@ impl Modem {
         }
     }
 
-    /// When [`advance`](Self::advance) next has something to do, ring alerts apart.
+    /// When [`advance`](Self::advance) next has something to do, not counting ring alerts.
     pub fn next_due(&self) -> Option<Time> {
         match &self.state {
             State::Idle => self.roaming.next_due(),
@@ -136,12 +137,12 @@ impl Modem {
         std::mem::take(&mut self.port.output)
     }
 
-    /// How things stand.
+    /// The current conditions.
     pub fn conditions(&self) -> Conditions {
         self.radio.conditions
     }
 
-    /// Changes how things stand. If the signal goes, a session in progress fails.
+    /// Changes the conditions. If the signal falls to 0, a session in progress fails.
     pub fn set_conditions(&mut self, network: &mut Network, conditions: Conditions) {
         self.advance(network);
         self.radio.conditions = conditions;
@@ -154,7 +155,7 @@ impl Modem {
         self.advance(network);
     }
 
-    /// Says what nobody has asked for.
+    /// Sends unsolicited results: indicators, automatic registration reports and ring alerts.
     fn volunteer(&mut self, network: &mut Network) {
         self.indicate();
         self.roaming.advance(network, &mut self.radio, &mut self.port);
@@ -170,7 +171,7 @@ impl Modem {
         self.port.echo(byte);
         match byte {
             b'\r' => {
-                // Sent before any READY, this cannot be the first byte of a message.
+                // This line feed came before any READY, so it is not the first byte of a message.
                 self.unread.pop_front_if(|next| *next == b'\n');
                 self.enter(now);
             }

@@ -1,10 +1,10 @@
-//! What the modem says, in the form that `E`, `Q` and `V` ask for.
+//! The modem's output, in the format that `E`, `Q` and `V` select.
 //!
 //! Drivers count lines, so the place of every line end matters.
 
 use std::fmt::Display;
 
-/// What `&W` stores, `Z` restores and `&F` resets.
+/// The settings that `&W` stores, `Z` restores and `&F` resets.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
     pub echo: bool,

@@ -1,7 +1,7 @@
-//! Sessions over the air: whether one may start, how it ends, and what the modem remembers of it.
+//! Sessions on the radio link: whether one may start, how it ends, and the state that it leaves.
 //!
-//! Invariants: the MOMSN moves only with a session that succeeds, and the gateway hears only of
-//! calls that reached the sky.
+//! Invariants: only a successful session increases the MOMSN. The gateway sees only sessions that
+//! succeed, are denied or lose their link.
 
 use std::time::Duration;
 
@@ -13,16 +13,17 @@ use crate::gateway::{Network, QueuedMt, SessionKind, ShortCode, Time, Trigger};
 use crate::modem::{Bars, Conditions, ModemConfig};
 
 pub(super) const REGISTRATION_PAUSE: Duration = Duration::from_mins(3);
-/// Traffic management starts at this failure in a row, and doubles with each one after it.
+/// The number of failures in a row that starts the lock-out (traffic management). Each further
+/// failure doubles its length.
 const FAILURES_BEFORE_LOCK: u32 = 3;
 const SHORTEST_LOCK: Duration = Duration::from_millis(500);
 const LONGEST_LOCK: Duration = Duration::from_mins(10);
-/// Beyond this the gateway's ring alerts would miss the modem.
+/// The distance from the place of registration beyond which ring alerts would miss the modem.
 const REGISTERED_RADIUS_KM: f64 = 225.0;
 const EARTH_RADIUS_KM: f64 = 6371.0;
 const CEP_KM: u32 = 3;
 
-/// The ways to fail that the modem itself reports, by their codes.
+/// The failures that the modem itself reports, with their status codes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fault {
     TimedOut = 17,
@@ -82,7 +83,7 @@ pub(super) struct Radio {
     /// The longest that a session may take. Zero is no limit.
     pub session_timeout: Duration,
     pub registration: Registration,
-    /// The payloads at the gateway, as of the last session that succeeded.
+    /// The number of payloads that wait at the gateway, as of the last successful session.
     pub waiting: usize,
     registered_at: Option<Coordinates>,
     next_registration: Time,
@@ -121,7 +122,7 @@ impl Radio {
         self.locked_until.since(now)
     }
 
-    /// Whether it is registered, but far from here.
+    /// Whether the modem is registered, and has moved too far from where it registered.
     pub(super) fn has_strayed(&self) -> bool {
         let places = self.registered_at.zip(self.conditions.position);
         places.is_some_and(|(then, now)| distance_km(then, now) > REGISTERED_RADIUS_KM)

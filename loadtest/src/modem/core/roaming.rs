@@ -19,7 +19,7 @@ pub(super) struct Roaming {
     /// The registration that the modem is making by itself.
     pub call: Option<Call>,
     retry_at: Option<Time>,
-    /// The firmware has been told of this move.
+    /// Whether the modem has asked the firmware to register after this move.
     asked: bool,
 }
 

@@ -15,14 +15,14 @@ use crate::gateway::{Network, SessionKind, ShortCode, Time};
 const MAX_INLINE_TEXT: usize = 120;
 const WRITE_TIME: Duration = Duration::from_secs(60);
 
-/// What is in the receive buffer.
+/// The message in the receive buffer.
 #[derive(Clone, Debug)]
 pub(super) struct Received {
     mtmsn: u16,
     payload: Vec<u8>,
 }
 
-/// A message on its way into the send buffer, after `READY`.
+/// A message that the firmware is writing to the send buffer, after `READY`.
 #[derive(Clone, Debug)]
 pub(super) struct Upload {
     /// The length of a binary message. Text ends at a carriage return.
@@ -41,7 +41,7 @@ pub(super) enum Written {
 }
 
 impl Modem {
-    /// `name` is what follows `+SBD`.
+    /// Runs a `+SBD` command. `name` is the part after `+SBD`.
     pub(super) fn run_sbd(
         &mut self,
         now: Time,

@@ -39,7 +39,7 @@ fn a_mailbox_check_fetches_the_first_of_three() {
     assert_eq!(bench.delivered(), [(0, 498, 237, vec![])]);
 }
 
-/// Both specifications have this one.
+/// A scenario that both specifications have.
 #[test]
 fn one_session_sends_and_receives() {
     let mut bench = bench(2173);

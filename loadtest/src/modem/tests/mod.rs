@@ -45,13 +45,13 @@ impl Bench {
         Self { modem: Modem::new(config, &mut network), network }
     }
 
-    /// What the modem says at once.
+    /// Writes bytes to the modem, and returns its immediate output.
     fn write(&mut self, bytes: impl AsRef<[u8]>) -> Vec<u8> {
         self.modem.input(&mut self.network, bytes.as_ref());
         self.modem.take_output()
     }
 
-    /// The lines that the modem says in this time, joined by `|`.
+    /// Advances the time, and returns the lines that the modem sends, joined by `|`.
     fn wait(&mut self, seconds: u64) -> String {
         self.network.advance(self.network.now() + Duration::from_secs(seconds));
         lines(&self.write([]))

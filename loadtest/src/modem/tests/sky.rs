@@ -1,4 +1,4 @@
-//! What firmware meets when the radio does not do as it is asked.
+//! Tests of radio failures, as the firmware sees them.
 
 use super::*;
 use crate::Share;
