@@ -13,13 +13,13 @@ use super::{output, verdict};
 pub(super) struct Args {
     /// The server's events, one JSON object per line.
     events: PathBuf,
-    /// What was sent, from `mo --ledger`. Give it once for each run, the earliest first.
+    /// A ledger from `mo --ledger`. Give one for each run, the earliest first.
     #[arg(long, value_name = "FILE", required = true)]
     ledger: Vec<PathBuf>,
-    /// While messages are missing, read again until none has turned up for this long.
+    /// How long to wait for the next missing event before giving up.
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
     wait: Duration,
-    /// Pass in spite of repeats, which an at-least-once sink may make after a crash.
+    /// Accept repeated events, which an at-least-once sink may write after a crash.
     #[arg(long)]
     allow_repeats: bool,
     /// Print the result as JSON.

@@ -13,16 +13,16 @@ use super::replay;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Fleet")]
 pub(super) struct FleetArgs {
-    /// How many devices there are.
+    /// The number of devices.
     #[arg(long, value_name = "N", default_value_t = FleetConfig::default().devices)]
     devices: u32,
-    /// Gives the same devices and faults again [default: random]
+    /// The random seed. The same seed gives the same devices and faults [default: random]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
-    /// What every IMEI starts with.
+    /// The first digits of every IMEI.
     #[arg(long, value_name = "DIGITS", default_value_t = FleetConfig::default().imei_prefix)]
     imei_prefix: String,
-    /// Every device's first MOMSN [default: each its own]
+    /// Every device's first MOMSN [default: random for each device]
     #[arg(long, value_name = "N")]
     first_momsn: Option<u16>,
     /// Simulated time between a device's reports, or a range to draw it from.
@@ -34,19 +34,19 @@ pub(super) struct FleetArgs {
     /// Take payloads and locations from these files of DirectIP frames.
     #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "payload")]
     pub replay: Vec<PathBuf>,
-    /// Sessions with no payload, as in `5%` or `0.05`.
+    /// The fraction of sessions with no payload, such as `5%` or `0.05`.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     mailbox_checks: Share,
-    /// Sessions that failed over the air.
+    /// The fraction of sessions that fail on the radio link.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     failed_sessions: Share,
-    /// Sessions with no location.
+    /// The fraction of sessions with no location.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     missing_locations: Share,
 }
 
 impl FleetArgs {
-    /// Fails only if a file to replay is unfit.
+    /// Builds the fleet's config. Fails only if a file to replay is unreadable or invalid.
     pub(super) fn config(&self, default_seed: u64) -> anyhow::Result<FleetConfig> {
         let mut config = FleetConfig::default();
         config.devices = self.devices;

@@ -1,4 +1,4 @@
-//! `floor`: the server that benchmarks compare with.
+//! `floor`: the minimal server that benchmarks use as a baseline.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -9,7 +9,7 @@ use crate::floor::{Floor, FloorError};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A loopback address. Port 0 picks a free one.
+    /// The loopback address to listen on. Port 0 picks a free port.
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:10800")]
     listen: SocketAddr,
     /// Make one synchronous write in this folder before each confirmation.

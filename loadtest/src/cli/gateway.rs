@@ -1,4 +1,4 @@
-//! `gateway`: runs the simulator in the foreground and prints what happens at it.
+//! `gateway`: runs the simulator in the foreground and prints its events.
 
 use std::fs::File;
 use std::io::{self, BufWriter, ErrorKind, Read, Write};
@@ -45,7 +45,7 @@ pub(super) struct Args {
     /// Which clock the time in an MO header comes from.
     #[arg(long, value_name = "CLOCK", value_enum, default_value_t)]
     session_times: SessionTimes,
-    /// Which devices check their mailbox when they are rung.
+    /// Which devices check their mailbox after a ring alert.
     #[arg(long, value_name = "WHO", value_enum, default_value_t)]
     answer_rings: Answering,
     /// Stop after this much real time [default: at Ctrl-C]
@@ -76,7 +76,7 @@ pub(super) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Gateway")]
 struct RuleArgs {
-    /// Serve only the fleet and the IMEIs in this file, one a line [default: every IMEI]
+    /// Serve only the fleet and the IMEIs in this file, one per line [default: every IMEI]
     #[arg(long, value_name = "FILE")]
     provisioned: Option<PathBuf>,
     /// Where a device's sessions go, up to five times: server, directip:IP:PORT, legacy:IP:PORT,
@@ -89,25 +89,25 @@ struct RuleArgs {
     /// The schedule on which a failed MO delivery is tried again.
     #[arg(long, value_name = "SCHEDULE", value_enum, default_value_t)]
     retries: Retries,
-    /// The most MO messages that wait [default: as the schedule has it]
+    /// The most MO messages that can wait [default: set by --retries]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     mo_capacity: Option<u32>,
-    /// How long an MO message waits.
+    /// How long an MO message waits before it is dropped.
     #[arg(long, value_name = "TIME", default_value = "12h", value_parser = time_limit)]
     mo_lifetime: Duration,
     /// The most MT payloads that wait, over all devices; more get status -6.
     #[arg(long, value_name = "N", default_value_t = GatewayConfig::default().mt_capacity)]
     mt_capacity: usize,
-    /// The age past which an MT payload has its device's queue swept.
+    /// The daily sweep empties a queue that holds an MT payload older than this.
     #[arg(long, value_name = "TIME", default_value = "5days", value_parser = parse_duration)]
     mt_lifetime: Duration,
-    /// Let MT payloads wait for good.
+    /// Never sweep the MT queues.
     #[arg(long, conflicts_with = "mt_lifetime")]
     no_mt_sweep: bool,
-    /// From a payload's ring alert to the second and last one.
+    /// The time between a payload's first ring alert and its second.
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = time_limit)]
     second_ring: Duration,
-    /// A payload that comes sooner than this after the device's last rings nobody.
+    /// Send no ring alert for a payload that comes this soon after the device's previous one.
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     ring_quiet_time: Duration,
     /// Take MT requests only from these addresses; others get status -10 [default: any]
@@ -122,7 +122,7 @@ struct FaultArgs {
     /// delay=TIME, wrong-id or wrong-imei.
     #[arg(long, value_name = "FAULT")]
     mt_fault: Option<MtFault>,
-    /// The requests that get the fault, as in `5%` or `0.05`.
+    /// The fraction of requests that get the fault, such as `5%` or `0.05`.
     #[arg(long, value_name = "SHARE", default_value = "100%", requires = "mt_fault")]
     mt_fault_share: Share,
 }
@@ -213,7 +213,7 @@ impl Args {
         Ok(config)
     }
 
-    /// Says which IMEIs to send to, and why there may be nothing to see.
+    /// Prints the IMEIs to send to, and a hint if the options leave messages undelivered.
     pub(super) fn introduce(&self, simulator: &Simulator, has_modems: bool) {
         if self.mail.mail_listen.is_some() && self.mail.mail_to.is_none() {
             eprintln!("disposition notices will only be queued; to send them add --mail-to OUTLET");

@@ -13,7 +13,7 @@ use super::output::print_bytes;
 
 #[derive(clap::Args)]
 pub(super) struct CompletionsArgs {
-    /// The shell that is to read them.
+    /// The shell to print completions for.
     #[arg(ignore_case = true)]
     shell: Shell,
 }
@@ -29,7 +29,7 @@ pub(super) fn completions(
     args: &CompletionsArgs,
     mut program: Command,
 ) -> anyhow::Result<ExitCode> {
-    // The generator panics if it cannot write, as to a closed pipe.
+    // The generator panics if it cannot write, for example to a closed pipe.
     let (name, mut script) = (program.get_name().to_owned(), Vec::new());
     clap_complete::generate(args.shell, &mut program, name, &mut script);
     print_bytes(&script)?;

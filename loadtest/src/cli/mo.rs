@@ -28,10 +28,10 @@ pub(super) struct Args {
     /// Send for this long.
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     duration: Duration,
-    /// Messages a second: an open loop, whose latency counts from when each message was due.
+    /// Send this many messages a second (an open loop). Latency counts from each one's due time.
     #[arg(long, value_name = "RATE")]
     rate: Option<f64>,
-    /// Send a message that failed again for this long, as a gateway would.
+    /// Retry a failed message for this long, as a gateway would.
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
     retry_for: Duration,
     /// Count session times from this RFC 3339 time, so that one seed gives the same bytes.
@@ -50,19 +50,19 @@ pub(super) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Faults")]
 struct FaultArgs {
-    /// Frames that arrive in two to four packets.
+    /// The fraction of frames that arrive in two to four packets.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     split: Share,
-    /// Frames that trickle in.
+    /// The fraction of frames that arrive slowly, over --slow-time.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     slow: Share,
     /// How long a slow frame takes.
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
     slow_time: Duration,
-    /// Frames that are cut short by a reset, then sent whole.
+    /// The fraction of frames that are cut short by a reset, then sent whole.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     resets: Share,
-    /// Frames that are sent again after their confirmation.
+    /// The fraction of frames that are sent again after their confirmation.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     repeats: Share,
     /// Hold messages back for this long, then send them in one burst.
@@ -88,15 +88,15 @@ struct ReportArgs {
     /// Write which messages were sent and confirmed, for a later `audit`.
     #[arg(long, value_name = "FILE")]
     ledger: Option<PathBuf>,
-    /// After the run, check this events file for lost, repeated and disordered messages.
+    /// After the run, check this events file for lost, repeated and out-of-order messages.
     #[arg(long, value_name = "EVENTS")]
     audit: Option<PathBuf>,
-    /// While messages are missing from it, read again until none has turned up for this long.
+    /// How long the audit waits for the next missing event before giving up.
     #[arg(long, value_name = "TIME", requires = "audit", default_value = "5s", value_parser = parse_duration)]
     audit_wait: Duration,
 }
 
-/// What goes to stdout.
+/// The report and the audit result, as printed to stdout.
 #[derive(Serialize)]
 struct Results<'a> {
     #[serde(flatten)]
@@ -148,7 +148,8 @@ impl Args {
         Ok(config)
     }
 
-    /// Keeps a slip such as `--ledger events.jsonl` from emptying the server's archive.
+    /// Refuses a report file that is named twice or is also an input, so that a mistake such as
+    /// `--ledger events.jsonl` does not empty the server's archive.
     fn check_files(&self) -> Result<(), Usage> {
         let identity = |path: &PathBuf| path.canonicalize().or_else(|_| path::absolute(path)).ok();
         let inputs = self.fleet.replay.iter().chain(&self.reports.audit);
@@ -178,7 +179,7 @@ impl FaultArgs {
 }
 
 impl ReportArgs {
-    /// The page, the log and the ledger.
+    /// The paths of the HTML page, the histogram log and the ledger.
     fn files(&self) -> [Option<&PathBuf>; 3] {
         [&self.html, &self.hdr_log, &self.ledger].map(Option::as_ref)
     }

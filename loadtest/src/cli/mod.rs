@@ -32,15 +32,15 @@ struct Cli {
 enum Command {
     /// Send a fleet's messages to a server, and report rate and latency.
     Mo(Box<mo::Args>),
-    /// Find the highest rate at which a server holds a given p99.
+    /// Find the highest rate at which a server's p99 latency stays within a limit.
     Sweep(Box<sweep::Args>),
     /// Check a server's events for messages that are lost, repeated or out of order.
     Audit(audit::Args),
-    /// Act as the gateway: take MT messages for simulated devices, and deliver their MO messages.
+    /// Simulate the gateway: accept MT messages for devices, and deliver their MO messages.
     Gateway(Box<gateway::Args>),
-    /// Be an Iridium modem on a pseudo-terminal, under a simulated gateway.
+    /// Simulate an Iridium modem on a pseudo-terminal, with a simulated gateway.
     Modem(Box<modem::Args>),
-    /// Confirm every frame and keep nothing: the yardstick for benchmarks.
+    /// Run a server that confirms every frame and keeps nothing, as a baseline for benchmarks.
     Floor(floor::Args),
     /// Print completions for a shell.
     Completions(manual::CompletionsArgs),
@@ -48,7 +48,7 @@ enum Command {
     Man(manual::ManArgs),
 }
 
-/// Options that parse, but make no sense together.
+/// A usage error: options that parse, but are invalid together.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Usage(String);

@@ -1,4 +1,4 @@
-//! `modem`: runs the gateway simulator with virtual modems under it.
+//! `modem`: runs the gateway simulator with virtual modems connected to it.
 
 use std::io::{self, BufRead};
 use std::path::PathBuf;
@@ -17,7 +17,7 @@ use humantime::{parse_duration, parse_rfc3339};
 use super::watch::Watcher;
 use super::{Usage, gateway};
 
-/// Apart from those of a fleet.
+/// The first default IMEI of a modem. It is outside the range of the default fleet.
 const FIRST_IMEI: u64 = 300_434_060_000_010;
 
 #[derive(clap::Args)]
@@ -32,28 +32,28 @@ pub(super) struct Args {
     /// The kind of modem, which sets the limits on payloads.
     #[arg(long, value_enum, ignore_case = true, default_value_t)]
     model: Model,
-    /// The number of the first session.
+    /// The MOMSN of the first session.
     #[arg(long, value_name = "N", default_value_t = 0)]
     momsn: u16,
     /// The signal strength, from 0 (no service) to 5.
     #[arg(long, value_name = "BARS", default_value = "5")]
     signal: Bars,
-    /// Sessions in which the link drops, as in `5%` or `0.05`.
+    /// The fraction of sessions in which the link drops, such as `5%` or `0.05`.
     #[arg(long, value_name = "SHARE", default_value = "0")]
     signal_loss: Share,
     /// How long a session takes.
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
     session_delay: Duration,
-    /// Where the gateway places the modem, in degrees [default: nowhere]
+    /// The modem's position, in degrees [default: none]
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true, value_parser = position)]
     position: Option<Coordinates>,
-    /// Read changes from stdin, one a line, such as `signal 0`: any of the four options above.
+    /// Read changes to the four options above from stdin, one per line, such as `signal 0`.
     #[arg(long)]
     control: bool,
-    /// Say SBDRING only after AT+SBDMTA=1.
+    /// Report SBDRING only after AT+SBDMTA=1.
     #[arg(long)]
     no_ring_indication: bool,
-    /// What stands for SBDRING after ATV0 [default: 124]
+    /// The numeric code for SBDRING after ATV0 [default: 124]
     #[arg(long, value_name = "N")]
     ring_code: Option<u8>,
     /// The RFC 3339 time that AT-MSSTM counts from [default: 2025-02-14T18:14:17Z]
@@ -122,7 +122,7 @@ impl Args {
     }
 }
 
-/// The lines of stdin that are not blank, from a thread that ends with it.
+/// Starts a thread that sends each non-blank line of stdin, until stdin ends.
 fn read_lines() -> Receiver<String> {
     let (sender, receiver) = mpsc::sync_channel(16);
     thread::spawn(move || {

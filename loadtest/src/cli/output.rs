@@ -14,7 +14,7 @@ pub(super) fn print(result: &(impl Display + Serialize), json: bool) -> anyhow::
     print_bytes(text.as_bytes())
 }
 
-/// A reader that has left is no error.
+/// Writes bytes to stdout. A closed pipe is not an error.
 pub(super) fn print_bytes(bytes: &[u8]) -> anyhow::Result<()> {
     match io::stdout().write_all(bytes) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
@@ -22,7 +22,7 @@ pub(super) fn print_bytes(bytes: &[u8]) -> anyhow::Result<()> {
     }
 }
 
-/// A file that is created before a run, so that a bad path does not cost the run's results.
+/// A report file. It is created before the run, so that a bad path does not lose the results.
 pub(super) struct OutputFile<'a> {
     path: &'a Path,
     out: BufWriter<File>,

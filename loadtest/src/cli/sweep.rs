@@ -1,4 +1,4 @@
-//! `sweep`: open-loop runs at rising rates, to find the highest that holds a p99.
+//! `sweep`: runs open loops at rising rates, to find the highest that meets a p99 latency limit.
 
 use std::process::ExitCode;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The options that say where load goes and how it gets there.
+//! The options that name the target server and say how to connect to it.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
@@ -9,7 +9,8 @@ use burstline_loadtest::net::Io;
 
 use super::fleet::FleetArgs;
 
-/// Enough that a slow reply seldom keeps the next message from starting on time.
+/// The default for `--connections` in an open loop. With this many, a slow reply seldom delays the
+/// next message.
 const OPEN_LOOP_CONNECTIONS: u32 = 256;
 
 #[derive(clap::Args)]
@@ -27,10 +28,10 @@ pub(super) struct TargetArgs {
     /// Expect no confirmation: a message counts once the server closes the connection.
     #[arg(long)]
     no_confirm: bool,
-    /// Speak Legacy DirectIP, which has no confirmation, in the byte order `big` or `little`.
+    /// Use Legacy DirectIP, which has no confirmation, in the byte order `big` or `little`.
     #[arg(long, value_name = "ORDER", num_args = 0..=1, default_missing_value = "big")]
     legacy: Option<ByteOrder>,
-    /// The limit for connecting, and again for the confirmation.
+    /// The time limit for connecting, and again for the confirmation.
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// The I/O driver.
@@ -39,7 +40,7 @@ pub(super) struct TargetArgs {
 }
 
 impl TargetArgs {
-    /// A load from `fleet`: an open loop if it has a `rate`.
+    /// Builds the config of a load from `fleet`. With a `rate`, it is an open loop.
     pub(super) fn load(&self, fleet: &FleetArgs, rate: Option<f64>) -> anyhow::Result<LoadConfig> {
         let mut config = LoadConfig::new(self.target);
         let connections = if rate.is_some() { OPEN_LOOP_CONNECTIONS } else { config.connections };
@@ -55,7 +56,8 @@ impl TargetArgs {
     }
 }
 
-/// Prefers IPv4, because `localhost` has both kinds and most servers listen on that one.
+/// Resolves `HOST:PORT`. It prefers IPv4, because `localhost` has both kinds of address and most
+/// servers listen on IPv4.
 pub(super) fn resolve(text: &str) -> Result<SocketAddr, String> {
     let hint = "give HOST:PORT, such as 127.0.0.1:10800";
     let addresses = text.to_socket_addrs().map_err(|error| format!("{error}; {hint}"))?;

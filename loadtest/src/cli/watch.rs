@@ -1,4 +1,4 @@
-//! Runs a load in the foreground: draws its progress, and ends it in good order on a signal.
+//! Runs a load in the foreground: draws its progress, and stops it cleanly on a signal.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,14 +13,15 @@ use tokio::task::JoinHandle;
 
 const REDRAW: Duration = Duration::from_millis(100);
 
-/// What a shell reports for a process that Ctrl-C ended.
+/// The exit status that a shell reports for a process that Ctrl-C ended.
 const INTERRUPTED: i32 = 130;
 
-/// From its creation on, the first SIGINT or SIGTERM stops the load and the second the process.
+/// The signal handler. Once it exists, the first SIGINT or SIGTERM stops the load, and the second
+/// ends the process.
 pub(super) struct Watcher {
-    /// Its thread waits for the signals.
+    /// The runtime whose thread waits for the signals.
     _runtime: Runtime,
-    /// Finishes at the first.
+    /// A task that finishes at the first signal.
     stop: JoinHandle<()>,
 }
 
