@@ -1,4 +1,4 @@
-//! The least that a DirectIP server can do, as a yardstick for benchmarks.
+//! A minimal DirectIP server, as a baseline for benchmarks.
 //!
 //! A [`Floor`] serves one connection at a time with blocking calls: accept, read a frame, confirm,
 //! close. It parses nothing and keeps nothing. The durable floor also makes one synchronous write
@@ -21,13 +21,14 @@ const BLOCK_SIZE: usize = 4096;
 const BLOCKS: u64 = 8192;
 const BACKLOG: i32 = 4096;
 
-/// How long a silent peer may hold up the others.
+/// How long a silent peer may block the others.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Why a floor cannot serve.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FloorError {
-    /// A floor confirms messages and throws them away, so no real gateway may reach it.
+    /// The address is not loopback. A floor discards the messages that it confirms, so no real
+    /// gateway may reach it.
     #[error("the floor discards what it confirms, so it listens on loopback only, not on {0}")]
     NotLoopback(SocketAddr),
     /// The socket failed.
@@ -45,7 +46,7 @@ pub(crate) struct Floor {
     scratch: Option<Scratch>,
 }
 
-/// Aligned as direct I/O demands.
+/// A buffer for one frame, aligned as direct I/O requires.
 #[repr(align(4096))]
 struct Block([u8; BLOCK_SIZE]);
 
@@ -88,8 +89,8 @@ impl Floor {
         if let Some(scratch) = &mut self.scratch {
             scratch.write(block)?;
         }
-        // `MORE` holds the reply back, so that it shares a packet with the close. A peer that has
-        // gone without it needed none.
+        // `MORE` delays the reply, so that it shares a packet with the close. An error only means
+        // that the peer left without waiting for a reply.
         let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
         let _ = rustix::net::send(peer, &MoConfirmation::Success.to_bytes(), flags);
         Ok(())
@@ -112,7 +113,7 @@ fn is_transient(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::AGAIN | Errno::CONNABORTED))
 }
 
-/// `None` if the frame is cut short or larger than a block.
+/// Reads one frame into `block`. Returns `None` if it is cut short or larger than a block.
 fn read_frame(mut peer: &TcpStream, block: &mut Block) -> Option<()> {
     let mut filled = 0;
     while frame_len(&block.0[..filled]).is_none_or(|len| filled < len) {
@@ -121,7 +122,8 @@ fn read_frame(mut peer: &TcpStream, block: &mut Block) -> Option<()> {
     Some(())
 }
 
-/// A nameless file of zeros, overwritten block by block: the cheapest durable write there is.
+/// An unnamed file of zeros that is overwritten block by block, which is the cheapest durable
+/// write.
 struct Scratch {
     folder: PathBuf,
     file: File,

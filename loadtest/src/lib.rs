@@ -9,7 +9,7 @@
 //!
 //! Configs, reports, events and errors may gain fields and variants. Start a config from `new` or
 //! `default()`, and set what differs. The `clap::ValueEnum` impls are for this crate's own command,
-//! and are no part of the API.
+//! and are not part of the API.
 
 #![deny(missing_docs)]
 

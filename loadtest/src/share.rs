@@ -8,19 +8,19 @@ use rand::{Rng, RngExt};
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Share(f64);
 
-/// A value that is no [`Share`].
+/// The error for a value that is not a valid [`Share`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a share is a fraction from 0 to 1, such as 0.05, or a percentage, such as 5%")]
 #[non_exhaustive]
 pub struct ShareError;
 
 impl Share {
-    /// Never.
+    /// A probability of 0: never.
     pub const NONE: Self = Self(0.0);
-    /// Always.
+    /// A probability of 1: always.
     pub const ALL: Self = Self(1.0);
 
-    /// Accepts 0 to 1.
+    /// Creates a share from a fraction of 0 to 1.
     pub fn new(fraction: f64) -> Result<Self, ShareError> {
         if (0.0..=1.0).contains(&fraction) { Ok(Self(fraction)) } else { Err(ShareError) }
     }
@@ -30,7 +30,8 @@ impl Share {
         self.0
     }
 
-    /// Always takes one number from `rng`, so that changing one share leaves later draws alone.
+    /// Returns true with this probability. It always takes one number from `rng`, so that changing
+    /// one share does not change later draws.
     pub(crate) fn draw(self, rng: &mut impl Rng) -> bool {
         rng.random::<f64>() < self.0
     }

@@ -1,4 +1,4 @@
-//! Finds the highest rate at which a server holds a given p99.
+//! Finds the highest rate at which a server's p99 latency stays within a limit.
 //!
 //! Each step is an open-loop run. The rate doubles until a step fails, and the gap between the
 //! best pass and the lowest failure is then halved until it is small.
@@ -11,18 +11,19 @@ use serde::Serialize;
 use crate::load::{LoadConfig, Until};
 use crate::report::{Count, Limit, Micros, Report};
 
-/// The search ends when the lowest failure is within this factor of the best pass.
+/// The search's resolution. It ends when the lowest failing rate is within this factor of the
+/// highest passing rate.
 const RESOLUTION: f64 = 1.05;
 
 /// A search in progress. The caller runs each [`next_load`](Self::next_load) and hands its report
 /// to [`record`](Self::record).
 #[derive(Clone, Debug, Serialize)]
 pub struct Sweep {
-    /// The p99 to hold.
+    /// The limit on the p99 latency.
     pub p99_us: u64,
-    /// The highest rate that held it with no failure.
+    /// The highest rate that met the limit with no failure.
     pub best_rate: Option<u64>,
-    /// Set when the generator was the limit at the lowest rate that failed.
+    /// The generator's limit, if it limited the lowest rate that failed.
     pub generator_limit: Option<Limit>,
     /// Every run so far.
     pub steps: Vec<Step>,
@@ -36,9 +37,9 @@ pub struct Sweep {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Step {
-    /// Whether every message was confirmed and the p99 held.
+    /// Whether every message was confirmed and the p99 was within the limit.
     pub held: bool,
-    /// The run.
+    /// The run's report.
     #[serde(flatten)]
     pub report: Report,
 }
@@ -61,11 +62,12 @@ impl Sweep {
         }
     }
 
-    /// The next run, until the search is over.
+    /// The config of the next run, or `None` when the search is over.
     pub fn next_load(&self) -> Option<LoadConfig> {
         let mut load = self.load.clone();
         load.rate = Some(self.search.next? as f64);
-        // With one seed, steps that share a second would send duplicates, which cost a server less.
+        // With one seed, steps that overlap in a second would send duplicates, which are cheaper
+        // for a server.
         load.fleet.seed = load.fleet.seed.wrapping_add(self.steps.len() as u64);
         Some(load)
     }
@@ -80,7 +82,7 @@ impl Sweep {
         }
         self.search.record(held);
         if report.confirmed == 0 && self.best_rate.is_none() {
-            // The server is down or speaks another protocol, which no lower rate would mend.
+            // The server is down or uses another protocol, so a lower rate would fail too.
             self.search.next = None;
         }
         self.steps.push_mut(Step { held, report })

@@ -1,4 +1,4 @@
-//! The little of Burstline's event format that an audit needs.
+//! The parts of Burstline's event format that an audit needs.
 
 use std::borrow::Cow;
 
@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::MessageKey;
 
-/// Keys that we do not name are skipped, so new ones do no harm.
+/// One event. Unknown keys are skipped, so the server can add new ones.
 #[derive(Deserialize)]
 pub(super) struct Event<'a> {
     #[serde(rename = "type", borrow)]
@@ -20,7 +20,7 @@ pub(super) struct Event<'a> {
     payload: Option<Cow<'a, str>>,
 }
 
-/// A message that came by e-mail or from a file may lack any of these.
+/// An event's session. A message that came by e-mail or from a file may lack any of these fields.
 #[derive(Deserialize)]
 struct EventSession {
     status: Option<u8>,
@@ -29,7 +29,7 @@ struct EventSession {
 }
 
 impl Event<'_> {
-    /// The message whose first event this is. `None` for other types of event and for replays.
+    /// The key of this event's message. `None` for replays and for other types of event.
     pub(super) fn message(&self) -> Option<MessageKey> {
         let session = self.session.as_ref().filter(|_| self.kind == "mo" && self.revision == 0)?;
         let payload = hex::decode(self.payload.as_deref().unwrap_or_default()).ok()?;

@@ -7,16 +7,16 @@ use serde::Serialize;
 use super::MessageKey;
 use crate::report::Count;
 
-/// Of each kind of [`Problem`].
+/// The most examples that an audit keeps of each kind of [`Problem`].
 const MAX_EXAMPLES: u64 = 5;
 
-/// How a server's events compare with what was sent to it.
+/// The result of comparing a server's events with the messages that were sent to it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Audit {
     /// Messages that the server confirmed.
     pub confirmed: u64,
-    /// Confirmed messages with no event. One whose payload changed on the way is among them.
+    /// Confirmed messages with no event. This includes messages whose payload changed.
     pub lost: u64,
     /// Events beyond a message's first.
     pub repeated: u64,
@@ -24,9 +24,9 @@ pub struct Audit {
     pub out_of_order: u64,
     /// Lines that are not events.
     pub unreadable: u64,
-    /// Messages that the server never confirmed. It owes them no event.
+    /// Messages that the server never confirmed. They need not have an event.
     pub unconfirmed: u64,
-    /// Those of them that have an event anyway.
+    /// Unconfirmed messages that have an event anyway.
     pub unconfirmed_stored: u64,
     /// Events that were ignored: other traffic, other types, and replays.
     pub other_events: u64,
@@ -34,31 +34,31 @@ pub struct Audit {
     pub examples: Vec<Problem>,
 }
 
-/// One thing that is wrong. Lines count from 1.
+/// One problem that an audit found. Line numbers start at 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "problem", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Problem {
-    /// See [`Audit::lost`].
+    /// A confirmed message has no event. See [`Audit::lost`].
     Lost {
-        /// The message at fault.
+        /// The affected message.
         message: MessageKey,
     },
-    /// See [`Audit::repeated`].
+    /// A message has another event after its first. See [`Audit::repeated`].
     Repeated {
-        /// The message at fault.
+        /// The affected message.
         message: MessageKey,
         /// The line of its event.
         line: u64,
     },
-    /// See [`Audit::out_of_order`].
+    /// A message's event is out of order. See [`Audit::out_of_order`].
     OutOfOrder {
-        /// The message at fault.
+        /// The affected message.
         message: MessageKey,
         /// The line of its event.
         line: u64,
     },
-    /// See [`Audit::unreadable`].
+    /// A line is not an event. See [`Audit::unreadable`].
     Unreadable {
         /// The line.
         line: u64,
@@ -71,7 +71,7 @@ impl Audit {
         self.is_at_least_once() && self.repeated == 0
     }
 
-    /// Like [`is_clean`](Self::is_clean), but allows repeats, as a sink may make after a crash.
+    /// Like [`is_clean`](Self::is_clean), but allows repeats, which a sink may write after a crash.
     pub fn is_at_least_once(&self) -> bool {
         self.lost == 0 && self.out_of_order == 0 && self.unreadable == 0
     }

@@ -10,13 +10,14 @@ use super::AuditError;
 use super::lines::read_lines;
 use crate::fleet::Session;
 
-/// What makes two messages the same one. The CDR does not: a gateway's retry may have another.
+/// The fields that identify a message. The CDR is not one of them, because a gateway's retry may
+/// have a different CDR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MessageKey {
     /// The device.
     pub imei: Imei,
-    /// Wraps, and a failed session shares it with the next.
+    /// The MOMSN. It wraps, and a failed session has the same MOMSN as the next session.
     pub momsn: u16,
     /// The session time in Unix seconds.
     pub time: u32,
@@ -30,10 +31,10 @@ pub struct MessageKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Entry {
-    /// Which message.
+    /// The message's key.
     #[serde(flatten)]
     pub key: MessageKey,
-    /// Whether the server confirmed it. If not, the server may have it or not.
+    /// Whether the server confirmed the message. If it did not, it may still have stored it.
     pub confirmed: bool,
 }
 
@@ -52,7 +53,7 @@ impl Entry {
     }
 }
 
-/// Messages in the order in which they were started.
+/// The list of messages that a run sent, in the order in which it started them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ledger(Vec<Entry>);
 
@@ -67,7 +68,7 @@ impl Ledger {
         self.0.append(&mut later.0);
     }
 
-    /// Returns the entry's position.
+    /// Adds an entry and returns its index.
     pub(crate) fn push(&mut self, entry: Entry) -> usize {
         self.0.push(entry);
         self.0.len() - 1
@@ -77,7 +78,7 @@ impl Ledger {
         self.0[position].confirmed = true;
     }
 
-    /// Writes what [`read`](Self::read) reads.
+    /// Writes the ledger in the format that [`read`](Self::read) reads.
     pub fn write(&self, mut out: impl Write) -> io::Result<()> {
         for entry in &self.0 {
             serde_json::to_writer(&mut out, entry)?;

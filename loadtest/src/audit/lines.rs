@@ -12,10 +12,10 @@ const BUFFER_SIZE: usize = 64 * 1024;
 
 /// A line that is not blank.
 pub(super) struct Line<'a> {
-    /// From 1.
+    /// The line number, from 1.
     pub number: u64,
     pub bytes: &'a [u8],
-    /// False for a last line that its writer may not have finished.
+    /// Whether the line has a line end. A last line without one may still be being written.
     pub ended: bool,
 }
 
@@ -36,7 +36,7 @@ pub(super) fn read_lines(
         if !line.bytes.is_empty() {
             visit(line)?;
         }
-        // Reading on would take the rest of a line that is being written for a line of its own.
+        // Stop here, or the rest of a line that is being written would be read as a new line.
         if !ended {
             break;
         }

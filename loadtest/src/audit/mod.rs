@@ -1,7 +1,8 @@
 //! Checks a server's events against the [`Ledger`] of what was sent to it.
 //!
-//! The ledger is what makes the check exact. Gaps in MOMSNs would miss a device's last message,
-//! and could not tell a confirmed message, which the server owes, from one that it never took.
+//! The ledger makes the check exact. A search for gaps in MOMSNs would miss a device's last
+//! message. It also could not tell a confirmed message, which must have an event, from one that the
+//! server never received.
 
 mod event;
 mod findings;
@@ -25,7 +26,7 @@ use self::lines::{Line, read_lines};
 /// The pause before looking again at a file that is still being written.
 const RECHECK: Duration = Duration::from_millis(100);
 
-/// Why there is no verdict.
+/// Why an audit could not be completed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum AuditError {
@@ -34,10 +35,10 @@ pub enum AuditError {
     Read {
         /// The file.
         path: PathBuf,
-        /// What the system said.
+        /// The system's error.
         cause: io::Error,
     },
-    /// A ledger file holds something else.
+    /// A line of a ledger file is not a ledger entry.
     #[error(
         "line {line} of {} is not a ledger entry ({cause}); `mo --ledger FILE` writes a ledger",
         path.display()
@@ -45,7 +46,7 @@ pub enum AuditError {
     Ledger {
         /// The file.
         path: PathBuf,
-        /// From 1.
+        /// The line number, from 1.
         line: u64,
         /// What is wrong with the line.
         cause: String,
@@ -55,8 +56,9 @@ pub enum AuditError {
 impl Ledger {
     /// Audits a file of events, one JSON object per line.
     ///
-    /// A sink lags behind confirmations. So while messages are missing, or the file is, it is read
-    /// again, until `patience` has passed with no more of them turning up.
+    /// A sink writes an event some time after the confirmation. So while messages or the file
+    /// itself are missing, this reads the file again. It stops when it has found no more messages
+    /// for `patience`.
     pub fn audit_file(&self, events: &Path, patience: Duration) -> Result<Audit, AuditError> {
         let mut fewest_lost = u64::MAX;
         let mut last_progress = Instant::now();
@@ -92,9 +94,9 @@ impl Ledger {
 struct Auditor<'a> {
     entries: &'a [Entry],
     positions: HashMap<MessageKey, usize>,
-    /// By position: whether the message has had an event.
+    /// Whether each message has had an event, by its index in the ledger.
     seen: Vec<bool>,
-    /// The position of each device's latest confirmed message that has had an event.
+    /// For each device, the ledger index of its latest confirmed message that has had an event.
     latest: HashMap<Imei, usize>,
     audit: Audit,
 }
@@ -104,7 +106,7 @@ impl<'a> Auditor<'a> {
         let entries = ledger.entries();
         let mut positions = HashMap::with_capacity(entries.len());
         for (position, entry) in entries.iter().enumerate() {
-            // Joined ledgers may hold a message twice. It is still owed one event.
+            // Joined ledgers may hold a message twice. It must still have only one event.
             positions.entry(entry.key).or_insert(position);
         }
         let seen = vec![false; entries.len()];
@@ -126,8 +128,8 @@ impl<'a> Auditor<'a> {
         if mem::replace(&mut self.seen[position], true) {
             self.audit.note(Problem::Repeated { message, line });
         } else if confirmed {
-            // An unconfirmed message has no place in the order: the server may get to it after
-            // we have given up and sent the next.
+            // Only confirmed messages must be in order. The server may store an unconfirmed one
+            // after the generator has given up and sent the next.
             let latest = self.latest.entry(message.imei).or_insert(position);
             if position < *latest {
                 self.audit.note(Problem::OutOfOrder { message, line });

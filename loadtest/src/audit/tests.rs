@@ -5,7 +5,7 @@ use super::*;
 use crate::Share;
 use crate::fleet::{Fleet, FleetConfig};
 
-/// Two devices taking turns, across a MOMSN wrap and with failed sessions: all confirmed.
+/// Confirmed messages from two devices that take turns, with a MOMSN wrap and failed sessions.
 fn traffic() -> (Vec<Entry>, Vec<Value>) {
     let config = FleetConfig {
         devices: 2,

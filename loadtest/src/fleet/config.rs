@@ -1,4 +1,4 @@
-//! What a fleet is made of.
+//! The settings of a fleet.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -8,33 +8,35 @@ use burstline_directip::{MAX_MO_PAYLOAD, MoLocation, MoMessage};
 
 use crate::Share;
 
-/// The digits that prefix and serial number share. The fifteenth is always 0, as on real modems.
+/// The number of IMEI digits for the prefix and the serial number together. The fifteenth digit is
+/// always 0, as on real modems.
 pub(super) const IMEI_DIGITS: usize = 14;
 
-/// Keeps the state of a fleet within a few hundred megabytes.
+/// The most devices in a fleet. This keeps its state within a few hundred megabytes.
 const MAX_DEVICES: u32 = 10_000_000;
 
-/// Describes a [`Fleet`](super::Fleet). Equal descriptions give equal traffic.
+/// The settings of a [`Fleet`](super::Fleet). Equal settings give equal traffic.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct FleetConfig {
-    /// Default 1,000.
+    /// The number of devices. Default 1,000.
     pub devices: u32,
-    /// Default 0.
+    /// The random seed. Default 0.
     pub seed: u64,
-    /// What every IMEI starts with. Default `30023401`, which has room for a million devices.
+    /// The first digits of every IMEI. Default `30023401`, which has room for a million devices.
     pub imei_prefix: String,
-    /// Every device's first MOMSN. By default each draws its own, so some wrap early.
+    /// Every device's first MOMSN. By default it is random for each device, so some wrap early.
     pub first_momsn: Option<u16>,
-    /// Each device draws its reporting period from this range. Default 10 to 60 minutes.
+    /// The range from which each device's reporting period is drawn. Default 10 to 60 minutes.
     pub period: RangeInclusive<Duration>,
-    /// Default [`Payloads::OpenMetBuoy`].
+    /// The payloads that the devices send. Default [`Payloads::OpenMetBuoy`].
     pub payloads: Payloads,
-    /// Sessions that succeed and carry no payload. Default none.
+    /// The fraction of sessions that succeed and carry no payload. Default none.
     pub mailbox_checks: Share,
-    /// Sessions that fail: no payload, and the next session has the same MOMSN. Default none.
+    /// The fraction of sessions that fail. A failed session has no payload, and the next session
+    /// has the same MOMSN. Default none.
     pub failed_sessions: Share,
-    /// Sessions with no location element. Default none.
+    /// The fraction of sessions with no location element. Default none.
     pub missing_locations: Share,
 }
 
@@ -54,7 +56,7 @@ impl Default for FleetConfig {
     }
 }
 
-/// What devices send.
+/// The kind of payload that devices send.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Payloads {
@@ -64,7 +66,7 @@ pub enum Payloads {
     OpenMetBuoyMix,
     /// Random bytes, with a length from this range within 1 to 1,960.
     Random(RangeInclusive<usize>),
-    /// These in turn, each device starting at another one.
+    /// These recordings in turn. Each device starts at a different one.
     Replay(Arc<[Recording]>),
 }
 
@@ -73,9 +75,9 @@ pub enum Payloads {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Recording {
-    /// Where the gateway placed the device.
+    /// The gateway's estimate of the device's location.
     pub location: Option<MoLocation>,
-    /// Empty for a mailbox check.
+    /// The payload. It is empty for a mailbox check.
     pub payload: Vec<u8>,
 }
 
@@ -85,7 +87,7 @@ impl From<MoMessage<'_>> for Recording {
     }
 }
 
-/// A [`FleetConfig`] that describes no fleet.
+/// Why a [`FleetConfig`] is invalid.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum FleetError {
@@ -107,7 +109,7 @@ pub enum FleetError {
     /// [`Payloads::Replay`] is empty.
     #[error("there are no frames to replay")]
     NoRecordings,
-    /// The two kinds of empty session exceed the whole.
+    /// Mailbox checks and failed sessions add up to more than 100%.
     #[error("mailbox checks and failed sessions add up to more than 100%")]
     Shares,
 }

@@ -38,7 +38,7 @@ use self::config::IMEI_DIGITS;
 use self::openmetbuoy::Reading;
 use self::track::{Position, Track};
 
-/// How a session fails in the field: mostly the sky is blocked.
+/// The statuses of failed sessions. As with real devices, the most common is a lost radio link.
 const FAILURES: [SessionStatus; 4] = [
     SessionStatus::LINK_LOST,
     SessionStatus::LINK_LOST,
@@ -46,15 +46,15 @@ const FAILURES: [SessionStatus; 4] = [
     SessionStatus::PROTOCOL_ANOMALY,
 ];
 
-/// Stands in for a session number when a device's lasting traits are drawn.
+/// The session number that seeds a device's fixed traits.
 const TRAITS: u32 = u32::MAX;
 
-/// A device of one [`Fleet`]. Using it with another may panic.
+/// The id of a device in one [`Fleet`]. Using it with another fleet may panic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DeviceId(u32);
 
 impl DeviceId {
-    /// The device's place in its fleet, from 0.
+    /// The device's index in its fleet, from 0.
     pub fn index(self) -> u32 {
         self.0
     }
@@ -64,22 +64,22 @@ impl DeviceId {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Session {
-    /// `mtmsn` is 0. A gateway sets it when it hands over an MT message in this session.
+    /// The MO header. Its `mtmsn` is 0 until a gateway offers an MT message in this session.
     pub header: MoHeader,
     /// The gateway's estimate, some kilometres off the true position.
     pub location: Option<MoLocation>,
-    /// Empty in a mailbox check or a failed session.
+    /// The payload. It is empty in a mailbox check or a failed session.
     pub payload: Vec<u8>,
 }
 
 impl Session {
-    /// The session in the codec's terms.
+    /// The session as an MO message.
     pub fn message(&self) -> MoMessage<'_> {
         let payload = (!self.payload.is_empty()).then_some(self.payload.as_slice());
         MoMessage { header: self.header, location: self.location, payload }
     }
 
-    /// The session on the wire.
+    /// The session as a DirectIP frame.
     ///
     /// # Panics
     ///
@@ -97,11 +97,11 @@ impl Session {
     }
 }
 
-/// A seeded population of devices.
+/// A set of simulated devices, generated from a seed.
 #[derive(Clone, Debug)]
 pub struct Fleet {
     config: FleetConfig,
-    /// The seed with its bits spread, so that neighbouring seeds share nothing.
+    /// The seed with its bits mixed, so that neighbouring seeds give unrelated fleets.
     key: u64,
     first_imei: u64,
     devices: Vec<Device>,
@@ -109,16 +109,16 @@ pub struct Fleet {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Device {
-    /// Scheduled sessions so far. They move the device along its track.
+    /// The number of scheduled sessions so far. They move the device along its track.
     reports: u32,
-    /// All sessions so far.
+    /// The number of sessions of any kind so far.
     sessions: u32,
-    /// The lowest time that the next session may have.
+    /// The earliest time that the next session may have.
     not_before: u32,
     momsn: u16,
 }
 
-/// What never changes about a device.
+/// The fixed properties of a device.
 struct Traits {
     first_momsn: u16,
     period: Duration,
@@ -134,7 +134,7 @@ enum Kind {
 }
 
 impl Fleet {
-    /// Devices that have made no session yet.
+    /// Creates a fleet whose devices have made no session yet.
     pub fn new(config: FleetConfig) -> Result<Self, FleetError> {
         config.validate()?;
         let digits = format!("{:0<IMEI_DIGITS$}0", config.imei_prefix);
@@ -155,13 +155,13 @@ impl Fleet {
         (0..self.config.devices).map(DeviceId)
     }
 
-    /// The prefix, the device's index, and a final 0.
+    /// The device's IMEI: the prefix, the device's index, and a final 0.
     pub fn imei(&self, device: DeviceId) -> Imei {
         Imei::from_u64(self.first_imei + 10 * u64::from(device.0))
             .expect("a valid prefix leaves room for every index")
     }
 
-    /// The device with this IMEI, if it is one of ours.
+    /// The device with this IMEI, if it is in this fleet.
     pub fn find(&self, imei: Imei) -> Option<DeviceId> {
         let offset = imei.to_u64().checked_sub(self.first_imei)?;
         let index = u32::try_from(offset / 10).ok()?;
@@ -179,7 +179,7 @@ impl Fleet {
         self.traits(device).due(self.reports(device))
     }
 
-    /// The device's next scheduled session, at `time` in Unix seconds.
+    /// Makes the device's next scheduled session, at `time` in Unix seconds.
     pub fn report(&mut self, device: DeviceId, time: u32) -> Session {
         let mut rng = self.session_rng(device);
         let failed = self.config.failed_sessions.fraction();
@@ -194,7 +194,7 @@ impl Fleet {
         session
     }
 
-    /// A successful session with no payload, outside the schedule: the answer to a ring alert.
+    /// Makes a successful session with no payload, outside the schedule, as after a ring alert.
     pub fn mailbox_check(&mut self, device: DeviceId, time: u32) -> Session {
         self.session(device, time, Kind::MailboxCheck, &mut self.session_rng(device))
     }
@@ -224,7 +224,7 @@ impl Fleet {
         if self.config.missing_locations.draw(rng) {
             session.location = None;
         }
-        // A failed session keeps its MOMSN, so only the time can tell the next one from it.
+        // The next session has the same MOMSN as a failed one, so its time must differ.
         let failed = kind == Kind::Failed;
         self.devices[device.0 as usize] = Device {
             sessions: state.sessions.wrapping_add(1),
@@ -272,7 +272,8 @@ impl Fleet {
         self.rng(device, self.devices[device.0 as usize].sessions)
     }
 
-    /// A named algorithm, because `rand` may change its default ones between versions.
+    /// The random generator for one session. It names its algorithm, because `rand` may change its
+    /// default ones between versions.
     fn rng(&self, device: DeviceId, session: u32) -> Xoshiro256PlusPlus {
         let place = u64::from(device.0) << 32 | u64::from(session);
         Xoshiro256PlusPlus::seed_from_u64(self.key ^ place)
@@ -285,7 +286,7 @@ impl Traits {
     }
 }
 
-/// The gateway's idea of where a device is.
+/// The gateway's estimate of a device's position, with a random error.
 fn estimate(position: Position, rng: &mut impl Rng) -> Option<MoLocation> {
     let cep_km = rng.random_range(2..=9_u32);
     let mut error = || rng.random_range(-1.0..1.0) * f64::from(cep_km);

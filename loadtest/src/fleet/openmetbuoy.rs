@@ -12,11 +12,11 @@ const BIN_WIDTH_HZ: f64 = 10.0 / 2048.0;
 /// The value of the highest bin.
 const FULL_SCALE: f64 = 65_000.0;
 
-/// What a buoy knows when it reports.
+/// The values that a buoy has when it reports.
 pub(super) struct Reading {
-    /// Reports since boot.
+    /// The number of reports since the buoy started.
     pub count: u32,
-    /// Unix seconds.
+    /// The time, in Unix seconds.
     pub time: u32,
     pub position: Position,
 }

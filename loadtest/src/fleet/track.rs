@@ -1,4 +1,4 @@
-//! Where a buoy is: it circles an eddy in open water, with small inertial loops on top.
+//! A buoy's track: it circles an eddy in open water, and also makes small inertial loops.
 //!
 //! The motion is worked out on a plane and wrapped onto the sphere, so the poles and the date
 //! line are not special.
@@ -11,7 +11,7 @@ use rand::{Rng, RngExt};
 const EARTH_RADIUS_KM: f64 = 6371.0;
 const INERTIAL_PERIOD_S: f64 = 14.0 * 3600.0;
 
-/// Centres of deployment. No track strays more than 500 km from its own.
+/// The centres of the areas where buoys drift. No track is more than 500 km from its centre.
 const SEAS: [Position; 12] = [
     Position { latitude: 48.0, longitude: -30.0 },
     Position { latitude: 70.0, longitude: 3.0 },
@@ -27,7 +27,7 @@ const SEAS: [Position; 12] = [
     Position { latitude: 89.0, longitude: 150.0 },
 ];
 
-/// Degrees north and east.
+/// A position, in degrees north and east.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Position {
     pub latitude: f64,
@@ -35,7 +35,8 @@ pub(super) struct Position {
 }
 
 impl Position {
-    /// Where a great circle leads that sets out along this offset and is as long.
+    /// The position at this offset, following a great circle with the offset's direction and
+    /// length.
     pub(super) fn moved(self, east_km: f64, north_km: f64) -> Self {
         let (sin_arc, cos_arc) = (east_km.hypot(north_km) / EARTH_RADIUS_KM).sin_cos();
         let (sin_bearing, cos_bearing) = east_km.atan2(north_km).sin_cos();

@@ -1,4 +1,4 @@
-//! What load to offer, and the rules for a description that makes sense.
+//! The settings of a load, and their validation.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,10 +9,10 @@ use crate::Share;
 use crate::fleet::{FleetConfig, FleetError};
 use crate::net::Io;
 
-/// Keeps every sum of durations far from overflow.
+/// The longest duration in a config. It keeps every sum of durations far from overflow.
 const LONGEST: Duration = Duration::from_hours(365 * 24);
 
-/// Describes one run of a [`Load`](super::Load).
+/// The settings of one run of a [`Load`](super::Load).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct LoadConfig {
@@ -20,42 +20,43 @@ pub struct LoadConfig {
     pub target: SocketAddr,
     /// Permits a `target` that is not loopback. Default no: the traffic looks real to a server.
     pub allow_remote: bool,
-    /// Who sends. The default seed is random, so that two runs do not repeat each other.
+    /// The devices that send. The default seed is random, so that two runs do not repeat each
+    /// other.
     pub fleet: FleetConfig,
-    /// Default [`Until::Stopped`].
+    /// When the run ends. Default [`Until::Stopped`].
     pub until: Until,
     /// The most messages in flight. Default 1, as from a real gateway.
     pub connections: u32,
     /// Messages a second, for an open loop: each message has a time at which it is due, and its
     /// latency counts from then. The default is a closed loop, which sends whenever it can.
     pub rate: Option<f64>,
-    /// Whether a message needs a success confirmation (the default). If not, it counts as
-    /// confirmed when the server closes the connection in good order.
+    /// Whether a message needs a success confirmation (the default). If not, it counts as confirmed
+    /// when the server closes the connection normally.
     pub confirm: bool,
-    /// Speaks Legacy DirectIP in this byte order. That has no confirmation, so `confirm` counts as
-    /// off. Default: today's DirectIP.
+    /// The byte order, if the run uses Legacy DirectIP. That protocol has no confirmation, so
+    /// `confirm` counts as off. Default: current DirectIP.
     pub legacy: Option<ByteOrder>,
     /// The limit for connecting, and again for the confirmation. Default 10 s.
     pub timeout: Duration,
     /// How long after [`Until::Elapsed`] an open loop still starts overdue messages. Default 10 s.
     pub catch_up: Duration,
-    /// How long a message that failed is sent again, as a gateway would. Default zero: never.
+    /// How long a failed message is retried, as a gateway would retry it. Default zero: no retries.
     pub retry_for: Duration,
-    /// Default [`Clock::Wall`].
+    /// The source of session times. Default [`Clock::Wall`].
     pub clock: Clock,
-    /// Default none.
+    /// The faults to inject. Default none.
     pub faults: Faults,
     /// Whether to fill a [`Ledger`](crate::audit::Ledger), at 32 bytes a message. Default no.
     pub keep_ledger: bool,
-    /// Default [`Io::Auto`].
+    /// The I/O driver. Default [`Io::Auto`].
     pub io: Io,
 }
 
-/// When a run starts no more messages.
+/// The point at which a run stops starting messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Until {
-    /// After this many, spread evenly over the devices.
+    /// After this many messages, spread evenly over the devices.
     Messages(u64),
     /// After this long.
     Elapsed(Duration),
@@ -67,56 +68,56 @@ pub enum Until {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Clock {
-    /// The present. Runs with one seed repeat no message unless they share a second.
+    /// The real clock. Runs with the same seed repeat a message only if they overlap in a second.
     Wall,
-    /// This Unix time, plus each device's own schedule. Runs with one seed send the same bytes,
-    /// which a server that saw the first run takes for duplicates.
+    /// This Unix time, plus each device's own schedule. Runs with the same seed send the same
+    /// bytes, so a server that saw the first run treats the second as duplicates.
     Scheduled(u32),
 }
 
-/// Misbehaviour on request. The seed decides which messages are hit.
+/// The faults that a run injects. The seed decides which messages get them.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Faults {
-    /// Frames that arrive in two to four packets, a millisecond apart.
+    /// The fraction of frames that arrive in two to four packets, a millisecond apart.
     pub split: Share,
-    /// Frames that trickle in, in ten pieces over `slow_time`.
+    /// The fraction of frames that arrive in ten pieces over `slow_time`.
     pub slow: Share,
     /// How long a slow frame takes.
     pub slow_time: Duration,
-    /// Frames that are cut short by a reset, then sent whole.
+    /// The fraction of frames that are cut short by a reset, then sent whole.
     pub resets: Share,
-    /// Frames that are sent again after their confirmation, as if it had been lost.
+    /// The fraction of frames that are sent again after their confirmation, as if it had been lost.
     pub repeats: Share,
-    /// A silence in an open loop.
+    /// A pause in sending. It needs an open loop.
     pub outage: Option<Outage>,
 }
 
-/// Messages that fall due in an outage are held, and are all due at its end.
+/// A pause in sending. The messages that become due during it are all due at its end.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Outage {
-    /// Counted from the start of the run.
+    /// When the outage begins, counted from the start of the run.
     pub after: Duration,
     /// How long it lasts.
     pub length: Duration,
 }
 
 impl Outage {
-    /// One that begins `after` the start of the run, and lasts for `length`.
+    /// Creates an outage that begins `after` the start of the run, and lasts for `length`.
     pub fn new(after: Duration, length: Duration) -> Self {
         Self { after, length }
     }
 }
 
-/// A [`LoadConfig`] that cannot be run.
+/// Why a [`LoadConfig`] is invalid.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ConfigError {
-    /// See [`FleetError`].
+    /// The fleet's settings are invalid. See [`FleetError`].
     #[error(transparent)]
     Fleet(#[from] FleetError),
-    /// The target is another machine.
+    /// The target is not on loopback, and `allow_remote` is off.
     #[error(
         "{0} is not a loopback address, and its server would take these messages for real ones; \
          pass --allow-remote if it is yours to test"
@@ -128,21 +129,21 @@ pub enum ConfigError {
     /// A duration is too long.
     #[error("a duration is at most a year")]
     TooLong,
-    /// The rate is no usable number.
+    /// The rate is out of range.
     #[error("the rate must be from 0.001 to 100,000,000 messages a second")]
     Rate,
-    /// A closed loop has no schedule to fall behind.
+    /// An outage is set for a closed loop, which has no schedule and so no backlog.
     #[error("an outage needs a rate, which says how many messages pile up")]
     OutageWithoutRate,
 }
 
 impl LoadConfig {
-    /// The defaults, aimed at `target`.
+    /// Creates the default config for `target`.
     pub fn new(target: SocketAddr) -> Self {
         Self {
             target,
             allow_remote: false,
-            // Half the bits, so that the seed is easy to type and survives any JSON reader.
+            // Only 32 bits, so that the seed is easy to type and any JSON reader keeps it exact.
             fleet: FleetConfig { seed: rand::random::<u32>().into(), ..FleetConfig::default() },
             until: Until::Stopped,
             connections: 1,

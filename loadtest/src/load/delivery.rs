@@ -1,4 +1,4 @@
-//! Takes one message to the server, through whatever faults it drew and any retries.
+//! Sends one message to the server, with its faults and any retries.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -18,11 +18,11 @@ use crate::report::FaultCounts;
 const SPLIT_PAUSE: Duration = Duration::from_millis(1);
 const SLOW_PIECES: u32 = 10;
 
-/// A gateway waits seconds to minutes between attempts. A test should not have to.
+/// The pause before the first retry. It is far shorter than a gateway's, to keep tests fast.
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const SLOWEST_RETRY: Duration = Duration::from_millis(250);
 
-/// How much of a wrong reply a report quotes.
+/// The most bytes of a wrong reply that a report quotes.
 const QUOTED_BYTES: usize = 8;
 
 /// Why a message failed.
@@ -51,19 +51,19 @@ fn quote(reply: &[u8]) -> String {
     hex::encode(&reply[..reply.len().min(QUOTED_BYTES)])
 }
 
-/// How a message fared.
+/// The result of sending one message.
 #[derive(Default)]
 pub(super) struct Delivery {
     /// When the first success confirmation came.
     pub confirmed_at: Option<Instant>,
-    /// Time spent in pauses of our own making, which is not the server's latency.
+    /// The time spent in the generator's own pauses, which does not count as latency.
     pub dawdled: Duration,
     pub failure: Option<Failure>,
 }
 
-/// The faults that one message drew.
+/// The faults chosen for one message.
 struct Plan {
-    /// A first attempt is reset after this many bytes.
+    /// The number of bytes after which a first attempt is reset, if it is.
     reset_at: Option<usize>,
     pieces: Pieces,
     repeat: bool,
@@ -100,7 +100,7 @@ impl Courier {
         }
     }
 
-    /// The faults drawn so far.
+    /// The counts of the faults chosen so far.
     pub(super) fn faults(&self) -> FaultCounts {
         *self.counts.borrow()
     }
@@ -112,7 +112,7 @@ impl Courier {
         let mut delivery = Delivery::default();
         if let Some(len) = plan.reset_at {
             let began = Instant::now();
-            // A server that is down fails the whole frame too, and is reported for that.
+            // If the server is down, the whole frame fails too, and that failure is reported.
             let _ = self.cut_short(&frame[..len]).await;
             delivery.dawdled += began.elapsed();
         }
@@ -127,7 +127,8 @@ impl Courier {
         delivery
     }
 
-    /// The CDR comes from the seed and is unique in a run, so it seeds each message's faults.
+    /// Chooses a message's faults. The CDR seeds the choice, because it comes from the run's seed
+    /// and is unique in the run.
     fn plan(&self, cdr: u32, len: usize) -> Plan {
         let rng = &mut Xoshiro256PlusPlus::seed_from_u64(cdr.into());
         let Faults { split, slow, resets, repeats, slow_time, .. } = self.faults;
@@ -155,12 +156,12 @@ impl Courier {
     async fn cut_short(&self, part: &[u8]) -> Result<(), ExchangeError> {
         let mut connection = self.client.connect().await?;
         connection.write(part).await?;
-        // Gives the server a moment to read the bytes before the reset overtakes them.
+        // Gives the server time to read the bytes before the reset discards them.
         sleep(SPLIT_PAUSE).await;
         Ok(())
     }
 
-    /// Attempts until one succeeds, the time for retries is up, or the run is stopped.
+    /// Makes attempts until one succeeds, the time for retries is over, or the run is stopped.
     async fn insist(
         &self,
         frame: &[u8],

@@ -62,7 +62,8 @@ async fn dispatch(run: &Rc<Run>, mut fleet: Fleet, pacer: Pacer) {
         None => start + duration + config.catch_up,
         Some(outage) => start + duration.max(outage.after + outage.length) + config.catch_up,
     });
-    // Until this instant the server held us up, so lateness before it is not our own.
+    // The server blocked the run until this instant, so earlier lateness is not the generator's
+    // lag.
     let mut unblocked = start;
 
     for number in 0..planned.unwrap_or(u64::MAX) {

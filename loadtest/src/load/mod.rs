@@ -1,8 +1,8 @@
 //! The load generator: a fleet's sessions, sent to a server and timed.
 //!
-//! A [`Load`] runs on a thread of its own. There `dispatch` decides when the next message starts
-//! and from which device, `delivery` takes one message through its faults and retries, and
-//! `tally` keeps the score.
+//! A [`Load`] runs on its own thread. There, `dispatch` decides when the next message starts and
+//! from which device, `delivery` sends one message with its faults and retries, and `tally` counts
+//! the results.
 //!
 //! Invariants: a device never has two messages in flight; a message that is started ends as
 //! either confirmed or failed; and no two messages of a run look like duplicates of each other.
@@ -52,10 +52,10 @@ use crate::report::Report;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum LoadError {
-    /// See [`ConfigError`].
+    /// The config is invalid. See [`ConfigError`].
     #[error(transparent)]
     Config(#[from] ConfigError),
-    /// See [`RuntimeError`].
+    /// The event loop cannot be started. See [`RuntimeError`].
     #[error(transparent)]
     Runtime(#[from] RuntimeError),
     /// The system refused a thread or a timer.
@@ -63,7 +63,7 @@ pub enum LoadError {
     System(io::Error),
 }
 
-/// What a run leaves behind.
+/// The results of a run.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Outcome {
@@ -73,13 +73,13 @@ pub struct Outcome {
     pub ledger: Ledger,
 }
 
-/// Counts so far.
+/// The counts of a run in progress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
     /// Messages that the server has confirmed.
     pub confirmed: u64,
-    /// Messages that were given up.
+    /// Messages that failed and will not be retried.
     pub failed: u64,
     /// Attempts that failed and were made again.
     pub retries: u64,
@@ -91,7 +91,7 @@ pub struct Load {
     thread: JoinHandle<Option<Outcome>>,
 }
 
-/// What the running thread and its owner both see.
+/// The state that the run's thread shares with its owner.
 #[derive(Default)]
 struct Shared {
     stopping: AtomicBool,
@@ -110,8 +110,8 @@ impl Load {
         let fleet = Fleet::new(config.fleet.clone()).map_err(ConfigError::Fleet)?;
         let shared = StopOnDrop(Arc::default());
         let theirs = Arc::clone(&shared.0);
-        // A runtime cannot move between threads, so the new one reports whether it got one.
-        // It says yes by hanging up.
+        // A runtime cannot move between threads, so the new thread creates it. The thread sends an
+        // error if that fails, and closes the channel if it succeeds.
         let (refuse, refusal) = mpsc::channel::<LoadError>();
         let body = move || {
             let runtime =

@@ -1,4 +1,4 @@
-//! Sleeps to the microsecond.
+//! A timer with microsecond resolution.
 //!
 //! Tokio's timer rounds up to a millisecond. An open loop would count that against the server,
 //! and it is several times what a fast server takes.
@@ -28,7 +28,7 @@ impl Pacer {
 
     pub(super) async fn sleep_until(&self, deadline: Instant) {
         if self.wait(deadline).await.is_err() {
-            // Still right, only coarser, and the report shows the lag.
+            // This fallback is correct but coarser, and the report shows the lag.
             tokio::time::sleep_until(deadline.into()).await;
         }
     }

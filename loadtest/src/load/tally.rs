@@ -1,4 +1,4 @@
-//! Keeps the score of a run, and turns it into a [`Report`] at the end.
+//! Counts the results of a run, and turns them into a [`Report`] at the end.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -16,16 +16,18 @@ use crate::fleet::Session;
 use crate::net::{Driver, ExchangeError};
 use crate::report::{Distribution, FaultCounts, Generator, Limit, Report, Timeline};
 
-/// A thread that is this busy has no time to spare for more messages.
+/// The busy fraction at which the sending thread counts as the limit.
 const SATURATED: f64 = 0.9;
 
-/// Lag below this is scheduling noise, even when it is most of a small latency.
+/// The smallest lag that counts as a limit. Less is scheduling noise, even when it is most of a
+/// small latency.
 const NOTABLE_LAG_US: u64 = 1000;
 
-/// Reasons may quote a server's bytes, so their number needs a bound.
+/// The most distinct failure reasons in a report. Reasons may quote a server's bytes, so their
+/// number needs a limit.
 const MAX_REASONS: usize = 16;
 
-/// Names a message in flight.
+/// The id of a message in flight.
 pub(super) struct Ticket(usize);
 
 pub(super) struct Tally {
@@ -118,7 +120,7 @@ impl Tally {
         let progress = self.shared.progress();
         let sent = progress.confirmed + progress.failed;
         let per_second = match self.window {
-            // One straggler after the end would otherwise halve the rate of a short run.
+            // One late message after the end would otherwise halve the rate of a short run.
             Some((duration, confirmed)) if confirmed > 0 && elapsed >= duration => {
                 confirmed as f64 / duration.as_secs_f64()
             }
@@ -155,7 +157,7 @@ impl Tally {
 
     fn generator(&self, config: &LoadConfig, driver: Driver, elapsed: Duration) -> Generator {
         let cpu = thread_cpu().saturating_sub(self.cpu_at_start).div_duration_f64(elapsed);
-        // On a shared machine a thread may have work all the time and get far less than a core.
+        // On a shared machine, a thread may always have work and yet get far less than a core.
         let awake = Handle::current().metrics().worker_total_busy_duration(0);
         let busy = awake.div_duration_f64(elapsed).max(cpu);
         let lag_p99_us = self.lag.at(0.99);

@@ -9,11 +9,11 @@ const RIGHT: f64 = WIDTH - 28.0;
 const TOP: f64 = 12.0;
 const BOTTOM: f64 = HEIGHT - 28.0;
 
-/// Evenly spaced ticks in rising order. The first and last are the ends of the axis.
+/// An axis: evenly spaced ticks in rising order. The first and last are its ends.
 pub(super) struct Axis(Vec<(f64, String)>);
 
 impl Axis {
-    /// From 0 to at least `max`, in about `steps` round steps.
+    /// An axis from 0 to at least `max`, in about `steps` round steps.
     pub(super) fn linear(max: f64, steps: u32, label: impl Fn(f64) -> String) -> Self {
         let max = if max > 0.0 { max } else { 1.0 };
         let rough = max / f64::from(steps);
@@ -24,7 +24,7 @@ impl Axis {
         Self(ticks.map(|value| (value, label(value))).collect())
     }
 
-    /// A tick at every whole number, from below `min` to above `max`: for logarithms.
+    /// An axis for logarithms, with a tick at every whole number from below `min` to above `max`.
     pub(super) fn whole(min: f64, max: f64, label: impl Fn(i32) -> String) -> Self {
         let first = min.floor() as i32;
         let last = (max.ceil() as i32).max(first + 1);
@@ -39,13 +39,13 @@ impl Axis {
 
 pub(super) struct Series {
     pub name: &'static str,
-    /// A class of the style sheet.
+    /// The line's colour, as a class in the style sheet.
     pub colour: &'static str,
-    /// `None` breaks the line.
+    /// The line's points. `None` leaves a gap.
     pub points: Vec<Option<(f64, f64)>>,
 }
 
-/// Its text is our own, never a user's or a server's, so it is not escaped.
+/// A line chart. Its text never comes from a user or a server, so it is not escaped.
 pub(super) struct Chart {
     pub title: &'static str,
     pub x: Axis,

@@ -5,14 +5,15 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-/// Longer durations count as this long, which bounds the histogram's size.
+/// The longest duration that is recorded. Longer ones count as this, which limits the histogram's
+/// size.
 const LONGEST: Duration = Duration::from_hours(24);
 
 /// Percentiles in microseconds. All are 0 when nothing was confirmed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Latency {
-    /// The fastest.
+    /// The lowest latency.
     pub min: u64,
     /// The median.
     pub p50: u64,
@@ -22,7 +23,7 @@ pub struct Latency {
     pub p99: u64,
     /// The 99.9th percentile.
     pub p999: u64,
-    /// The slowest.
+    /// The highest latency.
     pub max: u64,
 }
 

@@ -115,7 +115,7 @@ impl Page<'_> {
         Chart { title: "Latency over time", x: self.time_axis(), y: self.latency_axis(), series }
     }
 
-    /// The x axis counts nines, which spreads out the tail.
+    /// The chart of latency by percentile. Its x axis counts nines, which spreads out the tail.
     fn latency_by_percentile(&self) -> Chart {
         const STEPS: u32 = 200;
         let nines = (self.0.confirmed as f64).log10().ceil().clamp(1.0, 6.0);
@@ -168,7 +168,7 @@ fn table(
     writeln!(f, "</table></section>")
 }
 
-/// Text that stays text between tags.
+/// Text that is escaped for use between HTML tags.
 struct Escaped<'a>(&'a str);
 
 impl fmt::Display for Escaped<'_> {

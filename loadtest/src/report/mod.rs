@@ -32,26 +32,27 @@ use crate::net::Driver;
 pub struct Report {
     /// The server.
     pub target: SocketAddr,
-    /// Gives the same fleet again.
+    /// The run's seed, which gives the same fleet again.
     pub seed: u64,
     /// The size of the fleet.
     pub devices: u32,
     /// The most messages that could be in flight.
     pub connections: u32,
-    /// The rate asked of an open loop.
+    /// The requested rate, if the run was an open loop.
     pub rate: Option<f64>,
-    /// If false, `confirmed` counts connections that the server closed in good order.
+    /// Whether the run expected confirmations. If not, `confirmed` counts the connections that the
+    /// server closed normally.
     pub confirm: bool,
     /// When the run began.
     #[serde(serialize_with = "as_rfc3339")]
     pub started_at: SystemTime,
-    /// Until the last message ended.
+    /// The run's duration, until the last message ended.
     pub seconds: f64,
     /// Messages started: `confirmed` plus `failed`. Retries and repeats are not counted again.
     pub sent: u64,
     /// Messages that the server confirmed.
     pub confirmed: u64,
-    /// Messages that it did not. `failures` says why.
+    /// Messages that the server did not confirm. `failures` gives the reasons.
     pub failed: u64,
     /// Messages that an open loop was too far behind to start before its time ran out.
     pub unsent: u64,
@@ -59,13 +60,14 @@ pub struct Report {
     pub retries: u64,
     /// Confirmations a second. In a run of fixed duration, those within that duration.
     pub per_second: f64,
-    /// From when a message was due, or in a closed loop from its connect, to its confirmation.
+    /// The latency until a message's confirmation. It counts from the message's due time in an open
+    /// loop, and from its connect in a closed loop.
     pub latency_us: Latency,
     /// How many messages failed for each reason.
     pub failures: BTreeMap<String, u64>,
     /// Faults that were injected on request.
     pub faults: FaultCounts,
-    /// How the generator itself coped.
+    /// The generator's own load and limits.
     pub generator: Generator,
     #[serde(skip)]
     pub(crate) distribution: Distribution,
@@ -88,39 +90,40 @@ fn as_rfc3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, 
     timestamp(*time).serialize(serializer)
 }
 
-/// How many messages drew each fault.
+/// How many messages got each fault.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct FaultCounts {
-    /// Written in a few packets.
+    /// Messages that were written in a few packets.
     pub split: u64,
-    /// Trickled in.
+    /// Messages that were written slowly.
     pub slow: u64,
-    /// First cut short by a reset.
+    /// Messages whose first attempt was cut short by a reset.
     pub resets: u64,
-    /// Sent again after the confirmation.
+    /// Messages that were sent again after the confirmation.
     pub repeats: u64,
 }
 
-/// The generator's own part in the figures.
+/// The generator's own load during a run, which shows whether it limited the result.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Generator {
     /// The I/O driver in use.
     pub driver: Driver,
-    /// Why that is not io_uring, if it was wanted.
+    /// Why the driver is not io_uring, if that was wanted.
     pub fallback: Option<String>,
-    /// The share of one core that the sending thread used.
+    /// The fraction of one core that the sending thread used.
     pub cpu: f64,
-    /// The share of the run in which that thread had work, with or without a core to do it on.
+    /// The fraction of the run in which that thread had work, whether or not it had a core.
     pub busy: f64,
-    /// How late an open loop started messages that the server was not holding up.
+    /// The p99 of how late an open loop started messages, not counting delays that the server
+    /// caused.
     pub lag_p99_us: u64,
-    /// Set when the figures describe the generator, not the server.
+    /// The generator's limit, if the figures describe the generator and not the server.
     pub limit: Option<Limit>,
 }
 
-/// What held the generator back.
+/// What limited the generator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

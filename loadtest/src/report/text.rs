@@ -1,4 +1,4 @@
-//! The report for a terminal, and the phrases that the page shares with it.
+//! The report as text for a terminal, and the phrases that the HTML page also uses.
 
 use std::fmt;
 
@@ -29,7 +29,7 @@ impl fmt::Display for Report {
 }
 
 impl Report {
-    /// What the run was and how it went, as named lines.
+    /// The run's settings and results, as labelled lines.
     pub(super) fn facts(&self) -> Vec<(&'static str, String)> {
         let connections = Count(self.connections.into());
         let load = match self.rate {
@@ -62,7 +62,7 @@ impl Report {
         facts
     }
 
-    /// What a reader must know before trusting the figures.
+    /// The warnings that a reader needs in order to judge the figures.
     pub(super) fn notes(&self) -> Vec<String> {
         let unsent = (self.unsent > 0).then(|| {
             format!(

@@ -11,7 +11,7 @@ use super::{Distribution, Latency};
 const FIRST_LENGTH: Duration = Duration::from_millis(100);
 const MAX_INTERVALS: usize = 240;
 
-/// The messages that ended in one stretch of a run.
+/// The messages that ended in one interval of a run.
 #[derive(Clone, Debug)]
 pub(crate) struct Interval {
     pub(super) start: Duration,
@@ -49,7 +49,7 @@ impl Interval {
 
 pub(crate) struct Timeline {
     closed: Vec<Interval>,
-    /// Of the open interval, like the rest.
+    /// The start of the open interval. The fields below also describe that interval.
     start: Duration,
     length: Duration,
     latency: Distribution,
@@ -83,7 +83,7 @@ impl Timeline {
         self.advance(at);
         let rest = at.saturating_sub(self.start);
         self.closed.push(Interval::new(self.start, rest, &self.latency, self.failed));
-        // The rate over a sliver of time is noise, so a short last interval joins its neighbour.
+        // The rate of a very short interval is noise, so merge a short last one with its neighbour.
         if rest < self.length / 2 {
             let tail = self.closed.split_off(self.closed.len().saturating_sub(2));
             self.closed.push(Interval::merged(&tail));

@@ -1,8 +1,8 @@
-//! Numbers as people read them.
+//! Formats numbers for people to read.
 
 use std::fmt;
 
-/// A whole number with its thousands marked.
+/// A whole number, shown with thousands separators.
 pub(crate) struct Count(pub u64);
 
 impl fmt::Display for Count {
@@ -11,7 +11,7 @@ impl fmt::Display for Count {
     }
 }
 
-/// Microseconds, to three digits in a fitting unit.
+/// A time in microseconds, shown to three digits in a suitable unit.
 pub(crate) struct Micros(pub u64);
 
 impl fmt::Display for Micros {

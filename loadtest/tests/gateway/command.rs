@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::rig::{IMEI, Server, dial, imei, request, status};
 
-/// The duration only bounds a test that has gone wrong.
+/// The `gateway` command with these options. Its duration only limits a test that has gone wrong.
 fn command(options: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_burstline-loadtest"));
     command.args(["gateway", "--listen", "127.0.0.1:0", "--duration", "60s"]);
@@ -33,7 +33,7 @@ impl Running {
         Self { child, stderr, address }
     }
 
-    /// Presses Ctrl-C, and gives stdout and the rest of stderr.
+    /// Sends Ctrl-C, and returns stdout and the rest of stderr.
     fn stop(mut self) -> (String, String) {
         kill_process(Pid::from_child(&self.child), Signal::INT).unwrap();
         let (mut stdout, mut stderr) = (String::new(), String::new());
@@ -125,6 +125,6 @@ fn the_published_client_queues_a_message_and_reads_its_confirmation() {
     assert!(events.contains("MT request 42: queued at position 1"), "{events}");
     assert!(events.contains("MT 1 delivered: \"from afar\""), "{events}");
 
-    // The client prints nothing. That it fails on garbage shows that it parsed the real reply.
+    // The client prints nothing. Its failure on garbage shows that it parsed the real reply.
     assert!(!send(&Running::start(&mut command("--mt-fault garbage"))));
 }

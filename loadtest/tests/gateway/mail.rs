@@ -19,7 +19,7 @@ fn start(mail_to: MailOutlet) -> Result<Simulator, SimulatorError> {
     Simulator::start(config)
 }
 
-/// The code of each reply to these lines.
+/// Sends these lines to the mail port, and returns the code of each reply.
 fn converse(simulator: &Simulator, lines: &str) -> String {
     let replies = read_to_close(dial(simulator.mail_address().unwrap(), lines.as_bytes()));
     let replies = String::from_utf8(replies).unwrap();

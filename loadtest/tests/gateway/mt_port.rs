@@ -1,4 +1,4 @@
-//! What an MT client meets, from a gateway that behaves and from one that does not.
+//! Tests of the MT port as a client sees it, with and without faults.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};

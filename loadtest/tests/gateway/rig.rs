@@ -1,4 +1,4 @@
-//! The gateway's two peers: an MT client, and an MO server that a test works by hand.
+//! The gateway's two peers: an MT client, and an MO server that a test controls step by step.
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
@@ -10,10 +10,10 @@ use burstline_directip::{
 use burstline_loadtest::gateway::{Simulator, SimulatorConfig};
 use socket2::SockRef;
 
-/// Only a test that is failing waits this long.
+/// The time limit for any wait. Only a failing test reaches it.
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 
-/// The first device of a fleet.
+/// The IMEI of a fleet's first device.
 pub(super) const IMEI: &str = "300234010000000";
 
 pub(super) fn imei() -> Imei {

@@ -1,4 +1,4 @@
-//! The command as its user meets it: output, files, signals and mistakes.
+//! Tests of the command as a user runs it: output, files, signals and usage errors.
 
 use std::fs;
 use std::io::{BufRead, BufReader};

@@ -23,7 +23,7 @@ fn distinct(frames: &[Vec<u8>]) -> usize {
 #[test]
 fn two_runs_with_default_options_are_not_duplicates() {
     let server = Server::honest();
-    // Even in the same second, which the fixed time makes sure of.
+    // The messages differ even in the same second, which the fixed start time ensures.
     let options = "--messages 100 --start-time 2026-01-05T10:00:00Z --period 1s";
     assert_eq!([server.mo(options).0, server.mo(options).0], [0, 0]);
     assert_eq!(distinct(&server.seen().frames), 200);

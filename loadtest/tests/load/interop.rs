@@ -17,7 +17,7 @@ fn files_under(path: &Path) -> Vec<Vec<u8>> {
     }
 }
 
-/// `sbd` writes a frame anew from what it parsed.
+/// The parsed messages of these frames. Bytes cannot be compared, because `sbd` re-encodes a frame.
 fn contents(frames: &[Vec<u8>]) -> HashSet<String> {
     frames.iter().map(|frame| format!("{:?}", MoFrame::parse(frame).unwrap().message())).collect()
 }

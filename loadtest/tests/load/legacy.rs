@@ -1,4 +1,4 @@
-//! The generator speaks Legacy DirectIP to a server that never answers.
+//! Tests of the generator with a Legacy DirectIP server, which never answers.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;

@@ -1,4 +1,4 @@
-//! A scripted DirectIP server on a free port, and the real binary to aim at it.
+//! A scripted DirectIP server on a free port, and the real binary to run against it.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -33,7 +33,7 @@ pub(super) struct Seen {
     pub cut_short: usize,
 }
 
-/// Serves one connection at a time, until it is dropped.
+/// A scripted server. It serves one connection at a time, until it is dropped.
 pub(super) struct Server {
     pub address: SocketAddr,
     folder: TempDir,
@@ -46,7 +46,7 @@ impl Server {
         Self::start(|_| HONEST)
     }
 
-    /// `script` gets each frame's number, from 1.
+    /// Starts the server. It calls `script` with each frame's number, from 1.
     pub(super) fn start(script: impl Fn(usize) -> Answer + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         rustix::net::listen(&listener, 1024).unwrap();
@@ -120,7 +120,7 @@ pub(super) fn report(output: &Output) -> (i32, Value) {
     (output.status.code().unwrap(), json)
 }
 
-/// A process that ends with its test, also a test that fails.
+/// A process that is killed when its test ends, even if the test fails.
 pub(super) struct Process(pub std::process::Child);
 
 impl Drop for Process {

@@ -9,7 +9,8 @@ use std::process::{Child, ChildStderr, Command, Stdio};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, Signal, kill_process};
 
-/// The duration only bounds a test that has gone wrong: at its end, reading a port fails.
+/// The `modem` command with these options. Its duration only limits a test that has gone wrong:
+/// when it ends, reading a port fails.
 fn command(folder: &Path, options: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_burstline-loadtest"));
     command.args("modem --listen 127.0.0.1:0 --duration 60s --session-delay 0s --quiet".split(' '));
