@@ -50,7 +50,7 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
     let replace = |path: &std::path::Path, bytes: &[u8]| {
         fs::remove_file(path).or(Ok(())).and_then(|()| fs::write(path, bytes))
     };
-    survey().mend(&folder.path().join("kept"), replace).unwrap();
+    survey().repair(&folder.path().join("kept"), replace).unwrap();
     assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
     read_all().unwrap();
 });

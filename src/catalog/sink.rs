@@ -21,7 +21,7 @@ pub struct Sink {
     /// The types of event that it gets. If absent, all that it can carry.
     types: Option<Vec<Kind>>,
     /// How much of the event log is kept for it while it is behind.
-    #[serde(default = "usual_backlog")]
+    #[serde(default = "default_backlog")]
     #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 1 << 50 }>")]
     pub max_backlog: usize,
     /// After this many failed attempts an event becomes a dead letter. If absent, it is tried
@@ -34,7 +34,7 @@ impl Sink {
     /// A file sink with every default.
     pub fn file(path: PathBuf) -> Self {
         let target = Target::File(FileKeys { path });
-        Self { target, types: None, max_backlog: usual_backlog(), max_attempts: None }
+        Self { target, types: None, max_backlog: default_backlog(), max_attempts: None }
     }
 
     /// Whether a receiver can tell a replayed event from a new message.
@@ -93,6 +93,6 @@ fn some_attempts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<us
     values::count::<_, 1, 1_000_000>(deserializer).map(Some)
 }
 
-fn usual_backlog() -> usize {
+fn default_backlog() -> usize {
     10 << 30
 }

@@ -47,7 +47,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     for (key, path) in config.email.ca_files() {
         tls::authorities(path).map_err(|why| config.origin.error(key, format!("{why:#}")))?;
     }
-    config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
+    config.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
 
     let mut out = io::stdout().lock();
     for (index, (name, customer)) in config.catalog.customers.iter().enumerate() {

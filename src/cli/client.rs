@@ -73,8 +73,8 @@ impl Target {
 
         let running = left(data_dir::HTTP_ADDRESS).ok().and_then(|address| address.parse().ok());
         // The usual port may be another program's, which must not be sent a token that was only found.
-        let usual = self.token.is_some().then_some(Http::USUAL_ADDRESS);
-        let address = running.or(config.http.listen.map(|listen| listen.0)).or(usual);
+        let default = self.token.is_some().then_some(Http::DEFAULT_ADDRESS);
+        let address = running.or(config.http.listen.map(|listen| listen.0)).or(default);
         let url =
             self.url.or(address.map(|address| dialable(address).to_string())).ok_or_else(|| {
                 Unreachable(format!(

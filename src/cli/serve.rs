@@ -42,7 +42,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             Config::standalone(Path::new("data"), args.listen, args.plugin.map(Into::into))?
         }
     };
-    config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
+    config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     let (reloads, requests) = crossbeam_channel::bounded(MAX_WAITING_RELOADS);
     let server = Server::start(config, runtime, reloads)?;
     server::supervise(server, file.as_deref(), &signals, &requests)

@@ -17,8 +17,8 @@ pub const IMEI: &str = "300234010000000";
 
 /// Caches in the user's own folder: a plugin in Python takes many seconds to compile.
 pub fn runtime() -> Runtime {
-    let home = || Some(PathBuf::from(env::var_os("HOME")?).join(".cache"));
-    let folder = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(home);
+    let identity = || Some(PathBuf::from(env::var_os("HOME")?).join(".cache"));
+    let folder = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(identity);
     Runtime::new(folder.map(|folder| folder.join("burstline")).as_deref())
 }
 

@@ -17,7 +17,7 @@ use super::records::Payload;
 use super::stream::{PublishError, Stream};
 use super::{Cluster, TIMEOUT};
 use crate::storage::journal;
-use crate::storage::journal::{Header, Store};
+use crate::storage::journal::{Appender, Header};
 
 /// Before asking again about a frame that another node is storing at the same moment.
 const RETRY: Duration = Duration::from_millis(2);
@@ -53,7 +53,7 @@ pub(super) fn message_id(header: &Header) -> String {
     format!("{}{}", header.id, if header.imported { "i" } else { "" })
 }
 
-impl Store for JournalWriter {
+impl Appender for JournalWriter {
     fn append(&mut self, header: &Header, bytes: &[u8]) {
         let mut payload = Payload::default();
         payload.append(|body| journal::write(body, header, bytes));

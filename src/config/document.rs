@@ -47,7 +47,7 @@ pub struct Origin {
     /// Each length of time as it is written, after its key.
     pub(super) times: Vec<(String, String)>,
     /// Warnings about the devices files that it names.
-    pub(super) doubts: Vec<Error>,
+    pub(super) warnings: Vec<Error>,
     /// A devices file that has no text at all.
     pub(super) blank_file: Option<PathBuf>,
 }

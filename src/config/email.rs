@@ -32,7 +32,7 @@ pub struct Imap {
     pub username: Option<String>,
     pub password: Option<Secret>,
     pub ca_file: Option<PathBuf>,
-    #[serde(default = "usual_folder")]
+    #[serde(default = "default_folder")]
     pub folder: String,
     /// Whose mail is taken. It goes by `From`, which anyone can forge.
     pub allow: Vec<Sender>,
@@ -40,7 +40,7 @@ pub struct Imap {
     /// server must have verified the sender's domain.
     pub authenticated_by: Option<String>,
     /// The flag that a mail gets once it is stored. A mail that has it is never read.
-    #[serde(default = "usual_mark")]
+    #[serde(default = "default_mark")]
     pub mark: String,
     /// A server that has IDLE tells of new mail sooner.
     #[serde(default = "half_a_minute", deserialize_with = "values::duration")]
@@ -149,11 +149,11 @@ fn is_for(url: &Address, protocol: &str) -> bool {
     matches!(url.scheme().strip_prefix(protocol), Some("" | "s")) && !url.host().is_empty()
 }
 
-fn usual_folder() -> String {
+fn default_folder() -> String {
     "INBOX".into()
 }
 
-fn usual_mark() -> String {
+fn default_mark() -> String {
     "Burstline".into()
 }
 

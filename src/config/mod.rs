@@ -184,8 +184,8 @@ impl Config {
     }
 
     /// Things that are allowed and probably not meant.
-    pub fn doubts(&self) -> Vec<Error> {
-        validate::doubts(self)
+    pub fn warnings(&self) -> Vec<Error> {
+        validate::warnings(self)
     }
 }
 
@@ -273,14 +273,14 @@ pub enum Io {
 #[serde(deny_unknown_fields, default)]
 pub struct Http {
     /// Plain HTTP: put TLS in front of it before it leaves loopback. If absent,
-    /// [`Http::USUAL_ADDRESS`], or a free port when that is taken.
+    /// [`Http::DEFAULT_ADDRESS`], or a free port when that is taken.
     pub listen: Option<Listen>,
     /// The operator's token. If absent, one is generated into the data directory.
     pub token: Option<Secret>,
 }
 
 impl Http {
-    pub const USUAL_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+    pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 }
 
 /// `[storage]`

@@ -10,7 +10,7 @@ fn the_template_loads_with_paths_that_start_at_its_folder() {
     assert_eq!(config.data_dir, Path::new("etc/data"));
     assert_eq!(config.catalog.sinks["archive"], Sink::file("etc/events.jsonl".into()));
     assert_eq!(config.mo, Mo::default());
-    assert!(config.doubts().is_empty());
+    assert!(config.warnings().is_empty());
 }
 
 #[test]
@@ -175,10 +175,10 @@ fn a_mistake_in_a_sink_is_named_and_its_secrets_are_not() {
 }
 
 /// The warnings about a config that has a customer with a sink, and also `keys`.
-fn doubts(keys: &str) -> Vec<String> {
+fn warnings(keys: &str) -> Vec<String> {
     let rest = "customers.c.devices = ['*']\ncustomers.c.sinks = ['s']\n\
                 sinks.s.type = 'webhook'\nsinks.s.url = 'http://127.0.0.1/'";
-    parse(&format!("{keys}\n{rest}")).unwrap().doubts().iter().map(Error::to_string).collect()
+    parse(&format!("{keys}\n{rest}")).unwrap().warnings().iter().map(Error::to_string).collect()
 }
 
 #[test]
@@ -197,11 +197,11 @@ fn a_unit_that_may_be_a_slip_and_a_short_token_give_a_warning() {
         ("customers.c.token = 'hunter2'", "customers.c.token: a token of fewer"),
         ("tokens.t = { token = 'hunter2', scopes = ['read'] }", "tokens.t.token: a token of fewer"),
     ] {
-        let found = doubts(keys);
+        let found = warnings(keys);
         assert!(found.len() == 1 && found[0].contains(expected), "{keys}: {found:?}");
         assert!(!found[0].contains("hunter2"));
     }
     let clear = "retention.max_age = '6 months'\nstorage.segment_size = '16M'\n\
                  customers.c.expect_every = '10m'\ncustomers.c.settings.timeout = '1M'";
-    assert_eq!(doubts(clear), [""; 0]);
+    assert_eq!(warnings(clear), [""; 0]);
 }

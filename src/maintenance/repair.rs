@@ -10,7 +10,7 @@ use std::{fs, io};
 use anyhow::Context;
 use burstline_core::partition::Share;
 use burstline_core::time::Time;
-use burstline_log::salvage::{Harm, Survey};
+use burstline_log::salvage::{Damage, Survey};
 use burstline_log::{Log, Position, Record, Writer};
 use foldhash::HashSet;
 use serde::Serialize;
@@ -18,11 +18,11 @@ use serde::Serialize;
 use super::verify::Findings;
 use crate::config::Config;
 use crate::pipeline::delivery::Bookmarks;
+use crate::storage::clean_shutdown::CleanShutdown;
 use crate::storage::data_dir::DataDir;
 use crate::storage::event_log::{Committer, Entry, Stored};
 use crate::storage::index::{Database, Index, Progress};
-use crate::storage::seal::Seal;
-use crate::storage::{data_dir, home, journal};
+use crate::storage::{data_dir, identity, journal};
 use crate::system::files;
 
 #[derive(Serialize)]
@@ -46,7 +46,7 @@ pub fn repair(
     let is_damaged = |name: &str| findings.files.iter().any(|file| file == name);
     let set_aside = |name: &str| set_aside(&data_dir.join(name), &copy.join(name));
     findings.files.iter().try_for_each(|name| set_aside(name))?;
-    set_aside(data_dir::SEAL)?;
+    set_aside(data_dir::CLEAN_SHUTDOWN)?;
 
     // A sound index can stand in for a damaged checkpoint. Otherwise it may know of what is lost.
     let keeps_index = is_damaged(data_dir::CHECKPOINT)
@@ -67,12 +67,12 @@ pub fn repair(
                 .to_owned(),
         );
     }
-    mend(&events, &copy.join(data_dir::EVENT_LOG))?;
+    repair_log(&events, &copy.join(data_dir::EVENT_LOG))?;
     let writer = data_dir.log(data_dir::EVENT_LOG, segment_size, Position::START)?;
     let index = database.attach(writer.log().clone())?;
     // Before all else that can fail: from here on the directory might start.
     let committer = Committer::start(Box::new(writer), index.latest_events()?);
-    home::pause(committer.submitter());
+    identity::pause(committer.submitter());
     committer.stop();
     if is_damaged(data_dir::CHECKPOINT) {
         index.checkpoint()?;
@@ -92,7 +92,7 @@ pub fn repair(
     let progress = index.progress(Share::ALL)?;
     let folder = data_dir.join(data_dir::JOURNAL);
     let frames = Survey::of(&folder, Some(progress.floor), Some(progress.furthest()))?;
-    mend(&frames, &copy.join(data_dir::JOURNAL))?;
+    repair_log(&frames, &copy.join(data_dir::JOURNAL))?;
     let mut journal = data_dir.log(data_dir::JOURNAL, segment_size, progress.furthest())?;
 
     list_losses(&frames, journal.log(), "frames", &mut lost, |record, log| {
@@ -111,12 +111,13 @@ pub fn repair(
             })
         },
     )?;
-    let has_lost_events = findings.event_log.flaws.iter().any(|flaw| flaw.harm != Harm::NoRecord);
+    let has_lost_events =
+        findings.event_log.flaws.iter().any(|flaw| flaw.damage != Damage::NoRecord);
     let decoded_again =
         if has_lost_events { decode_again(&mut journal, &index, &progress)? } else { 0 };
 
     index.settle()?;
-    Seal::write(data_dir, journal.log().end(), index.log().end())?;
+    CleanShutdown::write(data_dir, journal.log().end(), index.log().end())?;
     journal.close();
     Ok(Repaired { copy, lost, decoded_again })
 }
@@ -129,11 +130,11 @@ fn set_aside(path: &Path, to: &Path) -> anyhow::Result<()> {
     }
 }
 
-fn mend(log: &Survey, copy: &Path) -> anyhow::Result<()> {
+fn repair_log(log: &Survey, copy: &Path) -> anyhow::Result<()> {
     if log.flaws.is_empty() {
         return Ok(());
     }
-    log.mend(copy, |path, bytes| data_dir::replace(path, bytes).map_err(io::Error::other))
+    log.repair(copy, |path, bytes| data_dir::replace(path, bytes).map_err(io::Error::other))
         .context("cannot mend a log")
 }
 
@@ -145,7 +146,7 @@ fn list_losses(
     lost: &mut Vec<String>,
     time_of: impl Fn(Record, &Log) -> anyhow::Result<Option<Time>>,
 ) -> anyhow::Result<()> {
-    for flaw in survey.flaws.iter().filter(|flaw| flaw.harm != Harm::NoRecord) {
+    for flaw in survey.flaws.iter().filter(|flaw| flaw.damage != Damage::NoRecord) {
         let (mut reader, mut span) = (
             log.reader(log.start().max(Position::start_of(flaw.segment.saturating_sub(1)))),
             [None, None],

@@ -4,15 +4,15 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use burstline_log::Position;
-use burstline_log::salvage::{Flaw, Harm, Survey};
+use burstline_log::salvage::{Damage, Flaw, Survey};
 use serde::Serialize;
 
 use crate::pipeline::decode::SavedClaims;
 use crate::pipeline::delivery::Bookmarks;
 use crate::storage::checked_file::Damaged;
+use crate::storage::clean_shutdown::CleanShutdown;
 use crate::storage::data_dir::DataDir;
-use crate::storage::home::Home;
-use crate::storage::seal::Seal;
+use crate::storage::identity::DirectoryIdentity;
 use crate::storage::{checked_file, data_dir, index};
 
 #[derive(Serialize)]
@@ -34,50 +34,52 @@ pub struct Findings {
 impl Findings {
     pub fn of(data_dir: &DataDir) -> anyhow::Result<Self> {
         let mut files = Vec::new();
-        let seal = sound(
-            checked_file::read::<Seal>(&data_dir.join(data_dir::SEAL)),
-            data_dir::SEAL,
+        let clean_shutdown = valid(
+            checked_file::read::<CleanShutdown>(&data_dir.join(data_dir::CLEAN_SHUTDOWN)),
+            data_dir::CLEAN_SHUTDOWN,
             &mut files,
         )?
         .flatten();
-        sound(
-            checked_file::read::<Home>(&data_dir.join(data_dir::HOME)),
-            data_dir::HOME,
+        valid(
+            checked_file::read::<DirectoryIdentity>(&data_dir.join(data_dir::IDENTITY)),
+            data_dir::IDENTITY,
             &mut files,
         )?;
-        sound(
+        valid(
             checked_file::read::<SavedClaims>(&data_dir.join(data_dir::CLAIMS)),
             data_dir::CLAIMS,
             &mut files,
         )?;
-        let bookmarks = sound(
+        let bookmarks = valid(
             Bookmarks::load(data_dir.join(data_dir::BOOKMARKS)),
             data_dir::BOOKMARKS,
             &mut files,
         )?;
-        let base = sound(
+        let base = valid(
             index::verify_checkpoint(&data_dir.join(data_dir::CHECKPOINT)),
             data_dir::CHECKPOINT,
             &mut files,
         )?;
-        files.extend(seal.iter().flat_map(|seal| seal.changed(data_dir)));
+        files.extend(
+            clean_shutdown.iter().flat_map(|clean_shutdown| clean_shutdown.changed(data_dir)),
+        );
 
         let ends = [
             bookmarks.map(|saved| saved.furthest()),
             base.flatten(),
-            seal.as_ref().map(|seal| seal.event_log_end),
+            clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.event_log_end),
         ];
         let event_log_end = ends.into_iter().flatten().fold(Position::START, Position::max);
         // Only with a checkpoint may the start of the log be gone.
         let event_log_start = base.map(|base| base.unwrap_or(Position::START));
-        let journal_end = seal.as_ref().map(|seal| seal.journal_end);
+        let journal_end = clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.journal_end);
         let survey = |name, start, end| {
             let folder = data_dir.join(name);
             Survey::of(&folder, start, end)
                 .with_context(|| format!("cannot read {}", folder.display()))
         };
         Ok(Self {
-            is_sealed: seal.is_some(),
+            is_sealed: clean_shutdown.is_some(),
             journal: survey(data_dir::JOURNAL, None, journal_end)?,
             event_log: survey(data_dir::EVENT_LOG, event_log_start, Some(event_log_end))?,
             files,
@@ -86,11 +88,11 @@ impl Findings {
 
     pub fn faults(&self, data_dir: &DataDir) -> Vec<Fault> {
         let in_logs = [&self.journal, &self.event_log].into_iter().flat_map(|log| {
-            log.flaws.iter().map(|Flaw { segment, bytes, harm }| {
-                let problem = match harm {
+            log.flaws.iter().map(|Flaw { segment, bytes, damage }| {
+                let problem = match damage {
                     _ if bytes.is_empty() => "the file is missing".to_owned(),
-                    Harm::NoRecord => "damage outside any record".to_owned(),
-                    Harm::LastBatch if !self.is_sealed => {
+                    Damage::NoRecord => "damage outside any record".to_owned(),
+                    Damage::LastBatch if !self.is_sealed => {
                         "the last write is damaged or, as a crash leaves it, unfinished".to_owned()
                     }
                     _ if bytes.len() == 1 => "records are missing".to_owned(),
@@ -113,7 +115,7 @@ impl Findings {
 }
 
 /// What was read, unless the file is damaged, which is then noted.
-fn sound<T>(
+fn valid<T>(
     read: anyhow::Result<T>,
     name: &str,
     damaged: &mut Vec<String>,

@@ -37,12 +37,12 @@ impl<'a> MailServer<'a> {
     pub fn new(url: &'a Address, ca_file: Option<&'a Path>, ports: (u16, u16)) -> Self {
         let host = url.host().trim_matches(['[', ']']);
         let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-        let (security, usual) = match url.scheme() {
+        let (security, default) = match url.scheme() {
             "imaps" | "smtps" => (Security::Tls, ports.0),
             _ if is_local && ca_file.is_none() => (Security::Plain, ports.1),
             _ => (Security::StartTls, ports.1),
         };
-        Self { host, port: url.expose().port().unwrap_or(usual), security, ca_file }
+        Self { host, port: url.expose().port().unwrap_or(default), security, ca_file }
     }
 }
 

@@ -27,7 +27,7 @@ pub fn bind(config: &Http) -> anyhow::Result<TcpListener> {
     match config.listen {
         Some(listen) => directip::bind(listen.0, "http.listen"),
         // Nobody asked for this port, so another program's having it must not keep messages out.
-        None => Ok(TcpListener::bind(Http::USUAL_ADDRESS)
+        None => Ok(TcpListener::bind(Http::DEFAULT_ADDRESS)
             .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?),
     }
 }

@@ -18,7 +18,7 @@ use crate::pipeline::decode::{Customers, PluginLoader, Roster, States};
 use crate::pipeline::owner::Owners;
 use crate::sources::directip::Ingest;
 use crate::sources::import::Importer;
-use crate::sources::mailbox::{Mailbox, Sorter};
+use crate::sources::mailbox::{MailRouter, Mailbox};
 use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
 use crate::storage::index::Follower;
@@ -83,11 +83,13 @@ impl Decoding {
         let Ground { journal, index, cluster, metrics, runtime } = ground.clone();
         let claims = ClaimStore::new(cluster.as_ref(), &roster.config.data_dir);
         let history = Arc::new(claims.switch_to(roster.catalog(), &ground)?);
-        let (owners, door) = (Owners::new(cluster, runtime.clone()), ingest.door.clone());
+        let (owners, journal_handle) =
+            (Owners::new(cluster, runtime.clone()), ingest.journal_handle.clone());
         let folder = roster.config.data_dir.clone();
-        let importer = Importer::new(door.clone(), &journal, index.clone(), owners.clone(), folder);
+        let importer =
+            Importer::new(journal_handle.clone(), &journal, index.clone(), owners.clone(), folder);
         let mailbox = Mailbox::new(
-            Sorter::new(door, importer.clone(), owners.clone(), metrics.clone()),
+            MailRouter::new(journal_handle, importer.clone(), owners.clone(), metrics.clone()),
             &runtime,
         );
         let (indexer, log_start) = (index.follow(), index.log().start());

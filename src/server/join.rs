@@ -7,7 +7,7 @@ use burstline_core::time::Time;
 use burstline_log::Log;
 
 use super::claims::ClaimStore;
-use super::store::{self, Store};
+use super::store::{self, LocalStorage};
 use crate::cluster::{Seeding, SharedCursors};
 use crate::config::Config;
 use crate::storage;
@@ -34,7 +34,8 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
         return Ok(());
     }
     store::ensure_not_moved(&data_dir, "start the nodes")?;
-    let Store { journal, event_log, index, bookmarks } = Store::open(&data_dir, config)?;
+    let LocalStorage { journal, event_log, index, bookmarks } =
+        LocalStorage::open(&data_dir, config)?;
     let committer = Committer::start(Box::new(event_log), index.latest_events()?);
     storage::pause_if_copied(&data_dir, committer.submitter())?;
     committer.stop();

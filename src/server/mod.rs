@@ -22,7 +22,7 @@ use burstline_log::Log;
 use decoding::{Decoding, Loaded, Plugins};
 pub use join::join;
 use pipeline::{Ground, Outlet};
-use store::Store;
+use store::LocalStorage;
 pub use supervisor::{Signal, Signals, supervise};
 use term::Terms;
 use tokio::runtime::Handle;
@@ -31,12 +31,12 @@ use crate::api::{Node, ReloadSender, Service};
 use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
 use crate::config::{self, Config, Role};
 use crate::pipeline::owner::Owners;
+use crate::sources::admission::{Admission, Precondition};
 use crate::sources::directip::Ingest;
-use crate::sources::doorkeeper::{Doorkeeper, Need};
 use crate::sources::intake::Intake;
 use crate::storage;
 use crate::storage::data_dir::DataDir;
-use crate::storage::{Seal, data_dir};
+use crate::storage::{CleanShutdown, data_dir};
 use crate::telemetry::metrics::{Metrics, MoCounters};
 
 pub struct Server {
@@ -49,7 +49,7 @@ pub struct Server {
     /// Absent on a node that only ingests.
     decoding: Option<Decoding>,
     api: ApiServer,
-    doorkeeper: Doorkeeper,
+    admission: Admission,
     mo_address: Option<SocketAddr>,
     metrics: Arc<Metrics>,
 }
@@ -63,11 +63,12 @@ struct Start<'a> {
 }
 
 impl Start<'_> {
-    fn alone(&self, plugins: Plugins) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
+    fn alone(&self, plugins: Plugins) -> anyhow::Result<(Ingest, Precondition, Option<Decoding>)> {
         let Self { config, data_dir, metrics, runtime } = *self;
-        let Store { journal: writer, event_log, index, bookmarks } = Store::open(data_dir, config)?;
+        let LocalStorage { journal: writer, event_log, index, bookmarks } =
+            LocalStorage::open(data_dir, config)?;
         let (journal, metrics) = (writer.log().clone(), metrics.clone());
-        let need = Need::Room([journal.clone(), index.log().clone()]);
+        let need = Precondition::Room([journal.clone(), index.log().clone()]);
         let intake = Intake::open(writer, config.mo.duplicate_window, metrics.clone())?;
         let ingest = Ingest::start(&config.mo, intake, metrics.clone())?;
 
@@ -83,7 +84,7 @@ impl Start<'_> {
         &self,
         settings: &config::Cluster,
         plugins: Option<Plugins>,
-    ) -> anyhow::Result<(Ingest, Need, Option<Decoding>)> {
+    ) -> anyhow::Result<(Ingest, Precondition, Option<Decoding>)> {
         let Self { config, data_dir, metrics, runtime } = *self;
         let cluster = Cluster::join(settings)?;
         let writer = Box::new(JournalWriter::new(cluster.clone()));
@@ -93,7 +94,7 @@ impl Start<'_> {
             false => Ingest::portless(intake, metrics.clone()),
         };
         let Some(plugins) = plugins else {
-            return Ok((ingest, Need::Quorum(Leases::start(&cluster, settings)?), None));
+            return Ok((ingest, Precondition::Quorum(Leases::start(&cluster, settings)?), None));
         };
 
         // Before the leases, so that no partition waits for it.
@@ -105,7 +106,7 @@ impl Start<'_> {
         let (metrics, runtime) = (metrics.clone(), runtime.clone());
         let ground = Ground { journal, index, cluster: Some(cluster), metrics, runtime };
         let decoding = Decoding::new(ground, plugins, Some(terms), &ingest)?;
-        Ok((ingest, Need::Quorum(leases), Some(decoding)))
+        Ok((ingest, Precondition::Quorum(leases), Some(decoding)))
     }
 }
 
@@ -126,13 +127,14 @@ impl Server {
             (Some(settings), plugins) => start.as_node(settings, plugins)?,
             (None, plugins) => start.alone(plugins.expect("a server that runs alone decodes"))?,
         };
-        let leases = if let Need::Quorum(leases) = &need { Some(leases.clone()) } else { None };
+        let leases =
+            if let Precondition::Quorum(leases) = &need { Some(leases.clone()) } else { None };
         let service = decoding
             .as_ref()
             .map_or(Service::Ingest(metrics.clone()), |all| Service::Api(all.api.clone()));
         let api = ApiServer::start(listener, service, reloads, &data_dir, runtime)?;
         let mut mo_address = None;
-        let doorkeeper = Doorkeeper::start(ingest, need, &config, metrics.clone(), |ingest| {
+        let admission = Admission::start(ingest, need, &config, metrics.clone(), |ingest| {
             mo_address = ingest.address();
             announce(&config, api.address, ingest);
         })?;
@@ -143,7 +145,7 @@ impl Server {
             leases,
             decoding,
             api,
-            doorkeeper,
+            admission,
             mo_address,
             metrics,
         };
@@ -196,13 +198,14 @@ impl Server {
 
     pub fn stop(mut self) {
         self.decoding.iter_mut().for_each(Decoding::close);
-        self.doorkeeper.stop();
+        self.admission.stop();
         self.api.stop();
         match (self.decoding.map(Decoding::stop), self.leases) {
             (_, Some(leases)) => leases.leave(),
             (Some(Ground { journal, index, .. }), None) => {
-                let seal = || Seal::write(&self.data_dir, journal.end(), index.log().end());
-                if let Err(error) = index.settle().and_then(|()| seal()) {
+                let clean_shutdown =
+                    || CleanShutdown::write(&self.data_dir, journal.end(), index.log().end());
+                if let Err(error) = index.settle().and_then(|()| clean_shutdown()) {
                     tracing::warn!("{error:#}; `burstline verify` will take this for a crash");
                 }
             }

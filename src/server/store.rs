@@ -15,18 +15,18 @@ use crate::config::Config;
 use crate::pipeline::delivery::Bookmarks;
 use crate::storage::data_dir::DataDir;
 use crate::storage::index::{Database, Index};
-use crate::storage::{Seal, data_dir};
+use crate::storage::{CleanShutdown, data_dir};
 use crate::system::files;
 
 /// All that a server which runs alone keeps.
-pub struct Store {
+pub struct LocalStorage {
     pub journal: Writer,
     pub event_log: Writer,
     pub index: Index,
     pub bookmarks: Bookmarks,
 }
 
-impl Store {
+impl LocalStorage {
     pub fn open(data_dir: &DataDir, config: &Config) -> anyhow::Result<Self> {
         Self::open_with(data_dir, |name, seen| {
             data_dir.log(name, config.storage.segment_size, seen)
@@ -38,7 +38,7 @@ impl Store {
         data_dir: &DataDir,
         open_log: impl Fn(&str, Position) -> anyhow::Result<Writer>,
     ) -> anyhow::Result<Self> {
-        Seal::remove(data_dir).context("cannot write to the data directory")?;
+        CleanShutdown::remove(data_dir).context("cannot write to the data directory")?;
         let bookmarks = Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?;
         let database =
             Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;

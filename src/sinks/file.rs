@@ -196,7 +196,7 @@ fn recover(path: &Path, mark: FileMark) -> io::Result<Option<HashSet<Id>>> {
     let file = File::open(&found)?;
     let mut reader = BufReader::new(&file);
     reader.seek(SeekFrom::Start(mark.len))?;
-    let (mut written, mut sound_len, mut line) = (HashSet::new(), mark.len, Vec::new());
+    let (mut written, mut valid_len, mut line) = (HashSet::new(), mark.len, Vec::new());
     while reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
         // A power cut leaves zeros where the data had not reached the disk.
         let is_ours =
@@ -205,11 +205,11 @@ fn recover(path: &Path, mark: FileMark) -> io::Result<Option<HashSet<Id>>> {
             _ if !is_ours => {}
             Some(json) => _ = written.insert(Id::hash(&[json])),
             None => {
-                OpenOptions::new().write(true).open(&found)?.set_len(sound_len)?;
+                OpenOptions::new().write(true).open(&found)?.set_len(valid_len)?;
                 break;
             }
         }
-        sound_len += line.len() as u64;
+        valid_len += line.len() as u64;
         line.clear();
     }
     // The process that wrote them may have been killed before it synced.

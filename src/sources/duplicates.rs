@@ -13,13 +13,13 @@ use crate::storage::journal::{Kind, Rejection};
 const MALFORMED_WINDOW: usize = 10_000;
 
 /// Holds at least the last `size` ids, and at most twice as many.
-pub struct Window {
+pub struct DuplicateWindow {
     size: usize,
     newer: HashSet<Id>,
     older: HashSet<Id>,
 }
 
-impl Window {
+impl DuplicateWindow {
     fn new(size: usize) -> Self {
         Self { size, newer: HashSet::default(), older: HashSet::default() }
     }
@@ -46,13 +46,16 @@ impl Window {
 
 /// Separate windows, so that junk cannot push real messages out.
 pub struct Duplicates {
-    pub messages: Window,
-    pub malformed: Window,
+    pub messages: DuplicateWindow,
+    pub malformed: DuplicateWindow,
 }
 
 impl Duplicates {
     pub fn new(size: usize) -> Self {
-        Self { messages: Window::new(size), malformed: Window::new(MALFORMED_WINDOW) }
+        Self {
+            messages: DuplicateWindow::new(size),
+            malformed: DuplicateWindow::new(MALFORMED_WINDOW),
+        }
     }
 
     /// Reads the journal backwards, a segment at a time, until the window is full.
@@ -94,7 +97,7 @@ mod tests {
     #[test]
     fn the_last_ids_are_always_known_and_the_window_is_bounded() {
         let id = |n: u128| Id(n.to_be_bytes());
-        let mut window = Window::new(10);
+        let mut window = DuplicateWindow::new(10);
         for n in 0..100 {
             assert!(window.insert(id(n)));
             assert!((n.saturating_sub(9)..=n).all(|old| !window.insert(id(old))));

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::duplicates::{Duplicates, fingerprint};
 use crate::formats::directip::Dialect;
-use crate::storage::journal::{Header, Kind, Rejection, Store};
+use crate::storage::journal::{Appender, Header, Kind, Rejection};
 use crate::telemetry::metrics::Metrics;
 
 /// How much of an incomplete frame is kept: enough for the longest that a gateway sends.
@@ -22,12 +22,12 @@ const FRAGMENTS_A_MINUTE: u32 = 600;
 
 /// Both clocks at one moment.
 #[derive(Clone, Copy)]
-pub struct Now {
+pub struct Clocks {
     pub instant: Instant,
     pub time: Time,
 }
 
-impl Now {
+impl Clocks {
     pub fn read() -> Self {
         Self { instant: Instant::now(), time: Time::now() }
     }
@@ -36,7 +36,7 @@ impl Now {
 /// No answer that this gives may leave before the next [`Intake::commit`] has returned. That
 /// holds for a duplicate too, whose first copy may be in the open batch.
 pub struct Intake {
-    journal: Box<dyn Store>,
+    journal: Box<dyn Appender>,
     seen: Duplicates,
     /// The MO port's new messages in the open batch.
     uncounted: u64,
@@ -65,21 +65,25 @@ impl Intake {
 
     /// On a journal that knows its duplicates itself.
     pub fn shared(
-        journal: Box<dyn Store>,
+        journal: Box<dyn Appender>,
         window: usize,
         metrics: Arc<Metrics>,
     ) -> Arc<Mutex<Self>> {
         Self::new(journal, Duplicates::new(window), metrics)
     }
 
-    fn new(journal: Box<dyn Store>, seen: Duplicates, metrics: Arc<Metrics>) -> Arc<Mutex<Self>> {
+    fn new(
+        journal: Box<dyn Appender>,
+        seen: Duplicates,
+        metrics: Arc<Metrics>,
+    ) -> Arc<Mutex<Self>> {
         let minute = Duration::from_secs(60);
         let (fragments, log_lines) = (Rate::new(FRAGMENTS_A_MINUTE, minute), Rate::new(10, minute));
         Arc::new(Mutex::new(Self { journal, seen, uncounted: 0, fragments, log_lines, metrics }))
     }
 
     /// Takes a frame that is as long as it says.
-    pub fn frame(&mut self, peer: Peer, frame: &[u8], now: Now) -> MoConfirmation {
+    pub fn frame(&mut self, peer: Peer, frame: &[u8], now: Clocks) -> MoConfirmation {
         match peer.dialect.parse(frame) {
             Ok((message, kept)) => {
                 let id = Id::of_message(&message);
@@ -119,7 +123,7 @@ impl Intake {
         peer: Peer,
         bytes: &[u8],
         why: Rejection,
-        now: Now,
+        now: Clocks,
     ) -> MoConfirmation {
         self.note_rejection(peer, &why, now);
         if self.fragments.allows(now.instant) {
@@ -166,13 +170,13 @@ impl Intake {
         Ok(done)
     }
 
-    fn store(&mut self, kind: Kind, id: Id, peer: Peer, bytes: &[u8], now: Now) {
+    fn store(&mut self, kind: Kind, id: Id, peer: Peer, bytes: &[u8], now: Clocks) {
         let (source, peer, received_at) = (peer.dialect.source(), Some(peer.address), now.time);
         self.journal
             .append(&Header { kind, id, source, imported: false, peer, received_at }, bytes);
     }
 
-    fn note_rejection(&mut self, peer: Peer, why: &dyn std::fmt::Display, now: Now) {
+    fn note_rejection(&mut self, peer: Peer, why: &dyn std::fmt::Display, now: Clocks) {
         self.metrics.mo.rejected.raise();
         if self.log_lines.allows(now.instant) {
             tracing::warn!(peer = %peer.address, "rejected a frame: {why}");

@@ -1,9 +1,9 @@
 //! The ways in which MO messages arrive. Each ends in the journal, through one `JournalHandle`.
 
+pub mod admission;
 pub mod directip;
-pub mod door;
-pub mod doorkeeper;
 pub mod duplicates;
 pub mod import;
 pub mod intake;
+pub mod journal_handle;
 pub mod mailbox;

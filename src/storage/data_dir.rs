@@ -26,8 +26,8 @@ pub const PLUGIN_CACHE: &str = "plugin-cache";
 pub const PLUGIN_COPIES: &str = "plugin-copies";
 /// Which customer has each device, and which had it while messages that still wait were stored.
 pub const CLAIMS: &str = "claims.json";
-pub const HOME: &str = "home.json";
-pub const SEAL: &str = "seal.json";
+pub const IDENTITY: &str = "home.json";
+pub const CLEAN_SHUTDOWN: &str = "seal.json";
 /// Says that the data has moved into a cluster.
 pub const MOVED: &str = "moved.json";
 pub const LOCK: &str = "lock";

@@ -92,7 +92,7 @@ pub fn write(body: &mut Vec<u8>, header: &Header, bytes: &[u8]) {
 }
 
 /// The writer's side of the journal, on disk or in a cluster.
-pub trait Store: Send {
+pub trait Appender: Send {
     fn append(&mut self, header: &Header, bytes: &[u8]);
 
     fn has_pending(&self) -> bool;
@@ -102,7 +102,7 @@ pub trait Store: Send {
     fn commit(&mut self) -> Result<u64, burstline_log::Error>;
 }
 
-impl Store for Writer {
+impl Appender for Writer {
     fn append(&mut self, header: &Header, bytes: &[u8]) {
         Writer::append(self, |body| write(body, header, bytes));
     }

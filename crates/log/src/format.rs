@@ -52,17 +52,17 @@ pub(crate) fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
     let [count, checksum, rest @ ..] = words else { return None };
     let list = rest.get(..2 * u32::from_le_bytes(*count) as usize)?;
     let offset = |word| u32::from_le_bytes(word) as usize;
-    let is_sound = crc32fast::hash(list.as_flattened()).to_le_bytes() == *checksum;
-    is_sound.then(|| list.chunks(2).map(|hole| offset(hole[0])..offset(hole[1])).collect())
+    let is_valid = crc32fast::hash(list.as_flattened()).to_le_bytes() == *checksum;
+    is_valid.then(|| list.chunks(2).map(|hole| offset(hole[0])..offset(hole[1])).collect())
 }
 
 /// The version that a sound header of segment `number` states.
 pub(crate) fn segment_version(block: &[u8], number: u32) -> Option<u32> {
     let word = |at: usize| Some(u32::from_le_bytes(*block.get(at..)?.first_chunk()?));
-    let sound = block.starts_with(MAGIC)
+    let valid = block.starts_with(MAGIC)
         && word(12)? == number
         && word(16)? == crc32fast::hash(&block[..16]);
-    word(8).filter(|_| sound)
+    word(8).filter(|_| valid)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -18,7 +18,7 @@ use super::{BLOCK, Position, segments};
 pub struct Flaw {
     pub segment: u32,
     pub bytes: Range<usize>,
-    pub harm: Harm,
+    pub damage: Damage,
 }
 
 impl Flaw {
@@ -28,7 +28,7 @@ impl Flaw {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Harm {
+pub enum Damage {
     /// In a header or in padding.
     NoRecord,
     Records,
@@ -72,12 +72,12 @@ impl Survey {
         let (mut is_open_ended, mut last_batch) = (true, Position::START);
         for number in first..=last {
             let Some(bytes) = survey.read(number)? else {
-                survey.flaws.push(Flaw { segment: number, bytes: 0..0, harm: Harm::Records });
+                survey.flaws.push(Flaw { segment: number, bytes: 0..0, damage: Damage::Records });
                 is_open_ended = true;
                 continue;
             };
             let walk = Walk::of(&bytes, number)?;
-            survey.blank.extend((walk.sound.is_empty() && !walk.is_open_ended).then_some(number));
+            survey.blank.extend((walk.valid.is_empty() && !walk.is_open_ended).then_some(number));
             let start = Position::start_of(number);
             let follows = format::batch_follows(start, bytes.get(BLOCK..).unwrap_or_default());
             if !is_open_ended
@@ -85,7 +85,7 @@ impl Survey {
             {
                 survey.lose_after_end();
             }
-            if let Some(end) = walk.sound.last().map(|range| range.end) {
+            if let Some(end) = walk.valid.last().map(|range| range.end) {
                 survey.end = Position::new(number, end);
             }
             is_open_ended = walk.is_open_ended
@@ -103,10 +103,10 @@ impl Survey {
         for flaw in survey
             .flaws
             .iter_mut()
-            .filter(|flaw| flaw.harm == Harm::Records && !flaw.bytes.is_empty())
+            .filter(|flaw| flaw.damage == Damage::Records && !flaw.bytes.is_empty())
         {
             if flaw.position() >= last_batch.max(end) {
-                flaw.harm = Harm::LastBatch;
+                flaw.damage = Damage::LastBatch;
             }
         }
         Ok(survey)
@@ -119,7 +119,7 @@ impl Survey {
         survey.flaws.extend(missing.map(|segment| Flaw {
             segment,
             bytes: 0..0,
-            harm: Harm::Records,
+            damage: Damage::Records,
         }));
         survey
     }
@@ -130,7 +130,7 @@ impl Survey {
 
     /// Rewrites the flawed segments, after linking each into `keep`, and ends the log with new
     /// ones, so that nothing is written where a cursor from before might point.
-    pub fn mend(
+    pub fn repair(
         &self,
         keep: &Path,
         replace: impl Fn(&Path, &[u8]) -> io::Result<()>,
@@ -153,7 +153,7 @@ impl Survey {
             if old.is_some() {
                 fs::hard_link(&path, keep.join(segments::name(number)))?;
             }
-            replace(&path, &mended(&old.unwrap_or_default(), number)?)?;
+            replace(&path, &repaired(&old.unwrap_or_default(), number)?)?;
             // Retention goes by it.
             File::options().write(true).open(&path)?.set_modified(written_at)?;
         }
@@ -178,7 +178,7 @@ impl Survey {
         self.flaws.push(Flaw {
             segment: self.end.segment(),
             bytes: at..at + 1,
-            harm: Harm::Records,
+            damage: Damage::Records,
         });
     }
 }
@@ -187,7 +187,7 @@ impl Survey {
 #[derive(Default)]
 struct Walk {
     /// Runs of sound frames, with their padding.
-    sound: Vec<Range<usize>>,
+    valid: Vec<Range<usize>>,
     frames: Vec<Range<usize>>,
     flaws: Vec<Flaw>,
     last_batch: Option<usize>,
@@ -207,7 +207,7 @@ impl Walk {
         let mut expected = format::segment_header(number, &holes);
         expected.resize(BLOCK, 0);
         if let Some(at) = (0..BLOCK).find(|at| header.get(*at) != Some(&expected[*at])) {
-            walk.flaws.push(Flaw { segment: number, bytes: at..at + 1, harm: Harm::NoRecord });
+            walk.flaws.push(Flaw { segment: number, bytes: at..at + 1, damage: Damage::NoRecord });
         }
 
         let frame_at = |at: usize| {
@@ -231,9 +231,9 @@ impl Walk {
                 in_batch = tag != Tag::Last;
                 walk.last_batch = if tag == Tag::Begin { Some(at) } else { walk.last_batch };
                 walk.frames.push(at..end);
-                match walk.sound.last_mut() {
+                match walk.valid.last_mut() {
                     Some(run) if run.end == at => run.end = next,
-                    _ => walk.sound.push(at..next),
+                    _ => walk.valid.push(at..next),
                 }
                 end..next
             } else if let Some(hole) = holes.iter().find(|hole| hole.contains(&at)) {
@@ -250,7 +250,7 @@ impl Walk {
                 walk.flaws.extend(end.map(|end| Flaw {
                     segment: number,
                     bytes: at..end,
-                    harm: Harm::Records,
+                    damage: Damage::Records,
                 }));
                 let Some(next) = next else { return Ok(walk) };
                 next..next
@@ -259,28 +259,28 @@ impl Walk {
             walk.flaws.extend(dirt(harmless).map(|bytes| Flaw {
                 segment: number,
                 bytes,
-                harm: Harm::NoRecord,
+                damage: Damage::NoRecord,
             }));
         }
     }
 }
 
 /// The segment with only its sound frames, and holes for all else.
-fn mended(old: &[u8], number: u32) -> io::Result<Vec<u8>> {
-    let Walk { mut sound, frames, .. } = Walk::of(old, number)?;
+fn repaired(old: &[u8], number: u32) -> io::Result<Vec<u8>> {
+    let Walk { mut valid, frames, .. } = Walk::of(old, number)?;
     // The header has room for only so many holes, so the shortest runs between them go too.
-    if sound.len() >= MAX_HOLES {
-        sound.sort_by_key(|run| std::cmp::Reverse(run.len()));
-        sound.truncate(MAX_HOLES - 1);
-        sound.sort_by_key(|run| run.start);
+    if valid.len() >= MAX_HOLES {
+        valid.sort_by_key(|run| std::cmp::Reverse(run.len()));
+        valid.truncate(MAX_HOLES - 1);
+        valid.sort_by_key(|run| run.start);
     }
-    let starts = [BLOCK].into_iter().chain(sound.iter().map(|run| run.end));
-    let ends = sound.iter().map(|run| run.start).chain([TO_THE_END]);
+    let starts = [BLOCK].into_iter().chain(valid.iter().map(|run| run.end));
+    let ends = valid.iter().map(|run| run.start).chain([TO_THE_END]);
     let holes: Vec<_> =
         starts.zip(ends).map(|(start, end)| start..end).filter(|hole| !hole.is_empty()).collect();
 
     let mut new = format::segment_header(number, &holes);
-    new.resize(sound.last().map_or(BLOCK, |run| run.end.next_multiple_of(BLOCK)), 0);
+    new.resize(valid.last().map_or(BLOCK, |run| run.end.next_multiple_of(BLOCK)), 0);
     for frame in
         frames.into_iter().filter(|frame| !holes.iter().any(|hole| hole.contains(&frame.start)))
     {
@@ -307,7 +307,7 @@ mod tests {
     }
 
     #[test]
-    fn a_segment_whose_records_have_all_turned_to_zeros_is_mended_at_once() {
+    fn a_segment_whose_records_have_all_turned_to_zeros_is_repaired_at_once() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log");
         let open = || {
@@ -326,7 +326,7 @@ mod tests {
         let replace = |path: &Path, bytes: &[u8]| {
             fs::remove_file(path).or(Ok(())).and_then(|()| fs::write(path, bytes))
         };
-        survey().mend(&folder.path().join("kept"), replace).unwrap();
+        survey().repair(&folder.path().join("kept"), replace).unwrap();
         assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
         assert_eq!(records(open().log(), Position::START).len(), 6);
     }
@@ -387,7 +387,7 @@ mod tests {
                 "round {round}"
             );
             survey()
-                .mend(&keep(round), |path, bytes| {
+                .repair(&keep(round), |path, bytes| {
                     fs::remove_file(path).or(Ok(())).and_then(|()| fs::write(path, bytes))
                 })
                 .unwrap();

@@ -41,7 +41,7 @@ pub struct Plugin {
     code: Arc<Code>,
     settings: String,
     limits: Limits,
-    voice: sandbox::Voice,
+    plugin_log: sandbox::PluginLog,
 }
 
 impl Plugin {
@@ -55,8 +55,8 @@ impl Plugin {
         settings: String,
         limits: Limits,
     ) -> anyhow::Result<Arc<Self>> {
-        let voice = sandbox::Voice::new(customer, &name, limits.log_rate);
-        let plugin = Arc::new(Self { name, code, settings, limits, voice });
+        let plugin_log = sandbox::PluginLog::new(customer, &name, limits.log_rate);
+        let plugin = Arc::new(Self { name, code, settings, limits, plugin_log });
         match Instance::new(plugin.clone()).configure() {
             Ok(()) => Ok(plugin),
             Err(Fault::Refused(why)) => {

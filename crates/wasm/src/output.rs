@@ -130,7 +130,7 @@ pub(crate) fn refusal(problem: Problem) -> Fault {
 }
 
 fn one_line_json(mut json: String) -> serde_json::Result<Box<RawValue>> {
-    Sound { depth: 0 }.deserialize(&mut serde_json::Deserializer::from_str(&json))?;
+    ValidJson { depth: 0 }.deserialize(&mut serde_json::Deserializer::from_str(&json))?;
     // In sound JSON a line end can only be white space.
     if json.bytes().any(|byte| byte == b'\n' || byte == b'\r') {
         json = json.replace(['\n', '\r'], " ");
@@ -141,11 +141,11 @@ fn one_line_json(mut json: String) -> serde_json::Result<Box<RawValue>> {
 /// Reads a value in full. Merely skipping it would let through what receivers choke on: half a
 /// surrogate pair, a number too large for a float, nesting without end.
 #[derive(Clone, Copy)]
-struct Sound {
+struct ValidJson {
     depth: usize,
 }
 
-impl Sound {
+impl ValidJson {
     fn deeper<E: Error>(self) -> Result<Self, E> {
         match self.depth {
             MAX_DEPTH => Err(E::custom(format_args!("nested more than {MAX_DEPTH} deep"))),
@@ -154,7 +154,7 @@ impl Sound {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Sound {
+impl<'de> DeserializeSeed<'de> for ValidJson {
     type Value = IgnoredAny;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<IgnoredAny, D::Error> {
@@ -170,7 +170,7 @@ macro_rules! accept {
     };
 }
 
-impl<'de> Visitor<'de> for Sound {
+impl<'de> Visitor<'de> for ValidJson {
     type Value = IgnoredAny;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -26,14 +26,14 @@ const MAX_LINE: usize = 1000;
 const MAX_LAST_WORDS: usize = 2000;
 
 /// A customer's share of the server's log, across all instances of its plugin.
-pub(crate) struct Voice {
+pub(crate) struct PluginLog {
     customer: String,
     plugin: String,
     /// The allowance, and the lines dropped since one was last written.
     allowance: Mutex<(Rate, u64)>,
 }
 
-impl Voice {
+impl PluginLog {
     pub(crate) fn new(owner: &str, plugin: &str, lines_a_second: usize) -> Self {
         let rate = Rate::new(lines_a_second as u32, Duration::from_secs(1));
         let [customer, plugin] = [owner, plugin].map(text::one_line);
@@ -104,7 +104,7 @@ impl Sandbox {
             let excess = self.last_words.len().saturating_sub(MAX_LAST_WORDS);
             self.last_words.drain(..self.last_words.ceil_char_boundary(excess));
         }
-        self.plugin.voice.say(level, self.imei, line);
+        self.plugin.plugin_log.say(level, self.imei, line);
     }
 
     /// Takes bytes written to standard output or standard error.

@@ -98,8 +98,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             clap::Error::raw(ErrorKind::InvalidValue, message).exit()
         })
     });
-    let usual = if args.usage { Format::Csv } else { Format::Jsonl };
-    let format = args.format.or(args.json.then_some(Format::Jsonl)).or(by_ending).unwrap_or(usual);
+    let default = if args.usage { Format::Csv } else { Format::Jsonl };
+    let format =
+        args.format.or(args.json.then_some(Format::Jsonl)).or(by_ending).unwrap_or(default);
     if args.usage && ![Format::Csv, Format::Jsonl].contains(&format) {
         clap::Error::raw(ErrorKind::ArgumentConflict, "--usage comes as csv or jsonl\n").exit();
     }

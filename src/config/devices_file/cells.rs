@@ -37,7 +37,7 @@ pub fn shown(cell: &str) -> String {
 }
 
 /// Whether a cell is an IMEI or a prefix.
-pub fn is_sound(cell: &str) -> bool {
+pub fn is_valid(cell: &str) -> bool {
     cell.parse::<Pattern>().is_ok()
 }
 

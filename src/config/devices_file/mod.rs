@@ -33,7 +33,7 @@ const FIRST_ROWS: usize = 1000;
 
 pub struct DevicesFile {
     pub devices: Vec<Listed>,
-    pub doubts: Vec<Error>,
+    pub warnings: Vec<Error>,
     /// Whether it has no text at all, not even a heading.
     pub is_blank: bool,
 }
@@ -57,17 +57,17 @@ pub fn read(path: &Path) -> Result<DevicesFile, Error> {
     }
     let (text, encoding_guessed) = text::decode(&bytes);
     drop(bytes);
-    let (devices, mut doubts) = parse(&text).map_err(error)?;
+    let (devices, mut warnings) = parse(&text).map_err(error)?;
     let mut names = devices.iter().filter_map(|device| device.name.as_deref());
     if encoding_guessed && let Some(name) = names.find(|name| !name.is_ascii()) {
         let message = format!(
             "it is not UTF-8, so names such as `{}` are read as Windows-1252; save it as CSV UTF-8",
             cells::shown(name)
         );
-        doubts.push((None, message));
+        warnings.push((None, message));
     }
-    let doubts = doubts.into_iter().map(error).collect();
-    Ok(DevicesFile { devices, doubts, is_blank: text.trim().is_empty() })
+    let warnings = warnings.into_iter().map(error).collect();
+    Ok(DevicesFile { devices, warnings, is_blank: text.trim().is_empty() })
 }
 
 /// The devices and the warnings.
@@ -85,7 +85,7 @@ fn parse(text: &str) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
                 let message = "a quote is opened here and not closed, and takes in the rows below";
                 return Err((Some(line), message.into()));
             }
-            table.doubt(
+            table.warning(
                 line,
                 "a quoted cell runs over several lines, and the IMEI in it is not read; \
                  if those lines are devices, remove the quotes",

@@ -5,16 +5,16 @@ use std::borrow::Cow;
 use burstline_core::text;
 use foldhash::HashMap;
 
-use super::cells::{clean, holds_long_number, is_sound, may_hold_imei, name, shown};
+use super::cells::{clean, holds_long_number, is_valid, may_hold_imei, name, shown};
 use super::headings::Headings;
 use super::{Listed, Remark};
 use crate::catalog::Pattern;
 
 /// Further warnings about one file are only counted.
-const MAX_DOUBTS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 
 /// The first six digits of an IMEI name a model, so a shorter prefix is seldom meant.
-const SHORTEST_USUAL_PREFIX: u32 = 6;
+const SHORTEST_DEFAULT_PREFIX: u32 = 6;
 
 #[derive(Default)]
 pub struct Table {
@@ -30,8 +30,8 @@ pub struct Table {
     sum: u128,
     /// Whether a row has had a `*` that refers to a footnote.
     has_footnote_mark: bool,
-    doubts: Vec<Remark>,
-    doubt_count: usize,
+    warnings: Vec<Remark>,
+    warning_count: usize,
 }
 
 impl Table {
@@ -55,7 +55,7 @@ impl Table {
             }
             self.choose_columns(&cells, line)?;
         }
-        if self.headings.is_none() && count_sound(&cells) > 1 {
+        if self.headings.is_none() && count_valid(&cells) > 1 {
             let message = "this row has more than one IMEI; \
                            put each on a row of its own, or add a heading `IMEI`";
             return Err((Some(line), message.into()));
@@ -80,10 +80,10 @@ impl Table {
         Ok(())
     }
 
-    pub fn doubt(&mut self, line: usize, message: impl Into<String>) {
-        self.doubt_count += 1;
-        if self.doubt_count <= MAX_DOUBTS {
-            self.doubts.push((Some(line), message.into()));
+    pub fn warning(&mut self, line: usize, message: impl Into<String>) {
+        self.warning_count += 1;
+        if self.warning_count <= MAX_WARNINGS {
+            self.warnings.push((Some(line), message.into()));
         }
     }
 
@@ -93,11 +93,11 @@ impl Table {
             let none = (None, "no IMEI was found; put one on each row, 15 digits long".into());
             return Err(if self.headings.is_some() { bad_row } else { none });
         }
-        if self.doubt_count > MAX_DOUBTS {
-            let more = text::plural(self.doubt_count - MAX_DOUBTS, "more warning");
-            self.doubts.push((None, format!("and {more}")));
+        if self.warning_count > MAX_WARNINGS {
+            let more = text::plural(self.warning_count - MAX_WARNINGS, "more warning");
+            self.warnings.push((None, format!("and {more}")));
         }
-        Ok((self.devices, self.doubts))
+        Ok((self.devices, self.warnings))
     }
 
     fn add_headings(&mut self, found: Headings, is_comment: bool, line: usize) {
@@ -111,7 +111,10 @@ impl Table {
             .as_ref()
             .is_some_and(|first| first.text(first.imei) == found.text(first.imei));
         if !is_comment && !is_repeat {
-            self.doubt(line, "this row has no IMEI and is skipped; add one, or start it with `# `");
+            self.warning(
+                line,
+                "this row has no IMEI and is skipped; add one, or start it with `# `",
+            );
         }
     }
 
@@ -120,14 +123,14 @@ impl Table {
         let is_under_heading =
             self.imei_cell(cells).starts_with(|c: char| c.is_ascii_digit() || c == '*');
         self.headings.take_if(|headings| {
-            let is_phrase = headings.is_one_phrase() && count_sound(cells) == 1;
+            let is_phrase = headings.is_one_phrase() && count_valid(cells) == 1;
             (headings.width() == 1 || is_phrase) && cells.len() > 1
                 || !is_under_heading && headings.width() != cells.len()
         });
         let passed_over = self.passed_over.take();
         let Some(headings) = &self.headings else {
-            let sound = cells.iter().position(|cell| is_sound(cell));
-            self.column = sound.or_else(|| cells.iter().position(|cell| may_hold_imei(cell)));
+            let valid = cells.iter().position(|cell| is_valid(cell));
+            self.column = valid.or_else(|| cells.iter().position(|cell| may_hold_imei(cell)));
             return Ok(());
         };
         if let [used, other, ..] = headings.names[..]
@@ -138,7 +141,7 @@ impl Table {
                 "names are read from the column `{used}`, not `{other}`; \
                  give the right one the heading `Name`"
             );
-            self.doubt(line, message);
+            self.warning(line, message);
         }
         passed_over.map_or(Ok(()), Err)
     }
@@ -150,11 +153,14 @@ impl Table {
         }
         let is_sum = cells.iter().any(|cell| cell.parse() == Ok(self.sum) && self.sum > 0);
         let is_device = match self.column {
-            Some(_) => is_sound(self.imei_cell(cells)),
-            None => count_sound(cells) > 0,
+            Some(_) => is_valid(self.imei_cell(cells)),
+            None => count_valid(cells) > 0,
         };
         if !is_sum && !is_device && cells.iter().any(|cell| may_hold_imei(cell)) {
-            self.doubt(line, "this row is skipped as a total; if it is a device, correct its IMEI");
+            self.warning(
+                line,
+                "this row is skipped as a total; if it is a device, correct its IMEI",
+            );
         }
         is_sum || !is_device
     }
@@ -166,7 +172,7 @@ impl Table {
             && cells.iter().any(|cell| cell.contains(char::is_alphabetic))
             && !cells.iter().any(|cell| *cell != "*" && may_hold_imei(cell));
         if is_footnote {
-            self.doubt(
+            self.warning(
                 line,
                 "this row is skipped as a footnote; start it with `# `, \
                  or write `devices = [\"*\"]` in the config to claim every device",
@@ -194,13 +200,13 @@ impl Table {
                 )
             }
             _ if ends_in_zeros(9) => format!("{pattern} ends in nine zeros; {ROUNDED}"),
-            _ if pattern.digits() < SHORTEST_USUAL_PREFIX => format!(
+            _ if pattern.digits() < SHORTEST_DEFAULT_PREFIX => format!(
                 "`{pattern}` claims every matching device that no other customer has; \
                  if that is meant, move it to `devices` in the config, or else remove the row"
             ),
             _ => return,
         };
-        self.doubt(*line, message);
+        self.warning(*line, message);
     }
 
     /// A SIM's number may have 15 digits too, but only an Iridium IMEI starts with 30.
@@ -217,7 +223,7 @@ impl Table {
                  if it is this customer's device, give it a row of its own",
                 headings.imei + 1
             );
-            self.doubt(device.line, message);
+            self.warning(device.line, message);
         }
     }
 
@@ -235,8 +241,8 @@ impl Table {
     }
 }
 
-fn count_sound(cells: &[&str]) -> usize {
-    cells.iter().filter(|cell| is_sound(cell)).count()
+fn count_valid(cells: &[&str]) -> usize {
+    cells.iter().filter(|cell| is_valid(cell)).count()
 }
 
 fn is_comment(cells: &[&str], line: usize) -> Result<bool, Remark> {

@@ -6,9 +6,9 @@ const B: &str = "300234010000020";
 /// The devices, and the warnings as `LINE: TEXT`. `{A}` and `{B}` stand for IMEIs.
 fn load(text: &str) -> (Vec<Listed>, Vec<String>) {
     let parsed = parse(&text.replace("{A}", A).replace("{B}", B));
-    let (devices, doubts) = parsed.unwrap_or_else(|error| panic!("{text}: {error:?}"));
+    let (devices, warnings) = parsed.unwrap_or_else(|error| panic!("{text}: {error:?}"));
     let show = |(line, message): Remark| format!("{}: {message}", line.unwrap_or(0));
-    (devices, doubts.into_iter().map(show).collect())
+    (devices, warnings.into_iter().map(show).collect())
 }
 
 fn patterns(devices: &[Listed]) -> Vec<String> {
@@ -17,8 +17,8 @@ fn patterns(devices: &[Listed]) -> Vec<String> {
 
 /// Of a file that gives no warning.
 fn imeis(text: &str) -> Vec<String> {
-    let (devices, doubts) = load(text);
-    assert!(doubts.is_empty(), "{text}: {doubts:?}");
+    let (devices, warnings) = load(text);
+    assert!(warnings.is_empty(), "{text}: {warnings:?}");
     patterns(&devices)
 }
 
@@ -111,8 +111,8 @@ fn a_name_is_read_as_it_was_meant() {
         ("IMEI, Name\n{A}, \"Big\" buoy, \"x\"", "\"Big\" buoy"),
         ("IMEI, Name\n{A}, \"", "\""),
     ] {
-        let (devices, doubts) = load(text);
-        assert_eq!((devices[0].name.as_deref(), doubts), (Some(expected), vec![]), "{text}");
+        let (devices, warnings) = load(text);
+        assert_eq!((devices[0].name.as_deref(), warnings), (Some(expected), vec![]), "{text}");
         assert_eq!(patterns(&devices), [A]);
     }
 }
@@ -139,26 +139,26 @@ fn what_can_be_read_in_two_ways_gives_a_warning() {
         ("IMEI,Note\n{A},\"Replaces\n{B}\"", &[A], "2: a quoted cell runs over several lines"),
         ("Site name,Ship name,IMEI\nBay,Fram,{A}", &[A], "2: names are read from the column `site"),
     ] {
-        let (devices, doubts) = load(text);
+        let (devices, warnings) = load(text);
         assert_eq!(patterns(&devices), claimed, "{text}");
-        assert!(doubts.len() == 1 && doubts[0].starts_with(warning), "{text}: {doubts:?}");
+        assert!(warnings.len() == 1 && warnings[0].starts_with(warning), "{text}: {warnings:?}");
     }
 }
 
 #[test]
 fn warnings_beyond_ten_are_counted() {
-    let doubts = load(&format!("Old IMEI,New IMEI\n{}", "{A},{B}\n".repeat(25))).1;
-    assert_eq!(doubts[10..], ["0: and 15 more warnings"]);
+    let warnings = load(&format!("Old IMEI,New IMEI\n{}", "{A},{B}\n".repeat(25))).1;
+    assert_eq!(warnings[10..], ["0: and 15 more warnings"]);
 }
 
 #[test]
 fn a_guessed_encoding_gives_a_warning_if_a_name_depends_on_it() {
-    let doubts = |row: &[u8]| {
+    let warnings = |row: &[u8]| {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, [b"IMEI,Name,Note\n", A.as_bytes(), row].concat()).unwrap();
-        read(file.path()).unwrap().doubts
+        read(file.path()).unwrap().warnings
     };
-    assert!(doubts(b",\xc1\xf3\xe9 1,")[0].message.contains("`Áóé 1` are read as Windows-1252"));
-    assert!(doubts(b",North,\xc1\xf3\xe9").is_empty());
-    assert!(doubts(",Буй 1,".as_bytes()).is_empty());
+    assert!(warnings(b",\xc1\xf3\xe9 1,")[0].message.contains("`Áóé 1` are read as Windows-1252"));
+    assert!(warnings(b",North,\xc1\xf3\xe9").is_empty());
+    assert!(warnings(",Буй 1,".as_bytes()).is_empty());
 }

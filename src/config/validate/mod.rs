@@ -1,6 +1,6 @@
 //! The checks that involve more than one key.
 
-mod doubts;
+mod warnings;
 
 use std::collections::{BTreeMap, HashMap};
 use std::mem::take;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use burstline_core::text;
 use burstline_core::values::Secret;
-pub use doubts::doubts;
+pub use warnings::warnings;
 
 use super::devices_file::Listed;
 use super::{Config, Error, Http, devices_file, email};
@@ -213,10 +213,10 @@ fn claims(config: &mut Config) -> Result<(Claims, ListedDevices), Error> {
         }
         let Some(path) = &customer.devices_file else { continue };
         let file = devices_file::read(path)?;
-        config.origin.doubts.extend(file.doubts);
+        config.origin.warnings.extend(file.warnings);
         if file.is_blank {
             let message = BLANK_FILE.to_owned();
-            config.origin.doubts.push(Error { path: path.clone(), line: None, message });
+            config.origin.warnings.push(Error { path: path.clone(), line: None, message });
             config.origin.blank_file = Some(path.clone());
         }
         for Listed { pattern, name, line } in file.devices {

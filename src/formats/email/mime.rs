@@ -13,7 +13,7 @@ use mail_parser::{Encoding, MessageParser, MessagePart, MimeHeaders};
 use super::Error;
 
 /// The parts of a mail that the gateway uses.
-pub struct Letter {
+pub struct MailParts {
     pub subject: String,
     pub message_id: Option<String>,
     pub date: Option<Time>,
@@ -29,7 +29,7 @@ pub struct Letter {
     pub is_damaged: bool,
 }
 
-impl Letter {
+impl MailParts {
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let bytes = as_sent(bytes);
         let flat = flattened(&bytes);

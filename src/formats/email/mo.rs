@@ -8,7 +8,7 @@ use jiff::tz::TimeZone;
 use mail_parser::decoders::base64::base64_decode;
 
 use super::body::{self, Body};
-use super::mime::Letter;
+use super::mime::MailParts;
 use super::{Attachment, Error};
 
 pub(super) const SUBJECT: &str = "SBD Msg From Unit";
@@ -67,54 +67,54 @@ impl Mo {
         }
     }
 
-    pub(super) fn read(letter: &Letter) -> Result<Self, Error> {
-        let body = Body::new(&letter.text);
+    pub(super) fn read(mail_parts: &MailParts) -> Result<Self, Error> {
+        let body = Body::new(&mail_parts.text);
         // A label in a person's remark can spoil the rejoined text, and leave the lines readable.
-        Self::read_body(letter, &body.rejoined(&FIELDS))
-            .or_else(|why| Self::read_body(letter, &body).map_err(|_| why))
+        Self::read_body(mail_parts, &body.rejoined(&FIELDS))
+            .or_else(|why| Self::read_body(mail_parts, &body).map_err(|_| why))
     }
 
     /// Fails if the mail describes a session with a payload, and does not hold that payload.
-    pub(super) fn check_payload(&self, letter: &Letter) -> Result<(), Error> {
-        if letter.attachment.is_some() || self.session.momsn.is_none() {
+    pub(super) fn check_payload(&self, mail_parts: &MailParts) -> Result<(), Error> {
+        if mail_parts.attachment.is_some() || self.session.momsn.is_none() {
             return Ok(());
         }
-        let size = Body::new(&letter.text).rejoined(&FIELDS).number(SIZE).unwrap_or(None);
+        let size = Body::new(&mail_parts.text).rejoined(&FIELDS).number(SIZE).unwrap_or(None);
         let has_failed =
             self.session.status.is_some_and(|status| !SessionStatus::from(status).is_success());
         match size {
             _ if size == Some(self.payload.len()) => Ok(()),
-            _ if letter.is_reply_or_forward() => Err(Error::Quotation),
+            _ if mail_parts.is_reply_or_forward() => Err(Error::Quotation),
             Some(size) if self.payload.is_empty() && !has_failed => Err(Error::NoPayload(size)),
             _ => Ok(()),
         }
     }
 
-    fn read_body(letter: &Letter, body: &Body) -> Result<Self, Error> {
-        let subject = Body::new(&letter.subject);
+    fn read_body(mail_parts: &MailParts, body: &Body) -> Result<Self, Error> {
+        let subject = Body::new(&mail_parts.subject);
         // A device's own text may well have one of these words.
         let is_described = LABELS.iter().filter_map(|label| body.value(label)).count() > 1;
         let stated = subject.value(SUBJECT);
         if !is_described && stated.is_none() {
             return Err(Error::Unrelated);
         }
-        if letter.is_damaged && letter.attachment.is_none() {
+        if mail_parts.is_damaged && mail_parts.attachment.is_none() {
             return Err(Error::Damaged);
         }
         let imei = stated
             .into_iter()
             .chain(body.value(SUBJECT))
             .find_map(|stated| body::first_word(stated).parse().ok())
-            .or_else(|| Some(Attachment::named(&letter.attachment.as_ref()?.0)?.imei))
+            .or_else(|| Some(Attachment::named(&mail_parts.attachment.as_ref()?.0)?.imei))
             .ok_or(Error::NoImei)?;
-        if is_described || letter.attachment.is_some() {
-            Self::described(imei, body, letter)
+        if is_described || mail_parts.attachment.is_some() {
+            Self::described(imei, body, mail_parts)
         } else {
-            Self::inline_text(imei, letter)
+            Self::inline_text(imei, mail_parts)
         }
     }
 
-    fn described(imei: Imei, body: &Body, letter: &Letter) -> Result<Self, Error> {
+    fn described(imei: Imei, body: &Body, mail_parts: &MailParts) -> Result<Self, Error> {
         let momsn = body.number(MOMSN)?.ok_or(Error::Missing(MOMSN))?;
         let time = body.value(TIME).ok_or(Error::Missing(TIME))?;
         let seconds = session_time(time).ok_or_else(|| body::unreadable(TIME, time))?;
@@ -124,7 +124,7 @@ impl Mo {
         });
         let (status, size) = (status.transpose()?, body.number::<usize>(SIZE)?);
         let mtmsn = body.number(MTMSN)?.unwrap_or(0);
-        let payload = match &letter.attachment {
+        let payload = match &mail_parts.attachment {
             Some((_, content)) => content.clone(),
             None => inline_binary(body.below(&LABELS), size.unwrap_or(0)),
         };
@@ -157,20 +157,20 @@ impl Mo {
         Ok(Self { id, imei, time, session, location, payload, warnings })
     }
 
-    fn inline_text(imei: Imei, letter: &Letter) -> Result<Self, Error> {
-        if letter.is_reply_or_forward() {
+    fn inline_text(imei: Imei, mail_parts: &MailParts) -> Result<Self, Error> {
+        if mail_parts.is_reply_or_forward() {
             return Err(Error::QuotedText);
         }
-        let payload = letter.text.trim_end_matches('\n').as_bytes().to_vec();
+        let payload = mail_parts.text.trim_end_matches('\n').as_bytes().to_vec();
         let replaced = "inline text has `^` in place of each byte that is not printable, so bytes \
                         may have been replaced; have the device provisioned for another form";
         let warning = payload.contains(&b'^').then(|| Problem::new("bytes_replaced", replaced));
-        let date = letter.date.map(|date| date.to_string());
-        let stand_in = letter.message_id.as_ref().or(date.as_ref()).map_or("", String::as_str);
+        let date = mail_parts.date.map(|date| date.to_string());
+        let stand_in = mail_parts.message_id.as_ref().or(date.as_ref()).map_or("", String::as_str);
         Ok(Self {
             id: Id::hash(&[b"text", imei.as_bytes(), stand_in.as_bytes(), b"\n", &payload]),
             imei,
-            time: letter.date,
+            time: mail_parts.date,
             session: Session { mtmsn: Some(0), ..Session::default() },
             location: None,
             payload,

@@ -19,7 +19,7 @@ use std::borrow::Cow;
 pub use address::{MailAddress, Sender};
 pub use attachment::Attachment;
 use bytesize::ByteSize;
-use mime::Letter;
+use mime::MailParts;
 pub use mo::Mo;
 pub use mt::{Disposition, Notice, compose};
 pub use saved::reunite;
@@ -79,15 +79,15 @@ impl Mail {
         if bytes.len() as u64 > MAX_MAIL.0 {
             return Err(Error::TooLarge);
         }
-        let letter = Letter::parse(bytes)?;
-        if several::holds_several(&letter) {
+        let mail_parts = MailParts::parse(bytes)?;
+        if several::holds_several(&mail_parts) {
             return Err(Error::Several);
         }
-        match Notice::read(&letter)? {
+        match Notice::read(&mail_parts)? {
             Some(notice) => Ok(Self::Notice(notice)),
             None => {
-                let mo = Mo::read(&letter)?;
-                mo.check_payload(&letter)?;
+                let mo = Mo::read(&mail_parts)?;
+                mo.check_payload(&mail_parts)?;
                 Ok(Self::Mo(mo))
             }
         }
@@ -97,7 +97,7 @@ impl Mail {
 /// Reads a mail that the journal has as an MO message. It leaves out the checks of [`Mail::parse`],
 /// because a mail that an earlier release accepted must still yield its event.
 pub fn read_stored(bytes: &[u8]) -> Result<Mo, Error> {
-    Mo::read(&Letter::parse(bytes)?)
+    Mo::read(&MailParts::parse(bytes)?)
 }
 
 /// The gateway's mails that are attached to this one, or else the mail itself.
@@ -105,7 +105,7 @@ pub fn unpack(bytes: &[u8]) -> Vec<Cow<'_, [u8]>> {
     let fits = bytes.len() as u64 <= MAX_MAIL.0;
     match forwarded(bytes, if fits { MAX_FORWARDS } else { 0 }) {
         none if none.is_empty() => vec![bytes.into()],
-        _ if Letter::parse(bytes).is_ok_and(|letter| several::is_followed(&letter)) => {
+        _ if MailParts::parse(bytes).is_ok_and(|mail_parts| several::is_followed(&mail_parts)) => {
             vec![bytes.into()]
         }
         mails => mails.into_iter().map(Cow::Owned).collect(),

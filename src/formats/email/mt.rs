@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Error;
 use super::address::MailAddress;
 use super::body::{self, Body};
-use super::mime::Letter;
+use super::mime::MailParts;
 
 const FILE_NAME: &str = "Attachment Filename";
 
@@ -38,10 +38,10 @@ pub enum Disposition {
 
 impl Notice {
     /// `None` if the mail is no notice. Only the subject decides, which no device can write.
-    pub(super) fn read(letter: &Letter) -> Result<Option<Self>, Error> {
-        let subject = Body::new(&letter.subject).unwrapped();
+    pub(super) fn read(mail_parts: &MailParts) -> Result<Option<Self>, Error> {
+        let subject = Body::new(&mail_parts.subject).unwrapped();
         let Some(verdict) = body::after(&subject, "Terminated Message") else { return Ok(None) };
-        let body = Body::new(&letter.text);
+        let body = Body::new(&mail_parts.text);
         let text = body.unwrapped();
         let number = |phrase| body::first_word(body::after(&text, phrase)?).parse().ok();
         let disposition = if body::after(verdict, "Not Queued").is_some() {

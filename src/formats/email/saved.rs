@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_core::text;
 
-use super::mime::Letter;
+use super::mime::MailParts;
 use super::{Attachment, Error, Mail};
 
 /// The mail, if `saved` describes the session that brought the attachment `name`. It may be a whole
@@ -22,8 +22,8 @@ pub fn reunite(saved: &[u8], name: &str, payload: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn with_attachment(saved: &[u8], name: &str, payload: &[u8]) -> Vec<u8> {
-    let (subject, text) = match Letter::parse(saved) {
-        Ok(letter) => (letter.subject, letter.text),
+    let (subject, text) = match MailParts::parse(saved) {
+        Ok(mail_parts) => (mail_parts.subject, mail_parts.text),
         Err(_) => (name.to_owned(), text::decode(saved).0),
     };
     let mail = format!(

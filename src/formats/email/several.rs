@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use super::body::{self, Body};
-use super::mime::Letter;
+use super::mime::MailParts;
 use super::mo::{MOMSN, SUBJECT, TIME};
 
 /// Whether other mails follow this one in its file, or it quotes several different ones.
-pub fn holds_several(letter: &Letter) -> bool {
-    let (subject, body) = (Body::new(&letter.subject), Body::new(&letter.text));
+pub fn holds_several(mail_parts: &MailParts) -> bool {
+    let (subject, body) = (Body::new(&mail_parts.subject), Body::new(&mail_parts.text));
     let differ = |values: &[String]| {
         values
             .iter()
@@ -21,11 +21,11 @@ pub fn holds_several(letter: &Letter) -> bool {
     let (momsns, times) = (body.all(MOMSN, 1), body.all(TIME, 5));
 
     // Inline text and notices have no session's lines, so only their subjects show where they start.
-    let is_notice = body::after(&letter.subject, "Terminated Message").is_some();
-    let is_text = !own.is_empty() && !letter.is_reply_or_forward();
+    let is_notice = body::after(&mail_parts.subject, "Terminated Message").is_some();
+    let is_text = !own.is_empty() && !mail_parts.is_reply_or_forward();
     let mails = usize::from(is_text) + quoted.len();
-    is_followed(letter)
-        || letter.has_more_payloads
+    is_followed(mail_parts)
+        || mail_parts.has_more_payloads
         || (times.is_empty() && mails > 1)
         || (is_notice && !quoted.is_empty())
         || differ(&times)
@@ -34,6 +34,6 @@ pub fn holds_several(letter: &Letter) -> bool {
 }
 
 /// Whether a message lies after the last MIME part, as when files are joined end to end.
-pub fn is_followed(letter: &Letter) -> bool {
-    [SUBJECT, TIME].iter().any(|phrase| body::after(&letter.epilogue, phrase).is_some())
+pub fn is_followed(mail_parts: &MailParts) -> bool {
+    [SUBJECT, TIME].iter().any(|phrase| body::after(&mail_parts.epilogue, phrase).is_some())
 }

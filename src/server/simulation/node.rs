@@ -9,13 +9,13 @@ use burstline_log::Log;
 use burstline_log::memory::MemoryDisk;
 use tokio::sync::oneshot;
 
-use super::super::store::Store;
+use super::super::store::LocalStorage;
 use crate::config::Config;
 use crate::maintenance::{Recorder, Retention};
 use crate::pipeline::decode::{Roster, States, SteppedDecode};
 use crate::pipeline::delivery::SteppedSinks;
 use crate::pipeline::mt::stepped::{Input, SteppedOutbox};
-use crate::sources::directip::Machine;
+use crate::sources::directip::Connections;
 use crate::sources::intake::Intake;
 use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
@@ -29,7 +29,7 @@ pub enum Call {
 }
 
 pub struct Node {
-    pub machine: Machine<()>,
+    pub connections: Connections<()>,
     pub decode: SteppedDecode,
     pub sinks: SteppedSinks,
     pub retention: Retention,
@@ -52,8 +52,8 @@ impl Node {
         now: Time,
     ) -> anyhow::Result<Self> {
         let roster = Arc::new(Roster::new(config.clone(), &mut States::default()));
-        let Store { journal, event_log, index, bookmarks } =
-            Store::open_with(&DataDir::unlocked(&config.data_dir), |name, seen| {
+        let LocalStorage { journal, event_log, index, bookmarks } =
+            LocalStorage::open_with(&DataDir::unlocked(&config.data_dir), |name, seen| {
                 let disk = if name == data_dir::JOURNAL { journal } else { events };
                 Ok(Log::open(disk.clone(), config.storage.segment_size, seen)?)
             })?;
@@ -65,7 +65,7 @@ impl Node {
         let outbox = SteppedOutbox::new(config.clone(), &index, committer.submitter.clone(), now)?;
         let intake = Intake::open(journal, config.mo.duplicate_window, Arc::default())?;
         Ok(Self {
-            machine: Machine::new(config.mo.clone(), intake, Arc::default()),
+            connections: Connections::new(config.mo.clone(), intake, Arc::default()),
             decode: SteppedDecode::new(roster, log.clone(), committer.submitter.clone(), progress),
             retention: Retention {
                 share: Share::ALL,

@@ -22,7 +22,7 @@ use crate::config::{Config, Document};
 use crate::pipeline::mt::stepped::{Answer, Input};
 use crate::pipeline::mt::{Message, Order, Origin, Refusal};
 use crate::sources::directip::Action;
-use crate::sources::intake::Now;
+use crate::sources::intake::Clocks;
 use crate::storage::data_dir;
 
 const DEVICES: u64 = 4;
@@ -243,16 +243,16 @@ impl World {
         else {
             return;
         };
-        let now = Now {
+        let now = Clocks {
             instant: self.epoch + Duration::from_secs(self.seconds.into()),
             time: self.now(),
         };
         let key = node
-            .machine
+            .connections
             .open((), (Ipv4Addr::LOCALHOST, 1).into(), now)
             .expect("loopback is allowed");
         for piece in attempt.frame.chunks(cut + 1) {
-            node.machine.received(key, piece, now);
+            node.connections.received(key, piece, now);
         }
         self.is_delivering = true;
         if self.sabotage == Some(Sabotage::EarlyConfirmation) {
@@ -262,9 +262,9 @@ impl World {
 
     fn confirm(&mut self, node: &mut Node, is_lost: bool) -> anyhow::Result<()> {
         let mut actions = Vec::new();
-        node.machine.commit(&mut actions)?;
+        node.connections.commit(&mut actions)?;
         for (key, action) in actions {
-            node.machine.closed(key);
+            node.connections.closed(key);
             let Action::Close(Some(reply)) = action else {
                 anyhow::bail!("a frame got {action:?}")
             };

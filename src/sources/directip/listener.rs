@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::machine::OVERHANG;
+use super::connections::OVERHANG;
 use crate::storage::data_dir::PREDECESSOR_GRACE;
 use crate::system::descriptors;
 

@@ -1,13 +1,13 @@
 //! Takes MO messages from the gateway: accept, read one frame, store it, confirm it, close.
 //!
-//! [`machine`] holds every rule and has no socket and no clock. The drivers [`uring`] and [`poll`]
+//! [`connections`] holds every rule and has no socket and no clock. The drivers [`uring`] and [`poll`]
 //! only move bytes for it. The journal is written on this same thread, so a lone message crosses
 //! no thread; while one batch syncs, the next gathers in the kernel's socket buffers.
 //!
 //! Nothing here knows of customers, plugins or sinks, so none of them can delay a confirmation.
 
+mod connections;
 mod listener;
-mod machine;
 mod poll;
 mod proxy;
 mod socket;
@@ -22,21 +22,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, anyhow};
+#[cfg(test)]
+pub use connections::Action;
+pub use connections::Connections;
 use crossbeam_channel::Sender;
 pub use listener::bind;
-#[cfg(test)]
-pub use machine::Action;
-pub use machine::Machine;
 use parking_lot::Mutex;
 
 use crate::config::{Io, Mo};
-use crate::sources::door::Door;
 use crate::sources::intake::Intake;
+use crate::sources::journal_handle::JournalHandle;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
 /// A spell of listening. It ends when the other end of `stop` closes and all is served.
-struct Shift {
+struct ListenPeriod {
     listener: TcpListener,
     stop: UnixStream,
 }
@@ -48,14 +48,14 @@ struct Port {
     address: SocketAddr,
     /// From the service manager, which keeps it open also while we do not listen.
     inherited: Option<TcpListener>,
-    rings: Vec<(Sender<Shift>, Stage)>,
+    rings: Vec<(Sender<ListenPeriod>, Stage)>,
 }
 
 /// The ingest threads, and their ports.
 pub struct Ingest {
     /// `uring` or `poll`.
     pub driver: &'static str,
-    pub door: Door,
+    pub journal_handle: JournalHandle,
     /// The MO port, then the one for Legacy DirectIP if there is one.
     ports: Vec<Port>,
     /// The other end of the present shifts' `stop`.
@@ -77,11 +77,11 @@ impl Ingest {
             (Mo { max_connections, ..config.clone() }, Self::portless(intake, metrics));
 
         let rings = (0..config.rings)
-            .map(|_| spawn(&mut config, &ingest.door, false))
+            .map(|_| spawn(&mut config, &ingest.journal_handle, false))
             .collect::<Result<_, _>>()?;
         ingest.ports.push(Port { key: "mo.listen", address, inherited, rings });
         if let Some(listen) = config.legacy_listen {
-            let rings = vec![spawn(&mut config, &ingest.door, true)?];
+            let rings = vec![spawn(&mut config, &ingest.journal_handle, true)?];
             ingest.ports.push(Port {
                 key: "mo.legacy_listen",
                 address: listen.0,
@@ -95,7 +95,12 @@ impl Ingest {
 
     /// With only the door, for a node that does not ingest.
     pub fn portless(intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
-        Self { driver: "none", door: Door { intake, metrics }, ports: Vec::new(), open: None }
+        Self {
+            driver: "none",
+            journal_handle: JournalHandle { intake, metrics },
+            ports: Vec::new(),
+            open: None,
+        }
     }
 
     /// Of the MO port.
@@ -123,46 +128,55 @@ impl Ingest {
             listeners.extend(bound);
         }
         let (open, stop) = UnixStream::pair()?;
-        for ((shifts, _), listener) in self.ports.iter().flat_map(|port| &port.rings).zip(listeners)
+        for ((periods, _), listener) in
+            self.ports.iter().flat_map(|port| &port.rings).zip(listeners)
         {
-            shifts
-                .send(Shift { listener, stop: stop.try_clone()? })
+            periods
+                .send(ListenPeriod { listener, stop: stop.try_clone()? })
                 .map_err(|_| anyhow!("ingest has stopped"))?;
         }
         self.open = Some(open);
-        self.door.metrics.ready.store(true, Relaxed);
+        self.journal_handle.metrics.ready.store(true, Relaxed);
         Ok(())
     }
 
     /// Stops listening, so that the gateway keeps its messages. What the kernel has taken is served.
     pub fn close(&mut self) {
-        self.door.metrics.ready.store(false, Relaxed);
+        self.journal_handle.metrics.ready.store(false, Relaxed);
         self.open = None;
     }
 
     /// Closes, and returns once every connection is done.
     pub fn stop(mut self) {
         self.close();
-        for (shifts, stage) in self.ports.into_iter().flat_map(|port| port.rings) {
-            drop(shifts);
+        for (periods, stage) in self.ports.into_iter().flat_map(|port| port.rings) {
+            drop(periods);
             stage.join();
         }
-        self.door.retry_for_the_last_time();
+        self.journal_handle.retry_for_the_last_time();
     }
 }
 
 /// Starts one thread. If it falls back to `poll`, so do those after it.
-fn spawn(config: &mut Mo, door: &Door, is_legacy: bool) -> anyhow::Result<(Sender<Shift>, Stage)> {
-    fn machine<S>(config: Mo, Door { intake, metrics }: Door, is_legacy: bool) -> Machine<S> {
+fn spawn(
+    config: &mut Mo,
+    journal_handle: &JournalHandle,
+    is_legacy: bool,
+) -> anyhow::Result<(Sender<ListenPeriod>, Stage)> {
+    fn connections<S>(
+        config: Mo,
+        JournalHandle { intake, metrics }: JournalHandle,
+        is_legacy: bool,
+    ) -> Connections<S> {
         if is_legacy {
-            Machine::legacy(config, intake, metrics)
+            Connections::legacy(config, intake, metrics)
         } else {
-            Machine::new(config, intake, metrics)
+            Connections::new(config, intake, metrics)
         }
     }
-    let (shifts, queue) = crossbeam_channel::bounded(1);
+    let (periods, queue) = crossbeam_channel::bounded(1);
     let (chosen, choice) = crossbeam_channel::bounded(1);
-    let (own, door) = (config.clone(), door.clone());
+    let (own, journal_handle) = (config.clone(), journal_handle.clone());
     let stage = Stage::spawn("ingest", move || {
         // A ring belongs to the thread that made it.
         let ring = match choose_ring(own.io) {
@@ -171,15 +185,15 @@ fn spawn(config: &mut Mo, door: &Door, is_legacy: bool) -> anyhow::Result<(Sende
         };
         chosen.send(Ok(ring.is_some()))?;
         match ring {
-            Some(ring) => uring::run(ring, queue, machine(own, door, is_legacy)),
-            None => poll::run(queue, machine(own, door, is_legacy)),
+            Some(ring) => uring::run(ring, queue, connections(own, journal_handle, is_legacy)),
+            None => poll::run(queue, connections(own, journal_handle, is_legacy)),
         }
         .context("cannot take messages")
     });
     if !choice.recv()?? {
         config.io = Io::Poll;
     }
-    Ok((shifts, stage))
+    Ok((periods, stage))
 }
 
 fn choose_ring(io: Io) -> anyhow::Result<Option<io_uring::IoUring>> {

@@ -11,10 +11,10 @@ use mio::{Events, Interest, Poll, Token};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
 
-use super::Shift;
-use super::machine::{Action, Key, Machine};
+use super::ListenPeriod;
+use super::connections::{Action, Connections, Key};
 use super::socket::{self, Acceptor};
-use crate::sources::intake::Now;
+use crate::sources::intake::Clocks;
 
 const LISTENER: Token = Token(usize::MAX);
 const STOP: Token = Token(usize::MAX - 1);
@@ -43,43 +43,49 @@ impl Borrow<TcpStream> for Socket {
 
 struct Driver<'a> {
     poll: Poll,
-    machine: &'a mut Machine<Socket>,
+    connections: &'a mut Connections<Socket>,
     buffer: Vec<u8>,
 }
 
 /// Serves one shift after the other.
-pub fn run(shifts: Receiver<Shift>, mut machine: Machine<Socket>) -> anyhow::Result<()> {
-    shifts.into_iter().try_for_each(|shift| serve(&mut machine, shift))
+pub fn run(
+    periods: Receiver<ListenPeriod>,
+    mut connections: Connections<Socket>,
+) -> anyhow::Result<()> {
+    periods.into_iter().try_for_each(|period| serve(&mut connections, period))
 }
 
-fn serve(machine: &mut Machine<Socket>, Shift { listener, stop }: Shift) -> anyhow::Result<()> {
+fn serve(
+    connections: &mut Connections<Socket>,
+    ListenPeriod { listener, stop }: ListenPeriod,
+) -> anyhow::Result<()> {
     // One for each shift: a listener that the service manager holds too stays in it when closed.
     let poll = Poll::new()?;
     for (descriptor, token) in [(listener.as_raw_fd(), LISTENER), (stop.as_raw_fd(), STOP)] {
         poll.registry().register(&mut SourceFd(&descriptor), token, Interest::READABLE)?;
     }
     let mut acceptor = Acceptor::new(listener)?;
-    let mut driver = Driver { poll, machine, buffer: vec![0; socket::SCRATCH_SIZE] };
-    driver.machine.relax();
+    let mut driver = Driver { poll, connections, buffer: vec![0; socket::SCRATCH_SIZE] };
+    driver.connections.relax();
 
     let mut events = Events::with_capacity(1024);
     let (mut opened, mut actions) = (Vec::new(), Vec::new());
-    while acceptor.is_open() || !driver.machine.is_empty() {
-        match driver.poll.poll(&mut events, acceptor.timeout(driver.machine)) {
+    while acceptor.is_open() || !driver.connections.is_empty() {
+        match driver.poll.poll(&mut events, acceptor.timeout(driver.connections)) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             polled => polled?,
         }
-        let now = Now::read();
+        let now = Clocks::read();
         for event in &events {
             driver.ready(event.token(), &mut acceptor, now);
         }
-        acceptor.turn(driver.machine, now, &mut opened);
+        acceptor.turn(driver.connections, now, &mut opened);
         opened.drain(..).for_each(|key| driver.act(key, Action::Read, now));
-        while let Some(Socket { stream, .. }) = driver.machine.evict(now.instant) {
+        while let Some(Socket { stream, .. }) = driver.connections.evict(now.instant) {
             socket::stop_reading(stream);
         }
-        if driver.machine.needs_commit() {
-            driver.machine.commit(&mut actions)?;
+        if driver.connections.needs_commit() {
+            driver.connections.commit(&mut actions)?;
             actions.drain(..).for_each(|(key, action)| driver.act(key, action, now));
         }
     }
@@ -87,29 +93,29 @@ fn serve(machine: &mut Machine<Socket>, Shift { listener, stop }: Shift) -> anyh
 }
 
 impl Driver<'_> {
-    fn ready(&mut self, token: Token, acceptor: &mut Acceptor, now: Now) {
+    fn ready(&mut self, token: Token, acceptor: &mut Acceptor, now: Clocks) {
         match token {
             LISTENER => acceptor.wake(now),
             STOP => {
                 acceptor.stop();
                 acceptor.wake(now);
-                self.machine.hurry(now.instant);
+                self.connections.hurry(now.instant);
             }
-            Token(key) if self.machine.socket(key).is_some_and(|socket| socket.reading) => {
+            Token(key) if self.connections.socket(key).is_some_and(|socket| socket.reading) => {
                 self.act(key, Action::Read, now);
             }
             Token(_) => {}
         }
     }
 
-    fn act(&mut self, key: Key, mut action: Action, now: Now) {
+    fn act(&mut self, key: Key, mut action: Action, now: Clocks) {
         for turn in 0.. {
-            let Some(socket) = self.machine.socket(key) else { return };
+            let Some(socket) = self.connections.socket(key) else { return };
             socket.reading = action == Action::Read;
             let len = match action {
                 Action::Wait => return,
                 Action::Close(reply) => {
-                    let Socket { stream, .. } = self.machine.closed(key);
+                    let Socket { stream, .. } = self.connections.closed(key);
                     if let Some(reply) = reply {
                         socket::reply(&stream, reply, &mut self.buffer);
                     }
@@ -120,7 +126,7 @@ impl Driver<'_> {
                     None => return,
                 },
             };
-            action = self.machine.received(key, &self.buffer[..len], now);
+            action = self.connections.received(key, &self.buffer[..len], now);
         }
     }
 }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 
-use super::machine::{Key, Machine, Reply};
-use crate::sources::intake::Now;
+use super::connections::{Connections, Key, Reply};
+use crate::sources::intake::Clocks;
 
 /// So that a flood of connections keeps no commit waiting.
 const ACCEPTS_A_TURN: usize = 256;
@@ -47,7 +47,7 @@ impl Acceptor {
         self.listener.is_some()
     }
 
-    pub fn wake(&mut self, now: Now) {
+    pub fn wake(&mut self, now: Clocks) {
         self.due.get_or_insert(now.instant);
     }
 
@@ -57,33 +57,33 @@ impl Acceptor {
     }
 
     /// How long the driver may sleep.
-    pub fn timeout<S>(&self, machine: &Machine<S>) -> Option<Duration> {
-        let due = self.due.filter(|_| self.is_open() && machine.room() > 0);
-        let wake_at = due.into_iter().chain(machine.deadline()).min()?;
+    pub fn timeout<S>(&self, connections: &Connections<S>) -> Option<Duration> {
+        let due = self.due.filter(|_| self.is_open() && connections.room() > 0);
+        let wake_at = due.into_iter().chain(connections.deadline()).min()?;
         Some(wake_at.saturating_duration_since(Instant::now()))
     }
 
     /// Adds the connections that want a read to `opened`.
     pub fn turn<S: From<TcpStream> + Borrow<TcpStream>>(
         &mut self,
-        machine: &mut Machine<S>,
-        now: Now,
+        connections: &mut Connections<S>,
+        now: Clocks,
         opened: &mut Vec<Key>,
     ) -> Turn {
         let is_due = self.due.is_some_and(|due| due <= now.instant);
         let Some(listener) = self.listener.as_ref().filter(|_| is_due) else { return Turn::Done };
         // The last turn leaves behind no connection that there is room for.
         let most = if self.stopping { usize::MAX } else { ACCEPTS_A_TURN };
-        for _ in 0..most.min(machine.room()) {
+        for _ in 0..most.min(connections.room()) {
             match listener.accept() {
-                Ok((stream, peer)) => opened.extend(machine.open(stream.into(), peer, now)),
+                Ok((stream, peer)) => opened.extend(connections.open(stream.into(), peer, now)),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     self.due = None;
                     break;
                 }
                 Err(error) if is_exhaustion(&error) => {
                     self.due = Some(now.instant + ACCEPT_PAUSE);
-                    machine.shed().inspect(|socket| stop_reading((*socket).borrow()));
+                    connections.shed().inspect(|socket| stop_reading((*socket).borrow()));
                     break;
                 }
                 // That one connection is gone already.
@@ -91,7 +91,7 @@ impl Acceptor {
             }
         }
         let is_drained = self.due.is_none();
-        if self.stopping && (is_drained || machine.is_out_of_time(now.instant)) {
+        if self.stopping && (is_drained || connections.is_out_of_time(now.instant)) {
             self.listener = None;
         }
         if is_drained && self.is_open() { Turn::Drained } else { Turn::Done }

@@ -8,16 +8,16 @@ use burstline_log::{Log, Position};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::machine::{Action, Key, Reply};
+use super::connections::{Action, Key, Reply};
 use super::*;
-use crate::sources::intake::Now;
+use crate::sources::intake::Clocks;
 use crate::storage::journal;
 use crate::storage::journal::{Kind, Rejection};
 
 struct Rig {
-    machine: Machine<u32>,
+    connections: Connections<u32>,
     journal: Log,
-    now: Now,
+    now: Clocks,
 }
 
 impl Rig {
@@ -25,23 +25,27 @@ impl Rig {
         let writer = Log::open(disk.clone(), 64 << 10, Position::START).unwrap();
         let (journal, metrics) = (writer.log().clone(), Arc::<Metrics>::default());
         let intake = Intake::open(writer, config.duplicate_window, metrics.clone()).unwrap();
-        Self { machine: Machine::new(config, intake, metrics), journal, now: Now::read() }
+        Self {
+            connections: Connections::new(config, intake, metrics),
+            journal,
+            now: Clocks::read(),
+        }
     }
 
     fn open(&mut self, socket: u32) -> Key {
-        self.machine.open(socket, "127.0.0.1:9".parse().unwrap(), self.now).unwrap()
+        self.connections.open(socket, "127.0.0.1:9".parse().unwrap(), self.now).unwrap()
     }
 
     fn send(&mut self, bytes: &[u8]) -> Action {
         let key = self.open(0);
-        self.machine.received(key, bytes, self.now)
+        self.connections.received(key, bytes, self.now)
     }
 
     fn commit(&mut self) -> Result<Vec<MoConfirmation>, burstline_log::Error> {
         let mut actions = Vec::new();
-        self.machine.commit(&mut actions)?;
+        self.connections.commit(&mut actions)?;
         let confirmations = actions.into_iter().map(|(key, action)| {
-            self.machine.closed(key);
+            self.connections.closed(key);
             let Action::Close(Some(Reply { confirmation, .. })) = action else {
                 panic!("{action:?}")
             };
@@ -71,8 +75,8 @@ fn a_frame_split_anywhere_is_stored_whole() {
     let mut rig = Rig::new(&MemoryDisk::new(), Mo::default());
     for cut in 1..frame(0).len() {
         let (frame, key) = (frame(cut as u16), rig.open(0));
-        assert_eq!(rig.machine.received(key, &frame[..cut], rig.now), Action::Read);
-        assert_eq!(rig.machine.received(key, &frame[cut..], rig.now), Action::Wait);
+        assert_eq!(rig.connections.received(key, &frame[..cut], rig.now), Action::Read);
+        assert_eq!(rig.connections.received(key, &frame[cut..], rig.now), Action::Wait);
         assert_eq!(rig.commit().unwrap(), [MoConfirmation::Success]);
         assert_eq!(rig.stored().last().unwrap().frame, frame);
     }
@@ -135,11 +139,11 @@ fn the_timeout_covers_the_whole_frame() {
     let (key, start) = (rig.open(7), rig.now.instant);
     for (second, byte) in (0..10).zip(frame(1)) {
         rig.now.instant = start + Duration::from_secs(second);
-        assert_eq!(rig.machine.evict(rig.now.instant), None);
-        rig.machine.received(key, &[byte], rig.now);
+        assert_eq!(rig.connections.evict(rig.now.instant), None);
+        rig.connections.received(key, &[byte], rig.now);
     }
-    assert_eq!(rig.machine.evict(start + Duration::from_secs(10)), Some(&7));
-    rig.machine.received(key, &[], rig.now);
+    assert_eq!(rig.connections.evict(start + Duration::from_secs(10)), Some(&7));
+    rig.connections.received(key, &[], rig.now);
     assert_eq!(rig.commit().unwrap(), [MoConfirmation::Failure]);
     assert_eq!(rig.stored()[0].header.kind, Kind::Rejected(Rejection::TooSlow));
 }
@@ -149,8 +153,8 @@ fn the_oldest_idle_connection_makes_room_and_never_one_that_is_being_stored() {
     let mut rig = Rig::new(&MemoryDisk::new(), Mo { max_connections: 3, ..Mo::default() });
     rig.send(&frame(1));
     (1..=3).for_each(|socket| _ = rig.open(socket));
-    assert_eq!(rig.machine.evict(rig.now.instant), Some(&1));
-    assert_eq!(rig.machine.evict(rig.now.instant), None);
+    assert_eq!(rig.connections.evict(rig.now.instant), Some(&1));
+    assert_eq!(rig.connections.evict(rig.now.instant), None);
 }
 
 #[test]

@@ -22,10 +22,10 @@ use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode};
 use rustix::process::{Resource, getrlimit};
 
-use super::Shift;
-use super::machine::{Action, Key, Machine};
+use super::ListenPeriod;
+use super::connections::{Action, Connections, Key};
 use super::socket::{self, Acceptor, Turn};
-use crate::sources::intake::Now;
+use crate::sources::intake::Clocks;
 
 const SUBMISSIONS: u32 = 1024;
 /// The kernel keeps further completions aside until there is room.
@@ -122,7 +122,7 @@ impl Slots {
 
 struct Driver {
     ring: IoUring,
-    machine: Machine<TcpStream>,
+    connections: Connections<TcpStream>,
     reads: Slots,
     scratch: Vec<u8>,
 }
@@ -130,45 +130,45 @@ struct Driver {
 /// Serves one shift after the other.
 pub fn run(
     ring: IoUring,
-    shifts: Receiver<Shift>,
-    machine: Machine<TcpStream>,
+    periods: Receiver<ListenPeriod>,
+    connections: Connections<TcpStream>,
 ) -> anyhow::Result<()> {
-    let reads = Slots::leak(machine.capacity());
-    let mut driver = Driver { ring, machine, reads, scratch: vec![0; socket::SCRATCH_SIZE] };
-    shifts.into_iter().try_for_each(|shift| serve(&mut driver, shift))
+    let reads = Slots::leak(connections.capacity());
+    let mut driver = Driver { ring, connections, reads, scratch: vec![0; socket::SCRATCH_SIZE] };
+    periods.into_iter().try_for_each(|period| serve(&mut driver, period))
 }
 
-fn serve(driver: &mut Driver, Shift { listener, stop }: Shift) -> anyhow::Result<()> {
+fn serve(driver: &mut Driver, ListenPeriod { listener, stop }: ListenPeriod) -> anyhow::Result<()> {
     let (listening, mut acceptor) = (Fd(listener.as_raw_fd()), Acceptor::new(listener)?);
-    driver.machine.relax();
+    driver.connections.relax();
     driver.watch(Fd(stop.as_raw_fd()), Op::Stop)?;
 
     let (mut completions, mut opened, mut actions) = (Vec::new(), Vec::new(), Vec::new());
     let mut turns = 0;
-    while acceptor.is_open() || !driver.machine.is_empty() || driver.has_work() {
-        let is_done = !acceptor.is_open() && driver.machine.is_empty();
-        let is_urgent = is_done || driver.machine.needs_commit();
+    while acceptor.is_open() || !driver.connections.is_empty() || driver.has_work() {
+        let is_done = !acceptor.is_open() && driver.connections.is_empty();
+        let is_urgent = is_done || driver.connections.needs_commit();
         let timeout =
-            if is_urgent { Some(Duration::ZERO) } else { acceptor.timeout(&driver.machine) };
+            if is_urgent { Some(Duration::ZERO) } else { acceptor.timeout(&driver.connections) };
         driver.enter(timeout)?;
-        let now = Now::read();
+        let now = Clocks::read();
         completions.extend(driver.ring.completion().map(|done| (done.user_data(), done.result())));
         for (op, result) in completions.drain(..) {
             driver.complete(Op::from_bits(op), result, &mut acceptor, now)?;
         }
-        if acceptor.turn(&mut driver.machine, now, &mut opened) == Turn::Drained {
+        if acceptor.turn(&mut driver.connections, now, &mut opened) == Turn::Drained {
             driver.watch(listening, Op::Listener)?;
         }
         opened.drain(..).try_for_each(|key| driver.act(key, Action::Read))?;
-        while let Some(stream) = driver.machine.evict(now.instant) {
+        while let Some(stream) = driver.connections.evict(now.instant) {
             socket::stop_reading(stream);
         }
 
-        turns += usize::from(driver.machine.needs_commit());
-        let is_full = turns == GATHER_TURNS || driver.machine.waiting() >= GATHER_FRAMES;
+        turns += usize::from(driver.connections.needs_commit());
+        let is_full = turns == GATHER_TURNS || driver.connections.waiting() >= GATHER_FRAMES;
         if is_full || (turns > 0 && !driver.has_work()) {
             turns = 0;
-            driver.machine.commit(&mut actions)?;
+            driver.connections.commit(&mut actions)?;
             actions.drain(..).try_for_each(|(key, action)| driver.act(key, action))?;
         }
     }
@@ -212,19 +212,19 @@ impl Driver {
         op: Op,
         result: i32,
         acceptor: &mut Acceptor,
-        now: Now,
+        now: Clocks,
     ) -> io::Result<()> {
         match op {
             Op::Read(key) => {
                 // SAFETY: this was the slot's one operation.
                 let bytes = unsafe { &self.reads.get(key)[..result.max(0) as usize] };
-                let action = self.machine.received(key, bytes, now);
+                let action = self.connections.received(key, bytes, now);
                 return self.act(key, action);
             }
             Op::Listener => acceptor.wake(now),
             Op::Stop => {
                 acceptor.stop();
-                self.machine.hurry(now.instant);
+                self.connections.hurry(now.instant);
                 // The watch would keep the port open. Its completion wakes the acceptor.
                 let cancel = opcode::AsyncCancel::new(Op::Listener.to_bits()).build();
                 return self.push(cancel, Op::Ignored);
@@ -238,7 +238,7 @@ impl Driver {
         match action {
             Action::Wait => Ok(()),
             Action::Read => {
-                let stream = self.machine.socket(key).expect("an open connection");
+                let stream = self.connections.socket(key).expect("an open connection");
                 let read = opcode::Recv::new(
                     Fd(stream.as_raw_fd()),
                     self.reads.pointer(key),
@@ -248,11 +248,11 @@ impl Driver {
             }
             // At once, because its place may be taken before the ring is next entered.
             Action::Close(None) => {
-                self.machine.closed(key);
+                self.connections.closed(key);
                 Ok(())
             }
             Action::Close(Some(reply)) => {
-                let stream = self.machine.closed(key);
+                let stream = self.connections.closed(key);
                 socket::reply(&stream, reply, &mut self.scratch);
                 self.push(opcode::Close::new(Fd(stream.into_raw_fd())).build(), Op::Ignored)
             }

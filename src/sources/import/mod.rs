@@ -26,7 +26,7 @@ pub use pair::mail_of_pair;
 use parking_lot::Mutex;
 
 use crate::pipeline::owner::Owners;
-use crate::sources::door::{Closed, Door};
+use crate::sources::journal_handle::{Closed, JournalHandle};
 use crate::storage::event_log::{Draft, Entry};
 use crate::storage::index::Index;
 use crate::storage::journal::Header;
@@ -52,7 +52,7 @@ pub enum Error {
 /// Clones take turns.
 #[derive(Clone)]
 pub struct Importer {
-    door: Door,
+    journal_handle: JournalHandle,
     index: Index,
     owners: Owners,
     turn: Arc<Mutex<Turn>>,
@@ -66,9 +66,15 @@ struct Turn {
 
 impl Importer {
     /// `folder` has room for a temporary file.
-    pub fn new(door: Door, journal: &Log, index: Index, owners: Owners, folder: PathBuf) -> Self {
+    pub fn new(
+        journal_handle: JournalHandle,
+        journal: &Log,
+        index: Index,
+        owners: Owners,
+        folder: PathBuf,
+    ) -> Self {
         let turn = Turn { journalled: Journalled::new(journal, folder), undecoded: Vec::new() };
-        Self { door, index, owners, turn: Arc::new(Mutex::new(turn)) }
+        Self { journal_handle, index, owners, turn: Arc::new(Mutex::new(turn)) }
     }
 
     /// Blocks until the entries that are new are synced, and says of each whether it was.
@@ -106,7 +112,7 @@ impl Importer {
                 (false, false) => {}
             }
         }
-        self.door.store(&new)?;
+        self.journal_handle.store(&new)?;
         turn.undecoded = new.iter().map(|(header, _)| header.id).collect();
         // So that they stay known once retention has deleted their live copies.
         if !passed_over.is_empty() {

@@ -5,19 +5,19 @@
 //! keep them from counting twice. The same makes a second reader harmless.
 
 mod imap;
+mod mail_router;
 mod progress;
 mod reader;
 mod sender;
-mod sorter;
 
 use std::sync::Arc;
 
 use burstline_core::text;
 use burstline_core::text::plural;
 use imap::Folder;
+pub use mail_router::MailRouter;
 use progress::Progress;
 use reader::Reader;
-pub use sorter::Sorter;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
@@ -25,31 +25,34 @@ use crate::config::{Config, Imap};
 
 /// Reads the mailbox that the config names, if it names one.
 pub struct Mailbox {
-    sorter: Sorter,
+    mail_router: MailRouter,
     runtime: Handle,
     reading: Option<(Arc<Imap>, JoinHandle<()>)>,
 }
 
 impl Mailbox {
     /// It reads nothing yet.
-    pub fn new(sorter: Sorter, runtime: &Handle) -> Self {
-        Self { sorter, runtime: runtime.clone(), reading: None }
+    pub fn new(mail_router: MailRouter, runtime: &Handle) -> Self {
+        Self { mail_router, runtime: runtime.clone(), reading: None }
     }
 
     /// Connects anew if `[email.imap]` has changed.
     pub fn reconfigure(&mut self, config: &Config) {
-        self.sorter.metrics.mailbox.lock().is_standby = false;
+        self.mail_router.metrics.mailbox.lock().is_standby = false;
         if self.reading.as_ref().map(|(old, _)| &**old) != config.email.imap.as_ref() {
             self.disconnect();
             self.reading = config.email.imap.clone().map(Arc::new).map(|config| {
-                (config.clone(), self.runtime.spawn(Reader::new(config, self.sorter.clone()).run()))
+                (
+                    config.clone(),
+                    self.runtime.spawn(Reader::new(config, self.mail_router.clone()).run()),
+                )
             });
         }
     }
 
     /// Leaves the mailbox to another node, or to the next start. It is safe at any moment.
     pub fn stop(&mut self) {
-        self.sorter.metrics.mailbox.lock().is_standby = true;
+        self.mail_router.metrics.mailbox.lock().is_standby = true;
         self.disconnect();
     }
 
@@ -57,7 +60,7 @@ impl Mailbox {
         if let Some((_, task)) = self.reading.take() {
             task.abort();
             let _ = self.runtime.block_on(task);
-            self.sorter.metrics.mailbox.lock().connected = false;
+            self.mail_router.metrics.mailbox.lock().connected = false;
         }
     }
 }

@@ -12,8 +12,8 @@ use burstline_core::time::Time;
 use tracing::{debug, info, warn};
 
 use super::imap::{Folder, Refusal};
+use super::mail_router::MailRouter;
 use super::progress::Progress;
-use super::sorter::Sorter;
 use crate::config::Imap;
 use crate::telemetry::metrics::MailboxError;
 
@@ -22,15 +22,15 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
 pub struct Reader {
     config: Arc<Imap>,
-    sorter: Sorter,
+    mail_router: MailRouter,
     progress: Progress,
     /// This connection has brought a mail, or has found that there is none.
     has_worked: bool,
 }
 
 impl Reader {
-    pub fn new(config: Arc<Imap>, sorter: Sorter) -> Self {
-        Self { config, sorter, progress: Progress::default(), has_worked: false }
+    pub fn new(config: Arc<Imap>, mail_router: MailRouter) -> Self {
+        Self { config, mail_router, progress: Progress::default(), has_worked: false }
     }
 
     pub async fn run(mut self) {
@@ -45,7 +45,7 @@ impl Reader {
                     "cannot read the mailbox: {message}; its mail is kept, and it is tried again"
                 );
             }
-            self.sorter.metrics.mailbox.lock().connected = false;
+            self.mail_router.metrics.mailbox.lock().connected = false;
             self.show_error(message);
             pause = if self.has_worked { FIRST_RETRY } else { LONGEST_RETRY.min(2 * pause) };
             tokio::time::sleep(pause).await;
@@ -58,7 +58,7 @@ impl Reader {
         let (mut folder, mut is_announced) = (Folder::open(&config).await?, false);
         loop {
             self.progress.follow(folder.select().await?);
-            self.sorter.metrics.mailbox.lock().connected = true;
+            self.mail_router.metrics.mailbox.lock().connected = true;
             self.progress.unmarked = folder.unmarked_of(&self.progress.unmarked).await?;
             self.mark(&mut folder).await?;
             self.read_new(&mut folder).await?;
@@ -100,7 +100,7 @@ impl Reader {
         let (came, missing): (Vec<u32>, Vec<u32>) =
             uids.iter().partition(|uid| mails.iter().any(|mail| mail.uid == **uid));
         debug!("fetched {} of {}", came.len(), plural(uids.len(), "mail"));
-        self.progress.unmarked = self.sorter.take(&self.config, mails).await?;
+        self.progress.unmarked = self.mail_router.take(&self.config, mails).await?;
         self.progress.settle(&came);
         self.has_worked |= !came.is_empty();
 
@@ -134,9 +134,9 @@ impl Reader {
     }
 
     fn put_off(&mut self, uid: u32, why: &str) -> anyhow::Result<()> {
-        self.sorter.metrics.mailbox.lock().mails.unreadable += 1;
+        self.mail_router.metrics.mailbox.lock().mails.unreadable += 1;
         let pause = humantime::format_duration(self.progress.put_off(uid, Instant::now())?);
-        if self.sorter.may_log() {
+        if self.mail_router.may_log() {
             warn!(uid, "cannot fetch a mail: {why}; it is tried again in {pause}");
         }
         self.show_error(format!("cannot fetch the mail with UID {uid}: {why}"));
@@ -145,6 +145,6 @@ impl Reader {
 
     fn show_error(&self, message: String) {
         let error = MailboxError { time: Time::now(), message };
-        self.sorter.metrics.mailbox.lock().last_error = Some(error);
+        self.mail_router.metrics.mailbox.lock().last_error = Some(error);
     }
 }

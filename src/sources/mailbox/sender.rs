@@ -9,7 +9,7 @@ use mail_parser::MessageParser;
 use crate::config::Imap;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Stranger {
+pub enum SenderError {
     #[error("it does not have exactly one sender")]
     Unclear,
     #[error("`allow` does not list {0}")]
@@ -18,19 +18,19 @@ pub enum Stranger {
     Unverified(String),
 }
 
-pub fn check(config: &Imap, mail: &[u8]) -> Result<(), Stranger> {
-    let message = MessageParser::new().parse_headers(mail).ok_or(Stranger::Unclear)?;
+pub fn check(config: &Imap, mail: &[u8]) -> Result<(), SenderError> {
+    let message = MessageParser::new().parse_headers(mail).ok_or(SenderError::Unclear)?;
     let mut senders = message
         .header_values("From")
         .filter_map(|value| value.as_address())
         .flat_map(|addresses| addresses.iter());
     let (Some(sender), None) = (senders.next().and_then(|one| one.address()), senders.next())
     else {
-        return Err(Stranger::Unclear);
+        return Err(SenderError::Unclear);
     };
     let shown = || text::one_line(&text::shorten(sender, 100));
     if !config.allow.iter().any(|allowed| allowed.matches(sender)) {
-        return Err(Stranger::Unlisted(shown()));
+        return Err(SenderError::Unlisted(shown()));
     }
     let Some(server) = &config.authenticated_by else { return Ok(()) };
     let domain = sender.rsplit('@').next().unwrap_or_default().to_lowercase();
@@ -38,7 +38,7 @@ pub fn check(config: &Imap, mail: &[u8]) -> Result<(), Stranger> {
         message.headers_raw().find(|(name, _)| name.eq_ignore_ascii_case("Authentication-Results"));
     match topmost.is_some_and(|(_, results)| verifies(results, server, &domain)) {
         true => Ok(()),
-        false => Err(Stranger::Unverified(shown())),
+        false => Err(SenderError::Unverified(shown())),
     }
 }
 

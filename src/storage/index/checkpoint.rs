@@ -64,8 +64,8 @@ pub fn verify(path: &Path) -> anyhow::Result<Option<Position>> {
     let Some(position) = position(path)? else { return Ok(None) };
     let (file, mut stated) = (File::open(path)?, [0; 4]);
     let checksum = copy((&file).take(file.metadata()?.len().saturating_sub(4)), io::sink())?;
-    let is_sound = (&file).read_exact(&mut stated).is_ok() && checksum.to_le_bytes() == stated;
-    if is_sound { Ok(Some(position)) } else { Err(damaged(path)) }
+    let is_valid = (&file).read_exact(&mut stated).is_ok() && checksum.to_le_bytes() == stated;
+    if is_valid { Ok(Some(position)) } else { Err(damaged(path)) }
 }
 
 /// Makes a new index of the checkpoint.

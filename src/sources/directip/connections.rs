@@ -6,7 +6,7 @@
 //!            └─ no bytes ─► close
 //! ```
 //!
-//! A reply exists only as the result of [`Machine::commit`], so none can leave before its sync.
+//! A reply exists only as the result of [`Connections::commit`], so none can leave before its sync.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -21,7 +21,7 @@ use slab::Slab;
 use super::proxy;
 use crate::config::Mo;
 use crate::formats::directip::Dialect;
-use crate::sources::intake::{Intake, Now, Peer};
+use crate::sources::intake::{Clocks, Intake, Peer};
 use crate::storage::journal::Rejection;
 use crate::telemetry::metrics::Metrics;
 
@@ -31,7 +31,7 @@ pub const OVERHANG: usize = 128;
 /// How long a connection may still take to send its frame once the server is stopping.
 const STOP_GRACE: Duration = Duration::from_secs(1);
 
-/// Names an open connection. It is below [`Machine::capacity`], and is used again after the close.
+/// Names an open connection. It is below [`Connections::capacity`], and is used again after the close.
 pub type Key = usize;
 
 /// What the driver does next with a connection.
@@ -40,7 +40,7 @@ pub enum Action {
     Read,
     /// Nothing, until the commit.
     Wait,
-    /// Sends the reply, if any, closes, and calls [`Machine::closed`].
+    /// Sends the reply, if any, closes, and calls [`Connections::closed`].
     Close(Option<Reply>),
 }
 
@@ -67,7 +67,7 @@ struct Connection<S> {
 }
 
 /// `S` is whatever the driver keeps for a connection.
-pub struct Machine<S> {
+pub struct Connections<S> {
     config: Mo,
     dialect: Dialect,
     /// Shared by all rings. A commit holds it, so that none returns while another's is under way.
@@ -84,7 +84,7 @@ pub struct Machine<S> {
     metrics: Arc<Metrics>,
 }
 
-impl<S> Machine<S> {
+impl<S> Connections<S> {
     pub fn new(config: Mo, intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
         Self {
             config,
@@ -126,7 +126,7 @@ impl<S> Machine<S> {
 
     /// Takes a new connection, which the driver then reads. A peer that is not allowed has its
     /// socket dropped unread.
-    pub fn open(&mut self, socket: S, peer: SocketAddr, now: Now) -> Option<Key> {
+    pub fn open(&mut self, socket: S, peer: SocketAddr, now: Clocks) -> Option<Key> {
         assert!(self.room() > 0, "the driver accepted a connection that has no room");
         let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
         let proxied = self.config.proxy_from.iter().any(|proxies| proxies.contains(peer.ip()));
@@ -149,7 +149,7 @@ impl<S> Machine<S> {
     }
 
     /// Takes the result of a read. No bytes mean that the stream has ended or broken.
-    pub fn received(&mut self, key: Key, bytes: &[u8], now: Now) -> Action {
+    pub fn received(&mut self, key: Key, bytes: &[u8], now: Clocks) -> Action {
         let connection = &mut self.connections[key];
         if connection.proxied {
             return self.read_proxy_header(key, bytes, now);
@@ -249,14 +249,14 @@ impl<S> Machine<S> {
         }
     }
 
-    /// As [`Machine::evict`], whatever the count: for when descriptors have run out.
+    /// As [`Connections::evict`], whatever the count: for when descriptors have run out.
     pub fn shed(&mut self) -> Option<&S> {
         self.idle.first_key_value()?;
         self.metrics.mo.shed.raise();
         self.evict_oldest()
     }
 
-    /// When [`Machine::evict`] next has something.
+    /// When [`Connections::evict`] next has something.
     pub fn deadline(&self) -> Option<Instant> {
         let deadline = self.connections[*self.idle.first_key_value()?.1].deadline;
         Some(self.stop_by.map_or(deadline, |stop_by| stop_by.min(deadline)))
@@ -267,7 +267,7 @@ impl<S> Machine<S> {
         self.stop_by = Some(now + STOP_GRACE);
     }
 
-    /// Whether the grace that [`Machine::hurry`] gave is over.
+    /// Whether the grace that [`Connections::hurry`] gave is over.
     pub fn is_out_of_time(&self, now: Instant) -> bool {
         self.stop_by.is_some_and(|stop_by| stop_by <= now)
     }
@@ -277,7 +277,7 @@ impl<S> Machine<S> {
         self.stop_by = None;
     }
 
-    fn admits(&mut self, peer: SocketAddr, now: Now) -> bool {
+    fn admits(&mut self, peer: SocketAddr, now: Clocks) -> bool {
         let allowed = self.config.allows(peer.ip());
         if !allowed {
             self.refuse(peer, "if it is the gateway, add it to `mo.allow`", now);
@@ -285,14 +285,14 @@ impl<S> Machine<S> {
         allowed
     }
 
-    fn refuse(&mut self, peer: SocketAddr, fix: &str, now: Now) {
+    fn refuse(&mut self, peer: SocketAddr, fix: &str, now: Clocks) {
         self.metrics.mo.refused.raise();
         if self.log_lines.allows(now.instant) {
             tracing::warn!(%peer, "refused {}; {fix}", peer.ip());
         }
     }
 
-    fn read_proxy_header(&mut self, key: Key, bytes: &[u8], now: Now) -> Action {
+    fn read_proxy_header(&mut self, key: Key, bytes: &[u8], now: Clocks) -> Action {
         let connection = &mut self.connections[key];
         let (proxy, serial) = (connection.peer, connection.serial);
         connection.partial.extend_from_slice(bytes);

@@ -14,14 +14,14 @@ use crate::storage::{checked_file, data_dir};
 use crate::system::files::sync_folder_of;
 
 #[derive(Serialize, Deserialize)]
-pub struct Seal {
+pub struct CleanShutdown {
     pub journal_end: Position,
     pub event_log_end: Position,
     /// By path within the data directory.
     files: BTreeMap<String, u32>,
 }
 
-impl Seal {
+impl CleanShutdown {
     pub fn write(
         data_dir: &DataDir,
         journal_end: Position,
@@ -32,13 +32,13 @@ impl Seal {
             add(data_dir, name.to_owned(), &mut files)?;
         }
         checked_file::write(
-            &data_dir.join(data_dir::SEAL),
+            &data_dir.join(data_dir::CLEAN_SHUTDOWN),
             &Self { journal_end, event_log_end, files },
         )
     }
 
     pub fn remove(data_dir: &DataDir) -> io::Result<()> {
-        let path = data_dir.join(data_dir::SEAL);
+        let path = data_dir.join(data_dir::CLEAN_SHUTDOWN);
         match fs::remove_file(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed.and_then(|()| sync_folder_of(&path)),

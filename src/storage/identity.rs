@@ -14,7 +14,7 @@ use crate::storage::event_log::{Draft, Entry, Marks, Submitter};
 use crate::storage::{checked_file, data_dir};
 
 #[derive(PartialEq, Serialize, Deserialize)]
-pub struct Home {
+pub struct DirectoryIdentity {
     inode: u64,
     born: Option<SystemTime>,
 }
@@ -22,10 +22,10 @@ pub struct Home {
 /// Pauses dispatch if the directory is a copy. Call it before the outbox starts.
 pub fn pause_if_copied(data_dir: &DataDir, events: &Submitter) -> anyhow::Result<()> {
     let (path, lock) =
-        (data_dir.join(data_dir::HOME), fs::metadata(data_dir.join(data_dir::LOCK))?);
-    let here = Home { inode: lock.ino(), born: lock.created().ok() };
-    match checked_file::read::<Home>(&path)? {
-        Some(home) if home == here => return Ok(()),
+        (data_dir.join(data_dir::IDENTITY), fs::metadata(data_dir.join(data_dir::LOCK))?);
+    let here = DirectoryIdentity { inode: lock.ino(), born: lock.created().ok() };
+    match checked_file::read::<DirectoryIdentity>(&path)? {
+        Some(identity) if identity == here => return Ok(()),
         Some(_) => {
             pause(events);
             tracing::warn!(

@@ -23,29 +23,29 @@ use crate::telemetry::metrics::Metrics;
 const INTERVAL: Duration = Duration::from_millis(100);
 
 /// What storing depends on.
-pub enum Need {
+pub enum Precondition {
     /// On the disk that holds both logs.
     Room([Log; 2]),
     Quorum(Arc<Leases>),
 }
 
-pub struct Doorkeeper {
+pub struct Admission {
     running: Sender<()>,
     stage: Stage,
 }
 
-impl Doorkeeper {
+impl Admission {
     /// Takes over `ingest`, and opens its port if `need` is met. `announce` sees it just after.
     pub fn start(
         ingest: Ingest,
-        need: Need,
+        precondition: Precondition,
         config: &Config,
         metrics: Arc<Metrics>,
         announce: impl FnOnce(&Ingest),
     ) -> anyhow::Result<Self> {
         let mut watch = Watch {
             ingest,
-            need,
+            precondition,
             folder: config.data_dir.clone(),
             min_free: config.storage.min_free(),
             margin: config.storage.segment_size as u64,
@@ -89,7 +89,7 @@ impl Doorkeeper {
 
 struct Watch {
     ingest: Ingest,
-    need: Need,
+    precondition: Precondition,
     folder: PathBuf,
     min_free: u64,
     /// Wanted beyond `min_free` before opening again, so that the port does not flap.
@@ -100,9 +100,9 @@ struct Watch {
 
 impl Watch {
     fn check_logs_in_place(&self) -> Result<(), burstline_log::Error> {
-        match &self.need {
-            Need::Room(logs) => logs.iter().try_for_each(|log| log.check_in_place()),
-            Need::Quorum(_) => Ok(()),
+        match &self.precondition {
+            Precondition::Room(logs) => logs.iter().try_for_each(|log| log.check_in_place()),
+            Precondition::Quorum(_) => Ok(()),
         }
     }
 
@@ -129,8 +129,8 @@ impl Watch {
     fn obstacle(&self) -> anyhow::Result<Option<String>> {
         // A node of a cluster stores its messages elsewhere, and does not depend on this.
         let free = space::free(&self.folder).inspect(|free| self.metrics.free_bytes.set(*free));
-        Ok(match &self.need {
-            Need::Room(logs) => {
+        Ok(match &self.precondition {
+            Precondition::Room(logs) => {
                 // As when a quota or the inodes have run out.
                 let free = if logs.iter().any(|log| log.is_waiting_for_room()) { 0 } else { free? };
                 let needed = self.min_free + space::checkpoint_room(&self.folder);
@@ -139,12 +139,12 @@ impl Watch {
                     format!("{folder} has {free} free, and needs {needed}; make room, or set `retention.max_size`")
                 })
             }
-            Need::Quorum(leases) if !leases.has_quorum() => Some(
+            Precondition::Quorum(leases) if !leases.has_quorum() => Some(
                 "JetStream takes no writes; more than half of its servers must be up".to_owned(),
             ),
-            Need::Quorum(_) => {
+            Precondition::Quorum(_) => {
                 if self.complained {
-                    self.ingest.door.retry();
+                    self.ingest.journal_handle.retry();
                 }
                 self.metrics.journal_error.lock().clone()
             }

@@ -17,15 +17,15 @@ use crate::config::Imap;
 use crate::formats::email;
 use crate::formats::email::{Mail, Notice};
 use crate::pipeline::owner::Owners;
-use crate::sources::door::Door;
 use crate::sources::import;
 use crate::sources::import::Importer;
+use crate::sources::journal_handle::JournalHandle;
 use crate::storage::journal::{Header, Kind, Rejection};
 use crate::telemetry::metrics::Metrics;
 
 #[derive(Clone)]
-pub struct Sorter {
-    door: Door,
+pub struct MailRouter {
+    journal_handle: JournalHandle,
     importer: Importer,
     owners: Owners,
     pub(super) metrics: Arc<Metrics>,
@@ -33,7 +33,7 @@ pub struct Sorter {
 }
 
 #[derive(Default)]
-struct Piles {
+struct SortedMail {
     /// The mails that the other piles are made of.
     uids: Vec<u32>,
     live: Vec<(Header, Vec<u8>)>,
@@ -43,10 +43,15 @@ struct Piles {
     refused: u64,
 }
 
-impl Sorter {
-    pub fn new(door: Door, importer: Importer, owners: Owners, metrics: Arc<Metrics>) -> Self {
+impl MailRouter {
+    pub fn new(
+        journal_handle: JournalHandle,
+        importer: Importer,
+        owners: Owners,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let log_lines = Arc::new(Mutex::new(Rate::new(10, Duration::from_secs(60))));
-        Self { door, importer, owners, metrics, log_lines }
+        Self { journal_handle, importer, owners, metrics, log_lines }
     }
 
     /// Returns the UIDs of the mails to mark, once all that they say is durable.
@@ -55,16 +60,17 @@ impl Sorter {
         config: &Arc<Imap>,
         mails: Vec<Fetched>,
     ) -> anyhow::Result<Vec<u32>> {
-        let (sorter, config) = (self.clone(), config.clone());
-        let piles = spawn_blocking(move || sorter.sort(&config, &mails, Time::now())).await?;
-        let Piles { uids, live, history, rejected, notices, refused } = piles;
+        let (mail_router, config) = (self.clone(), config.clone());
+        let piles = spawn_blocking(move || mail_router.sort(&config, &mails, Time::now())).await?;
+        let SortedMail { uids, live, history, rejected, notices, refused } = piles;
         let (messages, notice_count) = (live.len() + history.len(), notices.len());
 
         for notice in notices {
             self.owners.notice(notice).await?;
         }
-        let door = self.door.clone();
-        let store = move || anyhow::Ok((door.store(&live)?, door.store(&rejected)?));
+        let journal_handle = self.journal_handle.clone();
+        let store =
+            move || anyhow::Ok((journal_handle.store(&live)?, journal_handle.store(&rejected)?));
         let (stored, rejected) = spawn_blocking(store).await??;
         let stored = stored + self.import(history).await?;
 
@@ -91,8 +97,8 @@ impl Sorter {
         }
     }
 
-    fn sort(&self, config: &Imap, mails: &[Fetched], now: Time) -> Piles {
-        let mut piles = Piles::default();
+    fn sort(&self, config: &Imap, mails: &[Fetched], now: Time) -> SortedMail {
+        let mut piles = SortedMail::default();
         for Fetched { uid, arrived_at, bytes } in mails {
             if let Err(why) = sender::check(config, bytes) {
                 if self.may_log() {

@@ -9,41 +9,44 @@ use crate::config::{Config, Error, Role};
 const SHORTEST_TOKEN: usize = 12;
 const SHORTEST_RETENTION: Duration = Duration::from_secs(86_400);
 
-pub fn doubts(config: &Config) -> Vec<Error> {
-    let mut doubts = config.origin.doubts.clone();
-    let mut doubt = |key: String, message| doubts.push(config.origin.error(&key, message));
+pub fn warnings(config: &Config) -> Vec<Error> {
+    let mut warnings = config.origin.warnings.clone();
+    let mut warning = |key: String, message| warnings.push(config.origin.error(&key, message));
     if config.catalog.customers.is_empty() && config.has_role(Role::Decode) {
-        doubt("customers".into(), "there are none, so messages are stored and delivered nowhere");
+        warning("customers".into(), "there are none, so messages are stored and delivered nowhere");
     }
     for (index, (name, customer)) in config.catalog.customers.iter().enumerate() {
         if config.catalog.claims.count(index) == (0, 0) {
-            doubt(format!("customers.{name}"), "it has no devices, so it gets no messages");
+            warning(format!("customers.{name}"), "it has no devices, so it gets no messages");
         }
         if customer.sinks.is_empty() {
-            doubt(
+            warning(
                 format!("customers.{name}"),
                 "it has no `sinks`, so its events stay in the event log",
             );
         }
     }
     if config.email.smtp.is_some() && config.email.imap.is_none() {
-        doubt(
+        warning(
             "email.smtp".into(),
             "without [email.imap] no notice is read, so mailed messages end as `unconfirmed`",
         );
     }
     for name in config.catalog.sinks.keys() {
         if !config.catalog.customers.values().any(|customer| customer.sinks.contains(name)) {
-            doubt(format!("sinks.{name}"), "no customer lists it in `sinks`, so it gets no events");
+            warning(
+                format!("sinks.{name}"),
+                "no customer lists it in `sinks`, so it gets no events",
+            );
         }
     }
     let of_sinks =
         config.catalog.sinks.iter().filter_map(|(name, sink)| {
             Some(config.sink_error(name, sink.target.keys().warning()?))
         });
-    doubts.extend(of_sinks);
-    doubts.extend(short_tokens(config).chain(unclear_times(config)));
-    doubts
+    warnings.extend(of_sinks);
+    warnings.extend(short_tokens(config).chain(unclear_times(config)));
+    warnings
 }
 
 fn short_tokens(config: &Config) -> impl Iterator<Item = Error> {

@@ -30,12 +30,12 @@ pub struct Closed;
 
 /// It is open while the MO port is.
 #[derive(Clone)]
-pub struct Door {
+pub struct JournalHandle {
     pub(super) intake: Arc<Mutex<Intake>>,
     pub(super) metrics: Arc<Metrics>,
 }
 
-impl Door {
+impl JournalHandle {
     /// Blocks until every entry is synced, and says how many were new. A live entry is not new if
     /// it is in the duplicate window. An imported one is neither looked up there nor added.
     pub fn store(&self, entries: &[(Header, Vec<u8>)]) -> Result<usize, Closed> {
