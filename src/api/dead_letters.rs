@@ -17,7 +17,7 @@ use super::{Api, Problem};
 use crate::catalog::{Catalog, Scope};
 use crate::pipeline::delivery::dead_letter::DeadLetter;
 use crate::pipeline::delivery::{Skipped, StuckEvent, StuckFilter, dead_letter};
-use crate::storage::index::LetterFilter;
+use crate::storage::index::DeadLetterFilter;
 
 /// How many letters are in memory at a time while they are sent again.
 const RESEND_STEP: usize = 64;
@@ -44,11 +44,11 @@ pub async fn list(
     {
         check_name("sink", name, api.current().roster.catalog().sinks.keys())?;
     }
-    let filter = LetterFilter {
+    let filter = DeadLetterFilter {
         sink,
         customer: caller.narrow(Scope::Read, None)?,
         before: cursor.as_ref().map(Cursor::position).transpose()?,
-        ..LetterFilter::default()
+        ..DeadLetterFilter::default()
     };
     let found = api.query(move |index| {
         let rows = index.dead_letters(&filter, limit.get() + 1)?.into_iter();
@@ -95,8 +95,13 @@ pub async fn resend(
 
     let mut total = Resent::default();
     for sink in sinks.into_keys() {
-        let filter =
-            LetterFilter { sink: Some(sink), id, before, oldest_first: true, ..Default::default() };
+        let filter = DeadLetterFilter {
+            sink: Some(sink),
+            id,
+            before,
+            oldest_first: true,
+            ..Default::default()
+        };
         resend_all(&api, &catalog, filter, &mut total).await?;
     }
     match total {
@@ -116,7 +121,7 @@ pub async fn resend(
 async fn resend_all(
     api: &Api,
     catalog: &Arc<Catalog>,
-    mut filter: LetterFilter,
+    mut filter: DeadLetterFilter,
     total: &mut Resent,
 ) -> Result<(), Problem> {
     loop {

@@ -14,7 +14,7 @@ use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{Cluster, TIMEOUT, bookmarks, layout};
+use super::{Cluster, TIMEOUT, layout, sink_cursors};
 
 const KEY: &str = "checkpoint";
 
@@ -23,13 +23,13 @@ impl Cluster {
     /// reaches as far already.
     pub fn store_checkpoint(&self, (path, position): (&Path, Position)) -> anyhow::Result<()> {
         let store = async {
-            let (revision, latest) = bookmarks::read::<Option<Position>>(self, KEY).await?;
+            let (revision, latest) = sink_cursors::read::<Option<Position>>(self, KEY).await?;
             if latest >= Some(position) {
                 return Ok(());
             }
             let objects = self.checkpoints().await?;
             objects.put(self.object_at(position).as_str(), &mut File::open(path).await?).await?;
-            bookmarks::write(self, KEY, &position, revision).await?;
+            sink_cursors::write(self, KEY, &position, revision).await?;
             // What stays behind now goes with the next checkpoint.
             let _ = timeout(TIMEOUT, self.delete_before(position, &objects)).await;
             anyhow::Ok(())
@@ -40,7 +40,7 @@ impl Cluster {
     /// Replaces the file at `path` with the cluster's checkpoint, if it has one.
     pub fn fetch_checkpoint(&self, path: &Path) -> anyhow::Result<()> {
         let fetch = layout::patiently(async || {
-            let (_, Some(latest)) = bookmarks::read(self, KEY).await? else { return Ok(()) };
+            let (_, Some(latest)) = sink_cursors::read(self, KEY).await? else { return Ok(()) };
             let mut object = self.checkpoints().await?.get(self.object_at(latest)).await?;
             let draft = path.with_extension("new");
             let (mut file, mut chunk) = (File::create(&draft).await?, vec![0; 1 << 17]);

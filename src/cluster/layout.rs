@@ -72,7 +72,7 @@ pub async fn open(
         journal: Stream::named(nats, journal.name).await?,
         events: Stream::named(nats, events.name).await?,
         leases: bucket(nats, "leases", config.replicas, LEASE).await?,
-        bookmarks: bucket(nats, "bookmarks", config.replicas, Duration::ZERO).await?,
+        sink_cursors: bucket(nats, "bookmarks", config.replicas, Duration::ZERO).await?,
     })))
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::Context;
 use async_nats::jetstream::stream::Info;
 use burstline_core::time::Time;
-use burstline_log::{Backend, Cursor, Error, Followers, Position, Record, SegmentFile};
+use burstline_log::{Backend, Error, Followers, Position, Record, Scanner, SegmentFile};
 use crossbeam_channel::Receiver;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
@@ -283,8 +283,8 @@ impl Backend for StreamLog {
         Position::before_message(*self.last.borrow() + 1)
     }
 
-    fn cursor(self: Arc<Self>) -> Box<dyn Cursor> {
-        Box::new(Window { log: self, first: 0, messages: Vec::new() })
+    fn scanner(self: Arc<Self>) -> Box<dyn Scanner> {
+        Box::new(ReadAhead { log: self, first: 0, messages: Vec::new() })
     }
 
     fn subscribe(&self) -> Receiver<()> {
@@ -333,13 +333,13 @@ impl Backend for StreamLog {
 }
 
 /// The messages that a reader has at hand.
-struct Window {
+struct ReadAhead {
     log: Arc<StreamLog>,
     first: u64,
     messages: Vec<Message>,
 }
 
-impl Window {
+impl ReadAhead {
     /// `None` if retention has deleted it.
     fn message(&mut self, sequence: u64) -> Result<Option<&Message>, Error> {
         let end = self.first + self.messages.len() as u64;
@@ -357,7 +357,7 @@ impl Window {
     }
 }
 
-impl Cursor for Window {
+impl Scanner for ReadAhead {
     fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error> {
         let limit = limit.min(self.log.end());
         while *at < limit {

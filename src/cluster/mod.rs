@@ -15,7 +15,6 @@
 //!
 //! Consensus, replication and expiry are JetStream's. Nothing here knows what a record means.
 
-mod bookmarks;
 mod checkpoint;
 mod documents;
 mod errands;
@@ -28,6 +27,7 @@ mod log;
 mod plan;
 mod records;
 mod seeding;
+mod sink_cursors;
 mod stream;
 
 use std::collections::BTreeSet;
@@ -37,7 +37,6 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use async_nats::jetstream::{self, kv};
 use async_nats::{Client, ConnectErrorKind};
-pub use bookmarks::SharedCursors;
 use burstline_core::partition::Partitions;
 use bytesize::ByteSize;
 pub use errands::{Addressee, Undelivered};
@@ -47,6 +46,7 @@ pub use journal_writer::JournalWriter;
 pub use leases::{Leases, Member, Vitals};
 pub use log::StreamLog;
 pub use seeding::Seeding;
+pub use sink_cursors::SharedCursors;
 use stream::Stream;
 use tokio::runtime::{Builder, Handle};
 
@@ -73,7 +73,7 @@ pub struct Parts {
     journal: Stream,
     events: Stream,
     leases: kv::Store,
-    bookmarks: kv::Store,
+    sink_cursors: kv::Store,
 }
 
 impl std::ops::Deref for Cluster {

@@ -17,7 +17,7 @@ use serde::Serialize;
 
 use super::verify::Findings;
 use crate::config::Config;
-use crate::pipeline::delivery::Bookmarks;
+use crate::pipeline::delivery::SinkCursors;
 use crate::storage::clean_shutdown::CleanShutdown;
 use crate::storage::data_dir::DataDir;
 use crate::storage::event_log::{Committer, Entry, Stored};
@@ -77,8 +77,8 @@ pub fn repair(
     if is_damaged(data_dir::CHECKPOINT) {
         index.checkpoint()?;
     }
-    if is_damaged(data_dir::BOOKMARKS) {
-        Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?
+    if is_damaged(data_dir::SINK_CURSORS) {
+        SinkCursors::load(data_dir.join(data_dir::SINK_CURSORS))?
             .rewind(config.catalog.sinks.keys(), index.log().start())?;
         lost.push("how far each sink had come: they get every stored event again".to_owned());
     }

@@ -8,7 +8,7 @@ use burstline_log::salvage::{Damage, Flaw, Survey};
 use serde::Serialize;
 
 use crate::pipeline::decode::SavedClaims;
-use crate::pipeline::delivery::Bookmarks;
+use crate::pipeline::delivery::SinkCursors;
 use crate::storage::checked_file::Damaged;
 use crate::storage::clean_shutdown::CleanShutdown;
 use crate::storage::data_dir::DataDir;
@@ -50,9 +50,9 @@ impl Findings {
             data_dir::CLAIMS,
             &mut files,
         )?;
-        let bookmarks = valid(
-            Bookmarks::load(data_dir.join(data_dir::BOOKMARKS)),
-            data_dir::BOOKMARKS,
+        let sink_cursors = valid(
+            SinkCursors::load(data_dir.join(data_dir::SINK_CURSORS)),
+            data_dir::SINK_CURSORS,
             &mut files,
         )?;
         let base = valid(
@@ -65,7 +65,7 @@ impl Findings {
         );
 
         let ends = [
-            bookmarks.map(|saved| saved.furthest()),
+            sink_cursors.map(|saved| saved.furthest()),
             base.flatten(),
             clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.event_log_end),
         ];

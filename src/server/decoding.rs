@@ -177,7 +177,7 @@ impl Decoding {
         let token = api::operator_token(&roster.config.http, data_dir)?;
         // A node of a cluster does this at the start of its next term.
         if let (Some(pipeline), None) = (&self.pipeline, &self.terms) {
-            pipeline.outlet.sinks.enrol(roster.catalog())?;
+            pipeline.outlet.sinks.register(roster.catalog())?;
         }
         // Last, because the new claims hold from here on.
         let history = match roster.catalog().has_same_claims_as(running.catalog()) {

@@ -34,7 +34,7 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
         return Ok(());
     }
     store::ensure_not_moved(&data_dir, "start the nodes")?;
-    let LocalStorage { journal, event_log, index, bookmarks } =
+    let LocalStorage { journal, event_log, index, sink_cursors } =
         LocalStorage::open(&data_dir, config)?;
     let committer = Committer::start(Box::new(event_log), index.latest_events()?);
     storage::pause_if_copied(&data_dir, committer.submitter())?;
@@ -54,7 +54,7 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
     )?)?;
     let all: Vec<usize> = (0..settings.partitions).collect();
     SharedCursors::load(seeding.cluster(), &all, index.log().end())?
-        .advance(&bookmarks.cursors()?)?;
+        .advance(&sink_cursors.cursors()?)?;
     seeding.cluster().store_checkpoint(index.last_checkpoint()?)?;
     if let Some(claims) = ClaimStore::new(None, &config.data_dir).read()? {
         ClaimStore::Cluster(seeding.cluster().clone()).write(&claims)?;

@@ -65,7 +65,7 @@ struct Start<'a> {
 impl Start<'_> {
     fn alone(&self, plugins: Plugins) -> anyhow::Result<(Ingest, Precondition, Option<Decoding>)> {
         let Self { config, data_dir, metrics, runtime } = *self;
-        let LocalStorage { journal: writer, event_log, index, bookmarks } =
+        let LocalStorage { journal: writer, event_log, index, sink_cursors } =
             LocalStorage::open(data_dir, config)?;
         let (journal, metrics) = (writer.log().clone(), metrics.clone());
         let need = Precondition::Room([journal.clone(), index.log().clone()]);
@@ -73,7 +73,7 @@ impl Start<'_> {
         let ingest = Ingest::start(&config.mo, intake, metrics.clone())?;
 
         let ground = Ground { journal, index, cluster: None, metrics, runtime: runtime.clone() };
-        let outlet = Outlet::open(&ground, config, Box::new(event_log), bookmarks)?;
+        let outlet = Outlet::open(&ground, config, Box::new(event_log), sink_cursors)?;
         storage::pause_if_copied(data_dir, outlet.committer.submitter())?;
         let mut decoding = Decoding::new(ground, plugins, None, &ingest)?;
         decoding.start(outlet)?;
@@ -100,9 +100,11 @@ impl Start<'_> {
         // Before the leases, so that no partition waits for it.
         let (journal, event_log, index) = store::open_cluster(data_dir, &cluster)?;
         let leases = Leases::start(&cluster, settings)?;
-        let marks = data_dir.cache_for(&cluster.id)?.join(data_dir::BOOKMARKS);
-        let terms =
-            Terms::new(Node { cluster: cluster.clone(), leases: leases.clone(), event_log }, marks);
+        let cursors = data_dir.cache_for(&cluster.id)?.join(data_dir::SINK_CURSORS);
+        let terms = Terms::new(
+            Node { cluster: cluster.clone(), leases: leases.clone(), event_log },
+            cursors,
+        );
         let (metrics, runtime) = (metrics.clone(), runtime.clone());
         let ground = Ground { journal, index, cluster: Some(cluster), metrics, runtime };
         let decoding = Decoding::new(ground, plugins, Some(terms), &ingest)?;

@@ -18,7 +18,7 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::maintenance::{Retention, RunningRetention};
 use crate::pipeline::decode::{Customers, Decode, Roster, States};
-use crate::pipeline::delivery::{Bookmarks, Sinks};
+use crate::pipeline::delivery::{SinkCursors, Sinks};
 use crate::pipeline::mt::Dispatcher;
 use crate::pipeline::owner::{Duty, KeyLocks};
 use crate::storage::event_log::{Appender, Committer};
@@ -50,13 +50,13 @@ impl Outlet {
         ground: &Ground,
         config: &Config,
         appender: Box<dyn Appender>,
-        bookmarks: Bookmarks,
+        sink_cursors: SinkCursors,
     ) -> anyhow::Result<Self> {
         let share = appender.lanes().into_iter().collect();
         let committer = Committer::start(appender, ground.index.latest_events()?);
         let (log, events) = (ground.index.log().clone(), committer.submitter().clone());
         let mut sinks =
-            Sinks::start(log, events, bookmarks, ground.metrics.clone(), ground.runtime.clone());
+            Sinks::start(log, events, sink_cursors, ground.metrics.clone(), ground.runtime.clone());
         sinks.add(&config.catalog)?;
         Ok(Self { share, committer, sinks })
     }

@@ -12,7 +12,7 @@ use burstline_log::{Backend, Log, Position, Writer};
 
 use crate::cluster::{Cluster, StreamLog};
 use crate::config::Config;
-use crate::pipeline::delivery::Bookmarks;
+use crate::pipeline::delivery::SinkCursors;
 use crate::storage::data_dir::DataDir;
 use crate::storage::index::{Database, Index};
 use crate::storage::{CleanShutdown, data_dir};
@@ -23,7 +23,7 @@ pub struct LocalStorage {
     pub journal: Writer,
     pub event_log: Writer,
     pub index: Index,
-    pub bookmarks: Bookmarks,
+    pub sink_cursors: SinkCursors,
 }
 
 impl LocalStorage {
@@ -39,17 +39,17 @@ impl LocalStorage {
         open_log: impl Fn(&str, Position) -> anyhow::Result<Writer>,
     ) -> anyhow::Result<Self> {
         CleanShutdown::remove(data_dir).context("cannot write to the data directory")?;
-        let bookmarks = Bookmarks::load(data_dir.join(data_dir::BOOKMARKS))?;
+        let sink_cursors = SinkCursors::load(data_dir.join(data_dir::SINK_CURSORS))?;
         let database =
             Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;
         let event_log =
-            open_log(data_dir::EVENT_LOG, database.position().max(bookmarks.furthest()))?;
+            open_log(data_dir::EVENT_LOG, database.position().max(sink_cursors.furthest()))?;
         let index = database.attach(event_log.log().clone())?;
         index.forget_deleted()?;
         let progress = index.progress(Share::ALL)?;
         let journal = open_log(data_dir::JOURNAL, progress.furthest())?;
         journal.log().reaches_back_to(progress.floor)?;
-        Ok(Self { journal, event_log, index, bookmarks })
+        Ok(Self { journal, event_log, index, sink_cursors })
     }
 }
 

@@ -12,7 +12,7 @@ use crate::api::Node;
 use crate::cluster::{Addressee, EventWriter, SharedCursors};
 use crate::config::Config;
 use crate::pipeline::decode::ClaimHistory;
-use crate::pipeline::delivery::Bookmarks;
+use crate::pipeline::delivery::SinkCursors;
 use crate::pipeline::owner::Owners;
 
 /// A node that JetStream answers, and that still cannot start its work, ends after this long. Its
@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Terms {
     pub node: Node,
     /// Where this node keeps the marks of its file sinks.
-    marks: PathBuf,
+    cursors: PathBuf,
     /// Of the present term.
     pub partitions: Vec<usize>,
     /// For those partitions, and for the node itself.
@@ -32,11 +32,11 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn new(node: Node, marks: PathBuf) -> Self {
+    pub fn new(node: Node, cursors: PathBuf) -> Self {
         let log_lines = Rate::new(1, Duration::from_secs(10));
         Self {
             node,
-            marks,
+            cursors,
             partitions: Vec::new(),
             errands: JoinSet::new(),
             failing_since: None,
@@ -70,10 +70,10 @@ impl Terms {
         let mut open = || {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
             let cursors = SharedCursors::load(cluster, &partitions, ground.index.log().end())?;
-            let bookmarks = Bookmarks::shared(self.marks.clone(), cursors)?;
+            let sink_cursors = SinkCursors::shared(self.cursors.clone(), cursors)?;
             // Another node may have added to it.
             let history = claims.read()?.map(ClaimHistory::from).unwrap_or_default();
-            Outlet::open(ground, config, Box::new(writer), bookmarks)
+            Outlet::open(ground, config, Box::new(writer), sink_cursors)
                 .map(|outlet| (outlet, history))
                 .inspect_err(|_| self.failing_since = Some(failing_since))
         };

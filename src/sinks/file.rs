@@ -54,7 +54,7 @@ impl Keys for FileKeys {
 
 /// Which file the sink writes to, and how long it was at some moment.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct FileMark {
+pub struct FileState {
     pub inode: u64,
     pub len: u64,
 }
@@ -63,28 +63,28 @@ pub struct FileMark {
 pub struct FileSink {
     path: PathBuf,
     file: File,
-    mark: FileMark,
+    state: FileState,
     synced_len: u64,
     /// The file is not the one that the bookmark describes.
-    unmarked: bool,
+    unsaved: bool,
     /// Hashes of the lines that are there already and have not come again yet.
     written: HashSet<Id>,
 }
 
 impl FileSink {
     /// `saved` is the state of the file that was saved with the cursor.
-    pub fn open(path: &Path, saved: Option<FileMark>) -> anyhow::Result<Self> {
+    pub fn open(path: &Path, saved: Option<FileState>) -> anyhow::Result<Self> {
         let open = || -> io::Result<Self> {
-            let written = saved.map(|mark| recover(path, mark)).transpose()?.flatten();
-            let (file, mark) = open_for_append(path)?;
-            let unmarked =
-                written.is_none() || saved.is_some_and(|marked| marked.inode != mark.inode);
+            let written = saved.map(|state| recover(path, state)).transpose()?.flatten();
+            let (file, state) = open_for_append(path)?;
+            let unsaved = written.is_none()
+                || saved.is_some_and(|saved_file| saved_file.inode != state.inode);
             Ok(Self {
                 path: path.to_owned(),
                 file,
-                mark,
-                synced_len: mark.len,
-                unmarked,
+                state,
+                synced_len: state.len,
+                unsaved,
                 written: written.unwrap_or_default(),
             })
         };
@@ -96,7 +96,7 @@ impl FileSink {
     pub fn write(
         &mut self,
         events: &[Outgoing],
-        save: impl FnOnce(Position, FileMark) -> anyhow::Result<()>,
+        save: impl FnOnce(Position, FileState) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let is_new = |event: &Outgoing| {
             self.written.is_empty() || !self.written.remove(&Id::hash(&[&event.json]))
@@ -108,42 +108,42 @@ impl FileSink {
     }
 
     /// Makes all that was written durable, and returns the state to save with the cursor.
-    pub fn sync(&mut self, caught_up: bool) -> anyhow::Result<Option<FileMark>> {
+    pub fn sync(&mut self, caught_up: bool) -> anyhow::Result<Option<FileState>> {
         // A length past lines whose events are still to come would let those be written again.
         if !caught_up && !self.written.is_empty() {
             return Ok(None);
         }
         self.sync_file().with_context(|| format!("cannot sync {}", self.path.display()))?;
-        Ok(Some(self.mark))
+        Ok(Some(self.state))
     }
 
     /// After a failed sync the kernel may have dropped the lines, and would call a second one a
     /// success. So they are cut off, to be written again.
     fn sync_file(&mut self) -> io::Result<()> {
         self.file.sync_data().inspect_err(|_| _ = self.file.set_len(self.synced_len))?;
-        self.synced_len = self.mark.len;
+        self.synced_len = self.state.len;
         Ok(())
     }
 
     fn append(
         &mut self,
         events: &[Outgoing],
-        save: impl FnOnce(Position, FileMark) -> anyhow::Result<()>,
+        save: impl FnOnce(Position, FileState) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        if !fs::metadata(&self.path).is_ok_and(|now| mark_of(&now) == self.mark) {
+        if !fs::metadata(&self.path).is_ok_and(|now| state_of(&now) == self.state) {
             self.sync_file()?;
-            (self.file, self.mark) = open_for_append(&self.path)?;
-            self.synced_len = self.mark.len;
-            self.unmarked = true;
+            (self.file, self.state) = open_for_append(&self.path)?;
+            self.synced_len = self.state.len;
+            self.unsaved = true;
         }
-        if self.unmarked {
+        if self.unsaved {
             self.file.sync_data()?;
-            save(events[0].position, self.mark)?;
-            self.unmarked = false;
+            save(events[0].position, self.state)?;
+            self.unsaved = false;
         }
         let lines = outgoing::lines(events);
         self.file.write_all(&lines)?;
-        self.mark.len += lines.len() as u64;
+        self.state.len += lines.len() as u64;
         Ok(())
     }
 }
@@ -158,11 +158,11 @@ pub fn check(path: &Path) -> anyhow::Result<()> {
         .with_context(|| format!("cannot write to {shown}"))
 }
 
-fn mark_of(metadata: &fs::Metadata) -> FileMark {
-    FileMark { inode: metadata.ino(), len: metadata.len() }
+fn state_of(metadata: &fs::Metadata) -> FileState {
+    FileState { inode: metadata.ino(), len: metadata.len() }
 }
 
-fn open_for_append(path: &Path) -> io::Result<(File, FileMark)> {
+fn open_for_append(path: &Path) -> io::Result<(File, FileState)> {
     fs::create_dir_all(folder_of(path))?;
     let mut file = OpenOptions::new().read(true).append(true).create(true).open(path)?;
     let metadata = file.metadata()?;
@@ -176,27 +176,27 @@ fn open_for_append(path: &Path) -> io::Result<(File, FileMark)> {
     if last != [b'\n'] {
         file.write_all(b"\n")?;
     }
-    let mark = mark_of(&file.metadata()?);
-    Ok((file, mark))
+    let state = state_of(&file.metadata()?);
+    Ok((file, state))
 }
 
 /// Mends the marked file, wherever in its folder it is now, and returns its lines past the mark.
-fn recover(path: &Path, mark: FileMark) -> io::Result<Option<HashSet<Id>>> {
+fn recover(path: &Path, state: FileState) -> io::Result<Option<HashSet<Id>>> {
     let siblings =
         fs::read_dir(folder_of(path)).into_iter().flatten().flatten().map(|entry| entry.path());
-    let is_marked = |candidate: &PathBuf| {
+    let is_saved_file = |candidate: &PathBuf| {
         fs::metadata(candidate).is_ok_and(|found| {
-            found.is_file() && found.ino() == mark.inode && found.len() >= mark.len
+            found.is_file() && found.ino() == state.inode && found.len() >= state.len
         })
     };
-    let Some(found) = [path.to_owned()].into_iter().chain(siblings).find(is_marked) else {
+    let Some(found) = [path.to_owned()].into_iter().chain(siblings).find(is_saved_file) else {
         return Ok(None);
     };
 
     let file = File::open(&found)?;
     let mut reader = BufReader::new(&file);
-    reader.seek(SeekFrom::Start(mark.len))?;
-    let (mut written, mut valid_len, mut line) = (HashSet::new(), mark.len, Vec::new());
+    reader.seek(SeekFrom::Start(state.len))?;
+    let (mut written, mut valid_len, mut line) = (HashSet::new(), state.len, Vec::new());
     while reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
         // A power cut leaves zeros where the data had not reached the disk.
         let is_ours =

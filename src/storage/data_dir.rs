@@ -20,7 +20,7 @@ pub const JOURNAL: &str = "journal";
 pub const EVENT_LOG: &str = "event-log";
 pub const INDEX: &str = "index.db";
 pub const CHECKPOINT: &str = "event-log/checkpoint";
-pub const BOOKMARKS: &str = "sinks.json";
+pub const SINK_CURSORS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
 /// The last good copy of each plugin file.
 pub const PLUGIN_COPIES: &str = "plugin-copies";
@@ -39,7 +39,7 @@ pub const RELOAD_TOKEN: &str = "reload-token";
 
 /// The entries that hold data or secrets.
 const PRIVATE: [&str; 8] =
-    [JOURNAL, EVENT_LOG, INDEX, BOOKMARKS, CLAIMS, PLUGIN_CACHE, PLUGIN_COPIES, TOKEN];
+    [JOURNAL, EVENT_LOG, INDEX, SINK_CURSORS, CLAIMS, PLUGIN_CACHE, PLUGIN_COPIES, TOKEN];
 
 const GROUP_AND_OTHERS: u32 = 0o077;
 const STICKY: u32 = 0o1000;

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use crate::storage::data_dir::DataDir;
-use crate::storage::event_log::{Draft, Entry, Marks, Submitter};
+use crate::storage::event_log::{CursorUpdate, Draft, Entry, Submitter};
 use crate::storage::{checked_file, data_dir};
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -40,6 +40,6 @@ pub fn pause_if_copied(data_dir: &DataDir, events: &Submitter) -> anyhow::Result
 
 pub fn pause(events: &Submitter) {
     let draft = Draft::new(&Entry::MtPaused { customer: None, paused: true }, Vec::new());
-    events.submit(vec![draft], Marks::default());
+    events.submit(vec![draft], CursorUpdate::default());
     events.flush();
 }

@@ -7,15 +7,15 @@ use serde::{Deserialize, Serialize};
 
 /// For each slot, how far some follower has come in a log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Frontier(Vec<Position>);
+pub struct SlotCursors(Vec<Position>);
 
-impl Default for Frontier {
+impl Default for SlotCursors {
     fn default() -> Self {
         Self(vec![Position::START; SLOTS])
     }
 }
 
-impl Frontier {
+impl SlotCursors {
     pub fn advance(&mut self, share: Share, to: Position) {
         let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| share.has_slot(*slot));
         chosen.for_each(|(_, reached)| *reached = to.max(*reached));

@@ -39,7 +39,7 @@ use std::time::SystemTime;
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 pub use disk::{Directory, Disk};
 pub use position::Position;
-pub use reader::{Cursor, Reader, Record};
+pub use reader::{Reader, Record, Scanner};
 pub use writer::Writer;
 
 /// The unit of every write: the largest sector size in use, and the page size.
@@ -103,7 +103,7 @@ pub trait Backend: Send + Sync {
     /// The position after the last durable record.
     fn end(&self) -> Position;
 
-    fn cursor(self: Arc<Self>) -> Box<dyn Cursor>;
+    fn scanner(self: Arc<Self>) -> Box<dyn Scanner>;
 
     /// A channel that holds a token whenever the log has grown since the last one was taken.
     fn subscribe(&self) -> Receiver<()>;
@@ -162,7 +162,7 @@ impl Log {
     /// A reader whose next record is the first at or after `from`, which must have come from
     /// this log.
     pub fn reader(&self, from: Position) -> Reader {
-        Reader::new(self.clone(), self.0.clone().cursor(), from)
+        Reader::new(self.clone(), self.0.clone().scanner(), from)
     }
 
     /// Fails if a follower at `position`, which may skip nothing, would have to.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::scan::Scan;
 use super::segments::{Segment, Segments};
-use super::{Backend, Cursor, Disk, Error, Followers, Position, SegmentFile, recovery};
+use super::{Backend, Disk, Error, Followers, Position, Scanner, SegmentFile, recovery};
 
 /// How many bytes of the newest batches stay in memory for followers that are caught up.
 const RECENT_BYTES: usize = 4 << 20;
@@ -94,7 +94,7 @@ impl Backend for Local {
         self.tail.lock().end
     }
 
-    fn cursor(self: Arc<Self>) -> Box<dyn Cursor> {
+    fn scanner(self: Arc<Self>) -> Box<dyn Scanner> {
         Box::new(Scan::new(self))
     }
 

@@ -20,7 +20,7 @@ impl Record {
 }
 
 /// What a backend keeps for one reader.
-pub trait Cursor: Send + Sync {
+pub trait Scanner: Send + Sync {
     /// The first record from `at` on, if it lies before `limit`. `at` moves past it, and past
     /// whatever retention has deleted.
     fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error>;
@@ -30,13 +30,13 @@ pub trait Cursor: Send + Sync {
 
 pub struct Reader {
     log: Log,
-    cursor: Box<dyn Cursor>,
+    scanner: Box<dyn Scanner>,
     position: Position,
 }
 
 impl Reader {
-    pub(super) fn new(log: Log, cursor: Box<dyn Cursor>, position: Position) -> Self {
-        Self { log, cursor, position }
+    pub(super) fn new(log: Log, scanner: Box<dyn Scanner>, position: Position) -> Self {
+        Self { log, scanner, position }
     }
 
     pub fn log(&self) -> &Log {
@@ -54,7 +54,7 @@ impl Reader {
 
     /// Lets go of buffers and files, before a long wait.
     pub fn rest(&mut self) {
-        self.cursor.rest();
+        self.scanner.rest();
     }
 
     /// The first record from `position` on, where there is known to be one.
@@ -76,6 +76,6 @@ impl Reader {
 
     /// The next durable record, if it lies before `limit`.
     pub fn read_before(&mut self, limit: Position) -> Result<Option<Record>, Error> {
-        self.cursor.read_before(&mut self.position, limit)
+        self.scanner.read_before(&mut self.position, limit)
     }
 }

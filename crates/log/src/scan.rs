@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::format::{self, BEGIN_FRAME, FRAME_HEADER, Header, Tag};
 use super::local::Local;
 use super::segments::Segment;
-use super::{BLOCK, Backend, Cursor, Error, Position, Record};
+use super::{BLOCK, Backend, Error, Position, Record, Scanner};
 
 /// Disk reads start small, for a single record, and double while they follow one another.
 const MIN_READ: usize = 2 * BLOCK;
@@ -15,7 +15,7 @@ const MAX_READ: usize = 1 << 20;
 
 pub(crate) struct Scan {
     log: Arc<Local>,
-    cursor: Position,
+    scanner: Position,
     /// The log's end when last asked.
     end: Position,
     window_start: Position,
@@ -26,16 +26,16 @@ pub(crate) struct Scan {
     segment: Option<Segment>,
 }
 
-impl Cursor for Scan {
+impl Scanner for Scan {
     fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error> {
-        self.cursor = *at;
+        self.scanner = *at;
         loop {
             match self.next_record(limit) {
-                Err(Error::Damaged { .. }) if self.cursor < self.log.start() => {
-                    self.cursor = self.log.start()
+                Err(Error::Damaged { .. }) if self.scanner < self.log.start() => {
+                    self.scanner = self.log.start()
                 }
                 read => {
-                    *at = self.cursor;
+                    *at = self.scanner;
                     return read;
                 }
             }
@@ -52,7 +52,7 @@ impl Scan {
     pub(crate) fn new(log: Arc<Local>) -> Self {
         Self {
             log,
-            cursor: Position::START,
+            scanner: Position::START,
             end: Position::START,
             window_start: Position::START,
             window: Bytes::new(),
@@ -64,18 +64,18 @@ impl Scan {
 
     fn next_record(&mut self, limit: Position) -> Result<Option<Record>, Error> {
         loop {
-            if self.cursor >= self.end {
+            if self.scanner >= self.end {
                 self.end = self.log.end();
             }
-            if self.cursor >= self.end.min(limit) {
+            if self.scanner >= self.end.min(limit) {
                 return Ok(None);
             }
 
-            let position = self.cursor;
+            let position = self.scanner;
             let header = self.load(position, FRAME_HEADER)?.first_chunk().copied().map(Header);
             let Some(header) = header.filter(|header| !header.is_blank()) else {
                 match self.segment.as_ref().and_then(|open| open.beyond_hole(position)) {
-                    Some(beyond) => self.cursor = beyond,
+                    Some(beyond) => self.scanner = beyond,
                     None => self.enter_next_segment()?,
                 }
                 continue;
@@ -92,9 +92,9 @@ impl Scan {
             }
 
             let ends_batch = tag == Tag::Last;
-            self.cursor = position.plus(len);
+            self.scanner = position.plus(len);
             if ends_batch {
-                self.cursor = self.cursor.next_block();
+                self.scanner = self.scanner.next_block();
             }
             if tag != Tag::Begin {
                 return Ok(Some(Record { position, body, ends_batch }));
@@ -104,11 +104,11 @@ impl Scan {
 
     /// Moves on from the end of a segment, if the next one agrees that this is where it ended.
     fn enter_next_segment(&mut self) -> Result<(), Error> {
-        let start = Position::start_of(self.cursor.segment() + 1);
-        if format::batch_follows(start, self.load(start, BEGIN_FRAME)?) != Some(self.cursor) {
+        let start = Position::start_of(self.scanner.segment() + 1);
+        if format::batch_follows(start, self.load(start, BEGIN_FRAME)?) != Some(self.scanner) {
             return Err(self.damaged("a record is missing"));
         }
-        self.cursor = start;
+        self.scanner = start;
         Ok(())
     }
 
@@ -143,6 +143,6 @@ impl Scan {
     }
 
     fn damaged(&self, reason: &'static str) -> Error {
-        self.log.segments.damaged(self.cursor, reason)
+        self.log.segments.damaged(self.scanner, reason)
     }
 }

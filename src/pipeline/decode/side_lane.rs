@@ -16,7 +16,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
 use super::{Command, Roster, Shared, worker_of};
-use crate::storage::event_log::Marks;
+use crate::storage::event_log::CursorUpdate;
 use crate::storage::journal::Entry;
 use crate::system::stage;
 use crate::system::stage::Stage;
@@ -213,7 +213,9 @@ impl SideLane {
             let held = owner.index().filter(|owner| roster.customer(*owner).is_held());
             if held.is_none() {
                 let started = thread_time();
-                shared.events.submit(vec![decoder.draft(roster, owner, &entry)], Marks::default());
+                shared
+                    .events
+                    .submit(vec![decoder.draft(roster, owner, &entry)], CursorUpdate::default());
                 charge(owner.index(), started);
             }
             let mut work = self.work.lock();

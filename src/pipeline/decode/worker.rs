@@ -13,7 +13,7 @@ use super::decoder::{Decoder, MAX_INSTANCES};
 use super::health::ALLOWANCE;
 use super::side_lane::{LaneKey, SideLane};
 use super::{Command, Floor, Shared};
-use crate::storage::event_log::{Draft, Marks};
+use crate::storage::event_log::{CursorUpdate, Draft};
 use crate::storage::journal::Entry;
 
 /// Drafts are handed on once they are this large, also within a round.
@@ -191,9 +191,10 @@ impl Worker {
     fn submit(&mut self, floor: Option<Position>) {
         if !self.drafts.is_empty() || floor.is_some() {
             self.draft_bytes = 0;
-            self.shared
-                .events
-                .submit(mem::take(&mut self.drafts), Marks { decoded: floor, mt_handled: None });
+            self.shared.events.submit(
+                mem::take(&mut self.drafts),
+                CursorUpdate { decoded: floor, mt_handled: None },
+            );
         }
     }
 }

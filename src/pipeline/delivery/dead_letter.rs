@@ -16,7 +16,9 @@ use super::blocking;
 use super::feed::Feed;
 use crate::catalog::Catalog;
 use crate::sinks::Outgoing;
-use crate::storage::event_log::{Draft, Entry, Letter, Marks, Stopping, Stored, Submitter};
+use crate::storage::event_log::{
+    CursorUpdate, DeadLetterEntry, Draft, Entry, Stopping, Stored, Submitter,
+};
 
 /// As the API shows it.
 #[derive(Debug, Serialize, ToSchema)]
@@ -31,7 +33,7 @@ pub struct DeadLetter {
 
 impl DeadLetter {
     pub fn parse(record: &Record, log: &Log) -> anyhow::Result<Self> {
-        let (Letter { id, sink, time, reason, .. }, json) = letter_in(record, log)?;
+        let (DeadLetterEntry { id, sink, time, reason, .. }, json) = letter_in(record, log)?;
         let event = serde_json::from_slice(json)?;
         Ok(Self { id, sink: sink.to_owned(), time, reason: reason.to_owned(), event })
     }
@@ -41,7 +43,7 @@ impl DeadLetter {
 pub(super) fn draft(feed: &Feed, event: &Outgoing, reason: &str) -> Draft {
     feed.health().note_dead_letter(event, reason);
     let sink = feed.name.as_str();
-    let letter = Letter {
+    let letter = DeadLetterEntry {
         id: Id::hash(&[&event.id.0, &event.revision.to_be_bytes(), sink.as_bytes()]),
         sink,
         time: Time::now(),
@@ -64,7 +66,7 @@ pub fn resend(
     let (letter, json) = letter_in(record, log)?;
     let customer = catalog.customers.get(letter.customer);
     let is_listed = customer.is_some_and(|it| it.sinks.iter().any(|sink| sink == letter.sink));
-    let entry = Entry::Resent(Letter { time: Time::now(), ..letter });
+    let entry = Entry::Resent(DeadLetterEntry { time: Time::now(), ..letter });
     Ok(is_listed.then(|| Draft::new(&entry, json.to_vec())))
 }
 
@@ -72,7 +74,7 @@ pub fn resend(
 pub(super) async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(), Stopping> {
     let (synced, wait) = oneshot::channel();
     blocking::WRITES
-        .run(|| events.submit_then(drafts, Marks::default(), move || _ = synced.send(())))
+        .run(|| events.submit_then(drafts, CursorUpdate::default(), move || _ = synced.send(())))
         .await;
     wait.await.map_err(|_| Stopping)
 }
@@ -80,7 +82,7 @@ pub(super) async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(),
 fn letter_in<'a>(
     record: &'a Record,
     log: &Log,
-) -> Result<(Letter<'a>, &'a [u8]), burstline_log::Error> {
+) -> Result<(DeadLetterEntry<'a>, &'a [u8]), burstline_log::Error> {
     match Stored::parse(record, log)? {
         Stored { entry: Entry::DeadLetter(letter), json, .. } => Ok((letter, json)),
         _ => Err(log.unreadable(record.position)),

@@ -12,13 +12,13 @@ use tokio::time::sleep_until;
 
 use super::audience::Audience;
 use super::blocking;
-use super::bookmarks::Bookmark;
 use super::monitor::Health;
-use super::post::{self, Inbox, Post};
+use super::router::{self, Inbox, Router};
+use super::sink_cursors::SinkCursor;
 use super::stuck::StuckEvents;
 use crate::sinks::Outgoing;
-use crate::storage::event_log::{Entry, Envelope, Letter, Stored};
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::event_log::{DeadLetterEntry, Entry, Envelope, Stored};
+use crate::storage::slot_cursors::SlotCursors;
 
 const BATCH_BYTES: usize = 1 << 20;
 const BATCH_EVENTS: usize = 2048;
@@ -27,11 +27,11 @@ const BATCH_EVENTS: usize = 2048;
 const SEARCH_RECORDS: usize = 16_384;
 
 pub struct Feed {
-    post: Arc<Post>,
+    router: Arc<Router>,
     pub name: String,
     types: Vec<Kind>,
     /// In a cluster, where other nodes deliver the other partitions' events.
-    frontier: Option<Frontier>,
+    slot_cursors: Option<SlotCursors>,
     wake: Arc<Notify>,
     skips: Arc<Notify>,
     health: Arc<Mutex<Health>>,
@@ -41,18 +41,18 @@ pub struct Feed {
 
 impl Feed {
     pub(super) fn new(
-        post: Arc<Post>,
+        router: Arc<Router>,
         name: &str,
         types: &[Kind],
-        frontier: Option<Frontier>,
+        slot_cursors: Option<SlotCursors>,
         inbox: &Inbox,
     ) -> Self {
         Self {
-            reader: post.log.reader(Position::START),
-            post,
+            reader: router.log.reader(Position::START),
+            router,
             name: name.to_owned(),
             types: types.to_vec(),
-            frontier,
+            slot_cursors,
             wake: inbox.wake.clone(),
             skips: inbox.skips.clone(),
             health: inbox.health.clone(),
@@ -65,7 +65,7 @@ impl Feed {
 
     /// Whose events the sink may carry. A reload may change it.
     pub fn audience(&self) -> Option<Arc<Audience>> {
-        self.post.table.lock().inboxes.get(&self.name)?.audience.clone()
+        self.router.table.lock().inboxes.get(&self.name)?.audience.clone()
     }
 
     /// Logs a step of each event at the debug level.
@@ -94,17 +94,17 @@ impl Feed {
     }
 
     /// Goes back to the bookmark, and returns it.
-    pub fn rewind(&mut self) -> Bookmark {
+    pub fn rewind(&mut self) -> SinkCursor {
         self.health().stuck = StuckEvents::default();
-        let table = &mut *self.post.table.lock();
+        let table = &mut *self.router.table.lock();
         if let Some(inbox) = table.inboxes.get_mut(&self.name) {
             inbox.queue.clear();
             inbox.from = table.routed;
             inbox.settled = false;
         }
-        let bookmark = table.bookmarks[&self.name];
-        self.reader.seek(bookmark.cursor);
-        bookmark
+        let sink_cursor = table.sink_cursors[&self.name];
+        self.reader.seek(sink_cursor.cursor);
+        sink_cursor
     }
 
     pub fn cursor(&self) -> Position {
@@ -113,14 +113,14 @@ impl Feed {
 
     /// Whether every event of this sink that is in the log now has been handed out.
     pub fn is_at_end(&self) -> bool {
-        self.cursor() >= self.post.log.end()
+        self.cursor() >= self.router.log.end()
     }
 
     /// The next events, which may be none although the feed has moved; `None` if it has caught up
     /// with the router.
     pub async fn next(&mut self) -> Result<Option<Vec<Outgoing>>, burstline_log::Error> {
         let (positions, end) = {
-            let table = &mut *self.post.table.lock();
+            let table = &mut *self.router.table.lock();
             let Some(inbox) = table.inboxes.get_mut(&self.name) else { return Ok(None) };
             if self.reader.position() < inbox.from {
                 (None, inbox.from)
@@ -137,12 +137,12 @@ impl Feed {
                 self.reader.rest();
                 return Ok(None);
             }
-            Some(positions) if self.post.log.is_recent(positions[0]) => {
+            Some(positions) if self.router.log.is_recent(positions[0]) => {
                 self.fetch(&positions, end)?
             }
             Some(positions) => blocking::READS.run(|| self.fetch(&positions, end)).await?,
         };
-        if let Some(inbox) = self.post.table.lock().inboxes.get_mut(&self.name) {
+        if let Some(inbox) = self.router.table.lock().inboxes.get_mut(&self.name) {
             let taken = inbox.queue.partition_point(|position| *position < self.reader.position());
             inbox.queue.drain(..taken);
         }
@@ -157,7 +157,7 @@ impl Feed {
     ) -> Result<Vec<Outgoing>, burstline_log::Error> {
         let Some(first) = positions.first() else { return Ok(Vec::new()) };
         let read = || {
-            let (mut reader, mut events) = (self.post.log.reader(*first), Vec::new());
+            let (mut reader, mut events) = (self.router.log.reader(*first), Vec::new());
             for position in positions {
                 if let Some(record) = reader.find(*position)? {
                     events.extend(self.outgoing(&record)?);
@@ -165,27 +165,27 @@ impl Feed {
             }
             Ok(events)
         };
-        if self.post.log.is_recent(*first) { read() } else { blocking::READS.run(read).await }
+        if self.router.log.is_recent(*first) { read() } else { blocking::READS.run(read).await }
     }
 
     /// Notes that all before `bookmark.cursor` is safe with the sink. The router saves it soon.
-    pub fn mark(&self, bookmark: Bookmark) {
-        let table = &mut *self.post.table.lock();
-        if let Some(saved) = table.bookmarks.get_mut(&self.name) {
+    pub fn advance_cursor(&self, sink_cursor: SinkCursor) {
+        let table = &mut *self.router.table.lock();
+        if let Some(saved) = table.sink_cursors.get_mut(&self.name) {
             // While the sink was settled, its bookmark may have moved on without its feed.
-            *saved = Bookmark { cursor: bookmark.cursor.max(saved.cursor), ..bookmark };
+            *saved = SinkCursor { cursor: sink_cursor.cursor.max(saved.cursor), ..sink_cursor };
         }
         if let Some(inbox) = table.inboxes.get_mut(&self.name) {
-            inbox.settled = bookmark.cursor == self.cursor()
-                && bookmark.cursor >= inbox.from
+            inbox.settled = sink_cursor.cursor == self.cursor()
+                && sink_cursor.cursor >= inbox.from
                 && inbox.queue.is_empty();
         }
     }
 
-    /// As [`Feed::mark`], and durable on return.
-    pub fn mark_now(&self, bookmark: Bookmark) -> anyhow::Result<()> {
-        self.mark(bookmark);
-        self.post.save()
+    /// As [`Feed::advance_cursor`], and durable on return.
+    pub fn save_cursor(&self, sink_cursor: SinkCursor) -> anyhow::Result<()> {
+        self.advance_cursor(sink_cursor);
+        self.router.save()
     }
 
     fn fetch(
@@ -227,8 +227,8 @@ impl Feed {
     }
 
     fn outgoing(&self, record: &Record) -> Result<Option<Outgoing>, burstline_log::Error> {
-        let Stored { entry, json, .. } = Stored::parse(record, &self.post.log)?;
-        if !post::routes(&entry).any(|route| route == self.name) {
+        let Stored { entry, json, .. } = Stored::parse(record, &self.router.log)?;
+        if !router::routes(&entry).any(|route| route == self.name) {
             return Ok(None);
         }
         let is_resent = matches!(entry, Entry::Resent(_));
@@ -243,13 +243,15 @@ impl Feed {
                 let due = if is_news { event.received_at } else { Time::now() };
                 (id, revision, event.kind, customer, imei, due)
             }
-            Entry::Resent(Letter { event, revision, kind, customer, imei, time, .. }) => {
-                (event, revision, kind, customer, imei, time)
-            }
+            Entry::Resent(DeadLetterEntry {
+                event, revision, kind, customer, imei, time, ..
+            }) => (event, revision, kind, customer, imei, time),
             _ => return Ok(None),
         };
-        let is_due =
-            self.frontier.as_ref().is_none_or(|frontier| frontier.is_due(imei, record.position));
+        let is_due = self
+            .slot_cursors
+            .as_ref()
+            .is_none_or(|slot_cursors| slot_cursors.is_due(imei, record.position));
         Ok((is_due && self.types.contains(&kind)).then(|| Outgoing {
             position: record.position,
             id,

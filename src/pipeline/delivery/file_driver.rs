@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::blocking::{SYNCS, WRITES};
-use super::bookmarks::Bookmark;
 use super::runner::{PACE, Task, alarm};
+use super::sink_cursors::SinkCursor;
 use crate::sinks::Outgoing;
 use crate::sinks::file::FileSink;
 
@@ -15,17 +15,17 @@ const SYNC_EVENTS: usize = 50_000;
 
 /// Opens the file at its bookmark and feeds it, until it fails or the task is finished.
 pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
-    let bookmark = task.feed.rewind();
+    let sink_cursor = task.feed.rewind();
     // Before the file is opened, so that a sink that cannot open it knows how far it lags.
     let mut next = take(task).await?;
-    let mut sink = SYNCS.run(|| FileSink::open(path, bookmark.file)).await?;
+    let mut sink = SYNCS.run(|| FileSink::open(path, sink_cursor.file)).await?;
     let (mut sync_at, mut unsynced) = (Some(Instant::now()), 0);
     loop {
         let Task { feed, deadline, backoff, .. } = &mut *task;
         let caught_up = next.is_none();
         if let Some(events) = next {
             if !events.is_empty() {
-                let save = |cursor, file| feed.mark_now(Bookmark { cursor, file: Some(file) });
+                let save = |cursor, file| feed.save_cursor(SinkCursor { cursor, file: Some(file) });
                 WRITES.run(|| sink.write(&events, save)).await?;
             }
             feed.health().delivered.add(events.len() as u64);
@@ -39,7 +39,7 @@ pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
         let finished = deadline.has_passed() || (deadline.get().is_some() && feed.is_at_end());
         if finished || unsynced >= SYNC_EVENTS || sync_at.is_some_and(|at| Instant::now() >= at) {
             if let Some(file) = SYNCS.run(|| sink.sync(caught_up)).await? {
-                feed.mark(Bookmark { cursor: feed.cursor(), file: Some(file) });
+                feed.advance_cursor(SinkCursor { cursor: feed.cursor(), file: Some(file) });
             }
             (sync_at, unsynced) = (None, 0);
             backoff.reset();

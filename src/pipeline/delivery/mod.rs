@@ -14,33 +14,33 @@
 mod audience;
 mod backoff;
 mod blocking;
-mod bookmarks;
 mod connections;
-mod courier;
 pub mod dead_letter;
+mod driver;
 mod feed;
 mod file_driver;
+mod in_flight;
 mod monitor;
-mod post;
 mod retries;
+mod router;
 mod runner;
+mod sink_cursors;
 #[cfg(test)]
 mod stepped;
 mod stuck;
-mod window;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Context;
-pub use bookmarks::Bookmarks;
 use burstline_log::Log;
 use connections::Allowance;
 use crossbeam_channel::Sender;
 pub use monitor::{Monitor, SinkStatus};
-use post::Post;
+use router::Router;
 use runner::Runner;
+pub use sink_cursors::SinkCursors;
 #[cfg(test)]
 pub use stepped::SteppedSinks;
 pub use stuck::{Skipped, StuckEvent, StuckFilter};
@@ -54,12 +54,12 @@ use crate::telemetry::metrics::Metrics;
 
 /// All running sinks. Its methods block, so they are not for the runtime's own threads.
 pub struct Sinks {
-    post: Arc<Post>,
+    router: Arc<Router>,
     events: Submitter,
     runtime: Handle,
     runners: BTreeMap<String, (Sink, Allowance, Runner)>,
     routing: Sender<()>,
-    router: Stage,
+    router_thread: Stage,
 }
 
 impl Sinks {
@@ -67,33 +67,33 @@ impl Sinks {
     pub fn start(
         log: Log,
         events: Submitter,
-        bookmarks: Bookmarks,
+        sink_cursors: SinkCursors,
         metrics: Arc<Metrics>,
         runtime: Handle,
     ) -> Self {
-        let post = Arc::new(Post::new(log, bookmarks, metrics));
+        let router = Arc::new(Router::new(log, sink_cursors, metrics));
         let (routing, stop) = crossbeam_channel::bounded(0);
-        let router = Stage::spawn("router", {
-            let post = post.clone();
-            move || post.route(&stop)
+        let router_thread = Stage::spawn("router", {
+            let router = router.clone();
+            move || router.route(&stop)
         });
-        Self { post, events, runtime, runners: BTreeMap::new(), routing, router }
+        Self { router, events, runtime, runners: BTreeMap::new(), routing, router_thread }
     }
 
     pub fn monitor(&self) -> Monitor {
-        Monitor::new(self.post.clone())
+        Monitor::new(self.router.clone())
     }
 
     /// Saves a bookmark at the present for each sink that has none, and changes nothing that runs.
     /// After this, [`Sinks::add`] cannot fail for the same config.
-    pub fn enrol(&self, catalog: &Catalog) -> anyhow::Result<()> {
-        self.post.enrol(catalog.sinks.keys()).context("cannot save where a new sink starts")
+    pub fn register(&self, catalog: &Catalog) -> anyhow::Result<()> {
+        self.router.register(catalog.sinks.keys()).context("cannot save where a new sink starts")
     }
 
     /// Starts the sinks that are new or changed, and tells every sink which customers list it. Call
     /// it before any event can be routed by `config`.
     pub fn add(&mut self, catalog: &Catalog) -> anyhow::Result<()> {
-        self.enrol(catalog)?;
+        self.register(catalog)?;
         let mut new = BTreeMap::new();
         for ((name, sink), allowance) in
             catalog.sinks.iter().zip(connections::allow(&catalog.sinks))
@@ -112,8 +112,8 @@ impl Sinks {
             }
         }
         for (name, sink) in &catalog.sinks {
-            let opened = new.get(name.as_str()).map(|it| (*it, self.post.open(name, sink)));
-            self.post.admit(name, sink, customers.remove(name).unwrap_or_default());
+            let opened = new.get(name.as_str()).map(|it| (*it, self.router.open(name, sink)));
+            self.router.admit(name, sink, customers.remove(name).unwrap_or_default());
             if let Some((allowance, feed)) = opened {
                 let runner =
                     Runner::start(&self.runtime, sink, allowance, feed, self.events.clone());
@@ -130,7 +130,7 @@ impl Sinks {
         leaving.iter().for_each(|(_, (.., runner))| runner.finish_by(deadline));
         for (name, (.., runner)) in leaving {
             self.runtime.block_on(runner.join());
-            self.post.close(&name);
+            self.router.close(&name);
         }
     }
 
@@ -150,10 +150,10 @@ impl Sinks {
             !wanted.contains_key(*name) && (!urgent_only || is_taken_over(old))
         });
         let leaving: Vec<String> = leaving.map(|(name, _)| name.clone()).collect();
-        let end = self.post.log.end();
+        let end = self.router.log.end();
         self.finish(|name| leaving.iter().any(|other| other == name), deadline);
         for name in
-            leaving.iter().filter(|name| self.post.table.lock().bookmarks[*name].cursor < end)
+            leaving.iter().filter(|name| self.router.table.lock().sink_cursors[*name].cursor < end)
         {
             tracing::warn!(
                 sink = %name,
@@ -167,7 +167,7 @@ impl Sinks {
         self.events.flush();
         self.finish(|_| true, deadline);
         drop(self.routing);
-        self.router.join();
-        self.post.save_or_warn();
+        self.router_thread.join();
+        self.router.save_or_warn();
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use utoipa::ToSchema;
 
-use super::post::Post;
+use super::router::Router;
 use super::runner::PACE;
 use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
 use crate::sinks::Outgoing;
@@ -27,7 +27,7 @@ const SKIP_WAIT: Duration = Duration::from_secs(2);
 
 /// A view of the running sinks. Clones share it.
 #[derive(Clone)]
-pub struct Monitor(Arc<Post>);
+pub struct Monitor(Arc<Router>);
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct SinkStatus {
@@ -70,8 +70,8 @@ impl SinkStatus {
 }
 
 impl Monitor {
-    pub(super) fn new(post: Arc<Post>) -> Self {
-        Self(post)
+    pub(super) fn new(router: Arc<Router>) -> Self {
+        Self(router)
     }
 
     /// By name.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use burstline_log::Position;
 
-use super::window::Request;
+use super::in_flight::Request;
 
 /// With this much waiting, the sink starts no new request.
 const FULL_REQUESTS: usize = 10_000;

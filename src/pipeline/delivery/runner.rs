@@ -10,7 +10,7 @@ use tokio::time::{sleep, sleep_until};
 use super::backoff::Backoff;
 use super::connections::Allowance;
 use super::feed::Feed;
-use super::{courier, dead_letter, file_driver};
+use super::{dead_letter, driver, file_driver};
 use crate::catalog::Sink;
 use crate::sinks::{Outgoing, Output};
 use crate::storage::event_log::Submitter;
@@ -126,7 +126,7 @@ impl Task {
     async fn deliver(&mut self, output: &Output) -> anyhow::Result<()> {
         match output {
             Output::File(path) => file_driver::run(self, path).await,
-            Output::Endpoint(connector) => courier::run(self, connector.clone()).await,
+            Output::Endpoint(connector) => driver::run(self, connector.clone()).await,
         }
     }
 }

@@ -26,7 +26,7 @@ use crate::catalog::Transport;
 use crate::config;
 use crate::config::Config;
 use crate::formats::email::Disposition;
-use crate::storage::event_log::{Draft, Marks, Submitter};
+use crate::storage::event_log::{CursorUpdate, Draft, Submitter};
 
 const INPUTS_A_TURN: usize = 256;
 
@@ -223,13 +223,13 @@ impl Driver {
         for change in self.outbox.take_changes() {
             records::draft(change, self.outbox.config(), now, &mut drafts);
         }
-        let marks = Marks { decoded: None, mt_handled: self.handled.take() };
+        let cursors = CursorUpdate { decoded: None, mt_handled: self.handled.take() };
         let replies = std::mem::take(&mut self.replies);
         if !replies.is_empty() {
             self.events
-                .submit_then(drafts, marks, || replies.into_iter().for_each(|reply| reply()));
-        } else if !drafts.is_empty() || marks.mt_handled.is_some() {
-            self.events.submit(drafts, marks);
+                .submit_then(drafts, cursors, || replies.into_iter().for_each(|reply| reply()));
+        } else if !drafts.is_empty() || cursors.mt_handled.is_some() {
+            self.events.submit(drafts, cursors);
         }
     }
 }

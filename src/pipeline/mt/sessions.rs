@@ -10,7 +10,7 @@ use super::driver::Input;
 use super::message::Origin;
 use super::order::Order;
 use crate::storage::event_log::{Contact, Entry, Envelope, Stored};
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::slot_cursors::SlotCursors;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that no plugin's request is taken twice.
@@ -23,15 +23,15 @@ pub struct News {
 pub struct Sessions {
     reader: Reader,
     /// A plugin's request is for the owner of the device that it names, which may be another node.
-    frontier: Frontier,
+    slot_cursors: SlotCursors,
     /// The `handled` of the last news.
     told: Position,
 }
 
 impl Sessions {
-    pub fn new(log: &Log, frontier: Frontier) -> Self {
-        let from = frontier.earliest().unwrap_or(Position::MAX);
-        Self { reader: log.reader(from), frontier, told: from }
+    pub fn new(log: &Log, slot_cursors: SlotCursors) -> Self {
+        let from = slot_cursors.earliest().unwrap_or(Position::MAX);
+        Self { reader: log.reader(from), slot_cursors, told: from }
     }
 
     /// Reads to the log's present end.
@@ -43,7 +43,7 @@ impl Sessions {
             let news = match entry {
                 Entry::Event(event) if !event.imported && event.revision == 0 => {
                     news_of(event, json, handled, |imei| {
-                        self.frontier.is_due(imei, record.position)
+                        self.slot_cursors.is_due(imei, record.position)
                     })
                 }
                 _ => None,
@@ -66,7 +66,7 @@ impl Sessions {
 /// Runs until `stop` closes and the log is read to its end.
 pub fn follow(
     log: &Log,
-    from: Frontier,
+    from: SlotCursors,
     outbox: &mpsc::Sender<Input>,
     stop: &Receiver<()>,
 ) -> Result<(), burstline_log::Error> {

@@ -17,7 +17,7 @@ use crate::pipeline::decode::{Command, EncodeResult, Encoder, PluginStatus, Rost
 use crate::pipeline::delivery::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
 use crate::pipeline::mt;
 use crate::pipeline::mt::{Message, Order, Refusal};
-use crate::storage::event_log::{Draft, Marks, Stopping, Submitter};
+use crate::storage::event_log::{CursorUpdate, Draft, Stopping, Submitter};
 use crate::storage::index::Index;
 
 #[derive(Serialize, Deserialize)]
@@ -183,7 +183,7 @@ impl Duty {
                 .send(result.as_ref().map(|(request, _)| request.clone()).map_err(Problem::clone));
             let Ok((request, state)) = result else { return false };
             let Some((order, options)) = then_send.map(|boxed| *boxed) else {
-                events.submit(Vec::from_iter(state), Marks::default());
+                events.submit(Vec::from_iter(state), CursorUpdate::default());
                 return true;
             };
             outbox.send_encoded(

@@ -42,7 +42,7 @@ fn each_kind_of_mistake_is_caught() {
     for (sabotage, symptom) in [
         (Sabotage::NoSync, ""),
         (Sabotage::EarlyConfirmation, "has no event"),
-        (Sabotage::EarlyBookmark, "never got"),
+        (Sabotage::EarlyCursor, "never got"),
     ] {
         let mut outcomes = (0..200).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());
         assert!(outcomes.any(|broken| format!("{broken:#}").contains(symptom)), "{sabotage:?}");

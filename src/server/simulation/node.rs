@@ -19,7 +19,7 @@ use crate::sources::directip::Connections;
 use crate::sources::intake::Intake;
 use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
-use crate::storage::event_log::{Draft, Marks, SteppedCommitter};
+use crate::storage::event_log::{CursorUpdate, Draft, SteppedCommitter};
 
 /// An MT connection.
 pub enum Call {
@@ -52,7 +52,7 @@ impl Node {
         now: Time,
     ) -> anyhow::Result<Self> {
         let roster = Arc::new(Roster::new(config.clone(), &mut States::default()));
-        let LocalStorage { journal, event_log, index, bookmarks } =
+        let LocalStorage { journal, event_log, index, sink_cursors } =
             LocalStorage::open_with(&DataDir::unlocked(&config.data_dir), |name, seen| {
                 let disk = if name == data_dir::JOURNAL { journal } else { events };
                 Ok(Log::open(disk.clone(), config.storage.segment_size, seen)?)
@@ -61,7 +61,7 @@ impl Node {
         let progress = index.progress(Share::ALL)?;
         let (log, committer) =
             (journal.log().clone(), SteppedCommitter::new(event_log, index.latest_events()?));
-        let sinks = SteppedSinks::new(index.log().clone(), bookmarks, &config.catalog.sinks)?;
+        let sinks = SteppedSinks::new(index.log().clone(), sink_cursors, &config.catalog.sinks)?;
         let outbox = SteppedOutbox::new(config.clone(), &index, committer.submitter.clone(), now)?;
         let intake = Intake::open(journal, config.mo.duplicate_window, Arc::default())?;
         Ok(Self {
@@ -95,7 +95,7 @@ impl Recorder for Writers {
     }
 
     fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()> {
-        self.committer.submitter.submit(drafts, Marks::default());
+        self.committer.submitter.submit(drafts, CursorUpdate::default());
         Ok(self.committer.step()?)
     }
 }

@@ -41,7 +41,7 @@ const CONFIG: &str = "
 pub enum Sabotage {
     NoSync,
     EarlyConfirmation,
-    EarlyBookmark,
+    EarlyCursor,
 }
 
 pub struct World {
@@ -221,7 +221,7 @@ impl World {
             3 | 4 => node.decode.work(choice),
             5 => node.writers.committer.step()?,
             6 => node.sinks.route()?,
-            7 | 8 => node.sinks.begin(sink, self.sabotage == Some(Sabotage::EarlyBookmark))?,
+            7 | 8 => node.sinks.begin(sink, self.sabotage == Some(Sabotage::EarlyCursor))?,
             9 => self.witness.receive(sink, node.sinks.arrive(sink, choice / 2))?,
             10 => {
                 let news = node.writers.outbox.news()?;

@@ -47,7 +47,7 @@ impl Draft {
 
 /// How far a follower has come, once the drafts that come with this are stored.
 #[derive(Clone, Copy, Default)]
-pub struct Marks {
+pub struct CursorUpdate {
     /// In the journal.
     pub decoded: Option<Position>,
     /// In the event log.
@@ -61,7 +61,7 @@ pub struct Stopping;
 type Callback = Box<dyn FnOnce() + Send>;
 
 enum Submission {
-    Drafts { drafts: Vec<Draft>, marks: Marks, on_sync: Option<Callback> },
+    Drafts { drafts: Vec<Draft>, cursors: CursorUpdate, on_sync: Option<Callback> },
     Stop,
 }
 
@@ -71,24 +71,24 @@ enum Submission {
 pub struct Submitter(Sender<Submission>);
 
 impl Submitter {
-    pub fn submit(&self, drafts: Vec<Draft>, marks: Marks) {
-        self.send(Submission::Drafts { drafts, marks, on_sync: None });
+    pub fn submit(&self, drafts: Vec<Draft>, cursors: CursorUpdate) {
+        self.send(Submission::Drafts { drafts, cursors, on_sync: None });
     }
 
     /// Calls `on_sync` on the committer's thread once `drafts` are durable.
     pub fn submit_then(
         &self,
         drafts: Vec<Draft>,
-        marks: Marks,
+        cursors: CursorUpdate,
         on_sync: impl FnOnce() + Send + 'static,
     ) {
-        self.send(Submission::Drafts { drafts, marks, on_sync: Some(Box::new(on_sync)) });
+        self.send(Submission::Drafts { drafts, cursors, on_sync: Some(Box::new(on_sync)) });
     }
 
     /// Returns once `drafts`, and all that was submitted before, are durable.
     pub fn commit(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
         let (done, wait) = crossbeam_channel::bounded(1);
-        self.submit_then(drafts, Marks::default(), move || _ = done.send(()));
+        self.submit_then(drafts, CursorUpdate::default(), move || _ = done.send(()));
         wait.recv().map_err(|_| Stopping)
     }
 
@@ -169,9 +169,9 @@ impl SteppedCommitter {
 struct Lane {
     share: Share,
     /// What the log says of it.
-    marks: Marks,
+    cursors: CursorUpdate,
     /// Marks are not worth a write of their own. They wait for one, or for a new segment.
-    takes_marks: bool,
+    takes_cursors: bool,
 }
 
 struct Batch {
@@ -180,20 +180,20 @@ struct Batch {
     latest: HashMap<Imei, Position>,
     /// The devices whose entry in `latest` is relative, with their lanes.
     unsettled: Vec<(Imei, usize)>,
-    marks: Marks,
+    cursors: CursorUpdate,
     callbacks: Vec<Callback>,
 }
 
 impl Batch {
     fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Position>) -> Self {
-        let lane = |share| Lane { share, marks: Marks::default(), takes_marks: false };
+        let lane = |share| Lane { share, cursors: CursorUpdate::default(), takes_cursors: false };
         let lanes = appender.lanes().into_iter().map(lane).collect();
         Self {
             appender,
             lanes,
             latest,
             unsettled: Vec::new(),
-            marks: Marks::default(),
+            cursors: CursorUpdate::default(),
             callbacks: Vec::new(),
         }
     }
@@ -217,11 +217,11 @@ impl Batch {
         submissions: impl Iterator<Item = Submission>,
     ) -> Result<bool, burstline_log::Error> {
         for submission in submissions {
-            let Submission::Drafts { drafts, marks, on_sync } = submission else {
+            let Submission::Drafts { drafts, cursors, on_sync } = submission else {
                 return self.commit().map(|()| false);
             };
             if drafts.is_empty() && on_sync.is_some() {
-                self.lanes.iter_mut().for_each(|lane| lane.takes_marks = true);
+                self.lanes.iter_mut().for_each(|lane| lane.takes_cursors = true);
             }
             for draft in &drafts {
                 let lane = self.lane_of(draft)?;
@@ -230,8 +230,8 @@ impl Batch {
                 }
                 self.append(lane, draft);
             }
-            self.marks.decoded = marks.decoded.or(self.marks.decoded);
-            self.marks.mt_handled = marks.mt_handled.or(self.marks.mt_handled);
+            self.cursors.decoded = cursors.decoded.or(self.cursors.decoded);
+            self.cursors.mt_handled = cursors.mt_handled.or(self.cursors.mt_handled);
             self.callbacks.extend(on_sync);
             if self.appender.pending_bytes() >= MAX_BATCH_BYTES {
                 break;
@@ -265,30 +265,30 @@ impl Batch {
             *latest = position;
         }
         self.unsettled.extend(chain.filter(|_| position.is_relative()).map(|imei| (imei, lane)));
-        self.lanes[lane].takes_marks = true;
+        self.lanes[lane].takes_cursors = true;
     }
 
-    fn append_marks(&mut self, index: usize) {
-        let Lane { share, marks, takes_marks } = &mut self.lanes[index];
+    fn append_cursors(&mut self, index: usize) {
+        let Lane { share, cursors, takes_cursors } = &mut self.lanes[index];
         let due = |written: &mut Option<Position>, reached: Option<Position>| {
             let [was, is] = [*written, reached].map(|at| at.unwrap_or(Position::START).segment());
-            let is_due = reached > *written && (*takes_marks || is > was);
+            let is_due = reached > *written && (*takes_cursors || is > was);
             reached.filter(|_| is_due).inspect(|_| *written = reached)
         };
         let entries = [
-            due(&mut marks.decoded, self.marks.decoded).map(|at| Entry::Decoded(*share, at)),
-            due(&mut marks.mt_handled, self.marks.mt_handled)
+            due(&mut cursors.decoded, self.cursors.decoded).map(|at| Entry::Decoded(*share, at)),
+            due(&mut cursors.mt_handled, self.cursors.mt_handled)
                 .map(|at| Entry::MtHandled(*share, at)),
         ];
         entries
             .iter()
             .flatten()
             .for_each(|entry| self.append(index, &Draft::new(entry, Vec::new())));
-        self.lanes[index].takes_marks = false;
+        self.lanes[index].takes_cursors = false;
     }
 
     fn commit(&mut self) -> Result<(), burstline_log::Error> {
-        (0..self.lanes.len()).for_each(|lane| self.append_marks(lane));
+        (0..self.lanes.len()).for_each(|lane| self.append_cursors(lane));
         self.appender.commit()?;
         for (imei, lane) in self.unsettled.drain(..) {
             self.latest.entry(imei).and_modify(|at| *at = self.appender.settle(lane, *at));

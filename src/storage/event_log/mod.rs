@@ -18,7 +18,7 @@ use burstline_directip::{Imei, SessionStatus};
 use burstline_log::{Log, Position, Record};
 #[cfg(test)]
 pub use committer::SteppedCommitter;
-pub use committer::{Committer, Draft, Marks, Stopping, Submitter};
+pub use committer::{Committer, CursorUpdate, Draft, Stopping, Submitter};
 use serde::{Deserialize, Serialize};
 
 /// A fix that is dated more than this after its session is taken to be garbled.
@@ -41,9 +41,9 @@ pub enum Entry<'a> {
     /// The operator has paused or resumed dispatch, for one customer or for all.
     MtPaused { customer: Option<&'a str>, paused: bool },
     /// A sink has refused an event for good. The event's JSON follows the entry in the same record.
-    DeadLetter(#[serde(borrow)] Letter<'a>),
+    DeadLetter(#[serde(borrow)] DeadLetterEntry<'a>),
     /// A dead letter is one no more, and is due to its sink again. The event's JSON follows too.
-    Resent(#[serde(borrow)] Letter<'a>),
+    Resent(#[serde(borrow)] DeadLetterEntry<'a>),
     /// Retention has deleted events that a sink never had.
     Gap(#[serde(borrow)] Gap<'a>),
     /// An import has passed over these messages, because the journal had them.
@@ -58,8 +58,8 @@ impl Entry<'_> {
             Self::State { imei, .. }
             | Self::Mt(MtEnvelope { imei, .. })
             | Self::MtCounter { imei, .. }
-            | Self::DeadLetter(Letter { imei, .. })
-            | Self::Resent(Letter { imei, .. }) => Some(*imei),
+            | Self::DeadLetter(DeadLetterEntry { imei, .. })
+            | Self::Resent(DeadLetterEntry { imei, .. }) => Some(*imei),
             Self::Decoded(..)
             | Self::MtHandled(..)
             | Self::MtPaused { .. }
@@ -214,7 +214,7 @@ pub struct MtEnvelope<'a> {
 
 /// One event for one sink, apart from the record that first held it.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Letter<'a> {
+pub struct DeadLetterEntry<'a> {
     /// The same whenever this sink refuses this revision of the event.
     pub id: Id,
     pub sink: &'a str,

@@ -4,7 +4,7 @@ use burstline_directip::Imei;
 use rusqlite::ToSql;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::slot_cursors::SlotCursors;
 
 /// An IMEI as a column. Rejected frames count as one device, -1.
 pub struct Device(pub Option<Imei>);
@@ -27,13 +27,13 @@ impl FromSql for Device {
     }
 }
 
-impl ToSql for Frontier {
+impl ToSql for SlotCursors {
     fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
         postcard::to_stdvec(self).expect("a vector takes any position").to_sql(column)
     }
 }
 
-impl FromSql for Frontier {
+impl FromSql for SlotCursors {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         postcard::from_bytes(value.as_blob()?).map_err(FromSqlError::other)
     }

@@ -10,7 +10,7 @@ use super::Index;
 
 /// What is absent does not narrow the choice. The bounds are values that a page gave.
 #[derive(Clone, Debug, Default)]
-pub struct LetterFilter {
+pub struct DeadLetterFilter {
     pub sink: Option<String>,
     pub customer: Option<String>,
     pub id: Option<Id>,
@@ -23,7 +23,7 @@ impl Index {
     /// Each with its place in the order of age.
     pub fn dead_letters(
         &self,
-        filter: &LetterFilter,
+        filter: &DeadLetterFilter,
         limit: usize,
     ) -> anyhow::Result<Vec<(Position, Record)>> {
         let terms: [(&str, Option<&dyn ToSql>); 5] = [

@@ -29,7 +29,7 @@ pub use checkpoint::verify as verify_checkpoint;
 use columns::Device;
 use crossbeam_channel::{RecvTimeoutError, Sender, select};
 pub use database::Database;
-pub use dead_letters::LetterFilter;
+pub use dead_letters::DeadLetterFilter;
 pub use devices::{Summaries, Usage, UsageFilter};
 pub use events::EventFilter;
 use foldhash::HashMap;

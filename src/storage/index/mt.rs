@@ -10,7 +10,7 @@ use rusqlite::{Params, ToSql};
 
 use super::Index;
 use super::columns::Device;
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::slot_cursors::SlotCursors;
 
 /// What is absent does not narrow the choice.
 #[derive(Debug, Default)]
@@ -73,7 +73,7 @@ impl Index {
     }
 
     /// Where the outbox goes on reading the event log.
-    pub fn mt_handled(&self) -> anyhow::Result<Frontier> {
+    pub fn mt_handled(&self) -> anyhow::Result<SlotCursors> {
         Ok(self.current()?.mt_handled.clone())
     }
 

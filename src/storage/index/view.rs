@@ -9,7 +9,7 @@ use super::devices::Devices;
 use super::events::Stretch;
 use super::imported;
 use crate::storage::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::slot_cursors::SlotCursors;
 
 /// Bounds memory and the write-ahead log during a long catch-up.
 const MAX_UNCOMMITTED: usize = 500_000;
@@ -18,8 +18,8 @@ const MAX_UNCOMMITTED: usize = 500_000;
 pub struct View {
     pub sql: Connection,
     pub position: Position,
-    pub floors: Frontier,
-    pub mt_handled: Frontier,
+    pub floors: SlotCursors,
+    pub mt_handled: SlotCursors,
     pub devices: Devices,
     pub stretch: Option<Stretch>,
     uncommitted: usize,
@@ -32,8 +32,8 @@ impl View {
         let mut view = Self {
             sql,
             position: Position::START,
-            floors: Frontier::default(),
-            mt_handled: Frontier::default(),
+            floors: SlotCursors::default(),
+            mt_handled: SlotCursors::default(),
             devices: Devices::default(),
             stretch: None,
             uncommitted: 0,
@@ -89,7 +89,7 @@ impl View {
                 .query_row("SELECT * FROM progress", [], |row| row.try_into())
                 .optional()?;
             (self.position, self.floors, self.mt_handled) =
-                saved.unwrap_or((Position::START, Frontier::default(), Frontier::default()));
+                saved.unwrap_or((Position::START, SlotCursors::default(), SlotCursors::default()));
             (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
         }
         let outcome = change(self);

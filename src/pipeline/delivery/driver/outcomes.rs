@@ -14,9 +14,9 @@ use std::time::{Duration, Instant};
 
 use burstline_core::text::{describe, plural};
 
-use super::{Courier, Done};
+use super::{Done, SinkDriver};
 use crate::pipeline::delivery::dead_letter;
-use crate::pipeline::delivery::window::Request;
+use crate::pipeline::delivery::in_flight::Request;
 use crate::sinks::{Failure, Outgoing};
 use crate::storage::event_log::Stopping;
 
@@ -29,12 +29,12 @@ const REFUSALS_IN_A_ROW: usize = 3;
 const REFUSES_ALL: &str =
     "every event is refused, so check the sink's settings and the receiver's, such as a secret";
 
-impl Courier<'_> {
+impl SinkDriver<'_> {
     pub(super) fn take_in(&mut self, done: Done) -> Result<(), Stopping> {
         match done {
             Done::Connecting(Ok(connection)) => self.connection = Some(Arc::new(connection)),
             Done::Connecting(Err(error)) => self.go_down(&error),
-            Done::Buried(request) => self.settle(request?),
+            Done::DeadLettered(request) => self.settle(request?),
             Done::Attempt { request, is_retry, outcome } => {
                 self.retries_in_flight -= usize::from(is_retry);
                 // Any answer shows that the connection works.
@@ -54,7 +54,7 @@ impl Courier<'_> {
     }
 
     /// Makes dead letters of the waiting events that the operator has skipped.
-    pub(super) fn bury_skipped(&mut self) {
+    pub(super) fn dead_letter_skipped(&mut self) {
         let skipped = {
             let stuck = &self.task.feed.health().stuck;
             self.retries.take_if(|request| stuck.skipped(request.first().position).is_some())
@@ -84,7 +84,7 @@ impl Courier<'_> {
             }
             Failure::Refused(reason) if self.is_at_fault(request.first()) => {
                 self.refusals_in_a_row += usize::from(!request.first().is_resent);
-                return self.bury(request, &describe(&reason));
+                return self.dead_letter(request, &describe(&reason));
             }
             Failure::Refused(reason) => {
                 let cause = reason.context(REFUSES_ALL);
@@ -115,14 +115,14 @@ impl Courier<'_> {
             request.attempts += 1;
             if self.task.max_attempts.is_some_and(|most| request.attempts >= most) {
                 let attempts = plural(request.attempts, "attempt");
-                return self.bury(request, &format!("gave up after {attempts}: {reason}"));
+                return self.dead_letter(request, &format!("gave up after {attempts}: {reason}"));
             }
         } else if is_own_failure && has_failed_before {
             self.split(&mut request, now);
         }
         // A batch may hold every device, and a sink that is down should not read its whole backlog.
         if is_own_failure || !request.is_batch() {
-            self.window.park(&request);
+            self.in_flight.park(&request);
         }
         let wait = if is_own_failure { request.backoff.fail() } else { Duration::ZERO };
         self.retry_at(now + wait, request);
@@ -137,7 +137,7 @@ impl Courier<'_> {
 
     /// Leaves `request` its first half. The other half is due at once.
     fn split(&mut self, request: &mut Request, now: Instant) {
-        if let Some(second) = self.window.split(request) {
+        if let Some(second) = self.in_flight.split(request) {
             self.retries.add(now, second);
         }
     }
@@ -150,21 +150,21 @@ impl Courier<'_> {
         while request.is_batch() {
             self.split(&mut request, due);
         }
-        self.bury(request, &format!("skipped by the operator: {reason}"));
+        self.dead_letter(request, &format!("skipped by the operator: {reason}"));
     }
 
     fn settle(&mut self, request: Request) {
         if request.failed_after.is_some() {
             self.task.feed.health().stuck.remove(request.first().position);
         }
-        self.window.end(request);
+        self.in_flight.end(request);
     }
 
-    fn bury(&mut self, request: Request, reason: &str) {
+    fn dead_letter(&mut self, request: Request, reason: &str) {
         let draft = dead_letter::draft(&self.task.feed, request.first(), reason);
         let events = self.task.events.clone();
         self.jobs.spawn(async move {
-            Done::Buried(dead_letter::commit(&events, vec![draft]).await.map(|()| request))
+            Done::DeadLettered(dead_letter::commit(&events, vec![draft]).await.map(|()| request))
         });
     }
 

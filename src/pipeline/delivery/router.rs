@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::audience::Audience;
-use super::bookmarks::{Bookmark, Bookmarks};
 use super::feed::Feed;
 use super::monitor::Health;
+use super::sink_cursors::{SinkCursor, SinkCursors};
 use crate::catalog::Sink;
 use crate::storage::event_log::{Entry, Stored};
 use crate::telemetry::metrics::Metrics;
@@ -24,10 +24,10 @@ const ROUND_RECORDS: usize = 1024;
 /// After a crash a sink goes back this far at most, beside what it had not synced.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Post {
+pub struct Router {
     pub log: Log,
     pub table: Mutex<Table>,
-    file: Mutex<Bookmarks>,
+    file: Mutex<SinkCursors>,
     metrics: Arc<Metrics>,
 }
 
@@ -36,7 +36,7 @@ pub struct Table {
     pub routed: Position,
     pub inboxes: HashMap<String, Inbox>,
     /// Of stopped sinks too, so that one that returns goes on where it was.
-    pub bookmarks: BTreeMap<String, Bookmark>,
+    pub sink_cursors: BTreeMap<String, SinkCursor>,
 }
 
 pub struct Inbox {
@@ -76,31 +76,31 @@ pub fn routes<'a>(entry: &Entry<'a>) -> impl Iterator<Item = &'a str> + use<'a> 
     routed.into_iter().flatten().chain(resent)
 }
 
-impl Post {
-    pub fn new(log: Log, file: Bookmarks, metrics: Arc<Metrics>) -> Self {
+impl Router {
+    pub fn new(log: Log, file: SinkCursors, metrics: Arc<Metrics>) -> Self {
         let table = Table {
             routed: log.end(),
             inboxes: HashMap::default(),
-            bookmarks: file.saved().clone(),
+            sink_cursors: file.saved().clone(),
         };
         Self { log, table: Mutex::new(table), file: Mutex::new(file), metrics }
     }
 
     /// Gives each of `sinks` that has no bookmark one at the present, durably or not at all.
-    pub fn enrol<'a>(&self, sinks: impl Iterator<Item = &'a String>) -> anyhow::Result<()> {
+    pub fn register<'a>(&self, sinks: impl Iterator<Item = &'a String>) -> anyhow::Result<()> {
         let mut file = self.file.lock();
         let present = self.table.lock().routed;
-        file.enrol(sinks, present)?;
-        let bookmarks = &mut self.table.lock().bookmarks;
-        for (name, bookmark) in file.saved() {
-            bookmarks.entry(name.clone()).or_insert(*bookmark);
+        file.register(sinks, present)?;
+        let sink_cursors = &mut self.table.lock().sink_cursors;
+        for (name, sink_cursor) in file.saved() {
+            sink_cursors.entry(name.clone()).or_insert(*sink_cursor);
         }
         Ok(())
     }
 
     /// The sink has to be enrolled.
     pub fn open(self: &Arc<Self>, name: &str, config: &Sink) -> Feed {
-        let frontier = self.file.lock().frontier(name);
+        let slot_cursors = self.file.lock().slot_cursors(name);
         let table = &mut *self.table.lock();
         let health = Health::new(name, config.target.name(), self.metrics.deliveries_to(name));
         let inbox = Inbox {
@@ -112,7 +112,7 @@ impl Post {
             audience: None,
             health: Arc::new(Mutex::new(health)),
         };
-        let feed = Feed::new(self.clone(), name, config.types(), frontier, &inbox);
+        let feed = Feed::new(self.clone(), name, config.types(), slot_cursors, &inbox);
         table.inboxes.insert(name.to_owned(), inbox);
         feed
     }
@@ -139,13 +139,13 @@ impl Post {
         // Taken first, so that an older snapshot cannot overwrite a newer one.
         let mut file = self.file.lock();
         let snapshot = {
-            let Table { routed, inboxes, bookmarks } = &mut *self.table.lock();
-            for (name, bookmark) in bookmarks.iter_mut() {
+            let Table { routed, inboxes, sink_cursors } = &mut *self.table.lock();
+            for (name, sink_cursor) in sink_cursors.iter_mut() {
                 if inboxes.get(name).is_some_and(|inbox| inbox.settled) {
-                    bookmark.cursor = *routed;
+                    sink_cursor.cursor = *routed;
                 }
             }
-            bookmarks.clone()
+            sink_cursors.clone()
         };
         file.save(snapshot)
     }

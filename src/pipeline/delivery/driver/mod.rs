@@ -16,10 +16,10 @@ use burstline_log::Position;
 use tokio::sync::SemaphorePermit;
 use tokio::task::{JoinSet, coop};
 
-use super::bookmarks::Bookmark;
+use super::in_flight::{InFlight, Request};
 use super::retries::Retries;
 use super::runner::{PACE, Task, alarm};
-use super::window::{Request, Window};
+use super::sink_cursors::SinkCursor;
 use crate::sinks::{Connector, Endpoint, Failure, Limits};
 use crate::storage::event_log::Stopping;
 
@@ -31,12 +31,12 @@ const LOOK_AHEAD_WHILE_DOWN: usize = 64;
 /// Returns when the task is finished, or the event log cannot be read or written.
 pub async fn run(task: &mut Task, connector: Arc<dyn Connector>) -> anyhow::Result<()> {
     task.feed.rewind();
-    let courier = Courier {
+    let driver = SinkDriver {
         task,
         limits: connector.limits(),
         connector,
         connection: None,
-        window: Window::default(),
+        in_flight: InFlight::default(),
         jobs: JoinSet::new(),
         retries: Retries::default(),
         retries_in_flight: 0,
@@ -47,15 +47,15 @@ pub async fn run(task: &mut Task, connector: Arc<dyn Connector>) -> anyhow::Resu
         paused_until: Instant::now(),
         caught_up_at: None,
     };
-    courier.run().await
+    driver.run().await
 }
 
-struct Courier<'a> {
+struct SinkDriver<'a> {
     task: &'a mut Task,
     connector: Arc<dyn Connector>,
     limits: Limits,
     connection: Option<Arc<Connection>>,
-    window: Window,
+    in_flight: InFlight,
     jobs: JoinSet<Done>,
     retries: Retries,
     retries_in_flight: usize,
@@ -84,13 +84,13 @@ enum Done {
         outcome: Result<(), Failure>,
     },
     /// The request's event is a dead letter now, and durably so.
-    Buried(Result<Request, Stopping>),
+    DeadLettered(Result<Request, Stopping>),
 }
 
-impl Courier<'_> {
+impl SinkDriver<'_> {
     async fn run(mut self) -> anyhow::Result<()> {
         loop {
-            self.fill_window().await?;
+            self.fill_in_flight().await?;
             while let Some(done) = self.jobs.try_join_next() {
                 self.take_in(done?)?;
             }
@@ -100,9 +100,9 @@ impl Courier<'_> {
             }
             let next_start = self.start_jobs();
 
-            let has_room = self.window.has_room(self.look_ahead());
+            let has_room = self.in_flight.has_room(self.look_ahead());
             if (self.caught_up_at.is_none() && has_room)
-                || self.window.can_resume(self.look_ahead())
+                || self.in_flight.can_resume(self.look_ahead())
             {
                 coop::consume_budget().await;
                 continue;
@@ -113,23 +113,23 @@ impl Courier<'_> {
                 () = feed.news(self.caught_up_at.map(|at| at + PACE)), if has_room => {
                     self.caught_up_at = None;
                 }
-                () = feed.skips() => self.bury_skipped(),
+                () = feed.skips() => self.dead_letter_skipped(),
                 () = alarm(next_start) => {}
                 () = deadline.nears() => self.caught_up_at = None,
             }
         }
     }
 
-    async fn fill_window(&mut self) -> anyhow::Result<()> {
-        if self.window.can_resume(self.look_ahead()) {
-            let wanted = self.window.resume(self.limits.batch);
+    async fn fill_in_flight(&mut self) -> anyhow::Result<()> {
+        if self.in_flight.can_resume(self.look_ahead()) {
+            let wanted = self.in_flight.resume(self.limits.batch);
             let positions: Vec<_> = wanted.iter().map(|(position, _)| *position).collect();
             let found = self.task.feed.read_again(&positions).await?;
-            self.window.restore(&wanted, found);
+            self.in_flight.restore(&wanted, found);
         }
-        if self.caught_up_at.is_none() && self.window.has_room(self.look_ahead()) {
+        if self.caught_up_at.is_none() && self.in_flight.has_room(self.look_ahead()) {
             match self.task.next().await? {
-                Some(events) => self.window.add(events),
+                Some(events) => self.in_flight.add(events),
                 None => self.caught_up_at = Some(Instant::now()),
             }
         }
@@ -149,17 +149,17 @@ impl Courier<'_> {
     }
 
     fn is_finished(&self) -> bool {
-        let is_done = || self.window.oldest().is_none() && self.task.feed.is_at_end();
+        let is_done = || self.in_flight.oldest().is_none() && self.task.feed.is_at_end();
         let is_stuck = || self.is_failing() && self.jobs.is_empty();
         self.task.deadline.has_passed()
             || (self.task.deadline.get().is_some() && (is_done() || is_stuck()))
     }
 
     fn report(&mut self) {
-        let (oldest, is_failing) = (self.window.oldest(), self.is_failing());
+        let (oldest, is_failing) = (self.in_flight.oldest(), self.is_failing());
         let feed = &mut self.task.feed;
         let cursor = oldest.map_or(feed.cursor(), |(position, _)| position);
-        feed.mark(Bookmark { cursor, file: None });
+        feed.advance_cursor(SinkCursor { cursor, file: None });
         feed.health().oldest = oldest;
         if is_failing { feed.rest() } else { feed.health().recover() }
     }
@@ -200,7 +200,7 @@ impl Courier<'_> {
         let (allowance, due) = (self.task.allowance, self.retries.next_due());
         let has_work = || {
             due.is_some_and(|due| due <= now)
-                || (!self.retries.is_full() && self.window.can_begin())
+                || (!self.retries.is_full() && self.in_flight.can_begin())
         };
         if allowance.takes_turns && !has_work() {
             return due;
@@ -226,7 +226,7 @@ impl Courier<'_> {
         order.into_iter().find_map(|is_retry| {
             let request = match is_retry {
                 true if self.may_retry() => self.retries.take_due(now),
-                false if !self.retries.is_full() => self.window.begin(self.limits.batch),
+                false if !self.retries.is_full() => self.in_flight.begin(self.limits.batch),
                 _ => None,
             };
             Some((request?, is_retry))

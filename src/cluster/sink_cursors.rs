@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::Cluster;
 use super::stream::Stream;
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::slot_cursors::SlotCursors;
 
 type Cursors = BTreeMap<String, Position>;
 
@@ -57,15 +57,16 @@ impl SharedCursors {
     }
 
     /// Which events are due to the sink from this node.
-    pub fn frontier(&self, sink: &str) -> Frontier {
-        let (mut frontier, partitions) = (Frontier::default(), self.cluster.partitions);
+    pub fn slot_cursors(&self, sink: &str) -> SlotCursors {
+        let (mut slot_cursors, partitions) = (SlotCursors::default(), self.cluster.partitions);
         for Saved { partition, cursors, .. } in &self.saved {
-            frontier.advance(
+            slot_cursors.advance(
                 partitions.share(*partition),
                 cursors.get(sink).copied().unwrap_or(self.present),
             );
         }
-        frontier.within(self.saved.iter().map(|saved| partitions.share(saved.partition)).collect())
+        slot_cursors
+            .within(self.saved.iter().map(|saved| partitions.share(saved.partition)).collect())
     }
 
     /// Notes, durably, that each sink has all of these partitions' events before its cursor.
@@ -113,9 +114,9 @@ pub(super) async fn read<T: DeserializeOwned + Default>(
     cluster: &Cluster,
     name: &str,
 ) -> anyhow::Result<(u64, T)> {
-    let bucket = Stream::named(&cluster.nats, cluster.bookmarks.stream_name.clone()).await?;
+    let bucket = Stream::named(&cluster.nats, cluster.sink_cursors.stream_name.clone()).await?;
     let (revision, value) =
-        bucket.last_of(&format!("{}{}", cluster.bookmarks.prefix, key(cluster, name))).await?;
+        bucket.last_of(&format!("{}{}", cluster.sink_cursors.prefix, key(cluster, name))).await?;
     Ok((revision, if value.is_empty() { T::default() } else { serde_json::from_slice(&value)? }))
 }
 
@@ -127,5 +128,5 @@ pub(super) async fn write(
     revision: u64,
 ) -> anyhow::Result<u64> {
     let value = serde_json::to_vec(value)?.into();
-    Ok(cluster.bookmarks.update(key(cluster, name), value, revision).await?)
+    Ok(cluster.sink_cursors.update(key(cluster, name), value, revision).await?)
 }

@@ -1,6 +1,6 @@
 //! The events that a sink has taken and not yet settled, and which may go next. No I/O, no clock.
 //!
-//! A device's events are in one [`Request`] at most, from [`Window::begin`] to [`Window::end`], so
+//! A device's events are in one [`Request`] at most, from [`InFlight::begin`] to [`InFlight::end`], so
 //! they arrive in order however requests overtake each other or are repeated.
 //!
 //! The events behind a request that has failed are parked: only their positions stay in memory, so
@@ -30,7 +30,7 @@ const REQUEST_BYTES: usize = 512 << 10;
 const RESUME_EVENTS: usize = 128;
 
 #[derive(Default)]
-pub struct Window {
+pub struct InFlight {
     waiting: VecDeque<Outgoing>,
     waiting_bytes: usize,
     /// The devices that are in a request.
@@ -54,7 +54,7 @@ pub struct Request {
     pub failed_after: Option<u64>,
 }
 
-impl Window {
+impl InFlight {
     pub fn add(&mut self, events: Vec<Outgoing>) {
         for event in events {
             self.unsettled.insert(event.position, event.due);
@@ -134,13 +134,13 @@ impl Window {
         self.waiting.retain(|event| !devices.contains(&event.imei));
     }
 
-    /// Whether [`Window::resume`] has work, given how many events may wait.
+    /// Whether [`InFlight::resume`] has work, given how many events may wait.
     pub fn can_resume(&self, events: usize) -> bool {
         !self.resumable.is_empty() && self.may_wait(events)
     }
 
     /// Takes the next parked events, `batch` at most for each device that is free again. They have
-    /// to go to [`Window::restore`] before any other call.
+    /// to go to [`InFlight::restore`] before any other call.
     pub fn resume(&mut self, batch: usize) -> Vec<(Position, Imei)> {
         let mut wanted = Vec::new();
         while wanted.len() < RESUME_EVENTS
@@ -234,55 +234,58 @@ mod tests {
     }
 
     /// Events at the positions 0, 1, 2 and so on.
-    fn window(devices: &[u64]) -> Window {
-        let mut window = Window::default();
-        window.add((0..).zip(devices).map(|(at, device)| event(at, *device)).collect());
-        window
+    fn in_flight(devices: &[u64]) -> InFlight {
+        let mut in_flight = InFlight::default();
+        in_flight.add((0..).zip(devices).map(|(at, device)| event(at, *device)).collect());
+        in_flight
     }
 
     fn positions(request: &Request) -> Vec<i64> {
         request.events().iter().map(|event| event.position.to_i64()).collect()
     }
 
-    fn oldest(window: &Window) -> Option<i64> {
-        window.oldest().map(|(position, _)| position.to_i64())
+    fn oldest(in_flight: &InFlight) -> Option<i64> {
+        in_flight.oldest().map(|(position, _)| position.to_i64())
     }
 
     #[test]
     fn a_device_waits_for_its_own_request_and_for_no_other() {
-        let mut window = window(&[1, 1, 1, 2, 3]);
-        let (first, second) = (window.begin(2).unwrap(), window.begin(2).unwrap());
+        let mut in_flight = in_flight(&[1, 1, 1, 2, 3]);
+        let (first, second) = (in_flight.begin(2).unwrap(), in_flight.begin(2).unwrap());
         assert_eq!([positions(&first), positions(&second)], [[0, 1], [3, 4]]);
-        window.end(second);
-        assert!(window.begin(2).is_none());
-        assert_eq!(oldest(&window), Some(0));
-        window.end(first);
-        assert_eq!((positions(&window.begin(2).unwrap()), oldest(&window)), (vec![2], Some(2)));
+        in_flight.end(second);
+        assert!(in_flight.begin(2).is_none());
+        assert_eq!(oldest(&in_flight), Some(0));
+        in_flight.end(first);
+        assert_eq!(
+            (positions(&in_flight.begin(2).unwrap()), oldest(&in_flight)),
+            (vec![2], Some(2))
+        );
     }
 
     #[test]
     fn a_split_puts_no_device_in_both_halves() {
-        let mut window = window(&[1, 2, 1, 3, 1]);
-        let mut first = window.begin(4).unwrap();
-        let second = window.split(&mut first).unwrap();
+        let mut in_flight = in_flight(&[1, 2, 1, 3, 1]);
+        let mut first = in_flight.begin(4).unwrap();
+        let second = in_flight.split(&mut first).unwrap();
         assert_eq!((positions(&first), positions(&second)), (vec![0, 1], vec![3]));
-        assert!(window.begin(4).is_none());
-        window.end(first);
-        assert_eq!(positions(&window.begin(4).unwrap()), [2, 4]);
+        assert!(in_flight.begin(4).is_none());
+        in_flight.end(first);
+        assert_eq!(positions(&in_flight.begin(4).unwrap()), [2, 4]);
     }
 
     #[test]
-    fn parked_events_leave_room_up_to_a_bound_and_hold_the_bookmark() {
-        let mut window = window(&[1; 10]);
-        let request = window.begin(1).unwrap();
-        assert!(!window.has_room(2));
-        window.park(&request);
-        window.add((10..FULL_EVENTS as i64 - 1).map(|position| event(position, 1)).collect());
-        assert!(window.has_room(2));
-        window.add(vec![event(FULL_EVENTS as i64, 1), event(FULL_EVENTS as i64 + 1, 1)]);
-        window.end(request);
-        assert!(!window.has_room(2) && window.can_resume(2));
-        assert_eq!(oldest(&window), Some(1));
+    fn parked_events_leave_room_up_to_a_bound_and_hold_the_sink_cursor() {
+        let mut in_flight = in_flight(&[1; 10]);
+        let request = in_flight.begin(1).unwrap();
+        assert!(!in_flight.has_room(2));
+        in_flight.park(&request);
+        in_flight.add((10..FULL_EVENTS as i64 - 1).map(|position| event(position, 1)).collect());
+        assert!(in_flight.has_room(2));
+        in_flight.add(vec![event(FULL_EVENTS as i64, 1), event(FULL_EVENTS as i64 + 1, 1)]);
+        in_flight.end(request);
+        assert!(!in_flight.has_room(2) && in_flight.can_resume(2));
+        assert_eq!(oldest(&in_flight), Some(1));
     }
 
     #[test]
@@ -291,32 +294,32 @@ mod tests {
             let mut random = StdRng::seed_from_u64(seed);
             let devices: Vec<u64> = (0..200).map(|_| random.random_range(0..5)).collect();
             let read = |position: i64| event(position, devices[position as usize]);
-            let (mut window, mut requests, mut next) = (Window::default(), Vec::new(), 0);
+            let (mut in_flight, mut requests, mut next) = (InFlight::default(), Vec::new(), 0);
             let (mut settled, mut deleted) = (Vec::new(), Vec::new());
             for _ in 0..20_000 {
                 let chosen = random.random_range(0..requests.len().max(1));
                 match random.random_range(0..6) {
-                    0 if next < 200 && window.has_room(8) => {
-                        window.add(vec![read(next)]);
+                    0 if next < 200 && in_flight.has_room(8) => {
+                        in_flight.add(vec![read(next)]);
                         next += 1;
                     }
-                    1 => requests.extend(window.begin(4)),
-                    2 if window.can_resume(8) => {
-                        let wanted = window.resume(4);
+                    1 => requests.extend(in_flight.begin(4)),
+                    2 if in_flight.can_resume(8) => {
+                        let wanted = in_flight.resume(4);
                         let (gone, kept): (Vec<_>, Vec<_>) =
                             wanted.iter().map(|(at, _)| at.to_i64()).partition(|at| at % 7 == 0);
                         deleted.extend(gone);
-                        window.restore(&wanted, kept.into_iter().map(read).collect());
+                        in_flight.restore(&wanted, kept.into_iter().map(read).collect());
                     }
                     _ if requests.is_empty() => {}
-                    3 => window.park(&requests[chosen]),
+                    3 => in_flight.park(&requests[chosen]),
                     4 => {
-                        let second = window.split(&mut requests[chosen]);
+                        let second = in_flight.split(&mut requests[chosen]);
                         requests.extend(second);
                     }
                     5 => {
                         settled.extend(positions(&requests[chosen]));
-                        window.end(requests.swap_remove(chosen));
+                        in_flight.end(requests.swap_remove(chosen));
                     }
                     _ => {}
                 }
@@ -326,8 +329,8 @@ mod tests {
                 let expected = (0..200).filter(is_own).filter(|at| !deleted.contains(at));
                 assert!(settled.iter().copied().filter(is_own).eq(expected), "seed {seed}");
             }
-            assert!(window.oldest().is_none() && window.parked.is_empty(), "seed {seed}");
-            assert_eq!(window.waiting_bytes, 0);
+            assert!(in_flight.oldest().is_none() && in_flight.parked.is_empty(), "seed {seed}");
+            assert_eq!(in_flight.waiting_bytes, 0);
         }
     }
 }

@@ -12,45 +12,45 @@ use serde::{Deserialize, Serialize};
 
 use super::audience::Audience;
 use crate::cluster::SharedCursors;
-use crate::sinks::file::FileMark;
+use crate::sinks::file::FileState;
 use crate::storage::checked_file;
-use crate::storage::slot_cursors::Frontier;
+use crate::storage::slot_cursors::SlotCursors;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Bookmark {
+pub struct SinkCursor {
     /// The sink has, safely, every event of its own before this position.
     pub cursor: Position,
     /// For a file sink: its file when it held just those events.
-    pub file: Option<FileMark>,
+    pub file: Option<FileState>,
 }
 
 /// What the file holds for one sink.
 #[derive(Serialize, Deserialize)]
 struct Entry<A> {
     cursor: Position,
-    file: Option<FileMark>,
+    file: Option<FileState>,
     audience: Option<A>,
 }
 
 /// The file, and what it holds.
-pub struct Bookmarks {
+pub struct SinkCursors {
     path: PathBuf,
-    saved: BTreeMap<String, Bookmark>,
+    saved: BTreeMap<String, SinkCursor>,
     audiences: BTreeMap<String, Audience>,
     has_unsaved_audience: bool,
     shared: Option<SharedCursors>,
 }
 
-impl Bookmarks {
+impl SinkCursors {
     pub fn load(path: PathBuf) -> anyhow::Result<Self> {
         let entries: BTreeMap<String, Entry<Audience>> =
             checked_file::read(&path)?.unwrap_or_default();
-        let mut bookmarks = Self::empty(path);
+        let mut sink_cursors = Self::empty(path);
         for (sink, Entry { cursor, file, audience }) in entries {
-            bookmarks.audiences.extend(audience.map(|audience| (sink.clone(), audience)));
-            bookmarks.saved.insert(sink, Bookmark { cursor, file });
+            sink_cursors.audiences.extend(audience.map(|audience| (sink.clone(), audience)));
+            sink_cursors.saved.insert(sink, SinkCursor { cursor, file });
         }
-        Ok(bookmarks)
+        Ok(sink_cursors)
     }
 
     fn empty(path: PathBuf) -> Self {
@@ -64,15 +64,15 @@ impl Bookmarks {
         // Without the marks, a file sink repeats a little more.
         let local = Self::load(path.clone()).unwrap_or_else(|_| Self::empty(path));
         let saved = cursors.earliest().into_iter().map(|(sink, cursor)| {
-            let file = local.saved.get(&sink).and_then(|bookmark| bookmark.file);
-            (sink, Bookmark { cursor, file })
+            let file = local.saved.get(&sink).and_then(|sink_cursor| sink_cursor.file);
+            (sink, SinkCursor { cursor, file })
         });
         Ok(Self { saved: saved.collect(), shared: Some(cursors), ..local })
     }
 
     /// In a cluster, which of the events from its bookmark on are due to the sink.
-    pub fn frontier(&self, sink: &str) -> Option<Frontier> {
-        self.shared.as_ref().map(|shared| shared.frontier(sink))
+    pub fn slot_cursors(&self, sink: &str) -> Option<SlotCursors> {
+        self.shared.as_ref().map(|shared| shared.slot_cursors(sink))
     }
 
     /// Where each sink would go on after a crash, in whichever partition it is furthest behind.
@@ -89,18 +89,18 @@ impl Bookmarks {
         sinks: impl Iterator<Item = &'a String>,
         cursor: Position,
     ) -> anyhow::Result<()> {
-        self.save(sinks.map(|name| (name.clone(), Bookmark { cursor, file: None })).collect())
+        self.save(sinks.map(|name| (name.clone(), SinkCursor { cursor, file: None })).collect())
     }
 
     /// Has each of `sinks` that has no bookmark start at `cursor`. That is durable on return.
-    pub fn enrol<'a>(
+    pub fn register<'a>(
         &mut self,
         sinks: impl Iterator<Item = &'a String>,
         cursor: Position,
     ) -> anyhow::Result<()> {
         let mut all = self.saved.clone();
         for sink in sinks {
-            all.entry(sink.clone()).or_insert(Bookmark { cursor, file: None });
+            all.entry(sink.clone()).or_insert(SinkCursor { cursor, file: None });
         }
         match &mut self.shared {
             _ if all == self.saved => Ok(()),
@@ -117,19 +117,22 @@ impl Bookmarks {
         audience
     }
 
-    pub fn saved(&self) -> &BTreeMap<String, Bookmark> {
+    pub fn saved(&self) -> &BTreeMap<String, SinkCursor> {
         &self.saved
     }
 
     /// The furthest position of the event log that a sink has seen.
     pub fn furthest(&self) -> Position {
-        self.saved.values().map(|bookmark| bookmark.cursor).fold(Position::START, Position::max)
+        self.saved
+            .values()
+            .map(|sink_cursor| sink_cursor.cursor)
+            .fold(Position::START, Position::max)
     }
 
-    pub fn save(&mut self, sinks: BTreeMap<String, Bookmark>) -> anyhow::Result<()> {
+    pub fn save(&mut self, sinks: BTreeMap<String, SinkCursor>) -> anyhow::Result<()> {
         if sinks != self.saved || self.has_unsaved_audience {
             self.shared.iter_mut().try_for_each(|shared| shared.advance(&cursors_of(&sinks)))?;
-            let entries = sinks.iter().map(|(sink, &Bookmark { cursor, file })| {
+            let entries = sinks.iter().map(|(sink, &SinkCursor { cursor, file })| {
                 (sink, Entry { cursor, file, audience: self.audiences.get(sink) })
             });
             checked_file::write(&self.path, &entries.collect::<BTreeMap<_, _>>())?;
@@ -139,6 +142,6 @@ impl Bookmarks {
     }
 }
 
-fn cursors_of(bookmarks: &BTreeMap<String, Bookmark>) -> BTreeMap<String, Position> {
-    bookmarks.iter().map(|(sink, bookmark)| (sink.clone(), bookmark.cursor)).collect()
+fn cursors_of(sink_cursors: &BTreeMap<String, SinkCursor>) -> BTreeMap<String, Position> {
+    sink_cursors.iter().map(|(sink, sink_cursor)| (sink.clone(), sink_cursor.cursor)).collect()
 }
