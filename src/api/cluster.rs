@@ -35,7 +35,7 @@ pub struct ClusterStatus {
 
 impl Node {
     pub fn status(&self) -> ClusterStatus {
-        let (nodes, partitions) = (self.leases.roll(), self.cluster.partitions.0);
+        let (nodes, partitions) = (self.leases.members(), self.cluster.partitions.0);
         let is_owned = |at: &usize| nodes.iter().any(|node| node.vitals.partitions.contains(at));
         let differences = [
             ("config", differ(&nodes, |node| node.vitals.config)),

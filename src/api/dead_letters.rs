@@ -42,7 +42,7 @@ pub async fn list(
     if let Some(name) = sink.as_ref().filter(|_| caller.require_operator(Scope::Read).is_ok())
         && !api.query(|index| index.dead_letter_counts()).await?.contains_key(name)
     {
-        check_name("sink", name, api.current().roster.catalog().sinks.keys())?;
+        check_name("sink", name, api.current().loaded.catalog().sinks.keys())?;
     }
     let filter = DeadLetterFilter {
         sink,
@@ -61,7 +61,8 @@ pub async fn list(
 /// With neither, all.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Which {
+#[schema(as = Which)]
+pub struct DeadLetterSelection {
     sink: Option<String>,
     id: Option<Id>,
 }
@@ -74,14 +75,14 @@ pub struct Resent {
 }
 
 /// Sends dead letters again, oldest first. Those stay whose customer does not list their sink.
-#[utoipa::path(post, path = "/v1/dead-letters/resend", operation_id = "resend_dead_letters", request_body = Which, responses((status = OK, body = Resent)))]
+#[utoipa::path(post, path = "/v1/dead-letters/resend", operation_id = "resend_dead_letters", request_body = DeadLetterSelection, responses((status = OK, body = Resent)))]
 pub async fn resend(
     State(api): State<Arc<Api>>,
     caller: Caller,
-    Body(Which { sink, id }): Body<Which>,
+    Body(DeadLetterSelection { sink, id }): Body<DeadLetterSelection>,
 ) -> Result<Json<Resent>, Problem> {
     caller.require_operator(Scope::Admin)?;
-    let catalog = api.current().roster.catalog().clone();
+    let catalog = api.current().loaded.catalog().clone();
     if let Some(name) = &sink {
         check_name("sink", name, catalog.sinks.keys())?;
     }
@@ -165,7 +166,7 @@ pub async fn stuck(
 ) -> Result<Json<StuckList>, Problem> {
     let filter = StuckFilter { sink, customer: caller.narrow(Scope::Read, None)?, id: None };
     if let (Some(name), None) = (&filter.sink, &filter.customer) {
-        check_name("sink", name, api.current().roster.catalog().sinks.keys())?;
+        check_name("sink", name, api.current().loaded.catalog().sinks.keys())?;
     }
     let limit = limit.unwrap_or_default().get();
     let mut items = api.stages.owners.stuck(other_nodes(&api), filter, limit + 1).await?;
@@ -178,22 +179,22 @@ pub async fn stuck(
 /// At least one of the two.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct WhichStuck {
+pub struct StuckSelection {
     sink: Option<String>,
     /// The event's own id.
     id: Option<Id>,
 }
 
 /// Makes dead letters of stuck events, so that their devices' later events go on.
-#[utoipa::path(post, path = "/v1/dead-letters/skip", operation_id = "skip_stuck_events", request_body = WhichStuck, responses((status = OK, body = Skipped)))]
+#[utoipa::path(post, path = "/v1/dead-letters/skip", operation_id = "skip_stuck_events", request_body = StuckSelection, responses((status = OK, body = Skipped)))]
 pub async fn skip(
     State(api): State<Arc<Api>>,
     caller: Caller,
-    Body(WhichStuck { sink, id }): Body<WhichStuck>,
+    Body(StuckSelection { sink, id }): Body<StuckSelection>,
 ) -> Result<Json<Skipped>, Problem> {
     caller.require_operator(Scope::Admin)?;
     match &sink {
-        Some(name) => check_name("sink", name, api.current().roster.catalog().sinks.keys())?,
+        Some(name) => check_name("sink", name, api.current().loaded.catalog().sinks.keys())?,
         None if id.is_none() => return Err(Problem::bad_request("give `id`, `sink` or both")),
         None => {}
     }

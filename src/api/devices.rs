@@ -67,7 +67,7 @@ struct Fleet {
 impl Fleet {
     fn new(api: &Api, customer: Option<String>) -> Self {
         Self {
-            catalog: api.current().roster.catalog().clone(),
+            catalog: api.current().loaded.catalog().clone(),
             customer,
             started_at: api.started_at,
             now: Time::now(),

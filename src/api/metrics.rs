@@ -175,12 +175,12 @@ impl Snapshot {
             (
                 "burstline_plugin_calls",
                 "Calls to a plugin.",
-                by_plugin(Counter, &|plugin| plugin.tally.calls as f64),
+                by_plugin(Counter, &|plugin| plugin.call_counts.calls as f64),
             ),
             (
                 "burstline_plugin_errors",
                 "Calls that ended in an error.",
-                by_plugin(Counter, &|plugin| plugin.tally.errors as f64),
+                by_plugin(Counter, &|plugin| plugin.call_counts.errors as f64),
             ),
             (
                 "burstline_plugin_benched",

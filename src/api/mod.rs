@@ -35,11 +35,11 @@ pub use import::{Batch, Receipt};
 use parking_lot::RwLock;
 use problem::Problem;
 pub use reload::{ReloadReply, ReloadSender, Reloaded, Reloader};
-pub use sending::Wish;
+pub use sending::SendRequest;
 use tokio::sync::Semaphore;
 
 use crate::catalog::Scope;
-use crate::pipeline::decode::Roster;
+use crate::pipeline::decode::LoadedCatalog;
 use crate::pipeline::owner::{KeyLocks, Owners};
 use crate::storage::index::Index;
 use crate::telemetry::metrics::Metrics;
@@ -52,13 +52,13 @@ const MAX_QUERIES: usize = 16;
 
 /// What a reload replaces.
 pub struct Current {
-    roster: Arc<Roster>,
+    loaded: Arc<LoadedCatalog>,
     tokens: Tokens,
 }
 
 impl Current {
-    pub fn new(roster: Arc<Roster>, operator_token: &Secret) -> Self {
-        Self { tokens: Tokens::new(roster.catalog(), operator_token), roster }
+    pub fn new(loaded: Arc<LoadedCatalog>, operator_token: &Secret) -> Self {
+        Self { tokens: Tokens::new(loaded.catalog(), operator_token), loaded }
     }
 }
 
@@ -113,7 +113,7 @@ impl Api {
         asked: Option<String>,
     ) -> Result<Option<String>, Problem> {
         let (customer, config) =
-            (caller.narrow(Scope::Read, asked)?, self.current().roster.config.clone());
+            (caller.narrow(Scope::Read, asked)?, self.current().loaded.config.clone());
         if let Some(name) =
             customer.clone().filter(|name| !config.catalog.customers.contains_key(name))
             && let Err(unknown) = check_name("customer", &name, config.catalog.customers.keys())

@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::auth::Caller;
 use super::extract::{Body, Path, Query, check_name};
 use super::page::{Cursor, Limit, Page};
-use super::sending::{self, Wish};
+use super::sending::{self, SendRequest};
 use super::{Api, Problem};
 use crate::catalog::Scope;
 use crate::pipeline::mt;
@@ -26,7 +26,7 @@ const MAX_KEY: usize = 255;
 
 /// Sends a message to a device. The answer comes once the request is on disk.
 #[utoipa::path(
-    post, path = "/v1/mt", operation_id = "send_mt", request_body = Wish,
+    post, path = "/v1/mt", operation_id = "send_mt", request_body = SendRequest,
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255)),
     responses((status = ACCEPTED, body = Message)),
 )]
@@ -34,14 +34,14 @@ pub async fn send(
     State(api): State<Arc<Api>>,
     caller: Caller,
     headers: HeaderMap,
-    Body(wish): Body<Wish>,
+    Body(send_request): Body<SendRequest>,
 ) -> Result<impl IntoResponse, Problem> {
     caller.require(Scope::Send)?;
     let key = headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
     if key.as_ref().is_some_and(|key| key.is_empty() || key.len() > MAX_KEY) {
         return Err(Problem::bad_request(format!("an Idempotency-Key has 1 to {MAX_KEY} bytes")));
     }
-    let message = sending::send(api, caller, wish, Origin::Api, key).await?;
+    let message = sending::send(api, caller, send_request, Origin::Api, key).await?;
     Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/mt/{}", message.id))], Json(message)))
 }
 
@@ -122,40 +122,41 @@ pub async fn list(
 /// With no customer, for all.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Whom {
+#[schema(as = Whom)]
+pub struct CustomerFilter {
     customer: Option<String>,
 }
 
 /// Sends nothing more until resumed. Requests are still taken.
-#[utoipa::path(post, path = "/v1/mt/pause", operation_id = "pause_mt", request_body = Whom, responses((status = NO_CONTENT)))]
+#[utoipa::path(post, path = "/v1/mt/pause", operation_id = "pause_mt", request_body = CustomerFilter, responses((status = NO_CONTENT)))]
 pub async fn pause(
     State(api): State<Arc<Api>>,
     caller: Caller,
-    Body(whom): Body<Whom>,
+    Body(customer_filter): Body<CustomerFilter>,
 ) -> Result<StatusCode, Problem> {
     caller.require_operator(Scope::Admin)?;
-    if let Some(name) = &whom.customer {
-        check_name("customer", name, api.current().roster.catalog().customers.keys())?;
+    if let Some(name) = &customer_filter.customer {
+        check_name("customer", name, api.current().loaded.catalog().customers.keys())?;
     }
-    api.stages.owners.pause(whom.customer, true).await?;
+    api.stages.owners.pause(customer_filter.customer, true).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Lifts a pause.
-#[utoipa::path(post, path = "/v1/mt/resume", operation_id = "resume_mt", request_body = Whom, responses((status = NO_CONTENT)))]
+#[utoipa::path(post, path = "/v1/mt/resume", operation_id = "resume_mt", request_body = CustomerFilter, responses((status = NO_CONTENT)))]
 pub async fn resume(
     State(api): State<Arc<Api>>,
     caller: Caller,
-    Body(whom): Body<Whom>,
+    Body(customer_filter): Body<CustomerFilter>,
 ) -> Result<StatusCode, Problem> {
     caller.require_operator(Scope::Admin)?;
     // A customer that has left the config can still have its pause lifted.
-    if let Some(name) = &whom.customer
-        && !api.query(|index| index.mt_pauses()).await?.contains(&whom.customer)
+    if let Some(name) = &customer_filter.customer
+        && !api.query(|index| index.mt_pauses()).await?.contains(&customer_filter.customer)
     {
-        check_name("customer", name, api.current().roster.catalog().customers.keys())?;
+        check_name("customer", name, api.current().loaded.catalog().customers.keys())?;
     }
-    api.stages.owners.pause(whom.customer, false).await?;
+    api.stages.owners.pause(customer_filter.customer, false).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

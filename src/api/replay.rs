@@ -32,8 +32,8 @@ pub async fn run(
     Body(selection): Body<Selection>,
 ) -> Result<impl IntoResponse, Problem> {
     caller.require_operator(Scope::Admin)?;
-    let roster = api.current().roster.clone();
-    check_names(&selection, &roster.config)?;
+    let loaded = api.current().loaded.clone();
+    check_names(&selection, &loaded.config)?;
     check_span(selection.since, selection.until)?;
     if let Selection {
         customer: None,
@@ -68,7 +68,7 @@ pub async fn run(
         _ => owners.commit_blocking(drafts),
     });
     let replay =
-        Replay { roster, journal: journal.clone(), index: index.clone(), commit, selection };
+        Replay { loaded, journal: journal.clone(), index: index.clone(), commit, selection };
     let (lines, mut queued) = mpsc::channel(QUEUED_LINES);
     Stage::spawn("replay", move || {
         let outcome = replay.run(|report| {

@@ -11,7 +11,7 @@ use burstline_core::text;
 use bytes::Bytes;
 
 use super::Api;
-use super::sending::{self, Wish};
+use super::sending::{self, SendRequest};
 use crate::catalog::{Pattern, Scope};
 use crate::pipeline::mt::Origin;
 
@@ -52,7 +52,7 @@ async fn try_send(
     let caller = caller.cloned().ok_or((10, "Invalid login credentials".to_owned()))?;
     let imei = Pattern::imei(&fields.imei)
         .ok()
-        .filter(|imei| caller.reaches(current.roster.catalog().owner(*imei)));
+        .filter(|imei| caller.reaches(current.loaded.catalog().owner(*imei)));
     let imei = imei.ok_or((11, "No device with this IMEI is on the account".to_owned()))?;
     let flush = fields.flush.eq_ignore_ascii_case("yes");
     match text::parse_hex(&fields.data) {
@@ -61,8 +61,9 @@ async fn try_send(
         Ok(_) => {}
     }
 
-    let wish = Wish { payload: Some(fields.data), flush: Some(flush), ..Wish::new(imei) };
-    match sending::send(api, caller, wish, Origin::RockBlock, None).await {
+    let send_request =
+        SendRequest { payload: Some(fields.data), flush: Some(flush), ..SendRequest::new(imei) };
+    match sending::send(api, caller, send_request, Origin::RockBlock, None).await {
         Ok(message) => Ok(format!("OK,{}", message.id)),
         Err(problem) => {
             let customer = &fields.username;

@@ -15,7 +15,7 @@ use utoipa::ToSchema;
 use super::auth::Caller;
 use super::{Api, Problem};
 use crate::pipeline::mt;
-use crate::pipeline::mt::{Message, Order, Origin};
+use crate::pipeline::mt::{Message, Origin, Submission};
 use crate::pipeline::owner::CommandOutcome;
 
 /// A reload drops the commands that it finds waiting, and is over by the last of these tries.
@@ -26,7 +26,7 @@ const ENCODE_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = MtRequest)]
-pub struct Wish {
+pub struct SendRequest {
     #[schema(value_type = ImeiText)]
     pub imei: Imei,
     /// Hex. At most one of `payload`, `text` and `command`.
@@ -46,7 +46,7 @@ pub struct Wish {
     pub expires_in: Option<u32>,
 }
 
-impl Wish {
+impl SendRequest {
     /// For nothing yet.
     pub fn new(imei: Imei) -> Self {
         Self {
@@ -69,15 +69,16 @@ impl Wish {
 pub async fn send(
     api: Arc<Api>,
     caller: Caller,
-    wish: Wish,
+    send_request: SendRequest,
     origin: Origin,
     key: Option<Vec<u8>>,
 ) -> Result<Message, Problem> {
     // A task of its own, or a client that hangs up would free its key while the order is under way.
     let task = tokio::spawn(async move {
-        let Some(key) = key else { return place(&api, &caller, wish, origin, None).await };
+        let Some(key) = key else { return place(&api, &caller, send_request, origin, None).await };
         let scope = caller.customer.as_deref().unwrap_or_default();
-        let (key, request) = (Id::hash(&[scope.as_bytes(), b"\n", &key]), fingerprint(&wish));
+        let (key, request) =
+            (Id::hash(&[scope.as_bytes(), b"\n", &key]), fingerprint(&send_request));
         let _turn = api.keys_in_use.lock(key).await;
         let earlier = api.query(move |index| {
             index
@@ -86,7 +87,7 @@ pub async fn send(
                 .transpose()
         });
         match earlier.await? {
-            None => place(&api, &caller, wish, origin, Some((key, request))).await,
+            None => place(&api, &caller, send_request, origin, Some((key, request))).await,
             Some((message, hashes)) if hashes == Some((key, request)) => Ok(message),
             Some(_) => Err(mt::Refusal::KeyReused.into()),
         }
@@ -95,8 +96,8 @@ pub async fn send(
 }
 
 /// The same however the request was spelt, and after a later release has added options.
-fn fingerprint(wish: &Wish) -> Id {
-    let mut fields = serde_json::json!(wish);
+fn fingerprint(send_request: &SendRequest) -> Id {
+    let mut fields = serde_json::json!(send_request);
     if let Value::Object(fields) = &mut fields {
         fields.retain(|_, value| !value.is_null());
     }
@@ -106,23 +107,25 @@ fn fingerprint(wish: &Wish) -> Id {
 async fn place(
     api: &Api,
     caller: &Caller,
-    wish: Wish,
+    send_request: SendRequest,
     origin: Origin,
     idempotency: Option<(Id, Id)>,
 ) -> Result<Message, Problem> {
-    let imei = wish.imei;
-    let catalog = api.current().roster.catalog().clone();
+    let imei = send_request.imei;
+    let catalog = api.current().loaded.catalog().clone();
     let customer = catalog.owner(imei);
     if !caller.reaches(customer) {
         return Err(Problem::forbidden("the device is not one of this customer's"));
     }
-    if wish.expires_in == Some(0) {
+    if send_request.expires_in == Some(0) {
         return Err(Problem::bad_request("`expires_in` is at least 1 second"));
     }
-    let Wish { priority, flush, ring, location, assign_mtmsn, at_most_once, expires_in, .. } = wish;
+    let SendRequest {
+        priority, flush, ring, location, assign_mtmsn, at_most_once, expires_in, ..
+    } = send_request;
     let options =
         MtOptions { priority, flush, ring, location, assign_mtmsn, at_most_once, expires_in };
-    let order = |payload| Order {
+    let submission = |payload| Submission {
         id: Id::random(),
         imei,
         customer: customer.map(str::to_owned),
@@ -131,26 +134,28 @@ async fn place(
         request: options.apply_to(MtRequest { payload, ..MtRequest::default() }),
         idempotency,
     };
-    let payload = match (wish.payload, wish.text, wish.command) {
+    let payload = match (send_request.payload, send_request.text, send_request.command) {
         (None, None, None) => Vec::new(),
         (Some(hex), None, None) => {
             text::parse_hex(&hex).map_err(|why| Problem::bad_request(format!("payload: {why}")))?
         }
         (None, Some(text), None) => text.into_bytes(),
-        (None, None, Some(json)) => return command(api, order(Vec::new()), options, &json).await,
+        (None, None, Some(json)) => {
+            return command(api, submission(Vec::new()), options, &json).await;
+        }
         _ => return Err(Problem::bad_request("give only one of `payload`, `text` and `command`")),
     };
-    Ok(api.stages.owners.send(order(payload)).await??)
+    Ok(api.stages.owners.send(submission(payload)).await??)
 }
 
 async fn command(
     api: &Api,
-    order: Order,
+    submission: Submission,
     options: MtOptions,
     json: &Value,
 ) -> Result<Message, Problem> {
     for _ in 0..ENCODE_TRIES {
-        match api.stages.owners.command(order.clone(), options, json.to_string()).await? {
+        match api.stages.owners.command(submission.clone(), options, json.to_string()).await? {
             CommandOutcome::Sent(sent) => return Ok((*sent)?),
             CommandOutcome::NotEncoded(problem) => {
                 return Err(Problem::of(StatusCode::UNPROCESSABLE_ENTITY, problem));

@@ -20,7 +20,7 @@ use crate::catalog::Scope;
 use crate::pipeline::decode::PluginStatus;
 use crate::pipeline::delivery::SinkStatus;
 use crate::pipeline::mt::Outage;
-use crate::pipeline::owner::Report;
+use crate::pipeline::owner::NodeReport;
 use crate::storage::index::Gap;
 use crate::telemetry::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
 
@@ -84,10 +84,13 @@ pub struct Dispatch {
 
 impl Status {
     pub async fn of(api: &Api) -> Result<Self, Problem> {
-        let (metrics, roster, duty) =
-            (&api.stages.metrics, api.current().roster.clone(), api.stages.owners.duty());
-        let config = roster.config.clone();
-        let outages = duty.as_ref().map(|duty| duty.outbox.outages()).unwrap_or_default();
+        let (metrics, loaded, owned_stages) =
+            (&api.stages.metrics, api.current().loaded.clone(), api.stages.owners.owned_stages());
+        let config = loaded.config.clone();
+        let outages = owned_stages
+            .as_ref()
+            .map(|owned_stages| owned_stages.outbox.outages())
+            .unwrap_or_default();
         let (pauses, states, gaps, (devices, unclaimed_devices), sinks) = api
             .query(move |index| {
                 let devices = index.devices(|seen| {
@@ -101,7 +104,10 @@ impl Status {
                     index.mt_states()?,
                     index.gaps()?,
                     devices,
-                    duty.map(|duty| duty.sinks.status(index)).transpose()?.unwrap_or_default(),
+                    owned_stages
+                        .map(|owned_stages| owned_stages.sinks.status(index))
+                        .transpose()?
+                        .unwrap_or_default(),
                 ))
             })
             .await?;
@@ -113,7 +119,7 @@ impl Status {
             warnings: Vec::new(),
             driver: api.stages.driver,
             mo: metrics.mo.clone(),
-            mailbox: roster
+            mailbox: loaded
                 .config
                 .email
                 .imap
@@ -132,11 +138,11 @@ impl Status {
             devices,
             unclaimed_devices,
             reload_error: metrics.reload_error.lock().clone(),
-            plugins: roster.plugin_statuses(),
+            plugins: loaded.plugin_statuses(),
             sinks,
             gaps,
             mt: Dispatch {
-                can_send: roster.config.mt.gateway.is_some() || roster.config.email.smtp.is_some(),
+                can_send: loaded.config.mt.gateway.is_some() || loaded.config.email.smtp.is_some(),
                 paused: pauses.contains(&None),
                 paused_customers: pauses.into_iter().flatten().collect(),
                 states,
@@ -158,7 +164,7 @@ impl Status {
             let pairs = self.mo.outcomes().into_iter().zip(other.vitals.mo.outcomes());
             pairs.for_each(|((_, all), (_, theirs))| all.add(theirs.get()));
         }
-        for Report { plugins, sinks, outages } in
+        for NodeReport { plugins, sinks, outages } in
             api.stages.owners.reports(cluster.other_decoders()).await
         {
             merge(&mut self.plugins, plugins, |plugin| &plugin.customer, PluginStatus::merge);

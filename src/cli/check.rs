@@ -9,12 +9,12 @@ use burstline_core::text::plural;
 use burstline_wasm::Runtime;
 use futures_util::{StreamExt, stream};
 
-use super::{CONFIG_FILE, workbench};
+use super::{CONFIG_FILE, plugin_runner};
 use crate::catalog::PluginSource;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::net::tls;
-use crate::pipeline::decode::{PluginLoader, Roster, States};
+use crate::pipeline::decode::{LoadedCatalog, PluginLoader, States};
 use crate::pipeline::mt;
 use crate::sources::mailbox;
 use crate::storage::data_dir;
@@ -38,9 +38,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let path = args.file.as_ref().unwrap_or(&args.config);
     let config = Arc::new(Config::load(path)?);
     let runtime =
-        servers_cache(&config).map_or_else(workbench::runtime, |at| Runtime::new(Some(&at)));
+        servers_cache(&config).map_or_else(plugin_runner::runtime, |at| Runtime::new(Some(&at)));
     PluginLoader::new(runtime, None)
-        .load(&Roster::new(config.clone(), &mut States::default()), None)?;
+        .load(&LoadedCatalog::new(config.clone(), &mut States::default()), None)?;
     for (name, sink) in &config.catalog.sinks {
         sink.target.check_files().map_err(|error| config.sink_error(name, error))?;
     }

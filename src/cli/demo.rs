@@ -17,7 +17,7 @@ use serde_json::Value;
 
 use super::{CONFIG_FILE, describe};
 use crate::config::Config;
-use crate::pipeline::mt::{Order, Origin};
+use crate::pipeline::mt::{Origin, Submission};
 use crate::server::{Server, Signal, Signals};
 use crate::storage::event_log::{Entry, Stored};
 use crate::telemetry::stderr;
@@ -132,8 +132,8 @@ fn show_traffic(
     }
 }
 
-fn answer(imei: Imei, customer: Option<&str>) -> Order {
-    Order {
+fn answer(imei: Imei, customer: Option<&str>) -> Submission {
+    Submission {
         id: Id::random(),
         imei,
         customer: customer.map(str::to_owned),

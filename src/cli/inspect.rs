@@ -15,7 +15,7 @@ use burstline_directip::{
 use burstline_wasm::Limits;
 use serde_json::{Value, json};
 
-use super::workbench::{self, Workbench};
+use super::plugin_runner::{self, PluginRunner};
 use super::{describe, inspect_mail};
 use crate::formats::email::Attachment;
 use crate::sources::import;
@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(long)]
     plugin: Option<String>,
     /// The plugin's settings
-    #[arg(long, value_name = "JSON", default_value = "{}", requires = "plugin", value_parser = workbench::settings)]
+    #[arg(long, value_name = "JSON", default_value = "{}", requires = "plugin", value_parser = plugin_runner::settings)]
     settings: String,
     /// Print the event, or for other frames than MO their fields
     #[arg(long)]
@@ -40,7 +40,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let load = |plugin: &String| {
-        Workbench::new(&plugin.clone().into(), args.settings.clone(), Limits::default())
+        PluginRunner::new(&plugin.clone().into(), args.settings.clone(), Limits::default())
     };
     let mut plugin = args.plugin.as_ref().map(load).transpose()?;
     match &args.input[..] {
@@ -87,7 +87,7 @@ fn go_on(outcome: anyhow::Result<()>, place: &str, failures: &mut u64) -> anyhow
     Ok(())
 }
 
-fn inspect_file(args: &Args, plugin: &mut Option<Workbench>, path: &Path) -> anyhow::Result<()> {
+fn inspect_file(args: &Args, plugin: &mut Option<PluginRunner>, path: &Path) -> anyhow::Result<()> {
     if let Some(mail) = import::mail_of_pair(path) {
         return inspect(args, plugin, "", &mail[..]);
     }
@@ -97,7 +97,7 @@ fn inspect_file(args: &Args, plugin: &mut Option<Workbench>, path: &Path) -> any
 
 fn inspect(
     args: &Args,
-    plugin: &mut Option<Workbench>,
+    plugin: &mut Option<PluginRunner>,
     name: &str,
     source: impl Read,
 ) -> anyhow::Result<()> {
@@ -118,7 +118,7 @@ fn inspect(
     Ok(())
 }
 
-fn inspect_item(args: &Args, plugin: &mut Option<Workbench>, item: &Item) -> anyhow::Result<()> {
+fn inspect_item(args: &Args, plugin: &mut Option<PluginRunner>, item: &Item) -> anyhow::Result<()> {
     let bytes = &item.content;
     match text::parse_hex(&text::decode(bytes).0) {
         _ if Attachment::named(&item.name).is_some() || item.is_bookkeeping() => {}
@@ -137,7 +137,11 @@ fn inspect_item(args: &Args, plugin: &mut Option<Workbench>, item: &Item) -> any
     }
 }
 
-fn inspect_frame(args: &Args, plugin: &mut Option<Workbench>, bytes: &[u8]) -> anyhow::Result<()> {
+fn inspect_frame(
+    args: &Args,
+    plugin: &mut Option<PluginRunner>,
+    bytes: &[u8],
+) -> anyhow::Result<()> {
     ensure!(!bytes.is_empty(), "the input is empty");
     let name = plugin.as_ref().map(|plugin| plugin.name().to_owned());
 

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::describe;
 use super::inspect::{Rows, bytes_rows};
-use super::workbench::Workbench;
+use super::plugin_runner::PluginRunner;
 use crate::formats::email;
 use crate::formats::email::{Disposition, Mail, Notice};
 use crate::pipeline::decode::event_of;
@@ -20,7 +20,7 @@ use crate::sources::import::{Flaw, Item};
 pub fn show(
     out: &mut impl Write,
     item: &Item,
-    plugin: &mut Option<Workbench>,
+    plugin: &mut Option<PluginRunner>,
     as_json: bool,
 ) -> anyhow::Result<()> {
     let name = plugin.as_ref().map(|plugin| plugin.name().to_owned());

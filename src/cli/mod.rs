@@ -18,6 +18,7 @@ mod join;
 mod manual;
 mod mt;
 mod plugin;
+mod plugin_runner;
 mod reload;
 mod replay;
 mod send;
@@ -25,7 +26,6 @@ mod serve;
 mod status;
 mod tail;
 mod verify;
-mod workbench;
 
 use std::io;
 use std::process::{self, ExitCode};

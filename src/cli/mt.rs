@@ -33,9 +33,9 @@ enum Action {
     /// Cancel a message that the gateway cannot have yet
     Cancel { id: Id },
     /// Send nothing more until resumed; requests are still taken
-    Pause(Whom),
+    Pause(CustomerFilter),
     /// Lift a pause
-    Resume(Whom),
+    Resume(CustomerFilter),
 }
 
 #[derive(clap::Args, serde::Serialize)]
@@ -51,7 +51,7 @@ struct Filter {
 }
 
 #[derive(clap::Args)]
-struct Whom {
+struct CustomerFilter {
     /// For this customer alone
     #[arg(long)]
     customer: Option<String>,
@@ -69,9 +69,12 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
     let mut print = |message: &Value| {
         writeln!(out, "{}", if json { safe_json(message) } else { line(message) })
     };
-    let switch = |path: &str, whom: Whom| {
-        client
-            .call(client.request(Method::POST, path).json(&json!({ "customer": whom.customer })))?;
+    let switch = |path: &str, customer_filter: CustomerFilter| {
+        client.call(
+            client
+                .request(Method::POST, path)
+                .json(&json!({ "customer": customer_filter.customer })),
+        )?;
         let status = client.call(client.request(Method::GET, "v1/status"))?;
         let text = match (&status["mt"]["paused"], &status["mt"]["paused_customers"]) {
             _ if json => status["mt"].to_string(),
@@ -103,7 +106,7 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
         Action::Cancel { id } => {
             Ok(print(&client.call(client.request(Method::DELETE, &format!("v1/mt/{id}")))?)?)
         }
-        Action::Pause(whom) => switch("v1/mt/pause", whom),
-        Action::Resume(whom) => switch("v1/mt/resume", whom),
+        Action::Pause(customer_filter) => switch("v1/mt/pause", customer_filter),
+        Action::Resume(customer_filter) => switch("v1/mt/resume", customer_filter),
     }
 }

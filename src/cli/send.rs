@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::client::{Client, Target};
 use super::describe;
-use crate::api::Wish;
+use crate::api::SendRequest;
 use crate::catalog::Pattern;
 use crate::system::files;
 
@@ -94,9 +94,9 @@ fn pair<T: std::str::FromStr>(text: &str) -> Result<(T, T), &'static str> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let wish = args.wish()?;
+    let send_request = args.send_request()?;
     let client = args.target.connect()?;
-    let mut request = client.request(Method::POST, "v1/mt").json(&wish);
+    let mut request = client.request(Method::POST, "v1/mt").json(&send_request);
     if let Some(key) = &args.idempotency_key {
         request = request.header("idempotency-key", key);
     }
@@ -112,7 +112,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 impl Args {
-    fn wish(&self) -> anyhow::Result<Wish> {
+    fn send_request(&self) -> anyhow::Result<SendRequest> {
         let limit = ByteSize(MAX_MT_PAYLOAD as u64);
         let read = |path: &PathBuf| {
             let bytes = if path.as_os_str() == "-" {
@@ -125,7 +125,7 @@ impl Args {
         let position = self.position.map(|(latitude, longitude)| {
             LocationUpdate::Position(Position { latitude, longitude })
         });
-        Ok(Wish {
+        Ok(SendRequest {
             imei: self.imei,
             payload: self.file.as_ref().map(read).transpose()?.or(self.hex.clone()),
             text: self.text.clone(),

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use async_nats::jetstream::message::PublishMessage;
 use burstline_core::event::Id;
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_log::{Error, Position};
 use futures_util::future::try_join_all;
 use tokio::time::{sleep, timeout};
@@ -33,7 +33,7 @@ const MESSAGE_BYTES: usize = 4 << 20;
 
 struct Lane {
     partition: usize,
-    share: Share,
+    slots: SlotSet,
     /// The sequence number of its last message.
     last: u64,
     open: Payload,
@@ -56,8 +56,8 @@ impl EventWriter {
         let stream = log.stream();
         let lanes = partitions.iter().map(async |&partition| {
             let (last, _) = stream.last_of(&stream.subject(partition)).await?;
-            let share = cluster.partitions.share(partition);
-            let mut lane = Lane { partition, share, last, open: Payload::default() };
+            let slots = cluster.partitions.slots(partition);
+            let mut lane = Lane { partition, slots, last, open: Payload::default() };
             lane.publish(stream, Instant::now()).await?;
             anyhow::Ok(lane)
         });
@@ -93,8 +93,8 @@ impl Lane {
 }
 
 impl Appender for EventWriter {
-    fn lanes(&self) -> Vec<Share> {
-        self.lanes.iter().map(|lane| lane.share).collect()
+    fn lanes(&self) -> Vec<SlotSet> {
+        self.lanes.iter().map(|lane| lane.slots).collect()
     }
 
     fn has_room(&self, lane: usize, bytes: usize) -> bool {

@@ -42,12 +42,13 @@ pub struct Member {
     pub roles: Vec<Role>,
     pub version: String,
     #[serde(flatten)]
-    pub vitals: Vitals,
+    pub vitals: NodeStats,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
-pub struct Vitals {
+#[schema(as = Vitals)]
+pub struct NodeStats {
     /// Whether its MO port is open.
     pub ready: bool,
     pub mo: MoCounters,
@@ -62,7 +63,7 @@ pub struct Vitals {
 }
 
 /// The nodes that are there, by name.
-pub type Roll = Vec<Member>;
+pub type Members = Vec<Member>;
 
 /// This node's side of the leases. A task of its own renews them.
 pub struct Leases {
@@ -73,7 +74,7 @@ pub struct Leases {
 
 struct State {
     me: Member,
-    roll: Roll,
+    members: Members,
     /// Leased, and within the quota.
     assigned: Vec<usize>,
     /// Leased until the node says that it has let go.
@@ -91,11 +92,11 @@ impl Leases {
             name: config.node.clone().unwrap_or_else(host),
             roles: config.roles.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            vitals: Vitals::default(),
+            vitals: NodeStats::default(),
         };
         let state = State {
             me,
-            roll: Vec::new(),
+            members: Vec::new(),
             assigned: Vec::new(),
             in_use: Vec::new(),
             assigned_at: None,
@@ -103,14 +104,18 @@ impl Leases {
         };
         let (state, nats) = (Arc::new(Mutex::new(state)), &cluster.nats);
         let bucket = nats.wait(Stream::named(nats, cluster.leases.stream_name.clone()))?;
-        let keeper =
-            Keeper { cluster: cluster.clone(), bucket, state: state.clone(), steady_since: None };
+        let keeper = LeaseKeeper {
+            cluster: cluster.clone(),
+            bucket,
+            state: state.clone(),
+            steady_since: None,
+        };
         let (running, stop) = oneshot::channel();
         let task = nats.runtime.spawn(keeper.run(stop));
         let leases =
             Self { cluster: cluster.clone(), state, keeper: Mutex::new(Some((running, task))) };
         let give_up = Instant::now() + SILENCE;
-        while leases.roll().is_empty() && Instant::now() < give_up {
+        while leases.members().is_empty() && Instant::now() < give_up {
             std::thread::sleep(Duration::from_millis(5));
         }
         Ok(Arc::new(leases))
@@ -125,11 +130,11 @@ impl Leases {
         self.state.lock().written_at.is_some_and(|at| at.elapsed() < SILENCE)
     }
 
-    pub fn roll(&self) -> Roll {
-        self.state.lock().roll.clone()
+    pub fn members(&self) -> Members {
+        self.state.lock().members.clone()
     }
 
-    pub fn report(&self, vitals: Vitals) {
+    pub fn report(&self, vitals: NodeStats) {
         self.state.lock().me.vitals = vitals;
     }
 
@@ -155,7 +160,7 @@ impl Leases {
     }
 }
 
-struct Keeper {
+struct LeaseKeeper {
     cluster: Cluster,
     bucket: Stream,
     state: Arc<Mutex<State>>,
@@ -166,7 +171,7 @@ struct Keeper {
 /// By key: its revision and its value, which is empty if the key was freed.
 type Entries = BTreeMap<String, (u64, Bytes)>;
 
-impl Keeper {
+impl LeaseKeeper {
     async fn run(mut self, mut stop: oneshot::Receiver<()>) {
         let mut renewed_at: Option<Instant> = None;
         loop {
@@ -195,19 +200,19 @@ impl Keeper {
             }
         }
         let (read_at, entries) = (Instant::now(), self.entries().await?);
-        let mut roll: Roll = entries
+        let mut members: Members = entries
             .iter()
             .filter(|(key, _)| key.starts_with("node-") && **key != node_key(me.id))
             .filter_map(|(_, (_, value))| serde_json::from_slice(value).ok())
             .chain([me.clone()])
             .collect();
-        roll.sort_by(|a, b| (&a.name, a.id.0).cmp(&(&b.name, b.id.0)));
-        let decoders: Vec<Id> = roll
+        members.sort_by(|a, b| (&a.name, a.id.0).cmp(&(&b.name, b.id.0)));
+        let decoders: Vec<Id> = members
             .iter()
             .filter(|node| node.roles.contains(&Role::Decode))
             .map(|node| node.id)
             .collect();
-        self.state.lock().roll = roll;
+        self.state.lock().members = members;
         if let Some(rank) = decoders.iter().position(|id| *id == me.id) {
             self.lease(&entries, me.id, (decoders.len(), rank), renews).await;
             self.state.lock().assigned_at = Some(read_at);

@@ -61,12 +61,12 @@ impl SharedCursors {
         let (mut slot_cursors, partitions) = (SlotCursors::default(), self.cluster.partitions);
         for Saved { partition, cursors, .. } in &self.saved {
             slot_cursors.advance(
-                partitions.share(*partition),
+                partitions.slots(*partition),
                 cursors.get(sink).copied().unwrap_or(self.present),
             );
         }
         slot_cursors
-            .within(self.saved.iter().map(|saved| partitions.share(saved.partition)).collect())
+            .within(self.saved.iter().map(|saved| partitions.slots(saved.partition)).collect())
     }
 
     /// Notes, durably, that each sink has all of these partitions' events before its cursor.

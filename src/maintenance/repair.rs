@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::Context;
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_log::salvage::{Damage, Survey};
 use burstline_log::{Log, Position, Record, Writer};
@@ -89,9 +89,9 @@ pub fn repair(
         lost.push("the generated token: the next start makes a new one".to_owned());
     }
 
-    let progress = index.progress(Share::ALL)?;
+    let progress = index.progress(SlotSet::ALL)?;
     let folder = data_dir.join(data_dir::JOURNAL);
-    let frames = Survey::of(&folder, Some(progress.floor), Some(progress.furthest()))?;
+    let frames = Survey::of(&folder, Some(progress.cursor), Some(progress.furthest()))?;
     repair_log(&frames, &copy.join(data_dir::JOURNAL))?;
     let mut journal = data_dir.log(data_dir::JOURNAL, segment_size, progress.furthest())?;
 
@@ -177,16 +177,16 @@ fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> any
     while let Some(record) = reader.read()? {
         match Stored::parse(&record, log)?.entry {
             Entry::Event(event) => _ = with_event.insert(event.id),
-            Entry::Decoded(_, floor) => _ = from.get_or_insert(floor),
+            Entry::Decoded(_, cursor) => _ = from.get_or_insert(cursor),
             _ => {}
         }
     }
 
     let (end, mut reader) =
-        (journal.log().end(), journal.log().reader(from.unwrap_or(progress.floor)));
+        (journal.log().end(), journal.log().reader(from.unwrap_or(progress.cursor)));
     let mut count = 0;
     while let Some(entry) = journal::read_before(&mut reader, end)? {
-        let counts_as_decoded = entry.position < progress.floor
+        let counts_as_decoded = entry.position < progress.cursor
             || progress.ahead.get(&entry.header.imei()).is_some_and(|last| entry.position <= *last);
         if counts_as_decoded && with_event.insert(entry.header.id) {
             journal.append(|body| journal::write(body, &entry.header, &entry.frame));

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_log::{Log, Position, SegmentFile};
 use crossbeam_channel::{RecvTimeoutError, Sender};
@@ -33,7 +33,7 @@ const ROUND_INTERVAL: Duration = Duration::from_secs(10);
 const CHECKPOINT_SEGMENTS: u32 = 256;
 
 pub struct Retention {
-    pub share: Share,
+    pub slots: SlotSet,
     pub cluster: Option<Cluster>,
     pub journal: Log,
     pub index: Index,
@@ -114,11 +114,11 @@ impl Retention {
 
         let [journal_cut, wanted] = overdue([&journal_files, &files], config, SystemTime::now());
         // First, because it needs no room.
-        if self.share.leads() && journal_cut > self.journal.start().segment() {
+        if self.slots.leads() && journal_cut > self.journal.start().segment() {
             self.journal.delete_before(journal_cut.min(self.index.decoded().segment()))?;
         }
 
-        if self.share.leads()
+        if self.slots.leads()
             && self.cluster.is_some()
             && self.index.last_checkpoint()?.1.segment() + CHECKPOINT_SEGMENTS
                 <= log.end().segment()
@@ -143,11 +143,11 @@ impl Retention {
             let end = log.end().segment();
             space::ensure_room_for_checkpoint(&config.data_dir)?;
             recorder.write_outbox_again()?;
-            self.share.leads().then(|| self.checkpoint()).transpose()?;
+            self.slots.leads().then(|| self.checkpoint()).transpose()?;
             *covered = end;
         }
         let cut = self.index.mt_oldest_held()?.map_or(cut, |held| cut.min(held.segment()));
-        if !self.share.leads() || cut <= log.start().segment() {
+        if !self.slots.leads() || cut <= log.start().segment() {
             return Ok(());
         }
         let gaps = self.gaps(config, &cursors, Position::start_of(cut))?;

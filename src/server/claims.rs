@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::pipeline::Ground;
+use super::pipeline::PipelineContext;
 use crate::catalog::Catalog;
 use crate::cluster::Cluster;
 use crate::pipeline::decode::{ClaimHistory, SavedClaims};
@@ -47,18 +47,26 @@ impl ClaimStore {
     }
 
     /// Records that the claims of `config` hold for all messages that are stored from now on.
-    pub fn switch_to(&self, catalog: &Catalog, ground: &Ground) -> anyhow::Result<ClaimHistory> {
+    pub fn switch_to(
+        &self,
+        catalog: &Catalog,
+        context: &PipelineContext,
+    ) -> anyhow::Result<ClaimHistory> {
         let mut tries_left = if matches!(self, Self::Cluster(_)) { CLUSTER_TRIES } else { 1 };
         loop {
             tries_left -= 1;
-            match self.try_switch_to(catalog, ground) {
+            match self.try_switch_to(catalog, context) {
                 Err(_) if tries_left > 0 => thread::sleep(CLUSTER_RETRY),
                 outcome => return outcome.context("cannot record which customer has each device"),
             }
         }
     }
 
-    fn try_switch_to(&self, catalog: &Catalog, ground: &Ground) -> anyhow::Result<ClaimHistory> {
+    fn try_switch_to(
+        &self,
+        catalog: &Catalog,
+        context: &PipelineContext,
+    ) -> anyhow::Result<ClaimHistory> {
         let Some(before) = self.read()? else {
             // Nothing wrong is stored, and a full disk must not keep the server from making room.
             match (self.write(&SavedClaims::of(catalog)), self) {
@@ -67,7 +75,7 @@ impl ClaimStore {
             }
             return Ok(ClaimHistory::default());
         };
-        let after = before.followed_by(catalog, ground.index.decoded(), ground.journal.end())?;
+        let after = before.followed_by(catalog, context.index.decoded(), context.journal.end())?;
         if !after.has_same_claims_as(&before) {
             self.write(&after)?;
         }

@@ -9,12 +9,12 @@ use burstline_wasm::Runtime;
 
 use super::api;
 use super::claims::ClaimStore;
-use super::pipeline::{Ground, Outlet, Pipeline};
-use super::term::Terms;
+use super::ownership::Ownership;
+use super::pipeline::{Outputs, Pipeline, PipelineContext};
 use crate::api::{Api, Current, Stages};
-use crate::cluster::Vitals;
+use crate::cluster::NodeStats;
 use crate::config::Config;
-use crate::pipeline::decode::{Customers, PluginLoader, Roster, States};
+use crate::pipeline::decode::{Customers, LoadedCatalog, PluginLoader, States};
 use crate::pipeline::owner::Owners;
 use crate::sources::directip::Ingest;
 use crate::sources::import::Importer;
@@ -32,7 +32,7 @@ const HANDOVER: Duration = Duration::from_secs(1);
 pub struct Plugins {
     loader: PluginLoader,
     states: States,
-    roster: Arc<Roster>,
+    loaded: Arc<LoadedCatalog>,
     token: Secret,
 }
 
@@ -42,9 +42,9 @@ impl Plugins {
         let runtime = Runtime::new(Some(&data_dir.join(data_dir::PLUGIN_CACHE)));
         let loader = PluginLoader::new(runtime, Some(data_dir.join(data_dir::PLUGIN_COPIES)));
         let (token, mut states) = (api::operator_token(&config.http, data_dir)?, States::default());
-        let roster = Arc::new(Roster::new(config, &mut states));
-        loader.start(&roster)?;
-        Ok(Self { loader, states, roster, token })
+        let loaded = Arc::new(LoadedCatalog::new(config, &mut states));
+        loader.start(&loaded)?;
+        Ok(Self { loader, states, loaded, token })
     }
 }
 
@@ -55,7 +55,7 @@ pub struct Loaded {
 }
 
 pub struct Decoding {
-    pub ground: Ground,
+    pub context: PipelineContext,
     loader: PluginLoader,
     states: States,
     customers: Customers,
@@ -65,27 +65,27 @@ pub struct Decoding {
     pub api: Arc<Api>,
     mailbox: Mailbox,
     /// Only in a cluster, and only there is the pipeline ever absent.
-    terms: Option<Terms>,
+    ownership: Option<Ownership>,
     pipeline: Option<Pipeline>,
     /// Where the event log started when the index last forgot what was deleted.
     log_start: Position,
-    vitals: Vitals,
+    vitals: NodeStats,
 }
 
 impl Decoding {
     /// Makes all ready, and decodes nothing yet.
     pub fn new(
-        ground: Ground,
-        Plugins { loader, states, roster, token }: Plugins,
-        terms: Option<Terms>,
+        context: PipelineContext,
+        Plugins { loader, states, loaded, token }: Plugins,
+        ownership: Option<Ownership>,
         ingest: &Ingest,
     ) -> anyhow::Result<Self> {
-        let Ground { journal, index, cluster, metrics, runtime } = ground.clone();
-        let claims = ClaimStore::new(cluster.as_ref(), &roster.config.data_dir);
-        let history = Arc::new(claims.switch_to(roster.catalog(), &ground)?);
+        let PipelineContext { journal, index, cluster, metrics, runtime } = context.clone();
+        let claims = ClaimStore::new(cluster.as_ref(), &loaded.config.data_dir);
+        let history = Arc::new(claims.switch_to(loaded.catalog(), &context)?);
         let (owners, journal_handle) =
             (Owners::new(cluster, runtime.clone()), ingest.journal_handle.clone());
-        let folder = roster.config.data_dir.clone();
+        let folder = loaded.config.data_dir.clone();
         let importer =
             Importer::new(journal_handle.clone(), &journal, index.clone(), owners.clone(), folder);
         let mailbox = Mailbox::new(
@@ -93,7 +93,7 @@ impl Decoding {
             &runtime,
         );
         let (indexer, log_start) = (index.follow(), index.log().start());
-        let node = terms.as_ref().map(|terms| terms.node.clone());
+        let node = ownership.as_ref().map(|ownership| ownership.node.clone());
         let stages = Stages {
             journal,
             index,
@@ -103,96 +103,102 @@ impl Decoding {
             metrics,
             driver: ingest.driver,
         };
-        let api = Api::new(Current::new(roster.clone(), &token), stages);
-        let vitals = Vitals::default();
+        let api = Api::new(Current::new(loaded.clone(), &token), stages);
+        let vitals = NodeStats::default();
         Ok(Self {
-            ground,
+            context,
             loader,
             states,
-            customers: Customers { roster, history },
+            customers: Customers { loaded, history },
             claims,
             indexer,
             owners,
             api,
             mailbox,
-            terms,
+            ownership,
             pipeline: None,
             log_start,
             vitals,
         })
     }
 
-    pub fn start(&mut self, outlet: Outlet) -> anyhow::Result<()> {
+    pub fn start(&mut self, outputs: Outputs) -> anyhow::Result<()> {
         let pipeline =
-            Pipeline::start(&self.ground, outlet, self.customers.clone(), &mut self.states)?;
-        self.owners.set_duty(Some(pipeline.duty()));
+            Pipeline::start(&self.context, outputs, self.customers.clone(), &mut self.states)?;
+        self.owners.set_owned_stages(Some(pipeline.owned_stages()));
         self.pipeline = Some(pipeline);
         Ok(())
     }
 
     /// Follows the leases, and has one node read the mailbox. Says how this node stands.
-    pub fn tend(&mut self) -> anyhow::Result<Vitals> {
+    pub fn tend(&mut self) -> anyhow::Result<NodeStats> {
         if self
-            .terms
+            .ownership
             .as_ref()
             .zip(self.pipeline.as_ref())
-            .is_some_and(|(terms, at)| terms.is_over(&at.outlet))
+            .is_some_and(|(ownership, at)| ownership.is_over(&at.outputs))
         {
             self.end_term(HANDOVER);
         }
-        if let (Some(terms), None) = (&mut self.terms, &self.pipeline)
-            && let Some((outlet, history)) = terms.begin(
-                &self.ground,
-                &self.customers.roster.config,
+        if let (Some(ownership), None) = (&mut self.ownership, &self.pipeline)
+            && let Some((outputs, history)) = ownership.begin(
+                &self.context,
+                &self.customers.loaded.config,
                 &self.claims,
                 &self.owners,
             )?
         {
             self.customers.history = Arc::new(history);
-            self.start(outlet)?;
+            self.start(outputs)?;
         }
-        let roster = &self.customers.roster;
-        match self.owners.duty() {
-            Some(duty) if duty.share.leads() => self.mailbox.reconfigure(&roster.config),
+        let loaded = &self.customers.loaded;
+        match self.owners.owned_stages() {
+            Some(owned_stages) if owned_stages.slots.leads() => {
+                self.mailbox.reconfigure(&loaded.config)
+            }
             _ => self.mailbox.stop(),
         }
 
-        let Some(terms) = &self.terms else { return Ok(Vitals::default()) };
-        let (start, end) = (self.ground.index.log().start(), self.ground.journal.end());
-        if self.log_start != start && self.ground.index.forget_deleted().is_ok() {
+        let Some(ownership) = &self.ownership else { return Ok(NodeStats::default()) };
+        let (start, end) = (self.context.index.log().start(), self.context.journal.end());
+        if self.log_start != start && self.context.index.forget_deleted().is_ok() {
             self.log_start = start;
         }
-        let floor = self.pipeline.as_ref().map_or(end, |pipeline| pipeline.decode.floor());
-        self.vitals.config.get_or_insert_with(|| roster.config.fingerprint());
-        self.vitals.plugins = self.vitals.plugins.or_else(|| roster.fingerprint());
-        let lag_messages = end.sequence().saturating_sub(floor.sequence());
-        Ok(Vitals { partitions: terms.partitions.clone(), lag_messages, ..self.vitals.clone() })
+        let cursor = self.pipeline.as_ref().map_or(end, |pipeline| pipeline.decode.cursor());
+        self.vitals.config.get_or_insert_with(|| loaded.config.fingerprint());
+        self.vitals.plugins = self.vitals.plugins.or_else(|| loaded.fingerprint());
+        let lag_messages = end.sequence().saturating_sub(cursor.sequence());
+        Ok(NodeStats {
+            partitions: ownership.partitions.clone(),
+            lag_messages,
+            ..self.vitals.clone()
+        })
     }
 
     /// Does all of a reload that can go wrong, and changes nothing that runs.
     pub fn prepare(&mut self, config: Arc<Config>, data_dir: &DataDir) -> anyhow::Result<Loaded> {
-        let Customers { roster: running, history } = &self.customers;
-        let roster = Arc::new(Roster::new(config, &mut self.states));
-        self.loader.load(&roster, Some(running))?;
-        let token = api::operator_token(&roster.config.http, data_dir)?;
+        let Customers { loaded: running, history } = &self.customers;
+        let loaded = Arc::new(LoadedCatalog::new(config, &mut self.states));
+        self.loader.load(&loaded, Some(running))?;
+        let token = api::operator_token(&loaded.config.http, data_dir)?;
         // A node of a cluster does this at the start of its next term.
-        if let (Some(pipeline), None) = (&self.pipeline, &self.terms) {
-            pipeline.outlet.sinks.register(roster.catalog())?;
+        if let (Some(pipeline), None) = (&self.pipeline, &self.ownership) {
+            pipeline.outputs.sinks.register(loaded.catalog())?;
         }
         // Last, because the new claims hold from here on.
-        let history = match roster.catalog().has_same_claims_as(running.catalog()) {
+        let history = match loaded.catalog().has_same_claims_as(running.catalog()) {
             true => history.clone(),
-            false => Arc::new(self.claims.switch_to(roster.catalog(), &self.ground)?),
+            false => Arc::new(self.claims.switch_to(loaded.catalog(), &self.context)?),
         };
-        Ok(Loaded { customers: Customers { roster, history }, token })
+        Ok(Loaded { customers: Customers { loaded, history }, token })
     }
 
     pub fn reload(&mut self, Loaded { customers, token }: Loaded) -> anyhow::Result<()> {
         // In a cluster any step may find JetStream away, and the start of a term is made for that.
-        if self.terms.is_some() {
+        if self.ownership.is_some() {
             self.pipeline
                 .iter()
-                .for_each(|at| at.finish_removed_customers(&customers.roster, HANDOVER));
+                .for_each(|at| at.finish_removed_customers(&customers.loaded, HANDOVER));
             self.end_term(HANDOVER);
         }
         self.pipeline = self
@@ -200,15 +206,15 @@ impl Decoding {
             .take()
             .map(|running| running.reload(customers.clone(), GRACE))
             .transpose()?;
-        self.owners.set_duty(self.pipeline.as_ref().map(Pipeline::duty));
-        self.api.replace(Current::new(customers.roster.clone(), &token));
-        (self.customers, self.vitals) = (customers, Vitals::default());
+        self.owners.set_owned_stages(self.pipeline.as_ref().map(Pipeline::owned_stages));
+        self.api.replace(Current::new(customers.loaded.clone(), &token));
+        (self.customers, self.vitals) = (customers, NodeStats::default());
         self.pipeline.iter_mut().for_each(|pipeline| pipeline.finish_removed_sinks(GRACE));
         Ok(())
     }
 
-    pub fn roster(&self) -> &Roster {
-        &self.customers.roster
+    pub fn loaded(&self) -> &LoadedCatalog {
+        &self.customers.loaded
     }
 
     /// Takes no more mail.
@@ -216,21 +222,21 @@ impl Decoding {
         self.mailbox.stop();
     }
 
-    pub fn stop(mut self) -> Ground {
+    pub fn stop(mut self) -> PipelineContext {
         let is_behind = |pipeline: &Pipeline| !pipeline.decode.catch_up(Instant::now() + GRACE);
-        if self.terms.is_none() && self.pipeline.as_ref().is_some_and(is_behind) {
+        if self.ownership.is_none() && self.pipeline.as_ref().is_some_and(is_behind) {
             tracing::warn!(
                 "some stored messages are not decoded yet; the next start goes on with them"
             );
         }
-        self.end_term(if self.terms.is_some() { HANDOVER } else { GRACE });
+        self.end_term(if self.ownership.is_some() { HANDOVER } else { GRACE });
         self.indexer.stop();
-        self.ground
+        self.context
     }
 
     fn end_term(&mut self, grace: Duration) {
-        self.owners.set_duty(None);
-        self.terms.iter_mut().for_each(Terms::end);
+        self.owners.set_owned_stages(None);
+        self.ownership.iter_mut().for_each(Ownership::end);
         self.pipeline.take().into_iter().for_each(|pipeline| pipeline.stop(grace));
     }
 }

@@ -6,12 +6,12 @@ mod api;
 mod claims;
 mod decoding;
 mod join;
+mod ownership;
 mod pipeline;
 #[cfg(test)]
 mod simulation;
 mod store;
 mod supervisor;
-mod term;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,14 +21,14 @@ use api::ApiServer;
 use burstline_log::Log;
 use decoding::{Decoding, Loaded, Plugins};
 pub use join::join;
-use pipeline::{Ground, Outlet};
+use ownership::Ownership;
+use pipeline::{Outputs, PipelineContext};
 use store::LocalStorage;
 pub use supervisor::{Signal, Signals, supervise};
-use term::Terms;
 use tokio::runtime::Handle;
 
 use crate::api::{Node, ReloadSender, Service};
-use crate::cluster::{Cluster, JournalWriter, Leases, Vitals};
+use crate::cluster::{Cluster, JournalWriter, Leases, NodeStats};
 use crate::config::{self, Config, Role};
 use crate::pipeline::owner::Owners;
 use crate::sources::admission::{Admission, Precondition};
@@ -72,11 +72,12 @@ impl Start<'_> {
         let intake = Intake::open(writer, config.mo.duplicate_window, metrics.clone())?;
         let ingest = Ingest::start(&config.mo, intake, metrics.clone())?;
 
-        let ground = Ground { journal, index, cluster: None, metrics, runtime: runtime.clone() };
-        let outlet = Outlet::open(&ground, config, Box::new(event_log), sink_cursors)?;
-        storage::pause_if_copied(data_dir, outlet.committer.submitter())?;
-        let mut decoding = Decoding::new(ground, plugins, None, &ingest)?;
-        decoding.start(outlet)?;
+        let context =
+            PipelineContext { journal, index, cluster: None, metrics, runtime: runtime.clone() };
+        let outputs = Outputs::open(&context, config, Box::new(event_log), sink_cursors)?;
+        storage::pause_if_copied(data_dir, outputs.committer.submitter())?;
+        let mut decoding = Decoding::new(context, plugins, None, &ingest)?;
+        decoding.start(outputs)?;
         Ok((ingest, need, Some(decoding)))
     }
 
@@ -101,13 +102,13 @@ impl Start<'_> {
         let (journal, event_log, index) = store::open_cluster(data_dir, &cluster)?;
         let leases = Leases::start(&cluster, settings)?;
         let cursors = data_dir.cache_for(&cluster.id)?.join(data_dir::SINK_CURSORS);
-        let terms = Terms::new(
+        let ownership = Ownership::new(
             Node { cluster: cluster.clone(), leases: leases.clone(), event_log },
             cursors,
         );
         let (metrics, runtime) = (metrics.clone(), runtime.clone());
-        let ground = Ground { journal, index, cluster: Some(cluster), metrics, runtime };
-        let decoding = Decoding::new(ground, plugins, Some(terms), &ingest)?;
+        let context = PipelineContext { journal, index, cluster: Some(cluster), metrics, runtime };
+        let decoding = Decoding::new(context, plugins, Some(ownership), &ingest)?;
         Ok((ingest, Precondition::Quorum(leases), Some(decoding)))
     }
 }
@@ -169,7 +170,7 @@ impl Server {
 
     /// The event log and the way to send, if this server decodes.
     pub fn inside(&self) -> Option<(&Log, &Owners)> {
-        self.decoding.as_ref().map(|decoding| (decoding.ground.index.log(), &decoding.owners))
+        self.decoding.as_ref().map(|decoding| (decoding.context.index.log(), &decoding.owners))
     }
 
     /// A node of a cluster needs this several times a second.
@@ -177,7 +178,7 @@ impl Server {
         let vitals = self.decoding.as_mut().map(Decoding::tend).transpose()?.unwrap_or_default();
         if let Some(leases) = &self.leases {
             let ready = self.mo_address.is_some() && self.metrics.ready.load(Relaxed);
-            leases.report(Vitals { ready, mo: self.metrics.mo.clone(), ..vitals });
+            leases.report(NodeStats { ready, mo: self.metrics.mo.clone(), ..vitals });
         }
         Ok(())
     }
@@ -204,7 +205,7 @@ impl Server {
         self.api.stop();
         match (self.decoding.map(Decoding::stop), self.leases) {
             (_, Some(leases)) => leases.leave(),
-            (Some(Ground { journal, index, .. }), None) => {
+            (Some(PipelineContext { journal, index, .. }), None) => {
                 let clean_shutdown =
                     || CleanShutdown::write(&self.data_dir, journal.end(), index.log().end());
                 if let Err(error) = index.settle().and_then(|()| clean_shutdown()) {

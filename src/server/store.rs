@@ -7,7 +7,7 @@ use std::fs;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_log::{Backend, Log, Position, Writer};
 
 use crate::cluster::{Cluster, StreamLog};
@@ -46,9 +46,9 @@ impl LocalStorage {
             open_log(data_dir::EVENT_LOG, database.position().max(sink_cursors.furthest()))?;
         let index = database.attach(event_log.log().clone())?;
         index.forget_deleted()?;
-        let progress = index.progress(Share::ALL)?;
+        let progress = index.progress(SlotSet::ALL)?;
         let journal = open_log(data_dir::JOURNAL, progress.furthest())?;
-        journal.log().reaches_back_to(progress.floor)?;
+        journal.log().reaches_back_to(progress.cursor)?;
         Ok(Self { journal, event_log, index, sink_cursors })
     }
 }
@@ -90,10 +90,10 @@ pub fn open_cluster(
     // Before the event log is read, so that what retention deletes meanwhile does not count.
     let (start, event_log) = (journal.start(), cluster.event_log()?);
     let index = cluster_index(data_dir, cluster, &event_log)?;
-    let progress = index.progress(Share::ALL)?;
-    if progress.floor < start {
+    let progress = index.progress(SlotSet::ALL)?;
+    if progress.cursor < start {
         let reason = "it was deleted before it was decoded; restore a backup";
-        return Err(journal.damaged(progress.floor, reason).into());
+        return Err(journal.damaged(progress.cursor, reason).into());
     }
     journal.reaches_on_to(progress.furthest())?;
     Ok((Log::new(journal), event_log, index))

@@ -147,7 +147,7 @@ fn reload(
     *loaded = stamps;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     // The loader has logged these.
-    let plugins = server.decoding.iter().flat_map(|decoding| decoding.roster().plugin_statuses());
+    let plugins = server.decoding.iter().flat_map(|decoding| decoding.loaded().plugin_statuses());
     warnings.extend(plugins.filter_map(|plugin| {
         let result = if plugin.held { "its messages wait" } else { "its last good plugin runs" };
         Some(format!("customer {}: {result}: {}", plugin.customer, plugin.load_error?))

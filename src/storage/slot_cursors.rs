@@ -1,6 +1,6 @@
 //! A cursor for each slot, so that progress can follow a partition from node to node.
 
-use burstline_core::partition::{SLOTS, Share, slot};
+use burstline_core::partition::{SLOTS, SlotSet, slot};
 use burstline_directip::Imei;
 use burstline_log::Position;
 use serde::{Deserialize, Serialize};
@@ -16,14 +16,14 @@ impl Default for SlotCursors {
 }
 
 impl SlotCursors {
-    pub fn advance(&mut self, share: Share, to: Position) {
-        let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| share.has_slot(*slot));
+    pub fn advance(&mut self, slots: SlotSet, to: Position) {
+        let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| slots.has_slot(*slot));
         chosen.for_each(|(_, reached)| *reached = to.max(*reached));
     }
 
     /// For a follower that has only `share`: nothing of the other slots is due to it.
-    pub fn within(mut self, share: Share) -> Self {
-        self.advance(share.others(), Position::MAX);
+    pub fn within(mut self, slots: SlotSet) -> Self {
+        self.advance(slots.others(), Position::MAX);
         self
     }
 

@@ -19,9 +19,9 @@ pub fn slot(imei: Option<Imei>) -> usize {
 
 /// A set of slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Share(u64);
+pub struct SlotSet(u64);
 
-impl Share {
+impl SlotSet {
     pub const ALL: Self = Self(u64::MAX);
 
     pub fn has(self, imei: Option<Imei>) -> bool {
@@ -43,9 +43,9 @@ impl Share {
     }
 }
 
-impl FromIterator<Share> for Share {
-    fn from_iter<I: IntoIterator<Item = Self>>(shares: I) -> Self {
-        Self(shares.into_iter().fold(0, |all, share| all | share.0))
+impl FromIterator<SlotSet> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = Self>>(slot_sets: I) -> Self {
+        Self(slot_sets.into_iter().fold(0, |all, slots| all | slots.0))
     }
 }
 
@@ -58,9 +58,9 @@ impl Partitions {
         slot(imei) * self.0 / SLOTS
     }
 
-    pub fn share(self, partition: usize) -> Share {
+    pub fn slots(self, partition: usize) -> SlotSet {
         let slots = (0..SLOTS).filter(|slot| slot * self.0 / SLOTS == partition);
-        slots.map(|slot| Share(1 << slot)).collect()
+        slots.map(|slot| SlotSet(1 << slot)).collect()
     }
 }
 
@@ -81,10 +81,10 @@ mod tests {
     #[test]
     fn every_device_is_in_just_its_own_partition_and_all_get_their_part() {
         for partitions in [1, 3, 16, 64].map(Partitions) {
-            let shares: Vec<_> = (0..partitions.0).map(|one| partitions.share(one)).collect();
-            assert_eq!(shares.iter().copied().collect::<Share>(), Share::ALL);
-            for (partition, share) in shares.iter().enumerate() {
-                let inside: Vec<_> = imeis().filter(|imei| share.has(Some(*imei))).collect();
+            let slot_sets: Vec<_> = (0..partitions.0).map(|one| partitions.slots(one)).collect();
+            assert_eq!(slot_sets.iter().copied().collect::<SlotSet>(), SlotSet::ALL);
+            for (partition, slots) in slot_sets.iter().enumerate() {
+                let inside: Vec<_> = imeis().filter(|imei| slots.has(Some(*imei))).collect();
                 assert!(inside.iter().all(|imei| partitions.of(Some(*imei)) == partition));
                 assert!(inside.len() * partitions.0 > 5000, "{}", inside.len());
             }

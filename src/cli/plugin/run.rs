@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::project;
 use crate::catalog::{Pattern, PluginSource};
 use crate::cli::describe;
-use crate::cli::workbench::{self, Workbench};
+use crate::cli::plugin_runner::{self, PluginRunner};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,10 +28,10 @@ pub struct Args {
     #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Value>(text))]
     command: Vec<Value>,
     /// The plugin's settings
-    #[arg(long, value_name = "JSON", default_value = "{}", value_parser = workbench::settings)]
+    #[arg(long, value_name = "JSON", default_value = "{}", value_parser = plugin_runner::settings)]
     settings: String,
     /// The device that the payloads seem to come from
-    #[arg(long, default_value = workbench::IMEI, value_parser = Pattern::imei)]
+    #[arg(long, default_value = plugin_runner::IMEI, value_parser = Pattern::imei)]
     imei: Imei,
     /// Fuel for each call
     #[arg(long, default_value_t = Limits::default().fuel)]
@@ -43,13 +43,13 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let read = |payload: &String| {
-        if args.text { Ok(payload.clone().into_bytes()) } else { workbench::payload(payload) }
+        if args.text { Ok(payload.clone().into_bytes()) } else { plugin_runner::payload(payload) }
     };
     let payloads = args.payloads.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
     let source = PluginSource::from(args.plugin);
     project::check_fresh(&source).unwrap_or_else(|stale| eprintln!("warning: {stale}"));
     let mut plugin =
-        Workbench::new(&source, args.settings, Limits { fuel: args.fuel, ..Limits::default() })?;
+        PluginRunner::new(&source, args.settings, Limits { fuel: args.fuel, ..Limits::default() })?;
 
     let mut failures = 0;
     let mut report = |title: String, outcome: Value| {

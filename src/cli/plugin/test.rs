@@ -15,7 +15,7 @@ use super::project;
 use crate::catalog;
 use crate::catalog::PluginSource;
 use crate::cli::diff::{self, Difference};
-use crate::cli::workbench::{self, Workbench};
+use crate::cli::plugin_runner::{self, PluginRunner};
 use crate::config::Document;
 use crate::system::files::folder_of;
 
@@ -100,7 +100,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         fresh => fresh?,
     }
 
-    let mut plugin = Workbench::new(&source, file.settings, file.limits)?;
+    let mut plugin = PluginRunner::new(&source, file.settings, file.limits)?;
     let (mut out, mut time) = (io::stdout().lock(), Time::now());
     let (count, mut failed) = (file.example.len(), 0);
     for (index, example) in file.example.into_iter().enumerate() {
@@ -127,8 +127,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 impl Example {
-    fn run(self, plugin: &mut Workbench, time: &mut Time) -> anyhow::Result<Vec<Difference>> {
-        let imei: Imei = workbench::IMEI.parse()?;
+    fn run(self, plugin: &mut PluginRunner, time: &mut Time) -> anyhow::Result<Vec<Difference>> {
+        let imei: Imei = plugin_runner::IMEI.parse()?;
         if let Some(given) = self.received_at {
             *time = catalog::to_json(given).as_str().unwrap_or_default().parse()?;
         }

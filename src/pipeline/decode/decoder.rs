@@ -13,11 +13,11 @@ use foldhash::HashMap;
 
 use super::command::Command;
 use super::health::PluginError;
-use super::roster::{ActivePlugin, Codec, Customer, Roster};
+use super::loaded_catalog::{ActivePlugin, Codec, Customer, LoadedCatalog};
 use super::source::event_of;
 use super::states::Table;
 use crate::storage::event_log;
-use crate::storage::event_log::{Contact, Draft, Envelope};
+use crate::storage::event_log::{Draft, Envelope, SessionSummary};
 use crate::storage::journal::Entry;
 
 /// Across all workers. Each takes a few memory mappings, of which Linux allows some 65,000.
@@ -65,8 +65,8 @@ impl Decoder {
     }
 
     /// Decodes a new entry for its device's owner. History leaves no state and sends nothing.
-    pub fn draft(&mut self, roster: &Roster, owner: Owner<'_>, entry: &Entry) -> Draft {
-        let Outcome { event, routes, state, requests } = self.decode(roster, owner, entry);
+    pub fn draft(&mut self, loaded: &LoadedCatalog, owner: Owner<'_>, entry: &Entry) -> Draft {
+        let Outcome { event, routes, state, requests } = self.decode(loaded, owner, entry);
         tracing::debug!(
             imei = event.imei.map(display),
             customer = event.customer.map(display),
@@ -84,7 +84,7 @@ impl Decoder {
             imported,
             journal: Some(entry.position),
             state: event.plugin.and_then(|plugin| recorded(&state, plugin, event.received_at)),
-            contact: Contact::of(&event),
+            contact: SessionSummary::of(&event),
             requests,
             ..Envelope::of(&event, &routes)
         };
@@ -94,7 +94,7 @@ impl Decoder {
     /// The owner must not be held.
     pub fn decode<'a>(
         &mut self,
-        roster: &'a Roster,
+        loaded: &'a LoadedCatalog,
         owner: Owner<'a>,
         entry: &'a Entry,
     ) -> Outcome<'a> {
@@ -108,7 +108,7 @@ impl Decoder {
             outcome.event.error = Some(Problem::new("customer_removed", why));
         }
         let (Some(owner), Some(imei)) = (owner.index(), outcome.event.imei) else { return outcome };
-        let customer = roster.customer(owner);
+        let customer = loaded.customer(owner);
         outcome.event.customer = Some(&customer.name);
         outcome.routes = customer.routes.as_str().into();
         let Some(codec) = &customer.codec else { return outcome };
@@ -129,7 +129,7 @@ impl Decoder {
         match self.call(mode, owner, imei, &customer.name, active, |plugin| {
             plugin.decode(&outcome.event, mode, state.as_deref())
         }) {
-            Ok(decoded) => outcome.accept(decoded, roster, owner, imei),
+            Ok(decoded) => outcome.accept(decoded, loaded, owner, imei),
             Err(problem) => outcome.event.error = Some(problem),
         }
         if let Some(change) = recorded(&outcome.state, &codec.name, at) {
@@ -139,9 +139,9 @@ impl Decoder {
     }
 
     /// Runs the plugin's `encode`. The device keeps its new state only if the message is accepted.
-    pub fn answer(&mut self, roster: &Roster, command: Command) {
+    pub fn answer(&mut self, loaded: &LoadedCatalog, command: Command) {
         let now = Time::now();
-        let (customer, codec, encoded) = match self.encode(roster, &command, now) {
+        let (customer, codec, encoded) = match self.encode(loaded, &command, now) {
             Ok(encoded) => encoded,
             Err(problem) => {
                 (command.submit)(Err(problem));
@@ -170,7 +170,7 @@ impl Decoder {
 
     fn encode<'a>(
         &mut self,
-        roster: &'a Roster,
+        loaded: &'a LoadedCatalog,
         &Command { imei, ref customer, ref json, .. }: &Command,
         now: Time,
     ) -> Result<(&'a str, &'a Codec, Encoded), Problem> {
@@ -180,8 +180,8 @@ impl Decoder {
                 "the device has no plugin to encode a command; send `payload` or `text`",
             )
         };
-        let owner = roster.owner(imei).ok_or_else(no_plugin)?;
-        let Customer { name, codec, .. } = roster.customer(owner);
+        let owner = loaded.owner(imei).ok_or_else(no_plugin)?;
+        let Customer { name, codec, .. } = loaded.customer(owner);
         if customer.as_ref() != Some(name) {
             return Err(Problem::new(
                 "owner_changed",
@@ -210,7 +210,7 @@ impl Decoder {
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
     ) -> Result<T, Problem> {
         let is_live = mode == Mode::Live;
-        if is_live && let Some(why) = active.health.lock().bench(Instant::now) {
+        if is_live && let Some(why) = active.health.lock().suspension(Instant::now) {
             return Err(why.clone());
         }
         if self.instances.len() >= self.capacity && !self.instances.contains_key(&owner) {
@@ -232,10 +232,10 @@ impl Decoder {
             }
         };
         let outcome = outcome.map_err(Fault::into_problem);
-        health.tally.calls += 1;
+        health.call_counts.calls += 1;
         if let Err(problem) = &outcome {
-            health.tally.errors += 1;
-            health.tally.last_error =
+            health.call_counts.errors += 1;
+            health.call_counts.last_error =
                 Some(PluginError { time: Time::now(), imei, problem: problem.clone() });
         }
         drop(health);
@@ -246,9 +246,9 @@ impl Decoder {
 
 impl Outcome<'_> {
     /// Takes from a plugin's result what stays within its customer's devices and sinks.
-    fn accept(&mut self, decoded: Decoded, roster: &Roster, owner: usize, sender: Imei) {
+    fn accept(&mut self, decoded: Decoded, loaded: &LoadedCatalog, owner: usize, sender: Imei) {
         let Decoded { records, routes, mt, state, warnings } = decoded;
-        let (event, sinks) = (&mut self.event, &roster.customer(owner).sinks);
+        let (event, sinks) = (&mut self.event, &loaded.customer(owner).sinks);
         event.records = records;
         event.warnings.extend(warnings);
         self.state = state;
@@ -271,7 +271,7 @@ impl Outcome<'_> {
         }
         for (named, request) in mt.into_iter().take(MAX_MT_REQUESTS) {
             match named.as_deref().map_or(Ok(sender), str::parse) {
-                Ok(imei) if imei == sender || roster.owner(imei) == Some(owner) => {
+                Ok(imei) if imei == sender || loaded.owner(imei) == Some(owner) => {
                     self.requests.push((imei, request))
                 }
                 _ => {

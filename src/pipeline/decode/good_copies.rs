@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use burstline_core::event::Id;
 use serde::{Deserialize, Serialize};
 
-use super::Roster;
+use super::LoadedCatalog;
 use crate::catalog::{Customer, PluginSource};
 use crate::storage::{checked_file, data_dir};
 use crate::system::files;
@@ -43,16 +43,16 @@ impl GoodCopies {
     }
 
     /// Keeps a copy of each file that `roster` runs, and deletes all other copies.
-    pub fn update(&self, roster: &Roster) {
-        if let Err(error) = self.try_update(roster) {
+    pub fn update(&self, loaded: &LoadedCatalog) {
+        if let Err(error) = self.try_update(loaded) {
             tracing::warn!("cannot keep a copy of the plugins: {error:#}");
         }
     }
 
-    fn try_update(&self, roster: &Roster) -> anyhow::Result<()> {
+    fn try_update(&self, loaded: &LoadedCatalog) -> anyhow::Result<()> {
         let (before, mut list) = (self.list(), BTreeMap::new());
-        for (name, codec) in roster.codecs() {
-            let Some(PluginSource::File(file)) = &roster.catalog().customers[name].plugin else {
+        for (name, codec) in loaded.codecs() {
+            let Some(PluginSource::File(file)) = &loaded.catalog().customers[name].plugin else {
                 continue;
             };
             let file_name = PathBuf::from(file.file_name().unwrap_or_default());

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 const STRIKES: u32 = 5;
-const FIRST_BENCH: Duration = Duration::from_secs(10);
-const LONGEST_BENCH: Duration = Duration::from_secs(600);
+const FIRST_SUSPENSION: Duration = Duration::from_secs(10);
+const LONGEST_SUSPENSION: Duration = Duration::from_secs(600);
 
 /// The processor time that a customer may take of a shared worker for each message, on average.
 pub const ALLOWANCE: Duration = Duration::from_micros(200);
@@ -23,17 +23,18 @@ const MAX_DEBT: Duration = Duration::from_secs(10);
 pub struct Health {
     /// Calls in a row that hit a limit.
     strikes: u32,
-    bench: Option<(Instant, Problem)>,
+    suspension: Option<(Instant, Problem)>,
     /// Processor time taken beyond the allowance.
     debt: Duration,
     /// From when the debt is high until it is paid off.
     slow: bool,
-    pub tally: Tally,
+    pub call_counts: CallCounts,
 }
 
 /// Since the plugin was loaded.
 #[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
-pub struct Tally {
+#[schema(as = Tally)]
+pub struct CallCounts {
     pub calls: u64,
     pub errors: u64,
     pub last_error: Option<PluginError>,
@@ -60,26 +61,28 @@ impl Health {
     }
 
     /// Why the plugin is not to be called now, if so.
-    pub fn bench(&self, now: impl FnOnce() -> Instant) -> Option<&Problem> {
-        self.bench.as_ref().filter(|(until, _)| now() < *until).map(|(_, why)| why)
+    pub fn suspension(&self, now: impl FnOnce() -> Instant) -> Option<&Problem> {
+        self.suspension.as_ref().filter(|(until, _)| now() < *until).map(|(_, why)| why)
     }
 
     pub fn pass(&mut self) {
-        (self.strikes, self.bench) = (0, None);
+        (self.strikes, self.suspension) = (0, None);
     }
 
     /// Notes a limit that was hit. Returns why the plugin is now benched, if it is.
     pub fn strike(&mut self, limit: &str, now: Instant) -> Option<&Problem> {
         self.strikes += 1;
         let doublings = self.strikes.checked_sub(STRIKES)?;
-        let rest = FIRST_BENCH.saturating_mul(2_u32.saturating_pow(doublings)).min(LONGEST_BENCH);
+        let rest = FIRST_SUSPENSION
+            .saturating_mul(2_u32.saturating_pow(doublings))
+            .min(LONGEST_SUSPENSION);
         let message = format!(
             "the plugin is benched for {rest:?} after hitting a limit {} times in a row ({}); \
              once it is mended, `burstline replay` decodes what it missed",
             self.strikes,
             limit.lines().next().unwrap_or_default(),
         );
-        Some(&self.bench.insert((now + rest, Problem::new("plugin_benched", message))).1)
+        Some(&self.suspension.insert((now + rest, Problem::new("plugin_benched", message))).1)
     }
 }
 
@@ -88,13 +91,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_bench_doubles_to_its_cap_and_one_good_call_ends_it() {
+    fn the_suspension_doubles_to_its_cap_and_one_good_call_ends_it() {
         let (mut health, now) = (Health::default(), Instant::now());
         assert!((0..4).all(|_| health.strike("fuel", now).is_none()));
         for seconds in [10, 20, 40, 80, 160, 320].into_iter().chain([600; 40]) {
             health.strike("fuel", now).unwrap();
-            assert!(health.bench(|| now + Duration::from_secs(seconds - 1)).is_some());
-            assert!(health.bench(|| now + Duration::from_secs(seconds)).is_none());
+            assert!(health.suspension(|| now + Duration::from_secs(seconds - 1)).is_some());
+            assert!(health.suspension(|| now + Duration::from_secs(seconds)).is_none());
         }
         health.pass();
         assert!(health.strike("fuel", now).is_none());

@@ -15,7 +15,7 @@ use burstline_wasm::{Plugin, Runtime};
 use parking_lot::Mutex;
 
 use super::good_copies::GoodCopies;
-use super::roster::{ActivePlugin, Codec, Loaded, Roster};
+use super::loaded_catalog::{ActivePlugin, Codec, LoadResult, LoadedCatalog};
 use crate::catalog::{Loader, PluginSource};
 use crate::config;
 use crate::config::Config;
@@ -35,65 +35,74 @@ impl PluginLoader {
     }
 
     /// Loads every plugin. One that is unchanged from `previous` keeps its health.
-    pub fn load(&self, roster: &Roster, previous: Option<&Roster>) -> Result<(), config::Error> {
+    pub fn load(
+        &self,
+        loaded: &LoadedCatalog,
+        previous: Option<&LoadedCatalog>,
+    ) -> Result<(), config::Error> {
         // A start may still be loading `previous`.
-        previous.iter().flat_map(|old| old.codecs()).for_each(|(_, codec)| _ = codec.loaded.wait());
+        previous
+            .iter()
+            .flat_map(|old| old.codecs())
+            .for_each(|(_, codec)| _ = codec.load_result.wait());
         let mut runtime = self.runtime.lock();
         let mut loader = Loader::new(&mut runtime);
-        for (name, codec) in roster.codecs() {
+        for (name, codec) in loaded.codecs() {
             let before = previous.and_then(|old| old.customer(old.find(name)?).codec.as_ref());
             let before = before.and_then(Codec::active);
-            let loaded = match load(&mut loader, &roster.config, name) {
+            let load_result = match load(&mut loader, &loaded.config, name) {
                 Ok(plugin) => {
                     let same = before.filter(|before| before.plugin.behaves_as(&plugin));
                     let health = same.map(|same| same.health.clone()).unwrap_or_default();
-                    Loaded { active: Some(ActivePlugin { plugin, health }), error: None }
+                    LoadResult { active: Some(ActivePlugin { plugin, health }), error: None }
                 }
-                Err(error) if previous.is_some_and(|old| is_unchanged(name, old, roster)) => {
+                Err(error) if previous.is_some_and(|old| is_unchanged(name, old, loaded)) => {
                     fall_back(name, &error, before.cloned())
                 }
                 Err(error) => return Err(error),
             };
-            codec.loaded.get_or_init(|| loaded);
+            codec.load_result.get_or_init(|| load_result);
         }
-        self.copies.iter().for_each(|copies| copies.update(roster));
+        self.copies.iter().for_each(|copies| copies.update(loaded));
         Ok(())
     }
 
     /// Loads the bundled plugins now, and the files in the background, since a large file takes
     /// many seconds to compile.
-    pub fn start(&self, roster: &Arc<Roster>) -> Result<(), config::Error> {
+    pub fn start(&self, loaded: &Arc<LoadedCatalog>) -> Result<(), config::Error> {
         let mut runtime = self.runtime.lock();
         let (mut loader, mut files) = (Loader::new(&mut runtime), Vec::new());
-        for (name, codec) in roster.codecs() {
-            if let Some(PluginSource::File(path)) = &roster.catalog().customers[name].plugin {
+        for (name, codec) in loaded.codecs() {
+            if let Some(PluginSource::File(path)) = &loaded.catalog().customers[name].plugin {
                 files.push((fs::metadata(path).map_or(0, |file| file.len()), name.to_owned()));
             } else {
-                let loaded = fresh(load(&mut loader, &roster.config, name)?);
-                codec.loaded.get_or_init(|| Loaded { active: Some(loaded), error: None });
+                let load_result = fresh(load(&mut loader, &loaded.config, name)?);
+                codec
+                    .load_result
+                    .get_or_init(|| LoadResult { active: Some(load_result), error: None });
             }
         }
         if !files.is_empty() {
             // Small files first, so that a large one keeps only its own customers waiting.
             files.sort();
-            let (this, roster) = (self.clone(), roster.clone());
+            let (this, loaded) = (self.clone(), loaded.clone());
             Stage::spawn("plugin-loader", move || {
-                this.load_files(&roster, files.iter().map(|(_, customer)| customer.as_str()));
+                this.load_files(&loaded, files.iter().map(|(_, customer)| customer.as_str()));
                 Ok(())
             });
         }
         Ok(())
     }
 
-    fn load_files<'a>(&self, roster: &Roster, customers: impl Iterator<Item = &'a str>) {
+    fn load_files<'a>(&self, loaded: &LoadedCatalog, customers: impl Iterator<Item = &'a str>) {
         tracing::info!("loading the plugin files; messages are stored, and wait for their plugin");
         let mut runtime = self.runtime.lock();
         let mut loader = Loader::new(&mut runtime);
         for name in customers {
-            let loaded = match load(&mut loader, &roster.config, name) {
-                Ok(plugin) => Loaded { active: Some(fresh(plugin)), error: None },
+            let load_result = match load(&mut loader, &loaded.config, name) {
+                Ok(plugin) => LoadResult { active: Some(fresh(plugin)), error: None },
                 Err(error) => {
-                    let customer = &roster.catalog().customers[name];
+                    let customer = &loaded.catalog().customers[name];
                     let copy = self.copies.as_ref().and_then(|copies| copies.find(name, customer));
                     let plugin = copy.and_then(|copy| {
                         loader.load(&copy, name, &customer.settings, customer.limits).ok()
@@ -101,10 +110,10 @@ impl PluginLoader {
                     fall_back(name, &error, plugin.map(fresh))
                 }
             };
-            let codec = roster.find(name).and_then(|index| roster.customer(index).codec.as_ref());
-            codec.expect("the customer has a plugin").loaded.get_or_init(|| loaded);
+            let codec = loaded.find(name).and_then(|index| loaded.customer(index).codec.as_ref());
+            codec.expect("the customer has a plugin").load_result.get_or_init(|| load_result);
         }
-        self.copies.iter().for_each(|copies| copies.update(roster));
+        self.copies.iter().for_each(|copies| copies.update(loaded));
         tracing::info!("finished loading the plugin files");
     }
 }
@@ -126,19 +135,19 @@ fn fresh(plugin: Arc<Plugin>) -> ActivePlugin {
     ActivePlugin { plugin, health: Arc::default() }
 }
 
-fn fall_back(customer: &str, error: &config::Error, earlier: Option<ActivePlugin>) -> Loaded {
+fn fall_back(customer: &str, error: &config::Error, earlier: Option<ActivePlugin>) -> LoadResult {
     let result = match earlier {
         Some(_) => "keeping the plugin that was loaded before",
         None => "holding the customer's messages until its plugin loads",
     };
     tracing::error!(%customer, "{result}: {error}");
-    Loaded { active: earlier, error: Some(error.to_string()) }
+    LoadResult { active: earlier, error: Some(error.to_string()) }
 }
 
 /// Whether both configs give the customer the same plugin, settings and limits.
-fn is_unchanged(customer: &str, old: &Roster, new: &Roster) -> bool {
-    let [old, new] = [old, new].map(|roster| {
-        let found = roster.catalog().customers.get(customer);
+fn is_unchanged(customer: &str, old: &LoadedCatalog, new: &LoadedCatalog) -> bool {
+    let [old, new] = [old, new].map(|loaded| {
+        let found = loaded.catalog().customers.get(customer);
         found.map(|customer| (&customer.plugin, &customer.settings, customer.limits))
     });
     old == new

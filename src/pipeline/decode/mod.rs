@@ -14,10 +14,10 @@ mod command;
 mod decoder;
 mod good_copies;
 mod health;
+mod loaded_catalog;
 mod loader;
 mod replay;
-mod roster;
-mod side_lane;
+mod slow_lane;
 mod source;
 mod states;
 #[cfg(test)]
@@ -35,11 +35,11 @@ pub use claim_history::{ClaimHistory, SavedClaims};
 pub use command::{Command, EncodeResult, Encoder};
 use crossbeam_channel::{Receiver, Sender, select};
 use decoder::Owner;
+pub use loaded_catalog::{LoadedCatalog, PluginStatus};
 pub use loader::PluginLoader;
 use parking_lot::Mutex;
 pub use replay::{Replay, Replayed, Selection, Totals};
-pub use roster::{PluginStatus, Roster};
-use side_lane::LaneKey;
+use slow_lane::LaneKey;
 pub use source::event_of;
 pub use states::States;
 #[cfg(test)]
@@ -64,13 +64,13 @@ const LONGEST_REST: Duration = Duration::from_millis(20);
 /// The customers that a run decodes for.
 #[derive(Clone)]
 pub struct Customers {
-    pub roster: Arc<Roster>,
+    pub loaded: Arc<LoadedCatalog>,
     pub history: Arc<ClaimHistory>,
 }
 
 /// How far a worker and its side lanes have come in the journal.
 #[derive(Clone, Copy)]
-struct Floor {
+struct WorkerCursor {
     /// All entries before this are submitted.
     submitted: Position,
     /// The same, apart from entries that wait for a plugin that cannot be loaded.
@@ -79,60 +79,60 @@ struct Floor {
 
 /// What all lanes of one run share.
 struct Shared {
-    roster: Arc<Roster>,
+    loaded: Arc<LoadedCatalog>,
     history: Arc<ClaimHistory>,
     journal: Log,
     events: Submitter,
     resumed: Progress,
     /// One for each worker.
-    floors: Mutex<Vec<Floor>>,
+    cursors: Mutex<Vec<WorkerCursor>>,
     /// For each worker: from this position on, devices that have moved need no lanes of their own.
     /// It is set when those lanes have caught up.
     moves_done: Vec<OnceLock<Position>>,
     workers: usize,
-    side_lanes: side_lane::Pool,
+    slow_lanes: slow_lane::Pool,
     metrics: Arc<Metrics>,
 }
 
 impl Shared {
     fn new(
-        Customers { roster, history }: Customers,
+        Customers { loaded, history }: Customers,
         journal: Log,
         events: Submitter,
         resumed: Progress,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
-        let workers = roster.config.decode.workers;
-        let floor = Floor { submitted: resumed.floor, attainable: resumed.floor };
+        let workers = loaded.config.decode.workers;
+        let cursor = WorkerCursor { submitted: resumed.cursor, attainable: resumed.cursor };
         Arc::new(Self {
-            roster,
+            loaded,
             history,
             journal,
             events,
             resumed,
-            floors: Mutex::new(vec![floor; workers]),
+            cursors: Mutex::new(vec![cursor; workers]),
             moves_done: vec![OnceLock::new(); workers],
             workers,
-            side_lanes: side_lane::Pool::default(),
+            slow_lanes: slow_lane::Pool::default(),
             metrics,
         })
     }
 
     /// Whether the entry is this node's, and no earlier run has made its event.
     fn is_due(&self, entry: &Entry) -> bool {
-        let (Progress { share, ahead, .. }, imei) = (&self.resumed, entry.header.imei());
-        share.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.position)
+        let (Progress { slots, ahead, .. }, imei) = (&self.resumed, entry.header.imei());
+        slots.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.position)
     }
 
     /// The customer that had the device when the entry at `position` was stored.
     fn owner(&self, imei: Option<Imei>, position: Position) -> Owner<'_> {
         let Some(imei) = imei else { return Owner::Nobody };
         if self.history.ends_by(position) {
-            return self.roster.owner(imei).map_or(Owner::Nobody, Owner::Listed);
+            return self.loaded.owner(imei).map_or(Owner::Nobody, Owner::Listed);
         }
-        let name = self.history.owner(self.roster.catalog(), imei, position);
+        let name = self.history.owner(self.loaded.catalog(), imei, position);
         name.map_or(Owner::Nobody, |name| {
-            self.roster.find(name).map_or(Owner::Removed(name), Owner::Listed)
+            self.loaded.find(name).map_or(Owner::Removed(name), Owner::Listed)
         })
     }
 
@@ -144,17 +144,17 @@ impl Shared {
         position: Position,
         owner: Owner<'_>,
     ) -> Option<LaneKey> {
-        let start = self.resumed.floor;
+        let start = self.resumed.cursor;
         if self.moves_done[worker].get().is_none_or(|done| position < *done)
-            && imei.is_some_and(|imei| self.history.has_moved(self.roster.catalog(), imei, start))
+            && imei.is_some_and(|imei| self.history.has_moved(self.loaded.catalog(), imei, start))
         {
             return Some(LaneKey::MovedFrom(self.owner(imei, start).index()));
         }
         owner.index().map(LaneKey::Customer)
     }
 
-    fn lowest(&self, part: fn(&Floor) -> Position) -> Position {
-        self.floors.lock().iter().map(part).fold(Position::MAX, Position::min)
+    fn lowest(&self, part: fn(&WorkerCursor) -> Position) -> Position {
+        self.cursors.lock().iter().map(part).fold(Position::MAX, Position::min)
     }
 }
 
@@ -200,23 +200,23 @@ impl Decode {
     }
 
     /// A position of the journal before which all is submitted.
-    pub fn floor(&self) -> Position {
-        self.shared.lowest(|floor| floor.submitted)
+    pub fn cursor(&self) -> Position {
+        self.shared.lowest(|cursor| cursor.submitted)
     }
 
     /// Waits until `deadline` for what the journal holds now. Says whether all of it is decoded.
     pub fn catch_up(&self, deadline: Instant) -> bool {
         let end = self.shared.journal.end();
-        while self.shared.lowest(|floor| floor.attainable) < end && Instant::now() < deadline {
+        while self.shared.lowest(|cursor| cursor.attainable) < end && Instant::now() < deadline {
             thread::sleep(LONGEST_REST);
         }
-        self.floor() >= end
+        self.cursor() >= end
     }
 
     /// Returns once all that was decoded is durable. The rest waits in the journal.
     pub fn stop(self) {
         // A slow plugin may be long in returning, and the others go on meanwhile.
-        self.shared.side_lanes.halt();
+        self.shared.slow_lanes.halt();
         // A worker ends when its queue has no sender left.
         self.encoder.close();
         drop(self.running);
@@ -230,14 +230,14 @@ fn deal(
     shared: &Shared,
     reader: &mut burstline_log::Reader,
 ) -> Result<Vec<Vec<Entry>>, burstline_log::Error> {
-    let (limit, mut shares) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
+    let (limit, mut slot_sets) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
     for _ in 0..ROUND_ENTRIES {
         let Some(entry) = journal::read_before(reader, limit)? else { break };
         if shared.is_due(&entry) {
-            shares[worker_of(entry.header.imei(), shared.workers)].push(entry);
+            slot_sets[worker_of(entry.header.imei(), shared.workers)].push(entry);
         }
     }
-    Ok(shares)
+    Ok(slot_sets)
 }
 
 fn dispatch(
@@ -246,17 +246,17 @@ fn dispatch(
     stop: &Receiver<()>,
 ) -> Result<(), burstline_log::Error> {
     let grown = shared.journal.subscribe();
-    let mut reader = shared.journal.reader(shared.resumed.floor);
+    let mut reader = shared.journal.reader(shared.resumed.cursor);
     loop {
         let (started, limit) = (Instant::now(), shared.journal.end());
-        let shares = deal(shared, &mut reader)?;
+        let slot_sets = deal(shared, &mut reader)?;
         let end = reader.position();
         let rest =
-            LONGEST_REST.min(REST_PER_ENTRY * shares.iter().map(Vec::len).sum::<usize>() as u32);
+            LONGEST_REST.min(REST_PER_ENTRY * slot_sets.iter().map(Vec::len).sum::<usize>() as u32);
         // A worker outlives its queue, so sending cannot fail.
         queues
             .iter()
-            .zip(shares)
+            .zip(slot_sets)
             .for_each(|(queue, entries)| _ = queue.send(Job::Decode { entries, end }));
 
         if end >= limit {

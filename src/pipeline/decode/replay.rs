@@ -16,9 +16,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
-use super::Roster;
+use super::LoadedCatalog;
 use super::decoder::{Decoder, Outcome, Owner};
-use crate::storage::event_log::{Contact, Draft, Entry, Envelope, Stopping, Stored};
+use crate::storage::event_log::{Draft, Entry, Envelope, SessionSummary, Stopping, Stored};
 use crate::storage::index::Index;
 use crate::storage::journal;
 
@@ -71,7 +71,7 @@ pub struct Totals {
 }
 
 pub struct Replay {
-    pub roster: Arc<Roster>,
+    pub loaded: Arc<LoadedCatalog>,
     pub journal: Log,
     pub index: Index,
     /// Returns once the drafts, and all that was submitted before, are durable.
@@ -143,13 +143,13 @@ impl Replay {
             anyhow::bail!("the index names a revision that is no event")
         };
 
-        let name = before.customer.or_else(|| self.roster.catalog().owner(*device));
+        let name = before.customer.or_else(|| self.loaded.catalog().owner(*device));
         if customer.is_some() && customer.as_deref() != name {
             return Ok(None);
         }
-        let owner = name.and_then(|name| self.roster.find(name)).filter(|owner| {
-            let codec = self.roster.customer(*owner).codec.as_ref();
-            codec.is_none_or(|codec| codec.loaded.wait().active.is_some())
+        let owner = name.and_then(|name| self.loaded.find(name)).filter(|owner| {
+            let codec = self.loaded.customer(*owner).codec.as_ref();
+            codec.is_none_or(|codec| codec.load_result.wait().active.is_some())
         });
         let (Some(owner), Some(record)) = (owner, run.frames.find(*frame)?) else {
             run.totals.skipped += 1;
@@ -158,7 +158,7 @@ impl Replay {
 
         let entry = journal::Entry::parse(record, &self.journal)?;
         let Outcome { mut event, routes, .. } =
-            run.decoder.decode(&self.roster, Owner::Listed(owner), &entry);
+            run.decoder.decode(&self.loaded, Owner::Listed(owner), &entry);
         event.revision = before.revision;
         let changes = differences(latest.json, &event.to_json())?;
         run.totals.replayed += 1;
@@ -177,7 +177,7 @@ impl Replay {
         event.revision += 1;
         let routes = self.narrow(&routes);
         // This moves the session's usage to the customer that claims it.
-        let contact = Contact::of(&event).filter(|_| before.customer.is_none());
+        let contact = SessionSummary::of(&event).filter(|_| before.customer.is_none());
         let envelope = Envelope { journal: Some(*frame), contact, ..Envelope::of(&event, &routes) };
         let draft = Draft::new(&Entry::Event(envelope), event.to_json());
         run.draft_bytes += draft.size();
@@ -190,7 +190,7 @@ impl Replay {
         let named = &self.selection.sinks;
         let takes = |sink: &&str| match named.is_empty() {
             true => {
-                self.roster.catalog().sinks.get(*sink).is_some_and(|sink| sink.shows_revisions())
+                self.loaded.catalog().sinks.get(*sink).is_some_and(|sink| sink.shows_revisions())
             }
             false => named.iter().any(|name| name == sink),
         };

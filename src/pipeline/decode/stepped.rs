@@ -6,7 +6,7 @@ use std::sync::Arc;
 use burstline_log::{Log, Reader};
 
 use super::worker::{Job, Worker};
-use super::{Customers, Roster, Shared, deal};
+use super::{Customers, LoadedCatalog, Shared, deal};
 use crate::storage::event_log::Submitter;
 use crate::storage::index::Progress;
 
@@ -17,9 +17,14 @@ pub struct SteppedDecode {
 }
 
 impl SteppedDecode {
-    pub fn new(roster: Arc<Roster>, journal: Log, events: Submitter, resumed: Progress) -> Self {
-        let reader = journal.reader(resumed.floor);
-        let customers = Customers { roster, history: Arc::default() };
+    pub fn new(
+        loaded: Arc<LoadedCatalog>,
+        journal: Log,
+        events: Submitter,
+        resumed: Progress,
+    ) -> Self {
+        let reader = journal.reader(resumed.cursor);
+        let customers = Customers { loaded, history: Arc::default() };
         let shared = Shared::new(customers, journal, events, resumed, Arc::default());
         let workers =
             (0..shared.workers).map(|index| (Worker::new(shared.clone(), index), VecDeque::new()));
@@ -28,18 +33,18 @@ impl SteppedDecode {
 
     pub fn dispatch(&mut self) -> Result<(), burstline_log::Error> {
         if self.reader.position() < self.shared.journal.end() {
-            let shares = deal(&self.shared, &mut self.reader)?;
+            let slot_sets = deal(&self.shared, &mut self.reader)?;
             let end = self.reader.position();
             self.workers
                 .iter_mut()
-                .zip(shares)
+                .zip(slot_sets)
                 .for_each(|((_, jobs), entries)| jobs.push_back(Job::Decode { entries, end }));
         }
         Ok(())
     }
 
     pub fn is_done(&self) -> bool {
-        self.shared.lowest(|floor| floor.submitted) >= self.shared.journal.end()
+        self.shared.lowest(|cursor| cursor.submitted) >= self.shared.journal.end()
     }
 
     /// Lets one worker do one job.

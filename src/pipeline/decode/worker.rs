@@ -11,8 +11,8 @@ use foldhash::HashMap;
 
 use super::decoder::{Decoder, MAX_INSTANCES};
 use super::health::ALLOWANCE;
-use super::side_lane::{LaneKey, SideLane};
-use super::{Command, Floor, Shared};
+use super::slow_lane::{LaneKey, SlowLane};
+use super::{Command, Shared, WorkerCursor};
 use crate::storage::event_log::{CursorUpdate, Draft};
 use crate::storage::journal::Entry;
 
@@ -20,7 +20,7 @@ use crate::storage::journal::Entry;
 const SUBMIT_BYTES: usize = 256 << 10;
 
 /// How often the side lanes are looked at while they have work and no job comes.
-const FLOOR_INTERVAL: Duration = Duration::from_millis(50);
+const CURSOR_INTERVAL: Duration = Duration::from_millis(50);
 
 pub enum Job {
     /// All of this worker's entries up to `end`.
@@ -35,7 +35,7 @@ pub struct Worker {
     shared: Arc<Shared>,
     index: usize,
     decoder: Decoder,
-    side_lanes: HashMap<LaneKey, Arc<SideLane>>,
+    slow_lanes: HashMap<LaneKey, Arc<SlowLane>>,
     /// The thread's processor time when last read.
     clock: Duration,
     drafts: Vec<Draft>,
@@ -48,35 +48,35 @@ impl Worker {
         Self {
             index,
             decoder: Decoder::new(Mode::Live, MAX_INSTANCES / shared.workers),
-            side_lanes: HashMap::default(),
+            slow_lanes: HashMap::default(),
             clock: Duration::ZERO,
             drafts: Vec::new(),
             draft_bytes: 0,
-            end: shared.resumed.floor,
+            end: shared.resumed.cursor,
             shared,
         }
     }
 
     pub fn run(mut self, jobs: &Receiver<Job>) {
-        let mut floor = self.end;
+        let mut cursor = self.end;
         loop {
-            let job = if floor < self.end || self.side_lanes.values().any(|lane| !lane.is_idle()) {
-                jobs.recv_timeout(FLOOR_INTERVAL)
+            let job = if cursor < self.end || self.slow_lanes.values().any(|lane| !lane.is_idle()) {
+                jobs.recv_timeout(CURSOR_INTERVAL)
             } else {
                 jobs.recv().map_err(Into::into)
             };
-            floor = match job {
+            cursor = match job {
                 Err(RecvTimeoutError::Disconnected) => break,
                 job => self.step(job.ok()),
             };
         }
-        self.submit_with_floor();
+        self.submit_with_cursor();
     }
 
     /// Does a job, if there is one, and returns this worker's floor.
     pub fn step(&mut self, job: Option<Job>) -> Position {
         self.clock = thread_time();
-        self.side_lanes.values().for_each(|lane| lane.resume(&self.shared));
+        self.slow_lanes.values().for_each(|lane| lane.resume(&self.shared));
         self.finish_moves();
         match job {
             Some(Job::Decode { entries, end }) => {
@@ -87,18 +87,18 @@ impl Worker {
             Some(Job::Encode(command)) => self.encode(command),
             None => {}
         }
-        self.submit_with_floor()
+        self.submit_with_cursor()
     }
 
     fn decode(&mut self, shared: &Arc<Shared>, entry: &Entry) {
         let imei = entry.header.imei();
         let owner = shared.owner(imei, entry.position);
         let key = shared.lane_key(self.index, imei, entry.position, owner);
-        if let Some(lane) = key.and_then(|key| self.side_lane(key)) {
+        if let Some(lane) = key.and_then(|key| self.slow_lane(key)) {
             return lane.extend_to(shared, entry.position);
         }
         let started = Instant::now();
-        let draft = self.decoder.draft(&shared.roster, owner, entry);
+        let draft = self.decoder.draft(&shared.loaded, owner, entry);
         self.charge(owner.index(), started);
         self.draft_bytes += draft.size();
         self.drafts.push(draft);
@@ -112,36 +112,36 @@ impl Worker {
         let owner = self.shared.owner(imei, Position::MAX);
         let (key, owner) =
             (self.shared.lane_key(self.index, imei, Position::MAX, owner), owner.index());
-        if let Some(lane) = key.and_then(|key| self.side_lane(key)) {
+        if let Some(lane) = key.and_then(|key| self.slow_lane(key)) {
             return lane.encode(&self.shared, command);
         }
         let started = Instant::now();
-        self.decoder.answer(&self.shared.roster, command);
+        self.decoder.answer(&self.shared.loaded, command);
         self.charge(owner, started);
     }
 
     /// The side lane for `key`, if its entries belong on one now.
-    fn side_lane(&mut self, key: LaneKey) -> Option<Arc<SideLane>> {
+    fn slow_lane(&mut self, key: LaneKey) -> Option<Arc<SlowLane>> {
         let is_needed = match key {
             LaneKey::MovedFrom(_) => true,
             LaneKey::Customer(owner) => {
-                let active = self.shared.roster.customer(owner).codec.as_ref()?.active();
+                let active = self.shared.loaded.customer(owner).codec.as_ref()?.active();
                 active.is_none_or(|active| active.health.lock().is_suspect())
             }
         };
-        match self.side_lanes.get(&key) {
+        match self.slow_lanes.get(&key) {
             None if is_needed => {
                 // Its events so far must be in the log ahead of the lane's.
                 self.submit(None);
                 if let LaneKey::Customer(owner) = key {
                     self.decoder.forget(owner);
                 }
-                self.side_lanes.insert(key, SideLane::new(&self.shared, self.index, key));
+                self.slow_lanes.insert(key, SlowLane::new(&self.shared, self.index, key));
             }
-            Some(lane) if !is_needed && lane.is_idle() => drop(self.side_lanes.remove(&key)),
+            Some(lane) if !is_needed && lane.is_idle() => drop(self.slow_lanes.remove(&key)),
             _ => {}
         }
-        self.side_lanes.get(&key).cloned()
+        self.slow_lanes.get(&key).cloned()
     }
 
     /// Ends the lanes of the devices that have moved, once their former customers' messages and
@@ -151,10 +151,10 @@ impl Worker {
         let is_move = |key: &LaneKey| matches!(key, LaneKey::MovedFrom(_));
         if done.get().is_none()
             && self.shared.history.ends_by(self.end)
-            && self.side_lanes.iter().all(|(key, lane)| !is_move(key) || lane.is_idle())
+            && self.slow_lanes.iter().all(|(key, lane)| !is_move(key) || lane.is_idle())
         {
             done.get_or_init(|| self.end);
-            self.side_lanes.retain(|key, _| !is_move(key));
+            self.slow_lanes.retain(|key, _| !is_move(key));
         }
     }
 
@@ -166,34 +166,34 @@ impl Worker {
             cost = cost.min(self.clock - before);
         }
         self.shared.metrics.decode.observe(cost);
-        owner.inspect(|owner| self.shared.roster.charge(*owner, cost));
+        owner.inspect(|owner| self.shared.loaded.charge(*owner, cost));
     }
 
     /// Returns this worker's floor.
-    fn submit_with_floor(&mut self) -> Position {
-        let mut own = Floor { submitted: self.end, attainable: self.end };
-        for (floor, is_stuck) in
-            self.side_lanes.values().filter_map(|lane| lane.floor(&self.shared))
+    fn submit_with_cursor(&mut self) -> Position {
+        let mut own = WorkerCursor { submitted: self.end, attainable: self.end };
+        for (cursor, is_stuck) in
+            self.slow_lanes.values().filter_map(|lane| lane.cursor(&self.shared))
         {
-            own.submitted = own.submitted.min(floor);
+            own.submitted = own.submitted.min(cursor);
             if !is_stuck {
-                own.attainable = own.attainable.min(floor);
+                own.attainable = own.attainable.min(cursor);
             }
         }
         let shared = self.shared.clone();
         // Held across the submission, so that no floor enters the log ahead of its events.
-        let mut floors = shared.floors.lock();
-        let moved = mem::replace(&mut floors[self.index], own).submitted != own.submitted;
-        self.submit(floors.iter().map(|floor| floor.submitted).min().filter(|_| moved));
+        let mut cursors = shared.cursors.lock();
+        let moved = mem::replace(&mut cursors[self.index], own).submitted != own.submitted;
+        self.submit(cursors.iter().map(|cursor| cursor.submitted).min().filter(|_| moved));
         own.submitted
     }
 
-    fn submit(&mut self, floor: Option<Position>) {
-        if !self.drafts.is_empty() || floor.is_some() {
+    fn submit(&mut self, cursor: Option<Position>) {
+        if !self.drafts.is_empty() || cursor.is_some() {
             self.draft_bytes = 0;
             self.shared.events.submit(
                 mem::take(&mut self.drafts),
-                CursorUpdate { decoded: floor, mt_handled: None },
+                CursorUpdate { decoded: cursor, mt_handled: None },
             );
         }
     }

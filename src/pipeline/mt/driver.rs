@@ -16,12 +16,12 @@ use tokio::time::{sleep, timeout};
 
 use super::attempt::Answer;
 use super::message::Message;
-use super::order::{Order, Refusal};
 use super::outbox::Outbox;
 use super::records;
 use super::route::Outage;
-use super::sessions::News;
-use super::smtp::Submission;
+use super::sessions::SessionUpdates;
+use super::smtp::SmtpTransaction;
+use super::submission::{Refusal, Submission};
 use crate::catalog::Transport;
 use crate::config;
 use crate::config::Config;
@@ -34,10 +34,10 @@ const INPUTS_A_TURN: usize = 256;
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 pub enum Input {
-    Send(Box<Order>, oneshot::Sender<Result<Message, Refusal>>),
+    Send(Box<Submission>, oneshot::Sender<Result<Message, Refusal>>),
     /// As `Send`, for a message that a plugin has encoded. `state` is stored only with it.
     SendEncoded {
-        order: Box<Order>,
+        submission: Box<Submission>,
         state: Option<Draft>,
         /// Whether the message is accepted, once that is submitted to the event log.
         accepted: oneshot::Sender<bool>,
@@ -51,7 +51,7 @@ pub enum Input {
     },
     Reconfigure(Arc<Config>, oneshot::Sender<()>),
     WriteAgain(oneshot::Sender<()>),
-    Session(News),
+    Session(SessionUpdates),
     Notice {
         imei: Imei,
         id: Id,
@@ -145,12 +145,12 @@ impl Driver {
 
     fn handle(&mut self, input: Input, now: Time) {
         match input {
-            Input::Send(order, reply) => {
-                let outcome = self.outbox.accept(*order, now);
+            Input::Send(submission, reply) => {
+                let outcome = self.outbox.accept(*submission, now);
                 self.reply_when_durable(reply, outcome);
             }
-            Input::SendEncoded { order, state, accepted, reply } => {
-                let outcome = self.outbox.accept(*order, now);
+            Input::SendEncoded { submission, state, accepted, reply } => {
+                let outcome = self.outbox.accept(*submission, now);
                 let is_accepted = outcome.is_ok();
                 self.reply_when_durable(reply, outcome);
                 self.submit_with(state.filter(|_| is_accepted), now);
@@ -172,12 +172,14 @@ impl Driver {
                 self.outbox.write_again(now);
                 self.reply_when_durable(done, ());
             }
-            Input::Session(News { contact, orders, handled }) => {
+            Input::Session(SessionUpdates { contact, submissions, handled }) => {
                 contact.inspect(|(imei, contact)| self.outbox.contact(*imei, *contact, now));
                 self.handled = Some(handled);
-                if !orders.is_empty() {
+                if !submissions.is_empty() {
                     // A refusal is on the message, which is kept.
-                    orders.into_iter().for_each(|order| _ = self.outbox.accept(order, now));
+                    submissions
+                        .into_iter()
+                        .for_each(|submission| _ = self.outbox.accept(submission, now));
                     // At once, so that the submission is small enough to be stored whole.
                     self.submit(now);
                 }
@@ -265,7 +267,7 @@ async fn exchange(
 /// As [`exchange`], with a mail server.
 async fn mail(imei: Imei, config: Arc<Config>, outbox: mpsc::Sender<Input>) -> Option<()> {
     let smtp = config.email.smtp.as_ref().expect("no mail is due while there is no server for it");
-    let mut submission = match Submission::open(smtp, &config.mt).await {
+    let mut submission = match SmtpTransaction::open(smtp, &config.mt).await {
         Ok(submission) => submission,
         Err(why) => return outbox.send(Input::Unreachable(imei, why)).await.ok(),
     };

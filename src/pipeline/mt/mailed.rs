@@ -12,7 +12,7 @@ use super::message::State;
 use super::queue::Queue;
 use crate::config::Mt;
 use crate::formats::email::Disposition;
-use crate::storage::event_log::Contact;
+use crate::storage::event_log::SessionSummary;
 
 /// How a mail server answered a message.
 #[derive(Clone, Debug)]
@@ -74,7 +74,7 @@ impl Queue {
 
     /// Notes a session that names none of the messages. Those that do not know their own MTMSN yet
     /// keep the session's. If it gives none, it may have fetched any of them.
-    pub(super) fn note_fetch(&mut self, contact: Contact, config: &Mt) {
+    pub(super) fn note_fetch(&mut self, contact: SessionSummary, config: &Mt) {
         let status = SessionStatus::from(contact.status);
         let is_fetch = [SessionStatus::COMPLETED, SessionStatus::POOR_LOCATION].contains(&status);
         let sent_by = Some(contact.time + config.clock_skew);

@@ -10,7 +10,6 @@ mod driver;
 mod lifetime;
 mod mailed;
 mod message;
-mod order;
 mod outbox;
 mod queue;
 mod records;
@@ -19,6 +18,7 @@ mod sessions;
 mod smtp;
 #[cfg(test)]
 pub mod stepped;
+mod submission;
 #[cfg(test)]
 mod tests;
 
@@ -26,15 +26,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use burstline_core::event::Id;
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, dial};
 use driver::{Driver, Input};
 pub use message::{Message, Origin, State};
-pub use order::{Order, Refusal};
 pub use records::parse as parse_record;
 pub use route::Outage;
 pub use smtp::probe as probe_smtp;
+pub use submission::{Refusal, Submission};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::config::{Config, Io};
@@ -57,13 +57,13 @@ impl Dispatcher {
     pub fn start(
         config: Arc<Config>,
         index: &Index,
-        share: Share,
+        slots: SlotSet,
         events: Submitter,
     ) -> anyhow::Result<Self> {
         let io = if config.mo.io == Io::Poll { dial::Io::Poll } else { dial::Io::Auto };
         let (outbox, from) = (
-            records::restore(index, share, config, Time::now())?,
-            index.mt_handled()?.within(share),
+            records::restore(index, slots, config, Time::now())?,
+            index.mt_handled()?.within(slots),
         );
         let (inputs, queue) = mpsc::channel(QUEUED_INPUTS);
         let driver = Driver::new(outbox, events, inputs.clone());
@@ -112,20 +112,20 @@ impl Handle {
         self.outages.borrow().clone()
     }
 
-    pub async fn send(&self, order: Order) -> Result<Result<Message, Refusal>, Stopping> {
-        self.ask(|reply| Input::Send(Box::new(order), reply)).await
+    pub async fn send(&self, submission: Submission) -> Result<Result<Message, Refusal>, Stopping> {
+        self.ask(|reply| Input::Send(Box::new(submission), reply)).await
     }
 
     /// Blocks until the outbox has decided, and says whether it took the message. If it did, it
     /// stores `state` in the same write. `reply` gets the outcome once that is durable.
     pub fn send_encoded(
         &self,
-        order: Order,
+        submission: Submission,
         state: Option<Draft>,
         reply: oneshot::Sender<Result<Message, Refusal>>,
     ) -> bool {
-        let order = Box::new(order);
-        self.wait_for(|accepted| Input::SendEncoded { order, state, accepted, reply })
+        let submission = Box::new(submission);
+        self.wait_for(|accepted| Input::SendEncoded { submission, state, accepted, reply })
             .unwrap_or(false)
     }
 

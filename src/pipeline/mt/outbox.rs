@@ -15,14 +15,14 @@ use foldhash::{HashMap, HashSet};
 use super::attempt::Answer;
 use super::mailed::Handover;
 use super::message::{Message, Origin, State};
-use super::order::{self, Order, Refusal};
 use super::queue::{Held, Queue};
 use super::route::{Outage, Route};
+use super::submission::{self, Refusal, Submission};
 use crate::catalog::Transport;
 use crate::config::Config;
 use crate::formats::email;
 use crate::formats::email::Disposition;
-use crate::storage::event_log::Contact;
+use crate::storage::event_log::SessionSummary;
 
 /// The period of `plugin_per_hour`.
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -129,11 +129,11 @@ impl Outbox {
     }
 
     /// Takes an order. A plugin has nobody to tell of a refusal, so its message is kept as failed.
-    pub fn accept(&mut self, order: Order, now: Time) -> Result<Message, Refusal> {
-        let (imei, idempotency) = (order.imei, order.idempotency);
-        let mut message = order.into_message(&self.config, now);
+    pub fn accept(&mut self, submission: Submission, now: Time) -> Result<Message, Refusal> {
+        let (imei, idempotency) = (submission.imei, submission.idempotency);
+        let mut message = submission.into_message(&self.config, now);
         let verdict =
-            order::check(&message, &self.config).and_then(|()| self.check_cost(&message, now));
+            submission::check(&message, &self.config).and_then(|()| self.check_cost(&message, now));
         match &verdict {
             Ok(()) => {}
             Err(refusal) if message.origin == Origin::Plugin => {
@@ -169,7 +169,7 @@ impl Outbox {
         }
     }
 
-    pub fn contact(&mut self, imei: Imei, contact: Contact, now: Time) {
+    pub fn contact(&mut self, imei: Imei, contact: SessionSummary, now: Time) {
         let config = self.config.clone();
         let is_ours =
             self.update(imei, now, |device| device.queue.contact(contact, &config.mt, now));

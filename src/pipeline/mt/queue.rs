@@ -10,7 +10,7 @@ use burstline_directip::SessionStatus;
 
 use super::message::{Message, State};
 use crate::config::Mt;
-use crate::storage::event_log::Contact;
+use crate::storage::event_log::SessionSummary;
 
 /// A message, and whether it differs from what the event log has.
 pub struct Held {
@@ -82,7 +82,7 @@ impl Queue {
     }
 
     /// Takes in a live session. Says whether it named an MTMSN of ours.
-    pub fn contact(&mut self, contact: Contact, config: &Mt, now: Time) -> bool {
+    pub fn contact(&mut self, contact: SessionSummary, config: &Mt, now: Time) -> bool {
         let named = self.messages().position(|message| {
             message.awaits_proof()
                 && message.mtmsn == Some(contact.mtmsn)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use burstline_core::event::{Event, Id, Kind, Source};
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_log::{Log, Record};
 
@@ -74,17 +74,17 @@ pub fn parse(record: &Record, log: &Log) -> anyhow::Result<(Message, Option<(Id,
 
 pub fn restore(
     index: &Index,
-    share: Share,
+    slots: SlotSet,
     config: Arc<Config>,
     now: Time,
 ) -> anyhow::Result<Outbox> {
     let mut outbox = Outbox::new(config, index.mt_counters()?, index.mt_pauses()?);
-    index.mt_held(share, |record| {
+    index.mt_held(slots, |record| {
         parse(&record, index.log())
             .map(|(message, idempotency)| outbox.restore(message, idempotency))
     })?;
     visit_last_hour(index, now, |message| {
-        if share.has(Some(message.imei)) {
+        if slots.has(Some(message.imei)) {
             outbox.count_earlier(message);
         }
     })?;

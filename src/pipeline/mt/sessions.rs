@@ -8,15 +8,15 @@ use tokio::sync::mpsc;
 
 use super::driver::Input;
 use super::message::Origin;
-use super::order::Order;
-use crate::storage::event_log::{Contact, Entry, Envelope, Stored};
+use super::submission::Submission;
+use crate::storage::event_log::{Entry, Envelope, SessionSummary, Stored};
 use crate::storage::slot_cursors::SlotCursors;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that no plugin's request is taken twice.
-pub struct News {
-    pub contact: Option<(Imei, Contact)>,
-    pub orders: Vec<Order>,
+pub struct SessionUpdates {
+    pub contact: Option<(Imei, SessionSummary)>,
+    pub submissions: Vec<Submission>,
     pub handled: Position,
 }
 
@@ -35,7 +35,10 @@ impl Sessions {
     }
 
     /// Reads to the log's present end.
-    pub fn read(&mut self, mut tell: impl FnMut(News)) -> Result<(), burstline_log::Error> {
+    pub fn read(
+        &mut self,
+        mut tell: impl FnMut(SessionUpdates),
+    ) -> Result<(), burstline_log::Error> {
         let end = self.reader.log().end();
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.position();
@@ -49,9 +52,9 @@ impl Sessions {
                 _ => None,
             };
             // Once a segment, so that a start never has far to read.
-            let nothing = (handled.segment() > self.told.segment()).then(|| News {
+            let nothing = (handled.segment() > self.told.segment()).then(|| SessionUpdates {
                 contact: None,
-                orders: Vec::new(),
+                submissions: Vec::new(),
                 handled,
             });
             if let Some(news) = news.or(nothing) {
@@ -88,7 +91,7 @@ fn news_of(
     json: &[u8],
     handled: Position,
     is_due: impl Fn(Imei) -> bool,
-) -> Option<News> {
+) -> Option<SessionUpdates> {
     event.requests.retain(|(imei, _)| is_due(*imei));
     let contact = event.contact.filter(|_| event.imei.is_some_and(&is_due)).filter(|contact| {
         contact.mtmsn != 0
@@ -98,7 +101,7 @@ fn news_of(
     if contact.is_none() && event.requests.is_empty() {
         return None;
     }
-    let orders = event.requests.into_iter().map(|(imei, request)| Order {
+    let submissions = event.requests.into_iter().map(|(imei, request)| Submission {
         id: Id::random(),
         imei,
         customer: event.customer.map(str::to_owned),
@@ -108,7 +111,11 @@ fn news_of(
         request,
         idempotency: None,
     });
-    Some(News { contact: event.imei.zip(contact), orders: orders.collect(), handled })
+    Some(SessionUpdates {
+        contact: event.imei.zip(contact),
+        submissions: submissions.collect(),
+        handled,
+    })
 }
 
 /// In a mail, an MTMSN of 0 may mean that the mail has none. Every session passes through here, so
@@ -132,7 +139,8 @@ mod tests {
                 session: Some(Session::default()),
                 ..Event::new(Id::random(), Kind::Mo, source, Time::default())
             };
-            let envelope = Envelope { contact: Contact::of(&event), ..Envelope::of(&event, "") };
+            let envelope =
+                Envelope { contact: SessionSummary::of(&event), ..Envelope::of(&event, "") };
             let news = news_of(envelope, &event.to_json(), Position::START, |_| true);
             assert_eq!(news.is_some(), is_news);
         }

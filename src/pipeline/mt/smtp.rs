@@ -21,9 +21,9 @@ use crate::net::mail_server::{Security, Stream};
 const FAREWELL: Duration = Duration::from_secs(1);
 
 /// A server that has accepted the sender and the recipient.
-pub struct Submission(SmtpClient<Stream>);
+pub struct SmtpTransaction(SmtpClient<Stream>);
 
-impl Submission {
+impl SmtpTransaction {
     pub async fn open(config: &Smtp, times: &Mt) -> Result<Self, String> {
         let opened = timeout(times.connect_timeout + times.reply_timeout, greet(config, times));
         opened.await.unwrap_or_else(|_| Err(anyhow!("no answer in time"))).map_err(|why| {
@@ -48,7 +48,7 @@ impl Submission {
     }
 }
 
-async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<Submission> {
+async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<SmtpTransaction> {
     let (server, name) = (config.server(), config.from.domain());
     let stream = timeout(times.connect_timeout, mail_server::connect(&server)).await;
     let stream = stream.map_err(|_| anyhow!("no connection within `mt.connect_timeout`"))??;
@@ -73,11 +73,11 @@ async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<Submission> {
     let none = Parameters::default();
     client.mail_from(&config.from.to_string(), &none).await.context("it refuses `from`")?;
     client.rcpt_to(&config.to.to_string(), &none).await.context("it refuses `to`")?;
-    Ok(Submission(client))
+    Ok(SmtpTransaction(client))
 }
 
 /// Goes as far as a message would, sends none, and says what it found.
 pub async fn probe(config: &Smtp, times: &Mt) -> Result<String, String> {
-    Submission::open(config, times).await?.close().await;
+    SmtpTransaction::open(config, times).await?.close().await;
     Ok(format!("{} would take mail for {}", config.url, config.to))
 }

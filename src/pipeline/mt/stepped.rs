@@ -28,7 +28,7 @@ impl SteppedOutbox {
         now: Time,
     ) -> anyhow::Result<Self> {
         let driver = Driver::new(
-            records::restore(index, burstline_core::partition::Share::ALL, config, now)?,
+            records::restore(index, burstline_core::partition::SlotSet::ALL, config, now)?,
             events,
             mpsc::channel(1).0,
         );

@@ -13,7 +13,7 @@ use super::attempt::Answer;
 use super::outbox::{Change, Outbox};
 use super::*;
 use crate::config::Document;
-use crate::storage::event_log::Contact;
+use crate::storage::event_log::SessionSummary;
 
 const DAY: u64 = 86_400;
 
@@ -30,8 +30,8 @@ fn text(payload: &str) -> MtRequest {
     MtRequest { payload: payload.into(), ..MtRequest::default() }
 }
 
-fn contact(status: u8, mtmsn: u16, time: Time) -> Contact {
-    Contact { status, momsn: Some(1), mtmsn, time, bytes: 0, fix: None }
+fn contact(status: u8, mtmsn: u16, time: Time) -> SessionSummary {
+    SessionSummary { status, momsn: Some(1), mtmsn, time, bytes: 0, fix: None }
 }
 
 struct Rig {
@@ -39,7 +39,7 @@ struct Rig {
     now: Time,
     /// What the event log would hold: each message's latest version, and whether it is held.
     log: HashMap<Id, (Message, bool)>,
-    order: Vec<Id>,
+    submission: Vec<Id>,
 }
 
 impl Rig {
@@ -49,14 +49,19 @@ impl Rig {
             outbox,
             now: Time::from_seconds(1_800_000_000),
             log: HashMap::default(),
-            order: Vec::new(),
+            submission: Vec::new(),
         }
     }
 
-    fn order(&mut self, device: u64, origin: Origin, request: MtRequest) -> Result<Id, Refusal> {
+    fn submission(
+        &mut self,
+        device: u64,
+        origin: Origin,
+        request: MtRequest,
+    ) -> Result<Id, Refusal> {
         let (id, customer) = (Id::random(), Some("a".to_owned()));
-        self.order.push(id);
-        let order = Order {
+        self.submission.push(id);
+        let submission = Submission {
             id,
             imei: imei(device),
             customer,
@@ -65,11 +70,11 @@ impl Rig {
             request,
             idempotency: None,
         };
-        self.outbox.accept(order, self.now).map(|message| message.id)
+        self.outbox.accept(submission, self.now).map(|message| message.id)
     }
 
     fn send(&mut self, request: MtRequest) -> Id {
-        self.order(1, Origin::Api, request).unwrap()
+        self.submission(1, Origin::Api, request).unwrap()
     }
 
     fn connect(&mut self) -> Option<Vec<u8>> {
@@ -120,17 +125,17 @@ impl Rig {
     }
 
     fn crash(&mut self) {
-        self.get(self.order[0]);
+        self.get(self.submission[0]);
         self.outbox = Outbox::new(self.outbox.config().clone(), Vec::new(), Vec::new());
         for (message, _) in
-            self.order.iter().filter_map(|id| self.log.get(id)).filter(|(_, held)| *held)
+            self.submission.iter().filter_map(|id| self.log.get(id)).filter(|(_, held)| *held)
         {
             self.outbox.restore(
                 serde_json::from_str(&serde_json::to_string(message).unwrap()).unwrap(),
                 None,
             );
         }
-        for (message, _) in self.order.iter().rev().filter_map(|id| self.log.get(id)) {
+        for (message, _) in self.submission.iter().rev().filter_map(|id| self.log.get(id)) {
             self.outbox.count_earlier(message);
         }
         self.outbox.resume(self.now);
@@ -193,7 +198,7 @@ fn a_full_queue_is_retried_until_expiry_and_holds_up_no_other_device() {
     let mut rig = Rig::new("");
     let id = rig.send(MtRequest { expires_in: Some(10), ..text("full") });
     rig.attempt(-5);
-    rig.order(2, Origin::Api, text("other")).unwrap();
+    rig.submission(2, Origin::Api, text("other")).unwrap();
     assert_eq!(rig.attempt(1), "other");
     for (wait, status) in [(1, -6), (2, -5), (4, -5)] {
         rig.pass(wait - 1);
@@ -224,7 +229,7 @@ fn every_other_refusal_fails_at_once_in_words() {
 #[test]
 fn in_an_outage_one_connection_at_a_time_tries_the_gateway() {
     let mut rig = Rig::new("");
-    (1..=40).for_each(|device| _ = rig.order(device, Origin::Api, text("x")).unwrap());
+    (1..=40).for_each(|device| _ = rig.submission(device, Origin::Api, text("x")).unwrap());
     let first: Vec<_> = std::iter::from_fn(|| rig.outbox.next_connection(rig.now)).collect();
     assert_eq!(first.len(), 16);
     first.into_iter().for_each(|imei| rig.outbox.unreachable(imei, "refused".into(), rig.now));
@@ -372,7 +377,7 @@ fn what_the_gateway_would_refuse_is_never_sent() {
         MtRequest { priority: Some(1), ring: true, ..text("") },
         MtRequest { location: Some(off_earth), ..text("x") },
     ] {
-        assert!(rig.order(1, Origin::Api, request.clone()).is_err(), "{request:?}");
+        assert!(rig.submission(1, Origin::Api, request.clone()).is_err(), "{request:?}");
     }
     assert!(rig.connect().is_none());
 }
@@ -397,8 +402,9 @@ fn a_flush_counts_once_it_is_proved_and_not_once_it_has_expired() {
 fn a_plugins_refused_message_can_be_read_back() {
     let mut rig = Rig::new("");
     let location = Some(LocationUpdate::Position(Position { latitude: f64::NAN, longitude: 0.0 }));
-    rig.order(1, Origin::Plugin, MtRequest { location, ..text(&"x".repeat(5000)) }).unwrap_err();
-    let message = rig.get(rig.order[0]);
+    rig.submission(1, Origin::Plugin, MtRequest { location, ..text(&"x".repeat(5000)) })
+        .unwrap_err();
+    let message = rig.get(rig.submission[0]);
     assert_eq!(
         serde_json::from_str::<Message>(&serde_json::to_string(&message).unwrap()).unwrap(),
         message
@@ -409,14 +415,16 @@ fn a_plugins_refused_message_can_be_read_back() {
 fn costs_are_capped() {
     let mut rig =
         Rig::new("mt = { max_pending_per_device = 2, max_pending = 3, plugin_per_hour = 2 }");
-    let taken = [1, 1, 1, 2, 2].map(|device| rig.order(device, Origin::Api, text("x")).is_ok());
+    let taken =
+        [1, 1, 1, 2, 2].map(|device| rig.submission(device, Origin::Api, text("x")).is_ok());
     assert_eq!(taken, [true, true, false, true, false]);
     (0..3).for_each(|_| _ = rig.attempt(1));
 
-    let reply = |rig: &mut Rig| rig.order(1, Origin::Plugin, text("x")).map(|_| rig.attempt(1));
+    let reply =
+        |rig: &mut Rig| rig.submission(1, Origin::Plugin, text("x")).map(|_| rig.attempt(1));
     assert!(reply(&mut rig).is_ok() && reply(&mut rig).is_ok());
     assert_eq!(reply(&mut rig), Err(Refusal::TooOften(2)));
-    assert_eq!(rig.states([*rig.order.last().unwrap()]), ["failed"]);
+    assert_eq!(rig.states([*rig.submission.last().unwrap()]), ["failed"]);
     rig.pass(3600);
     assert!(reply(&mut rig).is_ok());
 }
@@ -424,15 +432,15 @@ fn costs_are_capped() {
 #[test]
 fn a_restart_counts_the_plugins_delivered_messages_and_not_its_refused_ones() {
     let mut rig = Rig::new("mt.plugin_per_hour = 1");
-    let id = rig.order(1, Origin::Plugin, text("x")).unwrap();
+    let id = rig.submission(1, Origin::Plugin, text("x")).unwrap();
     rig.attempt(1);
     rig.session(id, 0);
     rig.pass(3599);
     rig.crash();
-    assert_eq!(rig.order(1, Origin::Plugin, text("x")), Err(Refusal::TooOften(1)));
+    assert_eq!(rig.submission(1, Origin::Plugin, text("x")), Err(Refusal::TooOften(1)));
     rig.pass(1);
     rig.crash();
-    assert!(rig.order(1, Origin::Plugin, text("x")).is_ok());
+    assert!(rig.submission(1, Origin::Plugin, text("x")).is_ok());
 }
 
 #[test]

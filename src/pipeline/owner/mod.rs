@@ -1,10 +1,10 @@
 //! The way to whoever owns a device: this server if it runs alone, or some node of its cluster.
 //!
 //! Only the owner may change a device's state, its MT messages or its chain of events. All that the
-//! API, an import or the mailbox wants changed goes through here as an [`Errand`].
+//! API, an import or the mailbox wants changed goes through here as an [`OwnerRequest`].
 
-mod errand;
 mod key_locks;
+mod owner_request;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,18 +13,18 @@ use std::time::{Duration, Instant};
 use burstline_core::event::{Id, MtOptions, Problem};
 use burstline_directip::Imei;
 use bytes::Bytes;
-pub use errand::{Duty, Report};
-use errand::{Errand, Outcome};
 use futures_util::future::{join_all, try_join_all};
 pub use key_locks::KeyLocks;
+pub use owner_request::{NodeReport, OwnedStages};
+use owner_request::{Outcome, OwnerRequest};
 use parking_lot::RwLock;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
-use crate::cluster::{Addressee, Cluster, Undelivered};
+use crate::cluster::{Cluster, Recipient, Undelivered};
 use crate::formats::email::Notice;
 use crate::pipeline::delivery::{Skipped, StuckEvent, StuckFilter};
-use crate::pipeline::mt::{Message, Order, Refusal};
+use crate::pipeline::mt::{Message, Refusal, Submission};
 use crate::storage::event_log::{Draft, Stopping};
 
 /// Outlasts the change of an owner.
@@ -47,35 +47,37 @@ pub enum CommandOutcome {
 #[derive(Clone)]
 pub struct Owners {
     /// None between two terms, while partitions move.
-    duty: Arc<RwLock<Option<Arc<Duty>>>>,
+    owned_stages: Arc<RwLock<Option<Arc<OwnedStages>>>>,
     cluster: Option<Cluster>,
     runtime: Handle,
 }
 
 impl Owners {
     pub fn new(cluster: Option<Cluster>, runtime: Handle) -> Self {
-        Self { duty: Arc::default(), cluster, runtime }
+        Self { owned_stages: Arc::default(), cluster, runtime }
     }
 
     /// This node's own.
-    pub fn duty(&self) -> Option<Arc<Duty>> {
-        self.duty.read().clone()
+    pub fn owned_stages(&self) -> Option<Arc<OwnedStages>> {
+        self.owned_stages.read().clone()
     }
 
-    pub fn set_duty(&self, duty: Option<Duty>) {
-        *self.duty.write() = duty.map(Arc::new);
+    pub fn set_owned_stages(&self, owned_stages: Option<OwnedStages>) {
+        *self.owned_stages.write() = owned_stages.map(Arc::new);
     }
 
     /// Takes errands from other nodes, until the result is dropped.
-    pub fn answer(&self, addressees: impl IntoIterator<Item = Addressee>) -> JoinSet<()> {
+    pub fn answer(&self, addressees: impl IntoIterator<Item = Recipient>) -> JoinSet<()> {
         let mut tasks = JoinSet::new();
         for (me, cluster) in addressees.into_iter().zip(self.cluster.iter().cycle()) {
             let owners = self.clone();
             let answer = move |body: Bytes| {
-                let duty = owners.duty();
+                let owned_stages = owners.owned_stages();
                 async move {
-                    let outcome = match (duty, serde_json::from_slice(&body)) {
-                        (Some(duty), Ok(errand)) => duty.perform_once(errand).await,
+                    let outcome = match (owned_stages, serde_json::from_slice(&body)) {
+                        (Some(owned_stages), Ok(owner_request)) => {
+                            owned_stages.perform_once(owner_request).await
+                        }
                         _ => Outcome::NotMine,
                     };
                     serde_json::to_vec(&outcome).expect("an outcome is JSON").into()
@@ -86,8 +88,8 @@ impl Owners {
         tasks
     }
 
-    pub async fn send(&self, order: Order) -> Result<Result<Message, Refusal>, Stopping> {
-        match self.for_device(order.imei, Errand::Send(Box::new(order))).await {
+    pub async fn send(&self, submission: Submission) -> Result<Result<Message, Refusal>, Stopping> {
+        match self.for_device(submission.imei, OwnerRequest::Send(Box::new(submission))).await {
             Outcome::Sent(sent) => Ok(*sent),
             _ => Err(Stopping),
         }
@@ -95,7 +97,7 @@ impl Owners {
 
     /// `None` if the message is past cancelling.
     pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
-        match self.for_device(imei, Errand::Cancel { imei, id }).await {
+        match self.for_device(imei, OwnerRequest::Cancel { imei, id }).await {
             Outcome::Cancelled(message) => Ok(*message),
             _ => Err(Stopping),
         }
@@ -104,48 +106,56 @@ impl Owners {
     /// Has the plugin encode the command `json`, and sends the result as the request of `order`.
     pub async fn command(
         &self,
-        order: Order,
+        submission: Submission,
         options: MtOptions,
         json: String,
     ) -> Result<CommandOutcome, Stopping> {
-        let (imei, customer) = (order.imei, order.customer.clone());
-        let then_send = Some(Box::new((order.clone(), options)));
-        Ok(match self.for_device(imei, Errand::Encode { imei, customer, json, then_send }).await {
-            Outcome::Sent(sent) => CommandOutcome::Sent(sent),
-            Outcome::Encoded(None) => CommandOutcome::Busy,
-            Outcome::Encoded(Some(Err(problem))) => CommandOutcome::NotEncoded(problem),
-            // The owner runs release 0.1.
-            Outcome::Encoded(Some(Ok(request))) => {
-                let order = Order { request: options.apply_to(request), ..order };
-                CommandOutcome::Sent(Box::new(self.send(order).await?))
-            }
-            _ => return Err(Stopping),
-        })
+        let (imei, customer) = (submission.imei, submission.customer.clone());
+        let then_send = Some(Box::new((submission.clone(), options)));
+        Ok(
+            match self
+                .for_device(imei, OwnerRequest::Encode { imei, customer, json, then_send })
+                .await
+            {
+                Outcome::Sent(sent) => CommandOutcome::Sent(sent),
+                Outcome::Encoded(None) => CommandOutcome::Busy,
+                Outcome::Encoded(Some(Err(problem))) => CommandOutcome::NotEncoded(problem),
+                // The owner runs release 0.1.
+                Outcome::Encoded(Some(Ok(request))) => {
+                    let submission =
+                        Submission { request: options.apply_to(request), ..submission };
+                    CommandOutcome::Sent(Box::new(self.send(submission).await?))
+                }
+                _ => return Err(Stopping),
+            },
+        )
     }
 
     pub async fn notice(&self, notice: Notice) -> Result<(), Stopping> {
         let Some((imei, _)) = notice.about else { return Ok(()) };
-        self.for_device(imei, Errand::Notice(notice)).await.done()
+        self.for_device(imei, OwnerRequest::Notice(notice)).await.done()
     }
 
     /// Returns once every owner goes by it. With no customer, for all.
     pub async fn pause(&self, customer: Option<String>, paused: bool) -> Result<(), Stopping> {
         let partitions = 0..self.cluster.as_ref().map_or(1, |cluster| cluster.partitions.0);
         let told = partitions.map(async |partition| {
-            self.run(partition, Errand::Pause { customer: customer.clone(), paused }).await.done()
+            self.run(partition, OwnerRequest::Pause { customer: customer.clone(), paused })
+                .await
+                .done()
         });
         try_join_all(told).await.map(drop)
     }
 
     /// Returns once the drafts are durable. A server that runs alone also flushes its event log.
     pub async fn commit(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
-        let mut shares = BTreeMap::from_iter(self.cluster.is_none().then(|| (0, Vec::new())));
+        let mut slot_sets = BTreeMap::from_iter(self.cluster.is_none().then(|| (0, Vec::new())));
         for draft in drafts {
-            shares.entry(self.partition_of(draft.device)).or_default().push(draft);
+            slot_sets.entry(self.partition_of(draft.device)).or_default().push(draft);
         }
-        let commits = shares
+        let commits = slot_sets
             .into_iter()
-            .map(async |(at, drafts)| self.run(at, Errand::Commit(drafts)).await.done());
+            .map(async |(at, drafts)| self.run(at, OwnerRequest::Commit(drafts)).await.done());
         try_join_all(commits).await.map(drop)
     }
 
@@ -155,11 +165,11 @@ impl Owners {
     }
 
     /// From those of `nodes` that answer.
-    pub async fn reports(&self, nodes: impl Iterator<Item = Id>) -> Vec<Report> {
+    pub async fn reports(&self, nodes: impl Iterator<Item = Id>) -> Vec<NodeReport> {
         let asked = nodes.map(async |node| {
-            let body = serde_json::to_vec(&Errand::Report).ok()?.into();
+            let body = serde_json::to_vec(&OwnerRequest::Report).ok()?.into();
             let reply =
-                self.cluster.as_ref()?.ask(Addressee::Node(node), body, REPORT_TIMEOUT).await;
+                self.cluster.as_ref()?.ask(Recipient::Node(node), body, REPORT_TIMEOUT).await;
             match serde_json::from_slice(&reply.ok()?) {
                 Ok(Outcome::Report(report)) => Some(report),
                 _ => None,
@@ -176,7 +186,7 @@ impl Owners {
         limit: usize,
     ) -> Result<Vec<StuckEvent>, Stopping> {
         let mut all = Vec::new();
-        for outcome in self.on_every_node(others, Errand::ListStuck(filter, limit)).await {
+        for outcome in self.on_every_node(others, OwnerRequest::ListStuck(filter, limit)).await {
             let Outcome::Stuck(events) = outcome else { return Err(Stopping) };
             all.extend(events);
         }
@@ -186,7 +196,7 @@ impl Owners {
     /// Makes dead letters of stuck events, on this node and on `others`.
     pub async fn skip(&self, others: Vec<Id>, filter: StuckFilter) -> Result<Skipped, Stopping> {
         let mut all = Skipped::default();
-        for outcome in self.on_every_node(others, Errand::Skip(filter)).await {
+        for outcome in self.on_every_node(others, OwnerRequest::Skip(filter)).await {
             let Outcome::Skipped(part) = outcome else { return Err(Stopping) };
             all.skipped += part.skipped;
             all.pending += part.pending;
@@ -194,13 +204,13 @@ impl Owners {
         Ok(all)
     }
 
-    async fn on_every_node(&self, others: Vec<Id>, errand: Errand) -> Vec<Outcome> {
-        let body = Bytes::from(serde_json::to_vec(&errand).expect("an errand is JSON"));
+    async fn on_every_node(&self, others: Vec<Id>, owner_request: OwnerRequest) -> Vec<Outcome> {
+        let body = Bytes::from(serde_json::to_vec(&owner_request).expect("an errand is JSON"));
         let asked = others.into_iter().map(async |node| {
-            let reply = self.cluster.as_ref()?.ask(Addressee::Node(node), body.clone(), TIMEOUT);
+            let reply = self.cluster.as_ref()?.ask(Recipient::Node(node), body.clone(), TIMEOUT);
             serde_json::from_slice(&reply.await.ok()?).ok()
         });
-        let own = async { Some(self.duty()?.perform(errand).await) };
+        let own = async { Some(self.owned_stages()?.perform(owner_request).await) };
         let (own, others) = tokio::join!(own, join_all(asked));
         others.into_iter().chain([own]).map(|it| it.unwrap_or(Outcome::Interrupted)).collect()
     }
@@ -209,28 +219,28 @@ impl Owners {
         self.cluster.as_ref().map_or(0, |cluster| cluster.partitions.of(device))
     }
 
-    async fn for_device(&self, imei: Imei, errand: Errand) -> Outcome {
-        self.run(self.partition_of(Some(imei)), errand).await
+    async fn for_device(&self, imei: Imei, owner_request: OwnerRequest) -> Outcome {
+        self.run(self.partition_of(Some(imei)), owner_request).await
     }
 
-    async fn run(&self, partition: usize, errand: Errand) -> Outcome {
+    async fn run(&self, partition: usize, owner_request: OwnerRequest) -> Outcome {
         let Some(cluster) = &self.cluster else {
-            let Some(duty) = self.duty() else { return Outcome::NotMine };
-            return duty.perform(errand).await;
+            let Some(owned_stages) = self.owned_stages() else { return Outcome::NotMine };
+            return owned_stages.perform(owner_request).await;
         };
-        let body = Bytes::from(serde_json::to_vec(&errand).expect("an errand is JSON"));
-        let timeout = if errand.may_be_repeated() { TIMEOUT } else { PATIENCE };
+        let body = Bytes::from(serde_json::to_vec(&owner_request).expect("an errand is JSON"));
+        let timeout = if owner_request.may_be_repeated() { TIMEOUT } else { PATIENCE };
         let give_up = Instant::now() + PATIENCE;
         loop {
             let outcome =
-                match cluster.ask(Addressee::Owner(partition), body.clone(), timeout).await {
+                match cluster.ask(Recipient::Owner(partition), body.clone(), timeout).await {
                     Ok(reply) => serde_json::from_slice(&reply).unwrap_or(Outcome::Interrupted),
                     Err(Undelivered::Absent) => Outcome::NotMine,
                     Err(Undelivered::Unanswered) => Outcome::Interrupted,
                 };
             let tries_again = match outcome {
                 Outcome::NotMine => true,
-                Outcome::Interrupted => errand.may_be_repeated(),
+                Outcome::Interrupted => owner_request.may_be_repeated(),
                 _ => false,
             };
             if !tries_again || Instant::now() >= give_up {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_log::Log;
@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use super::super::store::LocalStorage;
 use crate::config::Config;
 use crate::maintenance::{Recorder, Retention};
-use crate::pipeline::decode::{Roster, States, SteppedDecode};
+use crate::pipeline::decode::{LoadedCatalog, States, SteppedDecode};
 use crate::pipeline::delivery::SteppedSinks;
 use crate::pipeline::mt::stepped::{Input, SteppedOutbox};
 use crate::sources::directip::Connections;
@@ -51,14 +51,14 @@ impl Node {
         [journal, events]: &[Arc<MemoryDisk>; 2],
         now: Time,
     ) -> anyhow::Result<Self> {
-        let roster = Arc::new(Roster::new(config.clone(), &mut States::default()));
+        let loaded = Arc::new(LoadedCatalog::new(config.clone(), &mut States::default()));
         let LocalStorage { journal, event_log, index, sink_cursors } =
             LocalStorage::open_with(&DataDir::unlocked(&config.data_dir), |name, seen| {
                 let disk = if name == data_dir::JOURNAL { journal } else { events };
                 Ok(Log::open(disk.clone(), config.storage.segment_size, seen)?)
             })?;
 
-        let progress = index.progress(Share::ALL)?;
+        let progress = index.progress(SlotSet::ALL)?;
         let (log, committer) =
             (journal.log().clone(), SteppedCommitter::new(event_log, index.latest_events()?));
         let sinks = SteppedSinks::new(index.log().clone(), sink_cursors, &config.catalog.sinks)?;
@@ -66,9 +66,9 @@ impl Node {
         let intake = Intake::open(journal, config.mo.duplicate_window, Arc::default())?;
         Ok(Self {
             connections: Connections::new(config.mo.clone(), intake, Arc::default()),
-            decode: SteppedDecode::new(roster, log.clone(), committer.submitter.clone(), progress),
+            decode: SteppedDecode::new(loaded, log.clone(), committer.submitter.clone(), progress),
             retention: Retention {
-                share: Share::ALL,
+                slots: SlotSet::ALL,
                 cluster: None,
                 journal: log,
                 index,

@@ -26,7 +26,7 @@ struct Session {
 }
 
 #[derive(Default)]
-pub struct Witness {
+pub struct Observations {
     pub sessions: Vec<MoHeader>,
     /// MT messages that got their 202.
     pub acknowledged: Vec<Id>,
@@ -37,7 +37,7 @@ pub struct Witness {
     latest: HashMap<(usize, Imei), Position>,
 }
 
-impl Witness {
+impl Observations {
     pub fn receive(
         &mut self,
         sink: usize,

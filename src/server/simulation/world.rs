@@ -17,10 +17,10 @@ use tokio::sync::oneshot::error::TryRecvError;
 use tokio::sync::oneshot::{self};
 
 use super::node::{Call, Node};
-use super::promises::Witness;
+use super::promises::Observations;
 use crate::config::{Config, Document};
 use crate::pipeline::mt::stepped::{Answer, Input};
-use crate::pipeline::mt::{Message, Order, Origin, Refusal};
+use crate::pipeline::mt::{Message, Origin, Refusal, Submission};
 use crate::sources::directip::Action;
 use crate::sources::intake::Clocks;
 use crate::storage::data_dir;
@@ -55,8 +55,8 @@ pub struct World {
     /// The gateway waits for a confirmation.
     is_delivering: bool,
     is_slow_sink_down: bool,
-    orders: Vec<oneshot::Receiver<Result<Message, Refusal>>>,
-    witness: Witness,
+    submissions: Vec<oneshot::Receiver<Result<Message, Refusal>>>,
+    observations: Observations,
 }
 
 impl World {
@@ -78,8 +78,8 @@ impl World {
             epoch: Instant::now(),
             is_delivering: false,
             is_slow_sink_down: false,
-            orders: Vec::new(),
-            witness: Witness::default(),
+            submissions: Vec::new(),
+            observations: Observations::default(),
         }
     }
 
@@ -116,7 +116,7 @@ impl World {
             drop(node);
             (config, node) = self.start()?;
         }
-        self.witness.check(&node.retention.index)
+        self.observations.check(&node.retention.index)
     }
 
     /// Ends the life before, if any, and starts the server until that works.
@@ -183,7 +183,7 @@ impl World {
             let request =
                 MtRequest { payload: id.0.to_vec(), at_most_once, flush, ..MtRequest::default() };
             let customer = Some("all".to_owned());
-            let order = Order {
+            let submission = Submission {
                 id,
                 imei,
                 customer,
@@ -193,9 +193,9 @@ impl World {
                 idempotency: None,
             };
             let (reply, outcome) = oneshot::channel();
-            self.orders.push(outcome);
+            self.submissions.push(outcome);
             node.writers.now = self.now();
-            node.writers.tell_outbox(vec![Input::Send(Box::new(order), reply)]);
+            node.writers.tell_outbox(vec![Input::Send(Box::new(submission), reply)]);
         }
         survives(node.writers.committer.keep_up().map_err(Into::into))
     }
@@ -222,7 +222,7 @@ impl World {
             5 => node.writers.committer.step()?,
             6 => node.sinks.route()?,
             7 | 8 => node.sinks.begin(sink, self.sabotage == Some(Sabotage::EarlyCursor))?,
-            9 => self.witness.receive(sink, node.sinks.arrive(sink, choice / 2))?,
+            9 => self.observations.receive(sink, node.sinks.arrive(sink, choice / 2))?,
             10 => {
                 let news = node.writers.outbox.news()?;
                 node.writers.tell_outbox(news);
@@ -339,21 +339,21 @@ impl World {
             }
         }
         self.collect_acknowledgements();
-        self.witness.gateway = self.network.gateway_mut().take_events();
+        self.observations.gateway = self.network.gateway_mut().take_events();
         Ok(())
     }
 
     fn session(&mut self, trigger: Trigger) -> anyhow::Result<()> {
         // No modem makes two sessions in a second, and two failed ones would be the same message.
         self.pass(1);
-        self.witness.sessions.push(self.network.trigger(trigger)?.header);
+        self.observations.sessions.push(self.network.trigger(trigger)?.header);
         Ok(())
     }
 
     fn collect_acknowledgements(&mut self) {
         let answered =
-            self.orders.drain(..).filter_map(|mut outcome| outcome.try_recv().ok()?.ok());
-        self.witness.acknowledged.extend(answered.map(|message| message.id));
+            self.submissions.drain(..).filter_map(|mut outcome| outcome.try_recv().ok()?.ok());
+        self.observations.acknowledged.extend(answered.map(|message| message.id));
     }
 
     fn pass(&mut self, seconds: u32) {

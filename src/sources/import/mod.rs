@@ -129,8 +129,8 @@ impl Importer {
         }
         let sinks = self
             .owners
-            .duty()
-            .map(|duty| duty.sinks.status(&self.index))
+            .owned_stages()
+            .map(|owned_stages| owned_stages.sinks.status(&self.index))
             .transpose()?
             .unwrap_or_default();
         let is_behind = sinks.iter().any(|sink| !sink.failing && sink.lag_bytes > MAX_SINK_LAG);

@@ -52,7 +52,7 @@ impl Grid {
         if east > self.width || !(self.area.south..=self.area.north).contains(&latitude) {
             return;
         }
-        let part = |share: f64| (share * self.across).min(self.across - 1.0) as u16;
+        let part = |slots: f64| (slots * self.across).min(self.across - 1.0) as u16;
         let key = (
             part(east / self.width),
             part((latitude - self.area.south) / (self.area.north - self.area.south)),

@@ -15,7 +15,7 @@ pub use map::{Area, Cell, Grid};
 use sequence::Sequence;
 use serde::{Deserialize, Serialize};
 
-use crate::storage::event_log::{Contact, Fix};
+use crate::storage::event_log::{Fix, SessionSummary};
 
 /// For this long after a plugin's fix, no estimate of the gateway replaces it.
 const RECENT_FIX: Duration = Duration::from_secs(86_400);
@@ -41,7 +41,7 @@ impl Summary {
     pub fn update(
         summary: &mut Option<Self>,
         customer: Option<Arc<str>>,
-        contact: &Contact,
+        contact: &SessionSummary,
         received_at: Time,
         imported: bool,
     ) {
@@ -118,7 +118,7 @@ mod tests {
         let mut summary = None;
         for (&(customer, fix), seconds) in sessions.iter().zip(1..) {
             let time = Time::from_seconds(seconds);
-            let contact = Contact { status: 0, momsn: None, mtmsn: 0, time, bytes: 3, fix };
+            let contact = SessionSummary { status: 0, momsn: None, mtmsn: 0, time, bytes: 3, fix };
             Summary::update(&mut summary, customer.map(Arc::from), &contact, time, false);
         }
         summary.unwrap()

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_log::{Position, Writer};
 
 /// It has a lane for each set of devices. A commit stores each lane's records whole or not at all.
 pub trait Appender: Send {
-    fn lanes(&self) -> Vec<Share>;
+    fn lanes(&self) -> Vec<SlotSet>;
 
     /// If not, there has to be a commit first.
     fn has_room(&self, lane: usize, bytes: usize) -> bool;
@@ -30,8 +30,8 @@ pub trait Appender: Send {
 }
 
 impl Appender for Writer {
-    fn lanes(&self) -> Vec<Share> {
-        vec![Share::ALL]
+    fn lanes(&self) -> Vec<SlotSet> {
+        vec![SlotSet::ALL]
     }
 
     fn has_room(&self, _: usize, _: usize) -> bool {

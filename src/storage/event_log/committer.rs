@@ -8,7 +8,7 @@ use std::iter;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
 use burstline_log::Position;
 use crossbeam_channel::{Receiver, Sender};
@@ -60,7 +60,7 @@ pub struct Stopping;
 
 type Callback = Box<dyn FnOnce() + Send>;
 
-enum Submission {
+enum CommitRequest {
     Drafts { drafts: Vec<Draft>, cursors: CursorUpdate, on_sync: Option<Callback> },
     Stop,
 }
@@ -68,11 +68,11 @@ enum Submission {
 /// The way into the event log. Once the committer has ended, submissions and their callbacks are
 /// dropped: they were never promised to anyone.
 #[derive(Clone)]
-pub struct Submitter(Sender<Submission>);
+pub struct Submitter(Sender<CommitRequest>);
 
 impl Submitter {
     pub fn submit(&self, drafts: Vec<Draft>, cursors: CursorUpdate) {
-        self.send(Submission::Drafts { drafts, cursors, on_sync: None });
+        self.send(CommitRequest::Drafts { drafts, cursors, on_sync: None });
     }
 
     /// Calls `on_sync` on the committer's thread once `drafts` are durable.
@@ -82,7 +82,7 @@ impl Submitter {
         cursors: CursorUpdate,
         on_sync: impl FnOnce() + Send + 'static,
     ) {
-        self.send(Submission::Drafts { drafts, cursors, on_sync: Some(Box::new(on_sync)) });
+        self.send(CommitRequest::Drafts { drafts, cursors, on_sync: Some(Box::new(on_sync)) });
     }
 
     /// Returns once `drafts`, and all that was submitted before, are durable.
@@ -97,8 +97,8 @@ impl Submitter {
         let _ = self.commit(Vec::new());
     }
 
-    fn send(&self, submission: Submission) {
-        let _ = self.0.send(submission);
+    fn send(&self, request: CommitRequest) {
+        let _ = self.0.send(request);
     }
 }
 
@@ -136,7 +136,7 @@ impl Committer {
 
     pub fn stop(self) {
         self.submitter.flush();
-        self.submitter.send(Submission::Stop);
+        self.submitter.send(CommitRequest::Stop);
         self.submitter.flush();
     }
 }
@@ -145,7 +145,7 @@ impl Committer {
 #[cfg(test)]
 pub struct SteppedCommitter {
     pub submitter: Submitter,
-    queue: Receiver<Submission>,
+    queue: Receiver<CommitRequest>,
     batch: Batch,
 }
 
@@ -167,7 +167,7 @@ impl SteppedCommitter {
 }
 
 struct Lane {
-    share: Share,
+    slots: SlotSet,
     /// What the log says of it.
     cursors: CursorUpdate,
     /// Marks are not worth a write of their own. They wait for one, or for a new segment.
@@ -186,7 +186,7 @@ struct Batch {
 
 impl Batch {
     fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Position>) -> Self {
-        let lane = |share| Lane { share, cursors: CursorUpdate::default(), takes_cursors: false };
+        let lane = |slots| Lane { slots, cursors: CursorUpdate::default(), takes_cursors: false };
         let lanes = appender.lanes().into_iter().map(lane).collect();
         Self {
             appender,
@@ -198,7 +198,7 @@ impl Batch {
         }
     }
 
-    fn run(mut self, queue: &Receiver<Submission>) -> Result<(), burstline_log::Error> {
+    fn run(mut self, queue: &Receiver<CommitRequest>) -> Result<(), burstline_log::Error> {
         loop {
             let rested_at = Instant::now() + self.appender.rest();
             let Ok(first) = queue.recv() else { return Ok(()) };
@@ -214,10 +214,10 @@ impl Batch {
     /// Commits one batch of `submissions`. Says whether to go on.
     fn take(
         &mut self,
-        submissions: impl Iterator<Item = Submission>,
+        submissions: impl Iterator<Item = CommitRequest>,
     ) -> Result<bool, burstline_log::Error> {
-        for submission in submissions {
-            let Submission::Drafts { drafts, cursors, on_sync } = submission else {
+        for request in submissions {
+            let CommitRequest::Drafts { drafts, cursors, on_sync } = request else {
                 return self.commit().map(|()| false);
             };
             if drafts.is_empty() && on_sync.is_some() {
@@ -245,7 +245,7 @@ impl Batch {
         let found = self
             .lanes
             .iter()
-            .position(|lane| draft.device.is_none() || lane.share.has(draft.device));
+            .position(|lane| draft.device.is_none() || lane.slots.has(draft.device));
         found.ok_or_else(|| {
             burstline_log::Error::Unavailable("a record is for another node's partition".into())
         })
@@ -269,16 +269,16 @@ impl Batch {
     }
 
     fn append_cursors(&mut self, index: usize) {
-        let Lane { share, cursors, takes_cursors } = &mut self.lanes[index];
+        let Lane { slots, cursors, takes_cursors } = &mut self.lanes[index];
         let due = |written: &mut Option<Position>, reached: Option<Position>| {
             let [was, is] = [*written, reached].map(|at| at.unwrap_or(Position::START).segment());
             let is_due = reached > *written && (*takes_cursors || is > was);
             reached.filter(|_| is_due).inspect(|_| *written = reached)
         };
         let entries = [
-            due(&mut cursors.decoded, self.cursors.decoded).map(|at| Entry::Decoded(*share, at)),
+            due(&mut cursors.decoded, self.cursors.decoded).map(|at| Entry::Decoded(*slots, at)),
             due(&mut cursors.mt_handled, self.cursors.mt_handled)
-                .map(|at| Entry::MtHandled(*share, at)),
+                .map(|at| Entry::MtHandled(*slots, at)),
         ];
         entries
             .iter()

@@ -12,7 +12,7 @@ use std::time::Duration;
 pub use appender::Appender;
 use burstline_core::event;
 use burstline_core::event::{Event, Id, Kind, MtRequest, Source};
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, SessionStatus};
 use burstline_log::{Log, Position, Record};
@@ -29,13 +29,13 @@ pub enum Entry<'a> {
     /// An event. Its JSON follows the entry in the same record.
     Event(#[serde(borrow)] Envelope<'a>),
     /// For these devices, every journal entry before this position has its event earlier in the log.
-    Decoded(Share, Position),
+    Decoded(SlotSet, Position),
     /// A change of state that a plugin's `encode` made.
     State { customer: &'a str, imei: Imei, change: StateChange<'a> },
     /// The latest version of an MT message. Its JSON follows the entry in the same record.
     Mt(#[serde(borrow)] MtEnvelope<'a>),
     /// For these devices, the MT outbox has acted on every event before this position.
-    MtHandled(Share, Position),
+    MtHandled(SlotSet, Position),
     /// The MTMSN after which the device's next one is chosen.
     MtCounter { imei: Imei, last: u16 },
     /// The operator has paused or resumed dispatch, for one customer or for all.
@@ -86,7 +86,7 @@ pub struct Envelope<'a> {
     /// Whether it is history, which an import has brought.
     pub imported: bool,
     /// For a session. A replay has it only if it gives the session its first customer.
-    pub contact: Option<Contact>,
+    pub contact: Option<SessionSummary>,
     /// What the plugin asked to have sent.
     pub requests: Vec<(Imei, MtRequest)>,
     /// For billing: the size of an MT payload that has just reached the gateway.
@@ -95,7 +95,7 @@ pub struct Envelope<'a> {
 
 /// A session, live or imported.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Contact {
+pub struct SessionSummary {
     pub status: u8,
     /// A mail with inline text has none.
     pub momsn: Option<u16>,
@@ -106,7 +106,7 @@ pub struct Contact {
     pub fix: Option<Fix>,
 }
 
-impl Contact {
+impl SessionSummary {
     pub fn of(event: &Event<'_>) -> Option<Self> {
         let session = event.session?;
         // A source that gives no status tells only of sessions that succeeded.

@@ -26,7 +26,7 @@ impl Index {
         filter: &DeadLetterFilter,
         limit: usize,
     ) -> anyhow::Result<Vec<(Position, Record)>> {
-        let terms: [(&str, Option<&dyn ToSql>); 5] = [
+        let ownership: [(&str, Option<&dyn ToSql>); 5] = [
             ("sink = ?", filter.sink.as_ref().map(|value| value as _)),
             ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
             ("id = ?", filter.id.as_ref().map(|id| &id.0 as _)),
@@ -34,7 +34,7 @@ impl Index {
             ("first < ?", filter.before.as_ref().map(|value| value as _)),
         ];
         let (mut clauses, values): (Vec<_>, Vec<_>) =
-            terms.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
+            ownership.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
         clauses.push("true");
         let sql = format!(
             "SELECT first, latest FROM dead_letters WHERE {} ORDER BY first {} LIMIT {limit}",

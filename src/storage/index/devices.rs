@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::columns::Device;
 use super::{Index, replayed};
 use crate::storage::devices::Summary;
-use crate::storage::event_log::{Contact, Envelope};
+use crate::storage::event_log::{Envelope, SessionSummary};
 
 pub struct Row {
     pub latest: Position,
@@ -37,7 +37,7 @@ pub struct Usage {
 
 impl Usage {
     /// Adds a session, or with a `count` of -1 takes it away.
-    fn add_session(&mut self, contact: &Contact, count: i64) {
+    fn add_session(&mut self, contact: &SessionSummary, count: i64) {
         self.sessions += count;
         self.mo_messages += count * i64::from(contact.bytes > 0);
         self.mo_bytes += count * i64::from(contact.bytes);

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_log::{Log, Position, Record};
@@ -51,9 +51,9 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Clone, Debug)]
 pub struct Progress {
     /// The devices that this is about. The others are for other nodes to decode.
-    pub share: Share,
+    pub slots: SlotSet,
     /// Every journal entry before this has its event.
-    pub floor: Position,
+    pub cursor: Position,
     /// The last decoded entry of each device that is past the floor. Rejected frames have no IMEI.
     pub ahead: HashMap<Option<Imei>, Position>,
 }
@@ -61,7 +61,7 @@ pub struct Progress {
 impl Progress {
     /// The furthest position of the journal that is known to have been synced.
     pub fn furthest(&self) -> Position {
-        self.ahead.values().map(|last| last.just_after()).fold(self.floor, Position::max)
+        self.ahead.values().map(|last| last.just_after()).fold(self.cursor, Position::max)
     }
 }
 
@@ -92,18 +92,18 @@ impl Index {
         })
     }
 
-    pub fn progress(&self, share: Share) -> anyhow::Result<Progress> {
+    pub fn progress(&self, slots: SlotSet) -> anyhow::Result<Progress> {
         let view = self.current()?;
-        let floor = view.floors.clone().within(share).earliest().unwrap_or(Position::MAX);
+        let cursor = view.decode_cursors.clone().within(slots).earliest().unwrap_or(Position::MAX);
         let decoded =
             view.devices.rows.iter().filter_map(|(imei, row)| Some((*imei, row.decoded?)));
-        let ahead = decoded.filter(|(imei, last)| *last >= floor && share.has(*imei));
-        Ok(Progress { share, floor, ahead: ahead.collect() })
+        let ahead = decoded.filter(|(imei, last)| *last >= cursor && slots.has(*imei));
+        Ok(Progress { slots, cursor, ahead: ahead.collect() })
     }
 
     /// A position of the journal before which all is decoded.
     pub fn decoded(&self) -> Position {
-        self.view.lock().floors.earliest().unwrap_or(Position::START)
+        self.view.lock().decode_cursors.earliest().unwrap_or(Position::START)
     }
 
     /// Where each device's latest event lies.
@@ -121,7 +121,7 @@ impl Index {
     pub fn states(
         &self,
         now: Time,
-        share: Share,
+        slots: SlotSet,
         mut visit: impl FnMut(&str, Imei, StateChange<'_>),
     ) -> anyhow::Result<()> {
         let (mut view, mut expired) = (self.current()?, Vec::new());
@@ -131,7 +131,7 @@ impl Index {
         while let Some(row) = rows.next()? {
             let (imei, expires) = (row.get::<_, Device>(2)?.imei()?, row.get(4)?);
             let value = Some((row.get_ref(3)?.as_blob()?, expires));
-            match share.has(Some(imei)) {
+            match slots.has(Some(imei)) {
                 true if now < expires => visit(
                     row.get_ref(0)?.as_str()?,
                     imei,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use burstline_core::event::Id;
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
 use burstline_log::{Position, Record};
 use rusqlite::{Params, ToSql};
@@ -38,14 +38,14 @@ impl Index {
         limit: usize,
     ) -> anyhow::Result<Vec<(Position, Record)>> {
         let device = filter.imei.map(|imei| Device(Some(imei)));
-        let terms: [(&str, Option<&dyn ToSql>); 4] = [
+        let ownership: [(&str, Option<&dyn ToSql>); 4] = [
             ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
             ("imei = ?", device.as_ref().map(|value| value as _)),
             ("state = ?", filter.state.as_ref().map(|value| value as _)),
             ("first < ?", filter.before.as_ref().map(|value| value as _)),
         ];
         let (mut clauses, values): (Vec<_>, Vec<_>) =
-            terms.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
+            ownership.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
         clauses.push("true");
         self.mt_where(
             &format!("{} ORDER BY first DESC LIMIT {limit}", clauses.join(" AND ")),
@@ -56,7 +56,7 @@ impl Index {
     /// Visits the messages that the outbox holds for `share`, oldest first.
     pub fn mt_held(
         &self,
-        share: Share,
+        slots: SlotSet,
         mut visit: impl FnMut(Record) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let rows: Vec<(Position, Position, Device)> = {
@@ -66,7 +66,7 @@ impl Index {
             query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?
         };
         let mut reader = self.log.reader(Position::START);
-        for (_, latest, _) in rows.into_iter().filter(|(.., device)| share.has(device.0)) {
+        for (_, latest, _) in rows.into_iter().filter(|(.., device)| slots.has(device.0)) {
             reader.find(latest)?.map(&mut visit).transpose()?;
         }
         Ok(())

@@ -4,7 +4,7 @@ use burstline_core::event::{Event, Position, Record, Session, Source};
 use burstline_core::time::Time;
 use serde::Deserialize;
 
-use crate::storage::event_log::{Contact, Envelope, Fix};
+use crate::storage::event_log::{Envelope, Fix, SessionSummary};
 
 /// The keys of an event that its fix depends on.
 #[derive(Deserialize)]
@@ -30,7 +30,7 @@ pub fn fix_of(envelope: &Envelope<'_>, json: &[u8]) -> Option<Fix> {
         records: records.into_iter().map(record).collect(),
         ..Event::new(envelope.id, envelope.kind, source, envelope.received_at)
     };
-    Contact::of(&event)?.fix
+    SessionSummary::of(&event)?.fix
 }
 
 #[cfg(test)]
@@ -61,7 +61,7 @@ mod tests {
                 records: [good, other].map(record).into(),
                 ..Event::new(Id::random(), Kind::Mo, Source::DirectIp, Time::now())
             };
-            let fix = Contact::of(&event).unwrap().fix.unwrap();
+            let fix = SessionSummary::of(&event).unwrap().fix.unwrap();
             assert_eq!((fix.position.latitude, fix.time), (degrees, Time::from_seconds(seconds)));
             assert_eq!(fix_of(&Envelope::of(&event, ""), &event.to_json()), Some(fix));
         }

@@ -18,7 +18,7 @@ const MAX_UNCOMMITTED: usize = 500_000;
 pub struct View {
     pub sql: Connection,
     pub position: Position,
-    pub floors: SlotCursors,
+    pub decode_cursors: SlotCursors,
     pub mt_handled: SlotCursors,
     pub devices: Devices,
     pub stretch: Option<Stretch>,
@@ -32,7 +32,7 @@ impl View {
         let mut view = Self {
             sql,
             position: Position::START,
-            floors: SlotCursors::default(),
+            decode_cursors: SlotCursors::default(),
             mt_handled: SlotCursors::default(),
             devices: Devices::default(),
             stretch: None,
@@ -88,7 +88,7 @@ impl View {
                 .sql
                 .query_row("SELECT * FROM progress", [], |row| row.try_into())
                 .optional()?;
-            (self.position, self.floors, self.mt_handled) =
+            (self.position, self.decode_cursors, self.mt_handled) =
                 saved.unwrap_or((Position::START, SlotCursors::default(), SlotCursors::default()));
             (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
         }
@@ -106,7 +106,7 @@ impl View {
         self.stretch.as_ref().map(|open| open.save(&self.sql)).transpose()?;
         self.run(
             "REPLACE INTO progress (rowid, position, journal_floors, mt_handled) VALUES (1, ?, ?, ?)",
-            params![self.position, self.floors, self.mt_handled],
+            params![self.position, self.decode_cursors, self.mt_handled],
         )?;
         self.uncommitted = 0;
         Ok(self.sql.execute_batch("COMMIT; BEGIN")?)
@@ -115,7 +115,7 @@ impl View {
     fn apply(&mut self, position: Position, stored: Stored<'_>) -> rusqlite::Result<()> {
         match stored.entry {
             Entry::Event(event) => self.apply_event(position, &event, stored.json)?,
-            Entry::Decoded(share, floor) => self.floors.advance(share, floor),
+            Entry::Decoded(slots, cursor) => self.decode_cursors.advance(slots, cursor),
             Entry::State { customer, imei, change } => self.apply_state(customer, imei, change)?,
             Entry::Mt(MtEnvelope { id, customer, imei, state, held, idempotency }) => self.run(
                 "INSERT INTO mt VALUES (?1, ?1, ?2, ?3, ?4, ?5, ?6, ?7)
@@ -141,7 +141,7 @@ impl View {
             Entry::PassedOver(ids) => {
                 ids.iter().try_for_each(|id| self.run(imported::INSERT, [id.0]))?;
             }
-            Entry::MtHandled(share, handled) => self.mt_handled.advance(share, handled),
+            Entry::MtHandled(slots, handled) => self.mt_handled.advance(slots, handled),
             Entry::MtCounter { imei, last } => {
                 self.run(
                     "REPLACE INTO mt_counters VALUES (?, ?)",

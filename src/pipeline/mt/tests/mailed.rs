@@ -101,7 +101,7 @@ fn a_dead_mail_server_holds_up_no_message_for_the_gateway() {
     rig.send(text("a"));
     assert_eq!(rig.outbox.next_connection(rig.now), Some(imei(1)));
     rig.outbox.unreachable(imei(1), "refused".into(), rig.now);
-    let order = Order {
+    let submission = Submission {
         id: Id::random(),
         imei: imei(2),
         customer: Some("b".into()),
@@ -110,7 +110,7 @@ fn a_dead_mail_server_holds_up_no_message_for_the_gateway() {
         request: text("b"),
         idempotency: None,
     };
-    rig.outbox.accept(order, rig.now).unwrap();
+    rig.outbox.accept(submission, rig.now).unwrap();
     assert_eq!(rig.outbox.next_connection(rig.now), Some(imei(2)));
     assert_eq!(rig.outbox.transport(imei(2)), Transport::DirectIp);
 }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use burstline_core::event::{Id, MtOptions, MtRequest, Problem};
-use burstline_core::partition::Share;
+use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
@@ -13,16 +13,16 @@ use tokio::task::spawn_blocking;
 
 use super::KeyLocks;
 use crate::formats::email::Notice;
-use crate::pipeline::decode::{Command, EncodeResult, Encoder, PluginStatus, Roster};
+use crate::pipeline::decode::{Command, EncodeResult, Encoder, LoadedCatalog, PluginStatus};
 use crate::pipeline::delivery::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
 use crate::pipeline::mt;
-use crate::pipeline::mt::{Message, Order, Refusal};
+use crate::pipeline::mt::{Message, Refusal, Submission};
 use crate::storage::event_log::{CursorUpdate, Draft, Stopping, Submitter};
 use crate::storage::index::Index;
 
 #[derive(Serialize, Deserialize)]
-pub enum Errand {
-    Send(Box<Order>),
+pub enum OwnerRequest {
+    Send(Box<Submission>),
     Cancel {
         imei: Imei,
         id: Id,
@@ -34,7 +34,7 @@ pub enum Errand {
         customer: Option<String>,
         json: String,
         #[serde(default)]
-        then_send: Option<Box<(Order, MtOptions)>>,
+        then_send: Option<Box<(Submission, MtOptions)>>,
     },
     Notice(Notice),
     Pause {
@@ -47,19 +47,19 @@ pub enum Errand {
     Skip(StuckFilter),
 }
 
-impl Errand {
+impl OwnerRequest {
     /// Whether doing it twice does no more than doing it once.
     pub fn may_be_repeated(&self) -> bool {
         !matches!(self, Self::Encode { .. } | Self::Commit(_) | Self::Skip(_))
     }
 
-    fn is_within(&self, share: Share) -> bool {
+    fn is_within(&self, slots: SlotSet) -> bool {
         match self {
-            Self::Send(order) => share.has(Some(order.imei)),
-            Self::Cancel { imei, .. } | Self::Encode { imei, .. } => share.has(Some(*imei)),
-            Self::Notice(notice) => share.has(notice.about.map(|(imei, _)| imei)),
-            Self::Commit(drafts) => drafts.iter().all(|draft| share.has(draft.device)),
-            Self::Pause { .. } => share != Share::default(),
+            Self::Send(submission) => slots.has(Some(submission.imei)),
+            Self::Cancel { imei, .. } | Self::Encode { imei, .. } => slots.has(Some(*imei)),
+            Self::Notice(notice) => slots.has(notice.about.map(|(imei, _)| imei)),
+            Self::Commit(drafts) => drafts.iter().all(|draft| slots.has(draft.device)),
+            Self::Pause { .. } => slots != SlotSet::default(),
             Self::Report | Self::ListStuck(..) | Self::Skip(_) => true,
         }
     }
@@ -75,7 +75,7 @@ pub enum Outcome {
     Sent(Box<Result<Message, Refusal>>),
     Cancelled(Box<Option<Message>>),
     Encoded(Option<Result<MtRequest, Problem>>),
-    Report(Report),
+    Report(NodeReport),
     Stuck(Vec<StuckEvent>),
     Skipped(Skipped),
 }
@@ -88,7 +88,7 @@ impl Outcome {
 
 /// What only one node knows of its own work.
 #[derive(Serialize, Deserialize)]
-pub struct Report {
+pub struct NodeReport {
     pub plugins: Vec<PluginStatus>,
     pub sinks: Vec<SinkStatus>,
     #[serde(default)]
@@ -96,43 +96,43 @@ pub struct Report {
 }
 
 /// The stages that work on this node's devices.
-pub struct Duty {
-    pub share: Share,
-    pub roster: Arc<Roster>,
+pub struct OwnedStages {
+    pub slots: SlotSet,
+    pub loaded: Arc<LoadedCatalog>,
     pub index: Index,
     pub encoder: Encoder,
     pub events: Submitter,
     pub outbox: mt::Handle,
     pub sinks: Monitor,
-    pub orders_in_hand: KeyLocks,
+    pub submissions_in_hand: KeyLocks,
 }
 
-impl Duty {
-    pub(super) async fn perform(&self, errand: Errand) -> Outcome {
-        if !errand.is_within(self.share) {
+impl OwnedStages {
+    pub(super) async fn perform(&self, owner_request: OwnerRequest) -> Outcome {
+        if !owner_request.is_within(self.slots) {
             return Outcome::NotMine;
         }
-        self.try_to(errand).await.unwrap_or(Outcome::Interrupted)
+        self.try_to(owner_request).await.unwrap_or(Outcome::Interrupted)
     }
 
-    /// As [`Duty::perform`], for an errand that may have been here, or with a former owner, before.
-    pub(super) async fn perform_once(&self, errand: Errand) -> Outcome {
-        let order = match &errand {
-            Errand::Send(order) => order,
-            Errand::Encode { then_send: Some(then_send), .. } => &then_send.0,
-            _ => return self.perform(errand).await,
+    /// As [`OwnedStages::perform`], for an errand that may have been here, or with a former owner, before.
+    pub(super) async fn perform_once(&self, owner_request: OwnerRequest) -> Outcome {
+        let submission = match &owner_request {
+            OwnerRequest::Send(submission) => submission,
+            OwnerRequest::Encode { then_send: Some(then_send), .. } => &then_send.0,
+            _ => return self.perform(owner_request).await,
         };
         let (id, key, index) =
-            (order.id, order.idempotency.map(|(key, _)| key), self.index.clone());
-        let _turn = self.orders_in_hand.lock(key.unwrap_or(id)).await;
+            (submission.id, submission.idempotency.map(|(key, _)| key), self.index.clone());
+        let _turn = self.submissions_in_hand.lock(key.unwrap_or(id)).await;
         let earlier = spawn_blocking(move || {
             let record =
                 key.map_or_else(|| index.mt_by_id(id), |key| index.mt_by_idempotency_key(key))?;
             record.map(|record| mt::parse_record(&record, index.log())).transpose()
         });
         match earlier.await {
-            Ok(Ok(None)) => self.perform(errand).await,
-            Ok(Ok(Some((message, hashes)))) if hashes == order.idempotency => {
+            Ok(Ok(None)) => self.perform(owner_request).await,
+            Ok(Ok(Some((message, hashes)))) if hashes == submission.idempotency => {
                 Outcome::Sent(Box::new(Ok(message)))
             }
             Ok(Ok(Some(_))) => Outcome::Sent(Box::new(Err(Refusal::KeyReused))),
@@ -140,30 +140,36 @@ impl Duty {
         }
     }
 
-    async fn try_to(&self, errand: Errand) -> anyhow::Result<Outcome> {
-        Ok(match errand {
-            Errand::Send(order) => Outcome::Sent(Box::new(self.outbox.send(*order).await?)),
-            Errand::Cancel { imei, id } => {
+    async fn try_to(&self, owner_request: OwnerRequest) -> anyhow::Result<Outcome> {
+        Ok(match owner_request {
+            OwnerRequest::Send(submission) => {
+                Outcome::Sent(Box::new(self.outbox.send(*submission).await?))
+            }
+            OwnerRequest::Cancel { imei, id } => {
                 Outcome::Cancelled(Box::new(self.outbox.cancel(imei, id).await?))
             }
-            Errand::Encode { imei, customer, json, then_send } => {
+            OwnerRequest::Encode { imei, customer, json, then_send } => {
                 self.encode(imei, customer, json, then_send).await?
             }
-            Errand::Notice(notice) => self.outbox.notice(notice).await.map(|()| Outcome::Done)?,
-            Errand::Pause { customer, paused } => {
+            OwnerRequest::Notice(notice) => {
+                self.outbox.notice(notice).await.map(|()| Outcome::Done)?
+            }
+            OwnerRequest::Pause { customer, paused } => {
                 self.outbox.pause(customer, paused).await.map(|()| Outcome::Done)?
             }
-            Errand::Commit(drafts) => {
+            OwnerRequest::Commit(drafts) => {
                 let events = self.events.clone();
                 spawn_blocking(move || events.commit(drafts)).await?.map(|()| Outcome::Done)?
             }
-            Errand::ListStuck(filter, limit) => Outcome::Stuck(self.sinks.stuck(&filter, limit)),
-            Errand::Skip(filter) => Outcome::Skipped(self.sinks.skip(&filter).await),
-            Errand::Report => {
+            OwnerRequest::ListStuck(filter, limit) => {
+                Outcome::Stuck(self.sinks.stuck(&filter, limit))
+            }
+            OwnerRequest::Skip(filter) => Outcome::Skipped(self.sinks.skip(&filter).await),
+            OwnerRequest::Report => {
                 let (sinks, index) = (self.sinks.clone(), self.index.clone());
                 let sinks = spawn_blocking(move || sinks.status(&index)).await??;
-                let (plugins, outages) = (self.roster.plugin_statuses(), self.outbox.outages());
-                Outcome::Report(Report { plugins, sinks, outages })
+                let (plugins, outages) = (self.loaded.plugin_statuses(), self.outbox.outages());
+                Outcome::Report(NodeReport { plugins, sinks, outages })
             }
         })
     }
@@ -173,7 +179,7 @@ impl Duty {
         imei: Imei,
         customer: Option<String>,
         json: String,
-        then_send: Option<Box<(Order, MtOptions)>>,
+        then_send: Option<Box<(Submission, MtOptions)>>,
     ) -> anyhow::Result<Outcome> {
         let ((encoded_tx, encoded), (sent_tx, sent)) = (oneshot::channel(), oneshot::channel());
         let (outbox, events, sends) =
@@ -182,12 +188,12 @@ impl Duty {
             let _ = encoded_tx
                 .send(result.as_ref().map(|(request, _)| request.clone()).map_err(Problem::clone));
             let Ok((request, state)) = result else { return false };
-            let Some((order, options)) = then_send.map(|boxed| *boxed) else {
+            let Some((submission, options)) = then_send.map(|boxed| *boxed) else {
                 events.submit(Vec::from_iter(state), CursorUpdate::default());
                 return true;
             };
             outbox.send_encoded(
-                Order { request: options.apply_to(request), ..order },
+                Submission { request: options.apply_to(request), ..submission },
                 state,
                 sent_tx,
             )

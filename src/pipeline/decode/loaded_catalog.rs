@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::health::{Health, Tally};
+use super::health::{CallCounts, Health};
 use super::states::{States, Tables};
 use crate::catalog::Catalog;
 use crate::config::Config;
 
-pub struct Roster {
+pub struct LoadedCatalog {
     pub config: Arc<Config>,
     /// In the config's order, which is by name.
     customers: Vec<Customer>,
@@ -35,11 +35,11 @@ pub struct Codec {
     pub name: String,
     pub states: Arc<Tables>,
     /// Empty while the plugin is loading.
-    pub loaded: OnceLock<Loaded>,
+    pub load_result: OnceLock<LoadResult>,
 }
 
 /// The result of loading a customer's plugin.
-pub struct Loaded {
+pub struct LoadResult {
     /// Without one the customer is held: its messages wait in the journal.
     pub active: Option<ActivePlugin>,
     /// Why the plugin that the config names cannot be used. `active` is then an earlier version.
@@ -54,13 +54,13 @@ pub struct ActivePlugin {
 
 impl Codec {
     pub fn active(&self) -> Option<&ActivePlugin> {
-        self.loaded.get()?.active.as_ref()
+        self.load_result.get()?.active.as_ref()
     }
 }
 
 impl Customer {
     pub fn is_loading(&self) -> bool {
-        self.codec.as_ref().is_some_and(|codec| codec.loaded.get().is_none())
+        self.codec.as_ref().is_some_and(|codec| codec.load_result.get().is_none())
     }
 
     /// Whether its messages have to wait, because its plugin is loading or cannot be loaded.
@@ -81,7 +81,7 @@ pub struct PluginStatus {
     #[serde(default)]
     pub load_error: Option<String>,
     #[serde(flatten)]
-    pub tally: Tally,
+    pub call_counts: CallCounts,
 }
 
 impl PluginStatus {
@@ -90,21 +90,22 @@ impl PluginStatus {
         self.benched |= other.benched;
         self.held |= other.held;
         self.load_error = self.load_error.take().or(other.load_error);
-        self.tally.calls += other.tally.calls;
-        self.tally.errors += other.tally.errors;
-        let errors = self.tally.last_error.take().into_iter().chain(other.tally.last_error);
-        self.tally.last_error = errors.max_by_key(|error| error.time);
+        self.call_counts.calls += other.call_counts.calls;
+        self.call_counts.errors += other.call_counts.errors;
+        let errors =
+            self.call_counts.last_error.take().into_iter().chain(other.call_counts.last_error);
+        self.call_counts.last_error = errors.max_by_key(|error| error.time);
     }
 }
 
-impl Roster {
+impl LoadedCatalog {
     /// No plugin is loaded yet. [`PluginLoader`](super::PluginLoader) does that.
     pub fn new(config: Arc<Config>, states: &mut States) -> Self {
         let customers = config.catalog.customers.iter().map(|(name, customer)| {
             let codec = customer.plugin.as_ref().map(|source| Codec {
                 states: states.tables(name, &source.name()),
                 name: source.name(),
-                loaded: OnceLock::new(),
+                load_result: OnceLock::new(),
             });
             let sinks = customer.sinks.clone();
             Customer { name: name.clone(), routes: sinks.join(","), sinks, codec }
@@ -127,10 +128,15 @@ impl Roster {
             PluginStatus {
                 customer: customer.to_owned(),
                 plugin: codec.name.clone(),
-                benched: health.as_ref().is_some_and(|health| health.bench(Instant::now).is_some()),
+                benched: health
+                    .as_ref()
+                    .is_some_and(|health| health.suspension(Instant::now).is_some()),
                 held: health.is_none(),
-                load_error: codec.loaded.get().and_then(|loaded| loaded.error.clone()),
-                tally: health.map(|health| health.tally.clone()).unwrap_or_default(),
+                load_error: codec
+                    .load_result
+                    .get()
+                    .and_then(|load_result| load_result.error.clone()),
+                call_counts: health.map(|health| health.call_counts.clone()).unwrap_or_default(),
             }
         });
         statuses.collect()
@@ -140,7 +146,9 @@ impl Roster {
     pub fn fingerprint(&self) -> Option<Id> {
         let mut codes = Vec::new();
         for (_, codec) in self.codecs() {
-            codes.extend(codec.loaded.get()?.active.iter().flat_map(|each| each.plugin.hash().0));
+            codes.extend(
+                codec.load_result.get()?.active.iter().flat_map(|each| each.plugin.hash().0),
+            );
         }
         Some(Id::hash(&[&codes]))
     }

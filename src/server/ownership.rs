@@ -7,9 +7,9 @@ use burstline_core::rate::Rate;
 use tokio::task::JoinSet;
 
 use super::claims::ClaimStore;
-use super::pipeline::{Ground, Outlet};
+use super::pipeline::{Outputs, PipelineContext};
 use crate::api::Node;
-use crate::cluster::{Addressee, EventWriter, SharedCursors};
+use crate::cluster::{EventWriter, Recipient, SharedCursors};
 use crate::config::Config;
 use crate::pipeline::decode::ClaimHistory;
 use crate::pipeline::delivery::SinkCursors;
@@ -19,62 +19,62 @@ use crate::pipeline::owner::Owners;
 /// leases would keep the partitions from the nodes that can.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-pub struct Terms {
+pub struct Ownership {
     pub node: Node,
     /// Where this node keeps the marks of its file sinks.
     cursors: PathBuf,
     /// Of the present term.
     pub partitions: Vec<usize>,
     /// For those partitions, and for the node itself.
-    errands: JoinSet<()>,
+    owner_requests: JoinSet<()>,
     failing_since: Option<Instant>,
     log_lines: Rate,
 }
 
-impl Terms {
+impl Ownership {
     pub fn new(node: Node, cursors: PathBuf) -> Self {
         let log_lines = Rate::new(1, Duration::from_secs(10));
         Self {
             node,
             cursors,
             partitions: Vec::new(),
-            errands: JoinSet::new(),
+            owner_requests: JoinSet::new(),
             failing_since: None,
             log_lines,
         }
     }
 
     /// Whether the present term has to end.
-    pub fn is_over(&self, outlet: &Outlet) -> bool {
-        let failure = outlet.committer.failure();
+    pub fn is_over(&self, outputs: &Outputs) -> bool {
+        let failure = outputs.committer.failure();
         failure.inspect(|why| tracing::warn!("this node has lost its partitions: {why}"));
         failure.is_some() || self.node.leases.assigned() != self.partitions
     }
 
     pub fn end(&mut self) {
-        self.errands.abort_all();
+        self.owner_requests.abort_all();
         self.partitions.clear();
     }
 
     /// Takes over what is leased. `None` if that has to be tried again.
     pub fn begin(
         &mut self,
-        ground: &Ground,
+        context: &PipelineContext,
         config: &Config,
         claims: &ClaimStore,
         owners: &Owners,
-    ) -> anyhow::Result<Option<(Outlet, ClaimHistory)>> {
+    ) -> anyhow::Result<Option<(Outputs, ClaimHistory)>> {
         let Node { cluster, leases, event_log } = &self.node;
         let failing_since = self.failing_since.take().unwrap_or_else(Instant::now);
         let Some(partitions) = leases.take_up() else { return Ok(None) };
         let mut open = || {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
-            let cursors = SharedCursors::load(cluster, &partitions, ground.index.log().end())?;
+            let cursors = SharedCursors::load(cluster, &partitions, context.index.log().end())?;
             let sink_cursors = SinkCursors::shared(self.cursors.clone(), cursors)?;
             // Another node may have added to it.
             let history = claims.read()?.map(ClaimHistory::from).unwrap_or_default();
-            Outlet::open(ground, config, Box::new(writer), sink_cursors)
-                .map(|outlet| (outlet, history))
+            Outputs::open(context, config, Box::new(writer), sink_cursors)
+                .map(|outputs| (outputs, history))
                 .inspect_err(|_| self.failing_since = Some(failing_since))
         };
         let opened = match open() {
@@ -89,8 +89,8 @@ impl Terms {
                 return Ok(None);
             }
         };
-        let addressees = partitions.iter().copied().map(Addressee::Owner);
-        self.errands = owners.answer(addressees.chain([Addressee::Node(leases.id())]));
+        let addressees = partitions.iter().copied().map(Recipient::Owner);
+        self.owner_requests = owners.answer(addressees.chain([Recipient::Node(leases.id())]));
         if !partitions.is_empty() {
             tracing::info!("this node owns the partitions {partitions:?}");
         }

@@ -13,7 +13,7 @@ use crate::config::Config;
 
 /// A request, and who makes it for which device.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Order {
+pub struct Submission {
     pub id: Id,
     pub imei: Imei,
     /// The device's customer, as the sender knew it.
@@ -63,7 +63,7 @@ impl Refusal {
     }
 }
 
-impl Order {
+impl Submission {
     /// A pending message, with the customer's defaults filled in.
     pub fn into_message(self, config: &Config, now: Time) -> Message {
         let customer = self.customer.as_deref();

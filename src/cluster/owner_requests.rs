@@ -15,13 +15,13 @@ use super::Cluster;
 const MAX_AT_ONCE: usize = 256;
 
 #[derive(Clone, Copy)]
-pub enum Addressee {
+pub enum Recipient {
     /// Whoever works on this partition.
     Owner(usize),
     Node(Id),
 }
 
-impl fmt::Display for Addressee {
+impl fmt::Display for Recipient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Owner(partition) => write!(f, "owner.{partition}"),
@@ -41,7 +41,7 @@ pub enum Undelivered {
 impl Cluster {
     pub async fn ask(
         &self,
-        to: Addressee,
+        to: Recipient,
         body: Bytes,
         timeout: Duration,
     ) -> Result<Bytes, Undelivered> {
@@ -56,7 +56,7 @@ impl Cluster {
     }
 
     /// Answers what is asked of `me`, until the future is dropped.
-    pub async fn answer<F>(self, me: Addressee, answer: impl Fn(Bytes) -> F)
+    pub async fn answer<F>(self, me: Recipient, answer: impl Fn(Bytes) -> F)
     where
         F: Future<Output = Bytes> + Send + 'static,
     {

@@ -31,7 +31,7 @@ pub fn settings(text: &str) -> Result<String, String> {
     }
 }
 
-pub struct Workbench {
+pub struct PluginRunner {
     name: String,
     instance: Instance,
     /// With its expiry.
@@ -39,7 +39,7 @@ pub struct Workbench {
     momsn: u16,
 }
 
-impl Workbench {
+impl PluginRunner {
     pub fn new(source: &PluginSource, settings: String, limits: Limits) -> anyhow::Result<Self> {
         let plugin = Loader::new(&mut runtime()).load(source, "plugin", &settings, limits)?;
         Ok(Self {

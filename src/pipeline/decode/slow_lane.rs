@@ -15,7 +15,7 @@ use burstline_wasm::{Mode, thread_time};
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::decoder::Decoder;
-use super::{Command, Roster, Shared, worker_of};
+use super::{Command, LoadedCatalog, Shared, worker_of};
 use crate::storage::event_log::CursorUpdate;
 use crate::storage::journal::Entry;
 use crate::system::stage;
@@ -49,7 +49,7 @@ pub struct Pool {
 
 #[derive(Default)]
 struct Queue {
-    lanes: VecDeque<Arc<SideLane>>,
+    lanes: VecDeque<Arc<SlowLane>>,
     threads: usize,
     idle_threads: usize,
     closed: bool,
@@ -65,7 +65,7 @@ impl Pool {
         self.runnable.notify_all();
     }
 
-    fn next(&self) -> Option<Arc<SideLane>> {
+    fn next(&self) -> Option<Arc<SlowLane>> {
         let mut queue = self.queue.lock();
         queue.idle_threads += 1;
         self.runnable.wait_while(&mut queue, |queue| !queue.closed && queue.lanes.is_empty());
@@ -76,7 +76,7 @@ impl Pool {
 
 fn work(shared: &Shared) -> Result<(), burstline_log::Error> {
     stage::yield_to_others();
-    let pool = &shared.side_lanes;
+    let pool = &shared.slow_lanes;
     while let Some(lane) = pool.next() {
         let halted = pool.halted.read();
         if !*halted && lane.step(shared)? {
@@ -98,24 +98,24 @@ struct Work {
 }
 
 impl Work {
-    fn can_decode(&self, roster: &Roster) -> bool {
+    fn can_decode(&self, loaded: &LoadedCatalog) -> bool {
         self.entries.is_some()
-            && self.waits_for.is_none_or(|owner| !roster.customer(owner).is_held())
+            && self.waits_for.is_none_or(|owner| !loaded.customer(owner).is_held())
     }
 
     /// A command waits for a plugin that is loading. One that cannot be loaded gets an error.
-    fn can_encode(&self, roster: &Roster) -> bool {
+    fn can_encode(&self, loaded: &LoadedCatalog) -> bool {
         self.commands.front().is_some_and(|command| {
-            roster.owner(command.imei).is_none_or(|owner| !roster.customer(owner).is_loading())
+            loaded.owner(command.imei).is_none_or(|owner| !loaded.customer(owner).is_loading())
         })
     }
 
-    fn can_run(&self, roster: &Roster) -> bool {
-        self.can_decode(roster) || self.can_encode(roster)
+    fn can_run(&self, loaded: &LoadedCatalog) -> bool {
+        self.can_decode(loaded) || self.can_encode(loaded)
     }
 }
 
-pub struct SideLane {
+pub struct SlowLane {
     worker: usize,
     key: LaneKey,
     work: Mutex<Work>,
@@ -123,7 +123,7 @@ pub struct SideLane {
     census: Arc<()>,
 }
 
-impl SideLane {
+impl SlowLane {
     pub fn new(shared: &Shared, worker: usize, key: LaneKey) -> Arc<Self> {
         let tools =
             Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Position::START)));
@@ -132,7 +132,7 @@ impl SideLane {
             key,
             work: Mutex::default(),
             tools,
-            census: shared.side_lanes.census.clone(),
+            census: shared.slow_lanes.census.clone(),
         })
     }
 
@@ -156,9 +156,9 @@ impl SideLane {
 
     /// Where the entries start that the lane has yet to submit, and whether they wait for a plugin
     /// that cannot be loaded.
-    pub fn floor(&self, shared: &Shared) -> Option<(Position, bool)> {
+    pub fn cursor(&self, shared: &Shared) -> Option<(Position, bool)> {
         let work = self.work.lock();
-        let customer = work.waits_for.map(|owner| shared.roster.customer(owner));
+        let customer = work.waits_for.map(|owner| shared.loaded.customer(owner));
         let is_stuck = customer.is_some_and(|each| !each.is_loading() && each.is_held());
         work.entries.map(|(cursor, _)| (cursor, is_stuck))
     }
@@ -171,16 +171,16 @@ impl SideLane {
     fn add(self: &Arc<Self>, shared: &Arc<Shared>, change: impl FnOnce(&mut Work)) {
         let mut work = self.work.lock();
         change(&mut work);
-        if !work.can_run(&shared.roster) || std::mem::replace(&mut work.scheduled, true) {
+        if !work.can_run(&shared.loaded) || std::mem::replace(&mut work.scheduled, true) {
             return;
         }
         drop(work);
-        let mut queue = shared.side_lanes.queue.lock();
+        let mut queue = shared.slow_lanes.queue.lock();
         if queue.closed {
             return;
         }
         queue.lanes.push_back(self.clone());
-        shared.side_lanes.runnable.notify_one();
+        shared.slow_lanes.runnable.notify_one();
         if queue.lanes.len() > queue.idle_threads && queue.threads < MAX_THREADS {
             queue.threads += 1;
             let shared = shared.clone();
@@ -190,32 +190,32 @@ impl SideLane {
 
     /// Does a command and an entry. Says whether there is more.
     fn step(&self, shared: &Shared) -> Result<bool, burstline_log::Error> {
-        let ((decoder, reader), roster) = (&mut *self.tools.lock(), &*shared.roster);
+        let ((decoder, reader), loaded) = (&mut *self.tools.lock(), &*shared.loaded);
         let (command, entries) = {
             let mut work = self.work.lock();
-            let command = work.can_encode(roster).then(|| work.commands.pop_front()).flatten();
-            (command, work.entries.filter(|_| work.can_decode(roster)))
+            let command = work.can_encode(loaded).then(|| work.commands.pop_front()).flatten();
+            (command, work.entries.filter(|_| work.can_decode(loaded)))
         };
         let charge = |owner: Option<usize>, started| {
             let cost = thread_time() - started;
             shared.metrics.decode.observe(cost);
-            owner.inspect(|owner| roster.charge(*owner, cost));
+            owner.inspect(|owner| loaded.charge(*owner, cost));
         };
 
         if let Some(command) = command {
-            let (owner, started) = (roster.owner(command.imei), thread_time());
-            decoder.answer(roster, command);
+            let (owner, started) = (loaded.owner(command.imei), thread_time());
+            decoder.answer(loaded, command);
             charge(owner, started);
         }
         if let Some((cursor, last)) = entries {
             let entry = self.next_entry(shared, reader, cursor, last)?;
             let owner = shared.owner(entry.header.imei(), entry.position);
-            let held = owner.index().filter(|owner| roster.customer(*owner).is_held());
+            let held = owner.index().filter(|owner| loaded.customer(*owner).is_held());
             if held.is_none() {
                 let started = thread_time();
                 shared
                     .events
-                    .submit(vec![decoder.draft(roster, owner, &entry)], CursorUpdate::default());
+                    .submit(vec![decoder.draft(loaded, owner, &entry)], CursorUpdate::default());
                 charge(owner.index(), started);
             }
             let mut work = self.work.lock();
@@ -230,7 +230,7 @@ impl SideLane {
         }
 
         let mut work = self.work.lock();
-        work.scheduled = work.can_run(roster);
+        work.scheduled = work.can_run(loaded);
         if !work.scheduled {
             reader.rest();
         }
