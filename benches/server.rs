@@ -7,7 +7,7 @@ use burstline_core::event::{Event, Id, Source};
 use burstline_core::time::Time;
 use burstline_directip::MoFrame;
 use burstline_loadtest::fleet::{Fleet, FleetConfig};
-use burstline_log::{Directory, Log, Position};
+use burstline_log::{Directory, Log, Offset};
 use burstline_plugin::testing::Device;
 use burstline_plugin_openmetbuoy::OpenMetBuoy;
 use burstline_wasm::{Instance, Limits, Mode, Plugin, Runtime};
@@ -26,7 +26,7 @@ fn frame() -> Vec<u8> {
 fn log_append(criterion: &mut Criterion) {
     let (folder, frame) = (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), frame());
     let disk = Arc::new(Directory::open(folder.path()).unwrap());
-    let mut writer = Log::open(disk, 16 << 20, Position::START).unwrap();
+    let mut writer = Log::open(disk, 16 << 20, Offset::START).unwrap();
     let mut group = criterion.benchmark_group("log append and sync");
     for batch in [1, 256] {
         group.throughput(Throughput::Elements(batch)).bench_function(

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use burstline_log::salvage::Survey;
-use burstline_log::{Directory, Log, Position};
+use burstline_log::{Directory, Log, Offset};
 
 const SEGMENT_SIZE: usize = 16 << 10;
 
@@ -17,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("log");
     let open =
-        || Log::open(Arc::new(Directory::open(&path).unwrap()), SEGMENT_SIZE, Position::START);
+        || Log::open(Arc::new(Directory::open(&path).unwrap()), SEGMENT_SIZE, Offset::START);
     let (mut writer, mut written) = (open().unwrap(), Vec::new());
     for batch in batches {
         for body in batch.map(|size| vec![size; 1 + 8 * usize::from(size)]) {
@@ -28,7 +28,7 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
     let end = writer.log().end();
     writer.close();
 
-    let survey = || Survey::of(&path, Some(Position::START), Some(end)).unwrap();
+    let survey = || Survey::of(&path, Some(Offset::START), Some(end)).unwrap();
     for (segment, offset, bytes) in edits.iter().take(4) {
         if let Ok(file) =
             fs::File::options().write(true).open(survey().path(u32::from(segment % 3)))
@@ -40,9 +40,9 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
     }
 
     let read_all = || {
-        let mut reader = open()?.log().reader(Position::START);
+        let mut reader = open()?.log().reader(Offset::START);
         while let Some(record) = reader.read()? {
-            assert!(written.contains(&(record.position, record.body.to_vec())));
+            assert!(written.contains(&(record.offset, record.body.to_vec())));
         }
         Ok::<_, log::Error>(())
     };

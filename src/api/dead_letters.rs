@@ -47,7 +47,7 @@ pub async fn list(
     let filter = DeadLetterFilter {
         sink,
         customer: caller.narrow(Scope::Read, None)?,
-        before: cursor.as_ref().map(Cursor::position).transpose()?,
+        before: cursor.as_ref().map(Cursor::offset).transpose()?,
         ..DeadLetterFilter::default()
     };
     let found = api.query(move |index| {

@@ -14,7 +14,7 @@ use axum::response::IntoResponse;
 use burstline_core::event::{Event, ImeiText, Kind};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::{Position, Reader};
+use burstline_log::{Offset, Reader};
 use futures_util::stream;
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -75,7 +75,7 @@ pub async fn list(
         until,
     };
     check_span(since, until)?;
-    let bound = cursor.as_ref().map(Cursor::position).transpose()?;
+    let bound = cursor.as_ref().map(Cursor::offset).transpose()?;
     let page = api.query(move |index| {
         let found = index.events(
             &filter,
@@ -130,7 +130,7 @@ pub async fn stream(
     };
     let last = headers
         .get("last-event-id")
-        .map(|id| Cursor::new(String::from_utf8_lossy(id.as_bytes()).into()).position());
+        .map(|id| Cursor::new(String::from_utf8_lossy(id.as_bytes()).into()).offset());
     let (last, end) = (last.transpose()?, api.stages.index.log().end());
     let (after, reader) = api
         .query(move |index| {
@@ -161,7 +161,7 @@ struct Follower {
     caller: Caller,
     filter: EventFilter,
     reader: Reader,
-    after: Position,
+    after: Offset,
     unsent: Vec<u8>,
 }
 
@@ -171,7 +171,7 @@ impl Follower {
         while self.unsent.is_empty() {
             if Instant::now() >= heartbeat_at {
                 self.unsent = b":\n\n".to_vec();
-            } else if self.reader.position() >= self.reader.log().end() {
+            } else if self.reader.offset() >= self.reader.log().end() {
                 self.reader.rest();
                 tokio::time::sleep(POLL_INTERVAL).await;
             } else {
@@ -188,9 +188,9 @@ impl Follower {
         for _ in 0..CHUNK_RECORDS {
             let Some(record) = self.reader.read()? else { break };
             if let Some(json) =
-                self.filter.select(&record, &self.reader)?.filter(|_| record.position > self.after)
+                self.filter.select(&record, &self.reader)?.filter(|_| record.offset > self.after)
             {
-                write!(self.unsent, "id: {}\ndata: ", Cursor::from(record.position))?;
+                write!(self.unsent, "id: {}\ndata: ", Cursor::from(record.offset))?;
                 self.unsent.extend_from_slice(&json);
                 self.unsent.extend_from_slice(b"\n\n");
             }

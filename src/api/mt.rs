@@ -109,7 +109,7 @@ pub async fn list(
         customer: api.customer_for(&caller, customer).await?,
         imei,
         state,
-        before: cursor.as_ref().map(Cursor::position).transpose()?,
+        before: cursor.as_ref().map(Cursor::offset).transpose()?,
     };
     let found = api.query(move |index| {
         let rows = index.mt_page(&filter, limit.get() + 1)?.into_iter();

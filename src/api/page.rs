@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use burstline_log::Position;
+use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 use utoipa::openapi::RefOr;
 use utoipa::openapi::schema::{ObjectBuilder, Schema, Type};
@@ -83,16 +83,16 @@ impl Cursor {
             .ok_or_else(|| Problem::bad_request("the cursor is not one that this route gave out"))
     }
 
-    pub fn position(&self) -> Result<Position, Problem> {
+    pub fn offset(&self) -> Result<Offset, Problem> {
         self.read(|text| {
-            i64::from_str_radix(text, 16).ok().filter(|number| *number >= 0).map(Position::from_i64)
+            i64::from_str_radix(text, 16).ok().filter(|number| *number >= 0).map(Offset::from_i64)
         })
     }
 }
 
-impl From<Position> for Cursor {
-    fn from(position: Position) -> Self {
-        Self(format!("{:016x}", position.to_i64()))
+impl From<Offset> for Cursor {
+    fn from(offset: Offset) -> Self {
+        Self(format!("{:016x}", offset.to_i64()))
     }
 }
 

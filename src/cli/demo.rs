@@ -99,7 +99,7 @@ fn show_traffic(
     runtime: &tokio::runtime::Handle,
 ) -> anyhow::Result<()> {
     let (log, owners) = server.inside().context("the demo decodes")?;
-    let (grown, mut reader) = (log.subscribe(), log.reader(burstline_log::Position::START));
+    let (grown, mut reader) = (log.subscribe(), log.reader(burstline_log::Offset::START));
     let end = args.duration.map_or_else(never, after);
     let mut reports = 0;
     loop {

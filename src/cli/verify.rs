@@ -106,8 +106,9 @@ fn list(out: &mut impl Write, faults: &[Fault]) -> io::Result<()> {
     if faults.is_empty() {
         return writeln!(out, "No damage found.");
     }
-    faults.iter().try_for_each(|Fault { path, offset, problem }| {
-        let place = offset.map(|offset| format!(", byte {offset}")).unwrap_or_default();
+    faults.iter().try_for_each(|Fault { path, byte_offset, problem }| {
+        let place =
+            byte_offset.map(|byte_offset| format!(", byte {byte_offset}")).unwrap_or_default();
         writeln!(out, "{}{place}: {problem}", path.display())
     })
 }

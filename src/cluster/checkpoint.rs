@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::Context;
 use async_nats::jetstream::object_store::{ObjectInfo, ObjectStore};
-use burstline_log::Position;
+use burstline_log::Offset;
 use futures_util::TryStreamExt;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -21,17 +21,17 @@ const KEY: &str = "checkpoint";
 impl Cluster {
     /// Makes the file at `path`, which reaches `position`, the cluster's checkpoint, unless that
     /// reaches as far already.
-    pub fn store_checkpoint(&self, (path, position): (&Path, Position)) -> anyhow::Result<()> {
+    pub fn store_checkpoint(&self, (path, offset): (&Path, Offset)) -> anyhow::Result<()> {
         let store = async {
-            let (revision, latest) = sink_cursors::read::<Option<Position>>(self, KEY).await?;
-            if latest >= Some(position) {
+            let (revision, latest) = sink_cursors::read::<Option<Offset>>(self, KEY).await?;
+            if latest >= Some(offset) {
                 return Ok(());
             }
             let objects = self.checkpoints().await?;
-            objects.put(self.object_at(position).as_str(), &mut File::open(path).await?).await?;
-            sink_cursors::write(self, KEY, &position, revision).await?;
+            objects.put(self.object_at(offset).as_str(), &mut File::open(path).await?).await?;
+            sink_cursors::write(self, KEY, &offset, revision).await?;
             // What stays behind now goes with the next checkpoint.
-            let _ = timeout(TIMEOUT, self.delete_before(position, &objects)).await;
+            let _ = timeout(TIMEOUT, self.delete_before(offset, &objects)).await;
             anyhow::Ok(())
         };
         self.nats.wait(store).context("cannot store the checkpoint in JetStream")
@@ -55,19 +55,19 @@ impl Cluster {
         self.nats.wait(fetch).context("cannot fetch the checkpoint from JetStream")
     }
 
-    async fn delete_before(&self, position: Position, objects: &ObjectStore) -> anyhow::Result<()> {
+    async fn delete_before(&self, offset: Offset, objects: &ObjectStore) -> anyhow::Result<()> {
         let all: Vec<ObjectInfo> = objects.list().await?.try_collect().await?;
         for ObjectInfo { name, .. } in all {
             let reach = name.rsplit_once('-').and_then(|(_, reach)| reach.parse::<i64>().ok());
-            if reach.is_some_and(|reach| reach < position.to_i64()) {
+            if reach.is_some_and(|reach| reach < offset.to_i64()) {
                 objects.delete(name).await?;
             }
         }
         Ok(())
     }
 
-    fn object_at(&self, position: Position) -> String {
-        format!("{}-{}", self.id, position.to_i64())
+    fn object_at(&self, offset: Offset) -> String {
+        format!("{}-{}", self.id, offset.to_i64())
     }
 
     pub(super) async fn checkpoints(&self) -> anyhow::Result<ObjectStore> {

@@ -12,7 +12,7 @@ use anyhow::Context;
 use async_nats::jetstream::message::PublishMessage;
 use burstline_core::event::Id;
 use burstline_core::partition::SlotSet;
-use burstline_log::{Error, Position};
+use burstline_log::{Error, Offset};
 use futures_util::future::try_join_all;
 use tokio::time::{sleep, timeout};
 
@@ -102,7 +102,7 @@ impl Appender for EventWriter {
         size == 0 || size + bytes <= MESSAGE_BYTES
     }
 
-    fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Position {
+    fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Offset {
         self.lanes[lane].open.append(write)
     }
 
@@ -129,7 +129,7 @@ impl Appender for EventWriter {
         REST * self.messages_stored
     }
 
-    fn settle(&self, lane: usize, position: Position) -> Position {
-        position.beside(Position::before_message(self.lanes[lane].last))
+    fn settle(&self, lane: usize, offset: Offset) -> Offset {
+        offset.beside(Offset::before_message(self.lanes[lane].last))
     }
 }

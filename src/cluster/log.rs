@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::Context;
 use async_nats::jetstream::stream::Info;
 use burstline_core::time::Time;
-use burstline_log::{Backend, Error, Followers, Position, Record, Scanner, SegmentFile};
+use burstline_log::{Backend, Error, Followers, Offset, Record, Scanner, SegmentFile};
 use crossbeam_channel::Receiver;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
@@ -108,11 +108,11 @@ impl StreamLog {
     }
 
     /// Fails if a follower has been at `position`, and the stream ends before it.
-    pub fn reaches_on_to(&self, position: Position) -> anyhow::Result<()> {
+    pub fn reaches_on_to(&self, offset: Offset) -> anyhow::Result<()> {
         let give_up = Instant::now() + MAY_SEEM_SHORTER;
         loop {
             let last = self.stream.nats.wait(layout::patiently(|| self.learn_state()))?;
-            if position <= Position::before_message(last + 1) {
+            if offset <= Offset::before_message(last + 1) {
                 return Ok(());
             }
             anyhow::ensure!(Instant::now() < give_up, self.lost_its_end());
@@ -200,7 +200,7 @@ impl StreamLog {
             let records = records::parse(sequence, bytes::Bytes::copy_from_slice(&payload));
             let foreign = || {
                 self.damaged(
-                    Position::before_message(sequence),
+                    Offset::before_message(sequence),
                     "it is not ours, or of a newer release",
                 )
             };
@@ -248,7 +248,7 @@ impl StreamLog {
                 misses += u32::from(self.learn_state().await.is_ok() && is_passed_over);
             }
             if misses == TRIES_FOR_A_MISSING_MESSAGE {
-                return Err(self.damaged(Position::before_message(first), "it is missing"));
+                return Err(self.damaged(Offset::before_message(first), "it is missing"));
             }
             sleep(if misses > 1 { RETRY } else { 10 * HURRY }).await;
         }
@@ -260,7 +260,7 @@ impl StreamLog {
             return Ok(*time);
         }
         let fetched =
-            self.stream.nats.wait(self.stream.fetch(Position::start_of(segment).sequence(), 1))?;
+            self.stream.nats.wait(self.stream.fetch(Offset::start_of(segment).sequence(), 1))?;
         let time = fetched.first().and_then(Fetched::stored_at).context("a replica is behind")?;
         Ok(*self
             .times
@@ -275,12 +275,12 @@ impl StreamLog {
 }
 
 impl Backend for StreamLog {
-    fn start(&self) -> Position {
-        Position::before_message(self.tail.lock().first)
+    fn start(&self) -> Offset {
+        Offset::before_message(self.tail.lock().first)
     }
 
-    fn end(&self) -> Position {
-        Position::before_message(*self.last.borrow() + 1)
+    fn end(&self) -> Offset {
+        Offset::before_message(*self.last.borrow() + 1)
     }
 
     fn scanner(self: Arc<Self>) -> Box<dyn Scanner> {
@@ -291,12 +291,12 @@ impl Backend for StreamLog {
         self.tail.lock().followers.add()
     }
 
-    fn is_recent(&self, position: Position) -> bool {
-        position >= self.end() || self.recent(position.sequence()).is_some()
+    fn is_recent(&self, offset: Offset) -> bool {
+        offset >= self.end() || self.recent(offset.sequence()).is_some()
     }
 
-    fn bytes_after(&self, position: Position) -> u64 {
-        self.end().sequence().saturating_sub(position.sequence()) * self.tail.lock().message_size
+    fn bytes_after(&self, offset: Offset) -> u64 {
+        self.end().sequence().saturating_sub(offset.sequence()) * self.tail.lock().message_size
     }
 
     fn files(&self) -> Result<Vec<SegmentFile>, Error> {
@@ -306,8 +306,8 @@ impl Backend for StreamLog {
         let numbers = (first..=last).filter(|number| *number == first || number % step == 0);
         let describe = |number: u32| {
             let next = (number / step + 1) * step;
-            let is_finished = Position::start_of(next) < self.end();
-            let [from, to] = [number, next].map(|at| self.bytes_after(Position::start_of(at)));
+            let is_finished = Offset::start_of(next) < self.end();
+            let [from, to] = [number, next].map(|at| self.bytes_after(Offset::start_of(at)));
             let written_at = if is_finished { self.started_at(next)? } else { SystemTime::now() };
             Ok(SegmentFile { number, size: from.saturating_sub(to), written_at, is_finished })
         };
@@ -318,7 +318,7 @@ impl Backend for StreamLog {
     }
 
     fn delete_before(&self, segment: u32) -> Result<(), Error> {
-        let first = Position::start_of(segment.min(self.end().segment())).sequence();
+        let first = Offset::start_of(segment.min(self.end().segment())).sequence();
         if first > self.tail.lock().first {
             let purged = self.stream.nats.wait(self.stream.purge_before(first));
             purged.map_err(|error| self.unavailable(&error))?;
@@ -327,8 +327,8 @@ impl Backend for StreamLog {
         Ok(())
     }
 
-    fn damaged(&self, position: Position, reason: &'static str) -> Error {
-        Error::Stream { name: self.stream.name.to_string(), sequence: position.sequence(), reason }
+    fn damaged(&self, offset: Offset, reason: &'static str) -> Error {
+        Error::Stream { name: self.stream.name.to_string(), sequence: offset.sequence(), reason }
     }
 }
 
@@ -358,19 +358,19 @@ impl ReadAhead {
 }
 
 impl Scanner for ReadAhead {
-    fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error> {
+    fn read_before(&mut self, at: &mut Offset, limit: Offset) -> Result<Option<Record>, Error> {
         let limit = limit.min(self.log.end());
         while *at < limit {
-            let next_message = Position::before_message(at.sequence() + 1);
+            let next_message = Offset::before_message(at.sequence() + 1);
             let Some(message) = self.message(at.sequence())? else {
                 *at = self.log.start();
                 continue;
             };
-            match &message[message.partition_point(|record| record.position < *at)..] {
+            match &message[message.partition_point(|record| record.offset < *at)..] {
                 [] => *at = next_message,
-                [record, ..] if record.position >= limit => *at = record.position,
+                [record, ..] if record.offset >= limit => *at = record.offset,
                 [record, rest @ ..] => {
-                    *at = rest.first().map_or(next_message, |next| next.position);
+                    *at = rest.first().map_or(next_message, |next| next.offset);
                     return Ok(Some(record.clone()));
                 }
             }

@@ -7,7 +7,7 @@
 //! Numbers are little-endian. The sequence number and the offset make the record's position.
 //! JetStream keeps the checksums.
 
-use burstline_log::{Position, Record};
+use burstline_log::{Offset, Record};
 use bytes::{Buf, Bytes};
 
 pub const VERSION: u8 = 1;
@@ -25,15 +25,15 @@ impl Default for Payload {
 
 impl Payload {
     /// Adds a record whose body `write` appends. Its position is relative to the message.
-    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Position {
-        let position = Position::relative(self.records);
-        self.append_at(position, write);
-        position
+    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Offset {
+        let offset = Offset::relative(self.records);
+        self.append_at(offset, write);
+        offset
     }
 
     /// For a message that will get the sequence number of `position`.
-    pub fn append_at(&mut self, position: Position, write: impl FnOnce(&mut Vec<u8>)) {
-        self.bytes.extend(position.offset_in_message().to_le_bytes());
+    pub fn append_at(&mut self, offset: Offset, write: impl FnOnce(&mut Vec<u8>)) {
+        self.bytes.extend(offset.offset_in_message().to_le_bytes());
         self.bytes.extend([0; 4]);
         let start = self.bytes.len();
         write(&mut self.bytes);
@@ -57,9 +57,9 @@ pub fn parse(sequence: u64, mut payload: Bytes) -> Option<Vec<Record>> {
     payload.try_get_u8().ok().filter(|version| *version == VERSION)?;
     let mut records = Vec::new();
     while payload.has_remaining() {
-        let position = Position::in_message(sequence, payload.try_get_u32_le().ok()?)?;
+        let offset = Offset::in_message(sequence, payload.try_get_u32_le().ok()?)?;
         let len = payload.try_get_u32_le().ok()? as usize;
-        records.push(Record::new(position, (len <= payload.len()).then(|| payload.split_to(len))?));
+        records.push(Record::new(offset, (len <= payload.len()).then(|| payload.split_to(len))?));
     }
     Some(records)
 }
@@ -71,11 +71,11 @@ mod tests {
     #[test]
     fn the_first_format_never_changes() {
         let records = parse(3, Bytes::from_static(b"\x01\x07\0\0\0\x02\0\0\0hi")).unwrap();
-        assert_eq!((records[0].position.to_i64(), &records[0].body[..]), (2 << 20 | 7, &b"hi"[..]));
+        assert_eq!((records[0].offset.to_i64(), &records[0].body[..]), (2 << 20 | 7, &b"hi"[..]));
     }
 
     #[test]
-    fn records_come_back_at_their_positions_and_a_cut_payload_is_refused() {
+    fn records_come_back_at_their_offsets_and_a_cut_payload_is_refused() {
         let mut payload = Payload::default();
         let relative =
             [&b"one"[..], b"", b"three"].map(|body| payload.append(|to| to.extend(body)));
@@ -83,10 +83,9 @@ mod tests {
         let records = parse(9, bytes.clone()).unwrap();
         assert_eq!(records[2].body, "three");
         for (record, relative) in records.iter().zip(relative) {
-            assert_eq!(relative.beside(records[0].position), record.position);
+            assert_eq!(relative.beside(records[0].offset), record.offset);
             assert!(
-                (Position::before_message(9)..Position::before_message(10))
-                    .contains(&record.position)
+                (Offset::before_message(9)..Offset::before_message(10)).contains(&record.offset)
             );
         }
         assert!(parse(9, bytes.slice(..bytes.len() - 1)).is_none());

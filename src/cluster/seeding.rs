@@ -41,10 +41,9 @@ impl Seeding {
             let (mut next, last) = (reader.read()?, log.end().sequence());
             for sequence in log.start().sequence()..=last {
                 let mut payload = Payload::default();
-                while let Some(record) =
-                    next.take_if(|record| record.position.sequence() == sequence)
+                while let Some(record) = next.take_if(|record| record.offset.sequence() == sequence)
                 {
-                    payload.append_at(record.position, |body| body.extend_from_slice(&record.body));
+                    payload.append_at(record.offset, |body| body.extend_from_slice(&record.body));
                     next = reader.read()?;
                 }
                 bytes += payload.size();

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use burstline_log::Position;
+use burstline_log::Offset;
 use futures_util::future::try_join_all;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,7 +13,7 @@ use super::Cluster;
 use super::stream::Stream;
 use crate::storage::slot_cursors::SlotCursors;
 
-type Cursors = BTreeMap<String, Position>;
+type Cursors = BTreeMap<String, Offset>;
 
 struct Saved {
     partition: usize,
@@ -26,15 +26,11 @@ pub struct SharedCursors {
     cluster: Cluster,
     saved: Vec<Saved>,
     /// Where a sink starts in a partition that has no cursor for it.
-    present: Position,
+    present: Offset,
 }
 
 impl SharedCursors {
-    pub fn load(
-        cluster: &Cluster,
-        partitions: &[usize],
-        present: Position,
-    ) -> anyhow::Result<Self> {
+    pub fn load(cluster: &Cluster, partitions: &[usize], present: Offset) -> anyhow::Result<Self> {
         let saved = cluster
             .nats
             .wait(try_join_all(partitions.iter().map(|at| Saved::read(cluster, *at))))?;

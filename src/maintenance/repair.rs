@@ -11,7 +11,7 @@ use anyhow::Context;
 use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_log::salvage::{Damage, Survey};
-use burstline_log::{Log, Position, Record, Writer};
+use burstline_log::{Log, Offset, Record, Writer};
 use foldhash::HashSet;
 use serde::Serialize;
 
@@ -60,7 +60,7 @@ pub fn repair(
     }
     let database =
         Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;
-    let events = findings.event_log.reaching_back_to(database.position());
+    let events = findings.event_log.reaching_back_to(database.offset());
     if events.flaws.len() > findings.event_log.flaws.len() {
         lost.push(
             "plugin state, device counts and usage from before the oldest event that is kept"
@@ -68,7 +68,7 @@ pub fn repair(
         );
     }
     repair_log(&events, &copy.join(data_dir::EVENT_LOG))?;
-    let writer = data_dir.log(data_dir::EVENT_LOG, segment_size, Position::START)?;
+    let writer = data_dir.log(data_dir::EVENT_LOG, segment_size, Offset::START)?;
     let index = database.attach(writer.log().clone())?;
     // Before all else that can fail: from here on the directory might start.
     let committer = Committer::start(Box::new(writer), index.latest_events()?);
@@ -148,13 +148,13 @@ fn list_losses(
 ) -> anyhow::Result<()> {
     for flaw in survey.flaws.iter().filter(|flaw| flaw.damage != Damage::NoRecord) {
         let (mut reader, mut span) = (
-            log.reader(log.start().max(Position::start_of(flaw.segment.saturating_sub(1)))),
+            log.reader(log.start().max(Offset::start_of(flaw.segment.saturating_sub(1)))),
             [None, None],
         );
         while span[1].is_none()
             && let Some(record) = reader.read()?
         {
-            let side = usize::from(record.position >= flaw.position());
+            let side = usize::from(record.offset >= flaw.offset());
             span[side] = time_of(record, log)?.or(span[side]);
         }
         let [from, to] = [(span[0], "the start"), (span[1], "the end")]
@@ -172,7 +172,7 @@ fn list_losses(
 fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> anyhow::Result<usize> {
     let (log, mut with_event) = (index.log(), HashSet::default());
     // Entries before the first floor may have had their events in segments that retention deleted.
-    let mut from = (log.start() == Position::START).then_some(Position::START);
+    let mut from = (log.start() == Offset::START).then_some(Offset::START);
     let mut reader = log.reader(log.start());
     while let Some(record) = reader.read()? {
         match Stored::parse(&record, log)?.entry {
@@ -186,8 +186,8 @@ fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> any
         (journal.log().end(), journal.log().reader(from.unwrap_or(progress.cursor)));
     let mut count = 0;
     while let Some(entry) = journal::read_before(&mut reader, end)? {
-        let counts_as_decoded = entry.position < progress.cursor
-            || progress.ahead.get(&entry.header.imei()).is_some_and(|last| entry.position <= *last);
+        let counts_as_decoded = entry.offset < progress.cursor
+            || progress.ahead.get(&entry.header.imei()).is_some_and(|last| entry.offset <= *last);
         if counts_as_decoded && with_event.insert(entry.header.id) {
             journal.append(|body| journal::write(body, &entry.header, &entry.frame));
             count += 1;

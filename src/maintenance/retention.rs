@@ -12,7 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
-use burstline_log::{Log, Position, SegmentFile};
+use burstline_log::{Log, Offset, SegmentFile};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use crate::cluster::Cluster;
@@ -134,7 +134,7 @@ impl Retention {
             let max_backlog = config.catalog.sinks.get(name)?.max_backlog as u64;
             Some(cursor.segment().max(backlog_start(&files, log.end(), max_backlog)))
         });
-        let handled = self.index.mt_handled()?.earliest().map_or(wanted, Position::segment);
+        let handled = self.index.mt_handled()?.earliest().map_or(wanted, Offset::segment);
         let cut = kept_for_sinks.fold(wanted.min(handled), u32::min);
         if cut <= log.start().segment() {
             return Ok(());
@@ -150,7 +150,7 @@ impl Retention {
         if !self.slots.leads() || cut <= log.start().segment() {
             return Ok(());
         }
-        let gaps = self.gaps(config, &cursors, Position::start_of(cut))?;
+        let gaps = self.gaps(config, &cursors, Offset::start_of(cut))?;
         if !gaps.is_empty() {
             recorder.commit(gaps)?;
         }
@@ -169,11 +169,11 @@ impl Retention {
     fn gaps(
         &self,
         config: &Config,
-        cursors: &BTreeMap<String, Position>,
-        cut: Position,
+        cursors: &BTreeMap<String, Offset>,
+        cut: Offset,
     ) -> anyhow::Result<Vec<Draft>> {
         let (log, now) = (self.index.log(), Time::now());
-        let from = cursors.values().copied().fold(cut, Position::min).max(log.start());
+        let from = cursors.values().copied().fold(cut, Offset::min).max(log.start());
         let (mut gaps, mut reader) = (BTreeMap::new(), log.reader(from));
         while let Some(record) = reader.read_before(cut)? {
             let (routes, kind, time) = match Stored::parse(&record, log)?.entry {
@@ -184,7 +184,7 @@ impl Retention {
             for (sink, cursor) in
                 routes.split_terminator(',').filter_map(|route| cursors.get_key_value(route))
             {
-                if *cursor <= record.position
+                if *cursor <= record.offset
                     && config
                         .catalog
                         .sinks
@@ -248,7 +248,7 @@ fn overdue(logs: [&[SegmentFile]; 2], config: &Config, now: SystemTime) -> [u32;
 }
 
 /// The first segment that lies within `max_backlog` of the end.
-fn backlog_start(files: &[SegmentFile], end: Position, max_backlog: u64) -> u32 {
+fn backlog_start(files: &[SegmentFile], end: Offset, max_backlog: u64) -> u32 {
     let mut size = 0;
     let beyond = files.iter().rev().filter(|file| file.number < end.segment()).find(|file| {
         let is_beyond = size >= max_backlog;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
-use burstline_log::Position;
+use burstline_log::Offset;
 use burstline_log::salvage::{Damage, Flaw, Survey};
 use serde::Serialize;
 
@@ -18,7 +18,7 @@ use crate::storage::{checked_file, data_dir, index};
 #[derive(Serialize)]
 pub struct Fault {
     pub path: PathBuf,
-    pub offset: Option<usize>,
+    pub byte_offset: Option<usize>,
     pub problem: String,
 }
 
@@ -69,9 +69,9 @@ impl Findings {
             base.flatten(),
             clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.event_log_end),
         ];
-        let event_log_end = ends.into_iter().flatten().fold(Position::START, Position::max);
+        let event_log_end = ends.into_iter().flatten().fold(Offset::START, Offset::max);
         // Only with a checkpoint may the start of the log be gone.
-        let event_log_start = base.map(|base| base.unwrap_or(Position::START));
+        let event_log_start = base.map(|base| base.unwrap_or(Offset::START));
         let journal_end = clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.journal_end);
         let survey = |name, start, end| {
             let folder = data_dir.join(name);
@@ -100,14 +100,14 @@ impl Findings {
                 };
                 Fault {
                     path: log.path(*segment),
-                    offset: Some(bytes.start).filter(|_| !bytes.is_empty()),
+                    byte_offset: Some(bytes.start).filter(|_| !bytes.is_empty()),
                     problem,
                 }
             })
         });
         let in_files = self.files.iter().map(|name| Fault {
             path: data_dir.join(name),
-            offset: None,
+            byte_offset: None,
             problem: Damaged.to_string(),
         });
         in_logs.chain(in_files).collect()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::values::Secret;
-use burstline_log::Position;
+use burstline_log::Offset;
 use burstline_wasm::Runtime;
 
 use super::api;
@@ -68,7 +68,7 @@ pub struct Decoding {
     ownership: Option<Ownership>,
     pipeline: Option<Pipeline>,
     /// Where the event log started when the index last forgot what was deleted.
-    log_start: Position,
+    log_start: Offset,
     vitals: NodeStats,
 }
 

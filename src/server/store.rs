@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use burstline_core::partition::SlotSet;
-use burstline_log::{Backend, Log, Position, Writer};
+use burstline_log::{Backend, Log, Offset, Writer};
 
 use crate::cluster::{Cluster, StreamLog};
 use crate::config::Config;
@@ -36,14 +36,14 @@ impl LocalStorage {
     /// `open_log` is given the log's name, and how far its followers have seen it reach.
     pub fn open_with(
         data_dir: &DataDir,
-        open_log: impl Fn(&str, Position) -> anyhow::Result<Writer>,
+        open_log: impl Fn(&str, Offset) -> anyhow::Result<Writer>,
     ) -> anyhow::Result<Self> {
         CleanShutdown::remove(data_dir).context("cannot write to the data directory")?;
         let sink_cursors = SinkCursors::load(data_dir.join(data_dir::SINK_CURSORS))?;
         let database =
             Database::open(&data_dir.join(data_dir::INDEX), data_dir.join(data_dir::CHECKPOINT))?;
         let event_log =
-            open_log(data_dir::EVENT_LOG, database.position().max(sink_cursors.furthest()))?;
+            open_log(data_dir::EVENT_LOG, database.offset().max(sink_cursors.furthest()))?;
         let index = database.attach(event_log.log().clone())?;
         index.forget_deleted()?;
         let progress = index.progress(SlotSet::ALL)?;
@@ -109,8 +109,8 @@ fn cluster_index(
     let folder = data_dir.cache_for(&cluster.id)?;
     let checkpoint = folder.join("checkpoint");
     let open = || Database::open(&folder.join(data_dir::INDEX), checkpoint.clone());
-    let fits = |at: Position| at != Position::START && (log.start()..=log.end()).contains(&at);
-    let database = match open().ok().filter(|database| fits(database.position())) {
+    let fits = |at: Offset| at != Offset::START && (log.start()..=log.end()).contains(&at);
+    let database = match open().ok().filter(|database| fits(database.offset())) {
         Some(database) => database,
         None => {
             fs::remove_dir_all(&folder)?;
@@ -119,7 +119,7 @@ fn cluster_index(
             open()?
         }
     };
-    log.reaches_on_to(database.position())?;
+    log.reaches_on_to(database.offset())?;
     let index = database.attach(Log::new(log.clone()))?;
     index.forget_deleted()?;
     Ok(index)

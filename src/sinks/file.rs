@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use burstline_core::event::Id;
-use burstline_log::Position;
+use burstline_log::Offset;
 use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
 
@@ -96,7 +96,7 @@ impl FileSink {
     pub fn write(
         &mut self,
         events: &[Outgoing],
-        save: impl FnOnce(Position, FileState) -> anyhow::Result<()>,
+        save: impl FnOnce(Offset, FileState) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let is_new = |event: &Outgoing| {
             self.written.is_empty() || !self.written.remove(&Id::hash(&[&event.json]))
@@ -128,7 +128,7 @@ impl FileSink {
     fn append(
         &mut self,
         events: &[Outgoing],
-        save: impl FnOnce(Position, FileState) -> anyhow::Result<()>,
+        save: impl FnOnce(Offset, FileState) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         if !fs::metadata(&self.path).is_ok_and(|now| state_of(&now) == self.state) {
             self.sync_file()?;
@@ -138,7 +138,7 @@ impl FileSink {
         }
         if self.unsaved {
             self.file.sync_data()?;
-            save(events[0].position, self.state)?;
+            save(events[0].offset, self.state)?;
             self.unsaved = false;
         }
         let lines = outgoing::lines(events);

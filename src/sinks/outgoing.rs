@@ -3,11 +3,11 @@
 use burstline_core::event::{Id, Kind};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 
 /// An event on its way to one sink.
 pub struct Outgoing {
-    pub position: Position,
+    pub offset: Offset,
     pub id: Id,
     pub revision: u32,
     pub kind: Kind,

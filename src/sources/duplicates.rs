@@ -3,7 +3,7 @@
 use std::mem;
 
 use burstline_core::event::Id;
-use burstline_log::{Log, Position};
+use burstline_log::{Log, Offset};
 use foldhash::HashSet;
 
 use crate::storage::journal;
@@ -62,10 +62,10 @@ impl Duplicates {
     pub fn recall(journal: &Log, size: usize) -> Result<Self, burstline_log::Error> {
         let mut seen = Self::new(size);
         for segment in (journal.start().segment()..=journal.end().segment()).rev() {
-            let mut reader = journal.reader(Position::start_of(segment));
+            let mut reader = journal.reader(Offset::start_of(segment));
             let mut found = Vec::new();
             while let Some(entry) =
-                journal::read_before(&mut reader, Position::start_of(segment + 1))?
+                journal::read_before(&mut reader, Offset::start_of(segment + 1))?
             {
                 match entry.header.kind {
                     _ if entry.header.imported => {}

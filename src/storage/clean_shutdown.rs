@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use burstline_log::Position;
+use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 
 use crate::storage::data_dir::DataDir;
@@ -15,8 +15,8 @@ use crate::system::files::sync_folder_of;
 
 #[derive(Serialize, Deserialize)]
 pub struct CleanShutdown {
-    pub journal_end: Position,
-    pub event_log_end: Position,
+    pub journal_end: Offset,
+    pub event_log_end: Offset,
     /// By path within the data directory.
     files: BTreeMap<String, u32>,
 }
@@ -24,8 +24,8 @@ pub struct CleanShutdown {
 impl CleanShutdown {
     pub fn write(
         data_dir: &DataDir,
-        journal_end: Position,
-        event_log_end: Position,
+        journal_end: Offset,
+        event_log_end: Offset,
     ) -> anyhow::Result<()> {
         let mut files = BTreeMap::new();
         for name in [data_dir::INDEX, data_dir::TOKEN, data_dir::PLUGIN_CACHE] {

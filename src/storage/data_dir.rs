@@ -12,7 +12,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use burstline_log::{Directory, Log, Position, Writer};
+use burstline_log::{Directory, Log, Offset, Writer};
 
 use crate::system::files::sync_folder_of;
 
@@ -120,7 +120,7 @@ impl DataDir {
     }
 
     /// Opens [`JOURNAL`] or [`EVENT_LOG`]. See [`Log::open`].
-    pub fn log(&self, name: &str, segment_size: usize, seen: Position) -> anyhow::Result<Writer> {
+    pub fn log(&self, name: &str, segment_size: usize, seen: Offset) -> anyhow::Result<Writer> {
         let path = self.join(name);
         let disk = Directory::open(&path).context(format!("cannot open {}", path.display()))?;
         Ok(Log::open(Arc::new(disk), segment_size, seen)?)

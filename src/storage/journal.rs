@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use burstline_core::event::{Id, Source};
 use burstline_core::time::Time;
 use burstline_directip::{ByteOrder, Imei, LegacyFrame};
-use burstline_log::{Log, Position, Record, Writer};
+use burstline_log::{Log, Offset, Record, Writer};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,7 +64,7 @@ impl Header {
 
 #[derive(Clone, Debug)]
 pub struct Entry {
-    pub position: Position,
+    pub offset: Offset,
     pub header: Header,
     pub frame: bytes::Bytes,
 }
@@ -72,15 +72,15 @@ pub struct Entry {
 impl Entry {
     pub fn parse(record: Record, journal: &Log) -> Result<Self, burstline_log::Error> {
         let (header, frame) = postcard::take_from_bytes(&record.body)
-            .map_err(|_| journal.unreadable(record.position))?;
-        Ok(Self { position: record.position, header, frame: record.body.slice_ref(frame) })
+            .map_err(|_| journal.unreadable(record.offset))?;
+        Ok(Self { offset: record.offset, header, frame: record.body.slice_ref(frame) })
     }
 }
 
 /// The reader's next entry, if it lies before `limit`.
 pub fn read_before(
     reader: &mut burstline_log::Reader,
-    limit: Position,
+    limit: Offset,
 ) -> Result<Option<Entry>, burstline_log::Error> {
     reader.read_before(limit)?.map(|record| Entry::parse(record, reader.log())).transpose()
 }

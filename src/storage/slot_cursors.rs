@@ -2,38 +2,38 @@
 
 use burstline_core::partition::{SLOTS, SlotSet, slot};
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 
 /// For each slot, how far some follower has come in a log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SlotCursors(Vec<Position>);
+pub struct SlotCursors(Vec<Offset>);
 
 impl Default for SlotCursors {
     fn default() -> Self {
-        Self(vec![Position::START; SLOTS])
+        Self(vec![Offset::START; SLOTS])
     }
 }
 
 impl SlotCursors {
-    pub fn advance(&mut self, slots: SlotSet, to: Position) {
+    pub fn advance(&mut self, slots: SlotSet, to: Offset) {
         let chosen = self.0.iter_mut().enumerate().filter(|(slot, _)| slots.has_slot(*slot));
         chosen.for_each(|(_, reached)| *reached = to.max(*reached));
     }
 
     /// For a follower that has only `share`: nothing of the other slots is due to it.
     pub fn within(mut self, slots: SlotSet) -> Self {
-        self.advance(slots.others(), Position::MAX);
+        self.advance(slots.others(), Offset::MAX);
         self
     }
 
     /// Where the follower has to start reading, unless nothing will ever be due to it.
-    pub fn earliest(&self) -> Option<Position> {
-        self.0.iter().copied().min().filter(|earliest| *earliest != Position::MAX)
+    pub fn earliest(&self) -> Option<Offset> {
+        self.0.iter().copied().min().filter(|earliest| *earliest != Offset::MAX)
     }
 
     /// Whether the follower has yet to act on the device's record at `position`.
-    pub fn is_due(&self, imei: Imei, position: Position) -> bool {
-        self.0[slot(Some(imei))] <= position
+    pub fn is_due(&self, imei: Imei, offset: Offset) -> bool {
+        self.0[slot(Some(imei))] <= offset
     }
 }

@@ -35,8 +35,8 @@ pub trait Disk: Send + Sync {
 pub trait File: Send + Sync {
     fn size(&self) -> io::Result<usize>;
     /// Fills `buffer`, or as much of it as the file holds.
-    fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize>;
-    fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()>;
+    fn read_at(&self, buffer: &mut [u8], byte_offset: usize) -> io::Result<usize>;
+    fn write_at(&self, buffer: &[u8], byte_offset: usize) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Whether `path` no longer names this file, because somebody has deleted, moved or replaced it.
     fn has_left(&self, _path: &Path) -> bool {
@@ -158,11 +158,11 @@ impl File for WriteThrough {
         Ok(self.0.metadata()?.len() as usize)
     }
 
-    fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize> {
+    fn read_at(&self, buffer: &mut [u8], byte_offset: usize) -> io::Result<usize> {
         let mut filled = 0;
         // A read that ends inside a block has met the end of the file.
         while filled < buffer.len() && filled % BLOCK == 0 {
-            match self.0.read_at(&mut buffer[filled..], (offset + filled) as u64) {
+            match self.0.read_at(&mut buffer[filled..], (byte_offset + filled) as u64) {
                 Ok(0) => break,
                 Ok(read) => filled += read,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -172,8 +172,8 @@ impl File for WriteThrough {
         Ok(filled)
     }
 
-    fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()> {
-        self.0.write_all_at(buffer, offset as u64)
+    fn write_at(&self, buffer: &[u8], byte_offset: usize) -> io::Result<()> {
+        self.0.write_all_at(buffer, byte_offset as u64)
     }
 
     fn has_left(&self, path: &Path) -> bool {

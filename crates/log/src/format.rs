@@ -15,7 +15,7 @@
 
 use std::ops::Range;
 
-use super::{BLOCK, Position};
+use super::{BLOCK, Offset};
 
 /// The version of this layout and of the records that the journal and the event log put in it.
 pub(crate) const VERSION: u32 = 1;
@@ -51,9 +51,10 @@ pub(crate) fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
     let (words, _) = block.get(HOLES..)?.as_chunks::<4>();
     let [count, checksum, rest @ ..] = words else { return None };
     let list = rest.get(..2 * u32::from_le_bytes(*count) as usize)?;
-    let offset = |word| u32::from_le_bytes(word) as usize;
+    let byte_offset = |word| u32::from_le_bytes(word) as usize;
     let is_valid = crc32fast::hash(list.as_flattened()).to_le_bytes() == *checksum;
-    is_valid.then(|| list.chunks(2).map(|hole| offset(hole[0])..offset(hole[1])).collect())
+    is_valid
+        .then(|| list.chunks(2).map(|hole| byte_offset(hole[0])..byte_offset(hole[1])).collect())
 }
 
 /// The version that a sound header of segment `number` states.
@@ -82,11 +83,11 @@ impl Header {
     /// # Panics
     ///
     /// If the body is 16 MiB or more. The limits on frames and on plugin output rule that out.
-    pub(crate) fn new(position: Position, tag: Tag, body: &[u8]) -> Self {
+    pub(crate) fn new(offset: Offset, tag: Tag, body: &[u8]) -> Self {
         assert!(body.len() <= MAX_BODY, "a record of {} bytes does not fit a frame", body.len());
         let word = (body.len() as u32 | (tag as u32) << 24).to_le_bytes();
         let mut checksum = crc32fast::Hasher::new();
-        checksum.update(&position.0.to_le_bytes());
+        checksum.update(&offset.0.to_le_bytes());
         checksum.update(&word);
         checksum.update(body);
         let mut header = [0; FRAME_HEADER];
@@ -107,13 +108,13 @@ impl Header {
         u32::from_le_bytes([self.0[0], self.0[1], self.0[2], 0]) as usize
     }
 
-    pub(crate) fn matches(self, position: Position, body: &[u8]) -> bool {
-        self.tag().is_some_and(|tag| Self::new(position, tag, body).0 == self.0)
+    pub(crate) fn matches(self, offset: Offset, body: &[u8]) -> bool {
+        self.tag().is_some_and(|tag| Self::new(offset, tag, body).0 == self.0)
     }
 }
 
 /// The frame that opens a batch at `start`, when the batch before it ended at `follows`.
-pub(crate) fn begin_frame(start: Position, follows: Position) -> [u8; BEGIN_FRAME] {
+pub(crate) fn begin_frame(start: Offset, follows: Offset) -> [u8; BEGIN_FRAME] {
     let body = follows.0.to_le_bytes();
     let mut frame = [0; BEGIN_FRAME];
     frame[..FRAME_HEADER].copy_from_slice(&Header::new(start, Tag::Begin, &body).0);
@@ -122,7 +123,7 @@ pub(crate) fn begin_frame(start: Position, follows: Position) -> [u8; BEGIN_FRAM
 }
 
 /// If `bytes`, read at `start`, open a batch: where the batch before it ended.
-pub(crate) fn batch_follows(start: Position, bytes: &[u8]) -> Option<Position> {
-    let follows = Position(u64::from_le_bytes(*bytes.get(FRAME_HEADER..)?.first_chunk()?));
+pub(crate) fn batch_follows(start: Offset, bytes: &[u8]) -> Option<Offset> {
+    let follows = Offset(u64::from_le_bytes(*bytes.get(FRAME_HEADER..)?.first_chunk()?));
     bytes.starts_with(&begin_frame(start, follows)).then_some(follows)
 }

@@ -18,7 +18,7 @@ mod disk;
 mod format;
 mod local;
 pub mod memory;
-mod position;
+mod offset;
 mod reader;
 mod recovery;
 pub mod salvage;
@@ -38,7 +38,7 @@ use std::time::SystemTime;
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 pub use disk::{Directory, Disk};
-pub use position::Position;
+pub use offset::Offset;
 pub use reader::{Reader, Record, Scanner};
 pub use writer::Writer;
 
@@ -51,11 +51,11 @@ pub enum Error {
     #[error("cannot {action} {}: {cause}", path.display())]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
     #[error(
-        "{} is damaged at byte {offset}: {reason}; nothing was changed. \
+        "{} is damaged at byte {byte_offset}: {reason}; nothing was changed. \
          Restore a backup, or run `burstline repair`",
         path.display()
     )]
-    Damaged { path: PathBuf, offset: usize, reason: &'static str },
+    Damaged { path: PathBuf, byte_offset: usize, reason: &'static str },
     #[error(
         "{} has format version {version}, and this release reads up to {}; run a newer burstline",
         path.display(),
@@ -98,10 +98,10 @@ pub struct SegmentFile {
 /// What holds a log.
 pub trait Backend: Send + Sync {
     /// Where the oldest segment starts. A reader that is before this goes on from here.
-    fn start(&self) -> Position;
+    fn start(&self) -> Offset;
 
     /// The position after the last durable record.
-    fn end(&self) -> Position;
+    fn end(&self) -> Offset;
 
     fn scanner(self: Arc<Self>) -> Box<dyn Scanner>;
 
@@ -109,10 +109,10 @@ pub trait Backend: Send + Sync {
     fn subscribe(&self) -> Receiver<()>;
 
     /// Whether reading from `position` on needs only memory.
-    fn is_recent(&self, position: Position) -> bool;
+    fn is_recent(&self, offset: Offset) -> bool;
 
     /// About how much of the log lies after `position`.
-    fn bytes_after(&self, position: Position) -> u64;
+    fn bytes_after(&self, offset: Offset) -> u64;
 
     /// Oldest first.
     fn files(&self) -> Result<Vec<SegmentFile>, Error>;
@@ -121,7 +121,7 @@ pub trait Backend: Send + Sync {
     fn delete_before(&self, segment: u32) -> Result<(), Error>;
 
     /// An error that names the place.
-    fn damaged(&self, position: Position, reason: &'static str) -> Error;
+    fn damaged(&self, offset: Offset, reason: &'static str) -> Error;
 
     /// Fails if what the writer stores now would not be found by the next start.
     fn check_in_place(&self) -> Result<(), Error> {
@@ -155,27 +155,27 @@ impl Log {
     ///
     /// `seen` is a position that some follower is known to have reached. Followers see only
     /// synced records, so a log that ends before it is damaged, not torn.
-    pub fn open(disk: Arc<dyn Disk>, segment_size: usize, seen: Position) -> Result<Writer, Error> {
+    pub fn open(disk: Arc<dyn Disk>, segment_size: usize, seen: Offset) -> Result<Writer, Error> {
         Writer::new(local::Local::open(disk, segment_size, seen)?)
     }
 
     /// A reader whose next record is the first at or after `from`, which must have come from
     /// this log.
-    pub fn reader(&self, from: Position) -> Reader {
+    pub fn reader(&self, from: Offset) -> Reader {
         Reader::new(self.clone(), self.0.clone().scanner(), from)
     }
 
     /// Fails if a follower at `position`, which may skip nothing, would have to.
-    pub fn reaches_back_to(&self, position: Position) -> Result<(), Error> {
-        if position < self.start() {
-            return Err(self.damaged(Position::new(position.segment(), 0), "the file is missing"));
+    pub fn reaches_back_to(&self, offset: Offset) -> Result<(), Error> {
+        if offset < self.start() {
+            return Err(self.damaged(Offset::new(offset.segment(), 0), "the file is missing"));
         }
         Ok(())
     }
 
     /// The error for a record that has a good checksum and makes no sense to its reader.
-    pub fn unreadable(&self, position: Position) -> Error {
-        self.damaged(position, "a record is of an unknown kind")
+    pub fn unreadable(&self, offset: Offset) -> Error {
+        self.damaged(offset, "a record is of an unknown kind")
     }
 }
 

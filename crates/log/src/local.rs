@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::scan::Scan;
 use super::segments::{Segment, Segments};
-use super::{Backend, Disk, Error, Followers, Position, Scanner, SegmentFile, recovery};
+use super::{Backend, Disk, Error, Followers, Offset, Scanner, SegmentFile, recovery};
 
 /// How many bytes of the newest batches stay in memory for followers that are caught up.
 const RECENT_BYTES: usize = 4 << 20;
@@ -24,9 +24,9 @@ pub(crate) struct Local {
 
 struct Tail {
     waiting_for_room: bool,
-    start: Position,
-    end: Position,
-    recent: VecDeque<(Position, Bytes)>,
+    start: Offset,
+    end: Offset,
+    recent: VecDeque<(Offset, Bytes)>,
     recent_bytes: usize,
     followers: Followers,
 }
@@ -35,12 +35,12 @@ impl Local {
     pub(crate) fn open(
         disk: Arc<dyn Disk>,
         segment_size: usize,
-        seen: Position,
+        seen: Offset,
     ) -> Result<Arc<Self>, Error> {
         let tail = Tail {
             waiting_for_room: false,
-            start: Position::START,
-            end: Position::MAX,
+            start: Offset::START,
+            end: Offset::MAX,
             recent: VecDeque::new(),
             recent_bytes: 0,
             followers: Followers::default(),
@@ -62,15 +62,15 @@ impl Local {
     }
 
     /// The batch in memory that holds `position`, and where it starts.
-    pub(crate) fn recent_batch(&self, position: Position) -> Option<(Position, Bytes)> {
+    pub(crate) fn recent_batch(&self, offset: Offset) -> Option<(Offset, Bytes)> {
         let tail = self.tail.lock();
-        let index = tail.recent.partition_point(|(start, _)| *start <= position).checked_sub(1)?;
+        let index = tail.recent.partition_point(|(start, _)| *start <= offset).checked_sub(1)?;
         let (start, batch) = &tail.recent[index];
-        (position < start.plus(batch.len())).then(|| (*start, batch.clone()))
+        (offset < start.plus(batch.len())).then(|| (*start, batch.clone()))
     }
 
     /// Shows a synced batch to the followers.
-    pub(crate) fn publish(&self, start: Position, batch: Bytes) {
+    pub(crate) fn publish(&self, start: Offset, batch: Bytes) {
         let mut tail = self.tail.lock();
         tail.waiting_for_room = false;
         tail.end = start.plus(batch.len()).next_block();
@@ -86,11 +86,11 @@ impl Local {
 }
 
 impl Backend for Local {
-    fn start(&self) -> Position {
+    fn start(&self) -> Offset {
         self.tail.lock().start
     }
 
-    fn end(&self) -> Position {
+    fn end(&self) -> Offset {
         self.tail.lock().end
     }
 
@@ -102,16 +102,16 @@ impl Backend for Local {
         self.tail.lock().followers.add()
     }
 
-    fn is_recent(&self, position: Position) -> bool {
+    fn is_recent(&self, offset: Offset) -> bool {
         let tail = self.tail.lock();
-        position >= tail.recent.front().map_or(tail.end, |(start, _)| *start)
+        offset >= tail.recent.front().map_or(tail.end, |(start, _)| *start)
     }
 
     /// Each segment counts at today's size.
-    fn bytes_after(&self, position: Position) -> u64 {
+    fn bytes_after(&self, offset: Offset) -> u64 {
         let size = self.segments.size() as u64;
-        let place = |at: Position| u64::from(at.segment()) * size + at.offset() as u64;
-        place(self.end()).saturating_sub(place(position))
+        let place = |at: Offset| u64::from(at.segment()) * size + at.byte_offset() as u64;
+        place(self.end()).saturating_sub(place(offset))
     }
 
     fn files(&self) -> Result<Vec<SegmentFile>, Error> {
@@ -127,13 +127,13 @@ impl Backend for Local {
         let first = self.segments.numbers()?.map_or(0, |numbers| *numbers.start());
         (first..segment.min(self.end().segment())).try_for_each(|number| {
             // First, so that a reader that misses the file knows why.
-            self.tail.lock().start = Position::start_of(number + 1);
+            self.tail.lock().start = Offset::start_of(number + 1);
             self.segments.delete(number)
         })
     }
 
-    fn damaged(&self, position: Position, reason: &'static str) -> Error {
-        self.segments.damaged(position, reason)
+    fn damaged(&self, offset: Offset, reason: &'static str) -> Error {
+        self.segments.damaged(offset, reason)
     }
 
     fn check_in_place(&self) -> Result<(), Error> {

@@ -162,18 +162,18 @@ impl File for MemoryFile {
         Ok(self.bytes.lock().current.len())
     }
 
-    fn read_at(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize> {
+    fn read_at(&self, buffer: &mut [u8], byte_offset: usize) -> io::Result<usize> {
         let bytes = self.bytes.lock();
-        io::Read::read(&mut bytes.current.get(offset..).unwrap_or_default(), buffer)
+        io::Read::read(&mut bytes.current.get(byte_offset..).unwrap_or_default(), buffer)
     }
 
-    fn write_at(&self, buffer: &[u8], offset: usize) -> io::Result<()> {
+    fn write_at(&self, buffer: &[u8], byte_offset: usize) -> io::Result<()> {
         let faults = &mut *self.faults.lock();
         let outcome = spend(&mut faults.writes_left, faults.write_error);
         let buffer = if outcome.is_ok() { buffer } else { &buffer[..buffer.len() / 2] };
         let bytes = &mut self.bytes.lock().current;
-        bytes.resize(bytes.len().max(offset + buffer.len()), 0);
-        bytes[offset..][..buffer.len()].copy_from_slice(buffer);
+        bytes.resize(bytes.len().max(byte_offset + buffer.len()), 0);
+        bytes[byte_offset..][..buffer.len()].copy_from_slice(buffer);
         outcome
     }
 

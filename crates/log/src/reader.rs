@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 
-use super::{Error, Log, Position};
+use super::{Error, Log, Offset};
 
 #[derive(Clone, Debug)]
 pub struct Record {
-    pub position: Position,
+    pub offset: Offset,
     /// Shares memory with its neighbours: holding it for long holds them too.
     pub body: Bytes,
     /// Known only on disk, where recovery needs it.
@@ -14,8 +14,8 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(position: Position, body: Bytes) -> Self {
-        Self { position, body, ends_batch: false }
+    pub fn new(offset: Offset, body: Bytes) -> Self {
+        Self { offset, body, ends_batch: false }
     }
 }
 
@@ -23,7 +23,7 @@ impl Record {
 pub trait Scanner: Send + Sync {
     /// The first record from `at` on, if it lies before `limit`. `at` moves past it, and past
     /// whatever retention has deleted.
-    fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error>;
+    fn read_before(&mut self, at: &mut Offset, limit: Offset) -> Result<Option<Record>, Error>;
 
     fn rest(&mut self);
 }
@@ -31,12 +31,12 @@ pub trait Scanner: Send + Sync {
 pub struct Reader {
     log: Log,
     scanner: Box<dyn Scanner>,
-    position: Position,
+    offset: Offset,
 }
 
 impl Reader {
-    pub(super) fn new(log: Log, scanner: Box<dyn Scanner>, position: Position) -> Self {
-        Self { log, scanner, position }
+    pub(super) fn new(log: Log, scanner: Box<dyn Scanner>, offset: Offset) -> Self {
+        Self { log, scanner, offset }
     }
 
     pub fn log(&self) -> &Log {
@@ -44,12 +44,12 @@ impl Reader {
     }
 
     /// Where the next read starts. Everything before it has been returned or skipped.
-    pub fn position(&self) -> Position {
-        self.position
+    pub fn offset(&self) -> Offset {
+        self.offset
     }
 
-    pub fn seek(&mut self, position: Position) {
-        self.position = position;
+    pub fn seek(&mut self, offset: Offset) {
+        self.offset = offset;
     }
 
     /// Lets go of buffers and files, before a long wait.
@@ -58,24 +58,24 @@ impl Reader {
     }
 
     /// The first record from `position` on, where there is known to be one.
-    pub fn read_at(&mut self, position: Position) -> Result<Record, Error> {
-        self.seek(position);
-        self.read()?.ok_or_else(|| self.log.damaged(self.position, "the log ends early"))
+    pub fn read_at(&mut self, offset: Offset) -> Result<Record, Error> {
+        self.seek(offset);
+        self.read()?.ok_or_else(|| self.log.damaged(self.offset, "the log ends early"))
     }
 
     /// The record at `position`, which the log has given out before, unless it has been deleted.
-    pub fn find(&mut self, position: Position) -> Result<Option<Record>, Error> {
-        self.seek(position);
-        if position < self.log.start() { Ok(None) } else { self.read_before(position.just_after()) }
+    pub fn find(&mut self, offset: Offset) -> Result<Option<Record>, Error> {
+        self.seek(offset);
+        if offset < self.log.start() { Ok(None) } else { self.read_before(offset.just_after()) }
     }
 
     /// The next durable record.
     pub fn read(&mut self) -> Result<Option<Record>, Error> {
-        self.read_before(Position::MAX)
+        self.read_before(Offset::MAX)
     }
 
     /// The next durable record, if it lies before `limit`.
-    pub fn read_before(&mut self, limit: Position) -> Result<Option<Record>, Error> {
-        self.scanner.read_before(&mut self.position, limit)
+    pub fn read_before(&mut self, limit: Offset) -> Result<Option<Record>, Error> {
+        self.scanner.read_before(&mut self.offset, limit)
     }
 }

@@ -20,22 +20,22 @@ use std::sync::Arc;
 use super::disk::Blocks;
 use super::local::Local;
 use super::segments::Segment;
-use super::{BLOCK, Error, Log, Position, format};
+use super::{BLOCK, Error, Log, Offset, format};
 
 const SCAN_STEP: usize = 1 << 20;
 
 /// Mends the end of `log`, and returns its start and its end.
-pub(crate) fn recover(log: &Arc<Local>, seen: Position) -> Result<Range<Position>, Error> {
+pub(crate) fn recover(log: &Arc<Local>, seen: Offset) -> Result<Range<Offset>, Error> {
     let segments = &log.segments;
     let (first, last) = match segments.numbers()? {
         Some(numbers) => numbers.into_inner(),
-        None if seen == Position::START => (0, segments.create(0)?.number()),
-        None => return Err(segments.damaged(Position::new(0, 0), "the file is missing")),
+        None if seen == Offset::START => (0, segments.create(0)?.number()),
+        None => return Err(segments.damaged(Offset::new(0, 0), "the file is missing")),
     };
     segments.sync()?;
 
     let (last_batch, obstacle) =
-        read_whole_batches(log, Position::start_of(last.saturating_sub(1).max(first)))?;
+        read_whole_batches(log, Offset::start_of(last.saturating_sub(1).max(first)))?;
     let end = last_batch.end;
     if end < seen {
         return Err(obstacle);
@@ -55,23 +55,23 @@ pub(crate) fn recover(log: &Arc<Local>, seen: Position) -> Result<Range<Position
         segment.store(&Blocks::zeroed(blocks.len()), blocks.start)?;
     }
     if seen <= last_batch.start && !last_batch.is_empty() {
-        rewrite(&segments.expect(end.segment())?, last_batch.start.offset()..end.offset())?;
+        rewrite(
+            &segments.expect(end.segment())?,
+            last_batch.start.byte_offset()..end.byte_offset(),
+        )?;
     }
-    Ok(Position::start_of(first)..end)
+    Ok(Offset::start_of(first)..end)
 }
 
 /// The last whole batch from `start` on, and what stopped the reading after it.
-fn read_whole_batches(
-    log: &Arc<Local>,
-    start: Position,
-) -> Result<(Range<Position>, Error), Error> {
+fn read_whole_batches(log: &Arc<Local>, start: Offset) -> Result<(Range<Offset>, Error), Error> {
     let mut reader = Log::new(log.clone()).reader(start);
     let mut last_batch = start..start;
     loop {
         match reader.read() {
             Ok(Some(record)) if record.ends_batch => {
-                let start = last_batch.end.max(Position::start_of(record.position.segment()));
-                last_batch = start..reader.position();
+                let start = last_batch.end.max(Offset::start_of(record.offset.segment()));
+                last_batch = start..reader.offset();
             }
             Ok(_) => {}
             Err(obstacle @ Error::Damaged { .. }) => return Ok((last_batch, obstacle)),
@@ -88,20 +88,20 @@ enum Leftovers {
 }
 
 /// What `segment` holds after the last whole batch of the log, which ended at `end`.
-fn leftovers(segment: &Segment, end: Position) -> Result<Leftovers, Error> {
-    let from = end.max(Position::start_of(segment.number())).offset();
+fn leftovers(segment: &Segment, end: Offset) -> Result<Leftovers, Error> {
+    let from = end.max(Offset::start_of(segment.number())).byte_offset();
     let mut dirty: Option<Range<usize>> = None;
     for step in (from..segment.size()?).step_by(SCAN_STEP) {
         let bytes = segment.read(step, SCAN_STEP)?;
-        for (offset, block) in (step..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
+        for (byte_offset, block) in (step..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
             if block == &[0; BLOCK][..block.len()] {
                 continue;
             }
-            let follows = format::batch_follows(Position::new(segment.number(), offset), block);
+            let follows = format::batch_follows(Offset::new(segment.number(), byte_offset), block);
             if follows.is_some_and(|follows| follows != end) {
                 return Ok(Leftovers::LaterBatch);
             }
-            dirty.get_or_insert(offset..offset).end = offset + BLOCK;
+            dirty.get_or_insert(byte_offset..byte_offset).end = byte_offset + BLOCK;
         }
     }
     Ok(dirty.map_or(Leftovers::None, Leftovers::Torn))

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::format::{self, FRAME_HEADER, Header, MAX_HOLES, TO_THE_END, Tag};
-use super::{BLOCK, Position, segments};
+use super::{BLOCK, Offset, segments};
 
 /// Bytes of a segment that are not as they were written.
 #[derive(Clone, Debug)]
@@ -22,8 +22,8 @@ pub struct Flaw {
 }
 
 impl Flaw {
-    pub fn position(&self) -> Position {
-        Position::new(self.segment, self.bytes.start)
+    pub fn offset(&self) -> Offset {
+        Offset::new(self.segment, self.bytes.start)
     }
 }
 
@@ -44,32 +44,32 @@ pub struct Survey {
     /// Its first and last segment.
     segments: Range<u32>,
     /// Where its last sound frame ends.
-    end: Position,
+    end: Offset,
     /// The segments that hold no sound frame and do not say so.
     blank: Vec<u32>,
 }
 
 impl Survey {
     /// `start` and `end` are how far followers know the log to reach.
-    pub fn of(folder: &Path, start: Option<Position>, end: Option<Position>) -> io::Result<Self> {
+    pub fn of(folder: &Path, start: Option<Offset>, end: Option<Offset>) -> io::Result<Self> {
         let names = fs::read_dir(folder).into_iter().flatten().map(|entry| Ok(entry?.file_name()));
         let names = names.collect::<io::Result<Vec<_>>>()?;
         let mut numbers: Vec<_> =
             names.iter().filter_map(|name| segments::number(name.to_str()?)).collect();
-        numbers.extend(start.map(Position::segment));
+        numbers.extend(start.map(Offset::segment));
         let (first, end) =
-            (numbers.iter().copied().min().unwrap_or(0), end.unwrap_or(Position::START));
+            (numbers.iter().copied().min().unwrap_or(0), end.unwrap_or(Offset::START));
         let last = numbers.into_iter().fold(end.segment(), u32::max);
 
         let mut survey = Self {
             folder: folder.to_owned(),
             flaws: Vec::new(),
             segments: first..last,
-            end: Position::start_of(first),
+            end: Offset::start_of(first),
             blank: Vec::new(),
         };
         // Whether the segment before may be left at `end` without the next one's agreement.
-        let (mut is_open_ended, mut last_batch) = (true, Position::START);
+        let (mut is_open_ended, mut last_batch) = (true, Offset::START);
         for number in first..=last {
             let Some(bytes) = survey.read(number)? else {
                 survey.flaws.push(Flaw { segment: number, bytes: 0..0, damage: Damage::Records });
@@ -78,7 +78,7 @@ impl Survey {
             };
             let walk = Walk::of(&bytes, number)?;
             survey.blank.extend((walk.valid.is_empty() && !walk.is_open_ended).then_some(number));
-            let start = Position::start_of(number);
+            let start = Offset::start_of(number);
             let follows = format::batch_follows(start, bytes.get(BLOCK..).unwrap_or_default());
             if !is_open_ended
                 && follows.is_some_and(|follows| follows != survey.end && follows != start)
@@ -86,14 +86,18 @@ impl Survey {
                 survey.lose_after_end();
             }
             if let Some(end) = walk.valid.last().map(|range| range.end) {
-                survey.end = Position::new(number, end);
+                survey.end = Offset::new(number, end);
             }
             is_open_ended = walk.is_open_ended
-                || walk.flaws.last().is_some_and(|flaw| flaw.bytes.start == survey.end.offset());
+                || walk
+                    .flaws
+                    .last()
+                    .is_some_and(|flaw| flaw.bytes.start == survey.end.byte_offset());
             if walk.is_open_ended {
-                survey.end = Position::start_of(number + 1);
+                survey.end = Offset::start_of(number + 1);
             }
-            last_batch = walk.last_batch.map_or(last_batch, |offset| Position::new(number, offset));
+            last_batch =
+                walk.last_batch.map_or(last_batch, |byte_offset| Offset::new(number, byte_offset));
             survey.flaws.extend(walk.flaws);
         }
 
@@ -105,7 +109,7 @@ impl Survey {
             .iter_mut()
             .filter(|flaw| flaw.damage == Damage::Records && !flaw.bytes.is_empty())
         {
-            if flaw.position() >= last_batch.max(end) {
+            if flaw.offset() >= last_batch.max(end) {
                 flaw.damage = Damage::LastBatch;
             }
         }
@@ -113,7 +117,7 @@ impl Survey {
     }
 
     /// The same, with the segments from `start` to its first counted as missing.
-    pub fn reaching_back_to(&self, start: Position) -> Self {
+    pub fn reaching_back_to(&self, start: Offset) -> Self {
         let (mut survey, missing) = (self.clone(), start.segment()..self.segments.start);
         survey.segments.start = missing.start.min(missing.end);
         survey.flaws.extend(missing.map(|segment| Flaw {
@@ -174,7 +178,7 @@ impl Survey {
 
     /// Whole batches have turned to zeros.
     fn lose_after_end(&mut self) {
-        let at = self.end.offset();
+        let at = self.end.byte_offset();
         self.flaws.push(Flaw {
             segment: self.end.segment(),
             bytes: at..at + 1,
@@ -214,7 +218,7 @@ impl Walk {
             let header = Header(*bytes.get(at..)?.first_chunk()?);
             let (tag, end) = (header.tag()?, at + FRAME_HEADER + header.body_len());
             header
-                .matches(Position::new(number, at), bytes.get(at + FRAME_HEADER..end)?)
+                .matches(Offset::new(number, at), bytes.get(at + FRAME_HEADER..end)?)
                 .then_some((tag, end))
         };
         let dirt = |range: Range<usize>| {
@@ -299,10 +303,10 @@ mod tests {
     use super::super::{Directory, Log};
     use super::*;
 
-    fn records(log: &Log, from: Position) -> Vec<(Position, Vec<u8>)> {
+    fn records(log: &Log, from: Offset) -> Vec<(Offset, Vec<u8>)> {
         let mut reader = log.reader(from);
         std::iter::from_fn(|| reader.read().unwrap())
-            .map(|record| (record.position, record.body.to_vec()))
+            .map(|record| (record.offset, record.body.to_vec()))
             .collect()
     }
 
@@ -311,7 +315,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log");
         let open = || {
-            Log::open(Arc::new(Directory::open(&path).unwrap()), 16 << 10, Position::START).unwrap()
+            Log::open(Arc::new(Directory::open(&path).unwrap()), 16 << 10, Offset::START).unwrap()
         };
         let mut writer = open();
         for _ in 0..9 {
@@ -319,7 +323,7 @@ mod tests {
             writer.commit().unwrap();
         }
         writer.close();
-        let survey = || Survey::of(&path, Some(Position::START), None).unwrap();
+        let survey = || Survey::of(&path, Some(Offset::START), None).unwrap();
         let middle = File::options().write(true).open(survey().path(1)).unwrap();
         [BLOCK as u64, 16 << 10].into_iter().for_each(|len| middle.set_len(len).unwrap());
 
@@ -328,7 +332,7 @@ mod tests {
         };
         survey().repair(&folder.path().join("kept"), replace).unwrap();
         assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
-        assert_eq!(records(open().log(), Position::START).len(), 6);
+        assert_eq!(records(open().log(), Offset::START).len(), 6);
     }
 
     #[test]
@@ -338,7 +342,7 @@ mod tests {
             (folder.path().join("log"), |round| folder.path().join(format!("keep-{round}")));
         let open =
             |seen| Log::open(Arc::new(Directory::open(&path).unwrap()), 32 << 10, seen).unwrap();
-        let mut end = Position::START;
+        let mut end = Offset::START;
         for round in 0..60 {
             let mut writer = open(end);
             for _ in 0..3 {
@@ -352,10 +356,10 @@ mod tests {
                 }
                 writer.commit().unwrap();
             }
-            let before = records(writer.log(), Position::START);
+            let before = records(writer.log(), Offset::START);
             end = writer.log().end();
             writer.close();
-            let survey = || Survey::of(&path, Some(Position::START), Some(end)).unwrap();
+            let survey = || Survey::of(&path, Some(Offset::START), Some(end)).unwrap();
             assert!(survey().flaws.is_empty(), "{:?}", survey().flaws);
 
             let near = before[random.random_range(0..before.len())].0;
@@ -364,7 +368,7 @@ mod tests {
             let at = if round % 4 == 0 {
                 random.random_range(0..bytes.len())
             } else {
-                near.offset() + random.random_range(0..9)
+                near.byte_offset() + random.random_range(0..9)
             };
             let hit = match round % 6 {
                 1 => at / BLOCK * BLOCK..bytes.len(),
@@ -392,16 +396,16 @@ mod tests {
                 })
                 .unwrap();
             assert!(survey().flaws.is_empty(), "round {round}: {:?}", survey().flaws);
-            let is_hit = |(at, body): &(Position, Vec<u8>)| {
+            let is_hit = |(at, body): &(Offset, Vec<u8>)| {
                 at.segment() == near.segment()
-                    && at.offset() < hit.end
-                    && hit.start < at.offset() + FRAME_HEADER + body.len()
+                    && at.byte_offset() < hit.end
+                    && hit.start < at.byte_offset() + FRAME_HEADER + body.len()
             };
             let (log, spared) = (
                 open(end).log().clone(),
                 before.iter().filter(|record| !is_hit(record)).cloned().collect::<Vec<_>>(),
             );
-            assert_eq!(records(&log, Position::START), spared, "round {round}");
+            assert_eq!(records(&log, Offset::START), spared, "round {round}");
             assert_eq!(
                 records(&log, near),
                 spared[spared.partition_point(|(at, _)| *at < near)..],

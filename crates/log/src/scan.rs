@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::format::{self, BEGIN_FRAME, FRAME_HEADER, Header, Tag};
 use super::local::Local;
 use super::segments::Segment;
-use super::{BLOCK, Backend, Error, Position, Record, Scanner};
+use super::{BLOCK, Backend, Error, Offset, Record, Scanner};
 
 /// Disk reads start small, for a single record, and double while they follow one another.
 const MIN_READ: usize = 2 * BLOCK;
@@ -15,10 +15,10 @@ const MAX_READ: usize = 1 << 20;
 
 pub(crate) struct Scan {
     log: Arc<Local>,
-    scanner: Position,
+    scanner: Offset,
     /// The log's end when last asked.
-    end: Position,
-    window_start: Position,
+    end: Offset,
+    window_start: Offset,
     window: Bytes,
     /// Whether the window came from disk, and so needs its checksums checked.
     from_disk: bool,
@@ -27,7 +27,7 @@ pub(crate) struct Scan {
 }
 
 impl Scanner for Scan {
-    fn read_before(&mut self, at: &mut Position, limit: Position) -> Result<Option<Record>, Error> {
+    fn read_before(&mut self, at: &mut Offset, limit: Offset) -> Result<Option<Record>, Error> {
         self.scanner = *at;
         loop {
             match self.next_record(limit) {
@@ -52,9 +52,9 @@ impl Scan {
     pub(crate) fn new(log: Arc<Local>) -> Self {
         Self {
             log,
-            scanner: Position::START,
-            end: Position::START,
-            window_start: Position::START,
+            scanner: Offset::START,
+            end: Offset::START,
+            window_start: Offset::START,
             window: Bytes::new(),
             from_disk: false,
             read_ahead: MIN_READ,
@@ -62,7 +62,7 @@ impl Scan {
         }
     }
 
-    fn next_record(&mut self, limit: Position) -> Result<Option<Record>, Error> {
+    fn next_record(&mut self, limit: Offset) -> Result<Option<Record>, Error> {
         loop {
             if self.scanner >= self.end {
                 self.end = self.log.end();
@@ -71,10 +71,10 @@ impl Scan {
                 return Ok(None);
             }
 
-            let position = self.scanner;
-            let header = self.load(position, FRAME_HEADER)?.first_chunk().copied().map(Header);
+            let offset = self.scanner;
+            let header = self.load(offset, FRAME_HEADER)?.first_chunk().copied().map(Header);
             let Some(header) = header.filter(|header| !header.is_blank()) else {
-                match self.segment.as_ref().and_then(|open| open.beyond_hole(position)) {
+                match self.segment.as_ref().and_then(|open| open.beyond_hole(offset)) {
                     Some(beyond) => self.scanner = beyond,
                     None => self.enter_next_segment()?,
                 }
@@ -82,29 +82,29 @@ impl Scan {
             };
             let tag = header.tag().ok_or_else(|| self.damaged("a record has no valid header"))?;
             let len = FRAME_HEADER + header.body_len();
-            if self.load(position, len)?.len() < len {
+            if self.load(offset, len)?.len() < len {
                 return Err(self.damaged("a record runs past the end of the file"));
             }
-            let at = position.offset() - self.window_start.offset();
+            let at = offset.byte_offset() - self.window_start.byte_offset();
             let body = self.window.slice(at + FRAME_HEADER..at + len);
-            if self.from_disk && !header.matches(position, &body) {
+            if self.from_disk && !header.matches(offset, &body) {
                 return Err(self.damaged("a record does not match its checksum"));
             }
 
             let ends_batch = tag == Tag::Last;
-            self.scanner = position.plus(len);
+            self.scanner = offset.plus(len);
             if ends_batch {
                 self.scanner = self.scanner.next_block();
             }
             if tag != Tag::Begin {
-                return Ok(Some(Record { position, body, ends_batch }));
+                return Ok(Some(Record { offset, body, ends_batch }));
             }
         }
     }
 
     /// Moves on from the end of a segment, if the next one agrees that this is where it ended.
     fn enter_next_segment(&mut self) -> Result<(), Error> {
-        let start = Position::start_of(self.scanner.segment() + 1);
+        let start = Offset::start_of(self.scanner.segment() + 1);
         if format::batch_follows(start, self.load(start, BEGIN_FRAME)?) != Some(self.scanner) {
             return Err(self.damaged("a record is missing"));
         }
@@ -113,7 +113,7 @@ impl Scan {
     }
 
     /// The bytes from `at` on: at least `len` of them, unless the segment ends first.
-    fn load(&mut self, at: Position, len: usize) -> Result<&[u8], Error> {
+    fn load(&mut self, at: Offset, len: usize) -> Result<&[u8], Error> {
         if at < self.window_start || at.plus(len) > self.window_start.plus(self.window.len()) {
             let recent = self.log.recent_batch(at);
             self.from_disk = recent.is_none();
@@ -122,23 +122,26 @@ impl Scan {
                 None => self.read_disk(at, len)?,
             };
         }
-        Ok(self.window.get(at.offset() - self.window_start.offset()..).unwrap_or_default())
+        Ok(self
+            .window
+            .get(at.byte_offset() - self.window_start.byte_offset()..)
+            .unwrap_or_default())
     }
 
-    fn read_disk(&mut self, at: Position, len: usize) -> Result<(Position, Bytes), Error> {
+    fn read_disk(&mut self, at: Offset, len: usize) -> Result<(Offset, Bytes), Error> {
         let near = self.window_start..self.window_start.plus(self.window.len() + self.read_ahead);
         self.read_ahead =
             if near.contains(&at) { MAX_READ.min(2 * self.read_ahead) } else { MIN_READ };
 
-        let start = Position::new(at.segment(), at.offset() / BLOCK * BLOCK);
-        let wanted = self.read_ahead.max(at.offset() - start.offset() + len);
+        let start = Offset::new(at.segment(), at.byte_offset() / BLOCK * BLOCK);
+        let wanted = self.read_ahead.max(at.byte_offset() - start.byte_offset() + len);
         // What lies past the synced end will change, so it must not stay in the window.
         let wanted = wanted.min(self.end.0.saturating_sub(start.0) as usize);
 
         if self.segment.as_ref().is_none_or(|open| open.number() != at.segment()) {
             self.segment = self.log.segments.open(at.segment())?;
         }
-        let bytes = self.segment.as_ref().map(|open| open.read(start.offset(), wanted));
+        let bytes = self.segment.as_ref().map(|open| open.read(start.byte_offset(), wanted));
         Ok((start, bytes.transpose()?.unwrap_or_default()))
     }
 

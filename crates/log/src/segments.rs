@@ -9,7 +9,7 @@ use bytes::Bytes;
 use crossbeam_channel::Receiver;
 
 use super::disk::{Blocks, Disk, File};
-use super::{BLOCK, Error, Position, format};
+use super::{BLOCK, Error, Offset, format};
 
 /// A segment has this name until it is whole.
 const UNFINISHED: &str = "unfinished";
@@ -40,9 +40,7 @@ impl Segments {
         numbers.sort_unstable();
         let first = numbers.first().copied().unwrap_or(0);
         match (first..).zip(&numbers).find(|(expected, found)| expected != *found) {
-            Some((missing, _)) => {
-                Err(self.damaged(Position::new(missing, 0), "the file is missing"))
-            }
+            Some((missing, _)) => Err(self.damaged(Offset::new(missing, 0), "the file is missing")),
             None => Ok(numbers.last().map(|last| first..=*last)),
         }
     }
@@ -60,14 +58,14 @@ impl Segments {
         match format::segment_version(&header, number) {
             Some(format::VERSION) => Ok(Some(segment)),
             Some(version) => Err(Error::Newer { path: self.disk.path(&name(number)), version }),
-            None => Err(self.damaged(Position::new(number, 0), "the header is not a log's")),
+            None => Err(self.damaged(Offset::new(number, 0), "the header is not a log's")),
         }
     }
 
     /// Opens a segment that has to exist.
     pub(crate) fn expect(&self, number: u32) -> Result<Segment, Error> {
         self.open(number)?
-            .ok_or_else(|| self.damaged(Position::new(number, 0), "the file is missing"))
+            .ok_or_else(|| self.damaged(Offset::new(number, 0), "the file is missing"))
     }
 
     /// Makes a segment full of zeros, so that writes into it change no metadata and sync fast.
@@ -75,8 +73,8 @@ impl Segments {
         let fill = || {
             let file = self.disk.create(UNFINISHED)?;
             let mut blocks = Blocks::zeroed(FILL_STEP);
-            for offset in (BLOCK..self.size).step_by(FILL_STEP) {
-                file.write_at(&blocks[..FILL_STEP.min(self.size - offset)], offset)?;
+            for byte_offset in (BLOCK..self.size).step_by(FILL_STEP) {
+                file.write_at(&blocks[..FILL_STEP.min(self.size - byte_offset)], byte_offset)?;
             }
             let header = format::segment_header(number, &[]);
             blocks[..header.len()].copy_from_slice(&header);
@@ -124,8 +122,12 @@ impl Segments {
         self.disk.sync().map_err(self.failed("sync", ""))
     }
 
-    pub(crate) fn damaged(&self, at: Position, reason: &'static str) -> Error {
-        Error::Damaged { path: self.disk.path(&name(at.segment())), offset: at.offset(), reason }
+    pub(crate) fn damaged(&self, at: Offset, reason: &'static str) -> Error {
+        Error::Damaged {
+            path: self.disk.path(&name(at.segment())),
+            byte_offset: at.byte_offset(),
+            reason,
+        }
     }
 
     fn failed(&self, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> Error {
@@ -156,15 +158,15 @@ impl Segment {
     }
 
     /// Where the log goes on, if `at` is in one of this segment's holes.
-    pub(crate) fn beyond_hole(&self, at: Position) -> Option<Position> {
+    pub(crate) fn beyond_hole(&self, at: Offset) -> Option<Offset> {
         let hole = self
             .holes
             .iter()
-            .find(|hole| at.segment() == self.number && hole.contains(&at.offset()))?;
+            .find(|hole| at.segment() == self.number && hole.contains(&at.byte_offset()))?;
         Some(if hole.end == format::TO_THE_END {
-            Position::start_of(self.number + 1)
+            Offset::start_of(self.number + 1)
         } else {
-            Position::new(self.number, hole.end)
+            Offset::new(self.number, hole.end)
         })
     }
 
@@ -179,16 +181,16 @@ impl Segment {
     }
 
     /// Up to `len` bytes from the block boundary `offset`.
-    pub(crate) fn read(&self, offset: usize, len: usize) -> Result<Bytes, Error> {
+    pub(crate) fn read(&self, byte_offset: usize, len: usize) -> Result<Bytes, Error> {
         let mut blocks = Blocks::zeroed(len);
-        let read = self.file.read_at(&mut blocks, offset);
+        let read = self.file.read_at(&mut blocks, byte_offset);
         let read = read.map_err(|cause| self.failed("read", cause))?;
         Ok(Bytes::from_owner(blocks).slice(..read.min(len)))
     }
 
     /// Returns once `blocks` are on stable storage.
-    pub(crate) fn store(&self, blocks: &[u8], offset: usize) -> Result<(), Error> {
-        self.file.write_at(blocks, offset).map_err(|cause| self.failed("write", cause))?;
+    pub(crate) fn store(&self, blocks: &[u8], byte_offset: usize) -> Result<(), Error> {
+        self.file.write_at(blocks, byte_offset).map_err(|cause| self.failed("write", cause))?;
         self.file.sync().map_err(|cause| self.failed("sync", cause))
     }
 

@@ -10,35 +10,35 @@ const SEGMENT: usize = 8 * BLOCK;
 const FIRST: &str = "0000000000.log";
 
 fn open(disk: &Arc<MemoryDisk>) -> Result<Writer, Error> {
-    Log::open(disk.clone(), SEGMENT, Position::START)
+    Log::open(disk.clone(), SEGMENT, Offset::START)
 }
 
-fn commit(writer: &mut Writer, bodies: &[&[u8]]) -> Vec<Position> {
-    let positions = bodies.iter().map(|body| writer.append(|out| out.extend(*body))).collect();
+fn commit(writer: &mut Writer, bodies: &[&[u8]]) -> Vec<Offset> {
+    let offsets = bodies.iter().map(|body| writer.append(|out| out.extend(*body))).collect();
     writer.commit().unwrap();
-    positions
+    offsets
 }
 
 fn read_all(log: &Log) -> Result<Vec<Vec<u8>>, Error> {
-    let mut reader = log.reader(Position::START);
+    let mut reader = log.reader(Offset::START);
     std::iter::from_fn(|| reader.read().transpose())
         .map(|record| Ok(record?.body.to_vec()))
         .collect()
 }
 
 /// A log of `count` batches of one block each.
-fn filled(count: u8) -> (Arc<MemoryDisk>, Vec<Position>) {
+fn filled(count: u8) -> (Arc<MemoryDisk>, Vec<Offset>) {
     let disk = MemoryDisk::new();
     let mut writer = open(&disk).unwrap();
-    let positions = (1..=count).flat_map(|byte| commit(&mut writer, &[&[byte; 100]])).collect();
-    (disk, positions)
+    let offsets = (1..=count).flat_map(|byte| commit(&mut writer, &[&[byte; 100]])).collect();
+    (disk, offsets)
 }
 
 #[track_caller]
 fn assert_damaged<T>(result: Result<T, Error>, file: &str, at: usize) {
     match result.map(drop) {
-        Err(Error::Damaged { path, offset, .. }) => {
-            assert_eq!((path.to_str(), offset), (Some(file), at))
+        Err(Error::Damaged { path, byte_offset, .. }) => {
+            assert_eq!((path.to_str(), byte_offset), (Some(file), at))
         }
         other => panic!("expected damage, got {other:?}"),
     }
@@ -49,14 +49,14 @@ fn records_come_back_from_memory_and_from_a_real_directory() {
     let folder = tempfile::tempdir().unwrap();
     let open = || {
         let disk = Arc::new(Directory::open(folder.path()).unwrap());
-        Log::open(disk, SEGMENT, Position::START).unwrap()
+        Log::open(disk, SEGMENT, Offset::START).unwrap()
     };
     // Among them: an empty record, and one larger than a segment.
     let bodies: Vec<Vec<u8>> = (0..60).map(|n| vec![n as u8; n * n * 11]).collect();
     let mut writer = open();
-    let mut positions = Vec::new();
+    let mut offsets = Vec::new();
     for batch in bodies.chunks(3) {
-        positions.extend(commit(&mut writer, &[&batch[0], &batch[1], &batch[2]]));
+        offsets.extend(commit(&mut writer, &[&batch[0], &batch[1], &batch[2]]));
     }
     assert!(writer.log().end().segment() > 5);
     assert_eq!(read_all(writer.log()).unwrap(), bodies);
@@ -64,9 +64,9 @@ fn records_come_back_from_memory_and_from_a_real_directory() {
     drop(writer);
     let writer = open();
     assert_eq!(read_all(writer.log()).unwrap(), bodies);
-    let mut reader = writer.log().reader(Position::START);
-    for (position, body) in positions.iter().zip(&bodies).rev() {
-        assert_eq!(reader.read_at(*position).unwrap().body, body);
+    let mut reader = writer.log().reader(Offset::START);
+    for (offset, body) in offsets.iter().zip(&bodies).rev() {
+        assert_eq!(reader.read_at(*offset).unwrap().body, body);
     }
 }
 
@@ -75,7 +75,7 @@ fn a_follower_sees_a_record_only_once_it_is_synced() {
     let disk = MemoryDisk::new();
     let mut writer = open(&disk).unwrap();
     let grown = writer.log().subscribe();
-    let mut reader = writer.log().reader(Position::START);
+    let mut reader = writer.log().reader(Offset::START);
     writer.append(|out| out.push(1));
     assert!(reader.read().unwrap().is_none() && grown.is_empty());
     writer.commit().unwrap();
@@ -142,8 +142,8 @@ fn crashes_keep_every_committed_batch_and_no_part_of_another() {
 
 #[test]
 fn a_file_cut_inside_the_last_batch_loses_that_batch_alone() {
-    let (disk, positions) = filled(3);
-    disk.edit(FIRST, |bytes| bytes.truncate(positions[2].offset() + 50));
+    let (disk, offsets) = filled(3);
+    disk.edit(FIRST, |bytes| bytes.truncate(offsets[2].byte_offset() + 50));
     commit(&mut open(&disk).unwrap(), &[b"after"]);
     let found = read_all(open(&disk).unwrap().log()).unwrap();
     assert_eq!(found, [&[1; 100][..], &[2; 100], b"after"]);
@@ -152,9 +152,9 @@ fn a_file_cut_inside_the_last_batch_loses_that_batch_alone() {
 #[test]
 fn any_flipped_byte_in_the_middle_stops_start_up_at_its_record() {
     for byte in 0..format::FRAME_HEADER + 100 {
-        let (disk, positions) = filled(3);
-        disk.edit(FIRST, |bytes| bytes[positions[1].offset() + byte] ^= 0x10);
-        assert_damaged(open(&disk), FIRST, positions[1].offset());
+        let (disk, offsets) = filled(3);
+        disk.edit(FIRST, |bytes| bytes[offsets[1].byte_offset() + byte] ^= 0x10);
+        assert_damaged(open(&disk), FIRST, offsets[1].byte_offset());
     }
 }
 
@@ -170,16 +170,16 @@ fn a_zeroed_batch_in_the_middle_is_not_taken_for_the_end() {
 
 #[test]
 fn a_broken_last_batch_that_a_follower_saw_is_damage() {
-    let (disk, positions) = filled(3);
-    disk.edit(FIRST, |bytes| bytes[positions[2].offset() + 20] ^= 1);
-    assert_damaged(Log::open(disk, SEGMENT, positions[2]), FIRST, positions[2].offset());
+    let (disk, offsets) = filled(3);
+    disk.edit(FIRST, |bytes| bytes[offsets[2].byte_offset() + 20] ^= 1);
+    assert_damaged(Log::open(disk, SEGMENT, offsets[2]), FIRST, offsets[2].byte_offset());
 }
 
 #[test]
 fn damage_in_an_old_segment_is_found_when_it_is_read() {
-    let (disk, positions) = filled(30);
-    disk.edit(FIRST, |bytes| bytes[positions[1].offset() + 20] ^= 1);
-    assert_damaged(read_all(open(&disk).unwrap().log()), FIRST, positions[1].offset());
+    let (disk, offsets) = filled(30);
+    disk.edit(FIRST, |bytes| bytes[offsets[1].byte_offset() + 20] ^= 1);
+    assert_damaged(read_all(open(&disk).unwrap().log()), FIRST, offsets[1].byte_offset());
 }
 
 #[test]

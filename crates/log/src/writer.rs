@@ -9,7 +9,7 @@ use super::disk::Blocks;
 use super::format::{self, FRAME_HEADER, Header, Tag};
 use super::local::Local;
 use super::segments::Segment;
-use super::{BLOCK, Backend, Error, Log, Position};
+use super::{BLOCK, Backend, Error, Log, Offset};
 
 /// The one writer of a log.
 pub struct Writer {
@@ -20,7 +20,7 @@ pub struct Writer {
     /// The segment after this one, once it has been asked for.
     spare: Option<Receiver<Result<Segment, Error>>>,
     /// Where the last synced batch ended.
-    end: Position,
+    end: Offset,
     /// The open batch. Its last frame gets its header when the next one, or the commit, comes.
     batch: Vec<u8>,
     last_frame: usize,
@@ -52,7 +52,7 @@ impl Writer {
     }
 
     /// Adds a record to the open batch. `write` appends its body to the buffer it is given.
-    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Position {
+    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Offset {
         if self.batch.is_empty() {
             self.batch.extend(format::begin_frame(self.batch_start(), self.end));
         } else {
@@ -110,12 +110,12 @@ impl Writer {
         let (data, padding) = self.blocks[..padded].split_at_mut(self.batch.len());
         data.copy_from_slice(&self.batch);
         padding.fill(0);
-        self.segment.store(&self.blocks[..padded], start.offset())?;
+        self.segment.store(&self.blocks[..padded], start.byte_offset())?;
 
         self.end = start.plus(padded);
         self.local.publish(start, Bytes::copy_from_slice(&self.batch));
         self.batch.clear();
-        if self.spare.is_none() && self.end.offset() > self.segment_size / 2 {
+        if self.spare.is_none() && self.end.byte_offset() > self.segment_size / 2 {
             self.spare = Some(self.prepare_next()?);
         }
         Ok(())
@@ -123,18 +123,18 @@ impl Writer {
 
     /// Where the open batch will lie. Records know their positions before the size of the batch
     /// is known, so a segment is left a little early; a batch that overruns it extends the file.
-    fn batch_start(&self) -> Position {
-        if self.end.offset() < self.segment_size - self.segment_size / 32 {
+    fn batch_start(&self) -> Offset {
+        if self.end.byte_offset() < self.segment_size - self.segment_size / 32 {
             self.end
         } else {
-            Position::start_of(self.end.segment() + 1)
+            Offset::start_of(self.end.segment() + 1)
         }
     }
 
     fn seal(&mut self, tag: Tag) {
-        let position = self.batch_start().plus(self.last_frame);
+        let offset = self.batch_start().plus(self.last_frame);
         let (header, body) = self.batch[self.last_frame..].split_at_mut(FRAME_HEADER);
-        header.copy_from_slice(&Header::new(position, tag, body).0);
+        header.copy_from_slice(&Header::new(offset, tag, body).0);
     }
 
     fn rotate(&mut self) -> Result<(), Error> {

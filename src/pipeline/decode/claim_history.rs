@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ struct FormerClaim {
     pattern: Pattern,
     /// `None` if no customer claimed the pattern.
     customer: Option<String>,
-    until: Position,
+    until: Offset,
 }
 
 impl SavedClaims {
@@ -54,8 +54,8 @@ impl SavedClaims {
     pub fn followed_by(
         &self,
         catalog: &Catalog,
-        decoded: Position,
-        end: Position,
+        decoded: Offset,
+        end: Offset,
     ) -> anyhow::Result<Self> {
         let mut next = Self::of(catalog);
         next.former.extend(self.former.iter().filter(|claim| decoded < claim.until).cloned());
@@ -88,7 +88,7 @@ impl SavedClaims {
 pub struct ClaimHistory {
     /// Each list is oldest first.
     former: HashMap<Pattern, Vec<FormerClaim>>,
-    last_change: Option<Position>,
+    last_change: Option<Offset>,
 }
 
 impl From<SavedClaims> for ClaimHistory {
@@ -104,12 +104,12 @@ impl From<SavedClaims> for ClaimHistory {
 
 impl ClaimHistory {
     /// Whether the present claims hold for every journal entry from `position` on.
-    pub fn ends_by(&self, position: Position) -> bool {
-        self.last_change.is_none_or(|last| last <= position)
+    pub fn ends_by(&self, offset: Offset) -> bool {
+        self.last_change.is_none_or(|last| last <= offset)
     }
 
     /// The customer that had the device when the entry at `position` was stored.
-    pub fn owner<'a>(&'a self, catalog: &'a Catalog, imei: Imei, at: Position) -> Option<&'a str> {
+    pub fn owner<'a>(&'a self, catalog: &'a Catalog, imei: Imei, at: Offset) -> Option<&'a str> {
         Pattern::matching(imei).find_map(|pattern| {
             match self.former.get(&pattern).into_iter().flatten().find(|claim| at < claim.until) {
                 Some(claim) => claim.customer.as_deref(),
@@ -119,7 +119,7 @@ impl ClaimHistory {
     }
 
     /// Whether the device has had another customer at some position from `since` on.
-    pub fn has_moved(&self, catalog: &Catalog, imei: Imei, since: Position) -> bool {
+    pub fn has_moved(&self, catalog: &Catalog, imei: Imei, since: Offset) -> bool {
         let claims = Pattern::matching(imei).filter_map(|pattern| self.former.get(&pattern));
         claims.flatten().filter(|claim| since < claim.until).any(|claim| {
             self.owner(catalog, imei, claim.until.just_before()) != catalog.owner(imei)
@@ -143,8 +143,8 @@ mod tests {
     }
 
     #[test]
-    fn each_position_goes_by_the_claims_of_its_time_until_it_is_decoded() {
-        let at = Position::start_of;
+    fn each_offset_goes_by_the_claims_of_its_time_until_it_is_decoded() {
+        let at = Offset::start_of;
         let [moved, stayed] = ["300234010000010", "300234020000010"].map(|s| s.parse().unwrap());
         let first = config("a.devices = ['3002*']");
         let second = config("a.devices = ['3002*']\nb.devices = ['300234010000010']");

@@ -82,7 +82,7 @@ impl Decoder {
             if imported { (StateChange::Keep, Vec::new()) } else { (state, requests) };
         let envelope = Envelope {
             imported,
-            journal: Some(entry.position),
+            journal: Some(entry.offset),
             state: event.plugin.and_then(|plugin| recorded(&state, plugin, event.received_at)),
             contact: SessionSummary::of(&event),
             requests,

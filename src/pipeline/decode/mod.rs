@@ -30,7 +30,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::partition;
 use burstline_directip::Imei;
-use burstline_log::{Log, Position};
+use burstline_log::{Log, Offset};
 pub use claim_history::{ClaimHistory, SavedClaims};
 pub use command::{Command, EncodeResult, Encoder};
 use crossbeam_channel::{Receiver, Sender, select};
@@ -72,9 +72,9 @@ pub struct Customers {
 #[derive(Clone, Copy)]
 struct WorkerCursor {
     /// All entries before this are submitted.
-    submitted: Position,
+    submitted: Offset,
     /// The same, apart from entries that wait for a plugin that cannot be loaded.
-    attainable: Position,
+    attainable: Offset,
 }
 
 /// What all lanes of one run share.
@@ -88,7 +88,7 @@ struct Shared {
     cursors: Mutex<Vec<WorkerCursor>>,
     /// For each worker: from this position on, devices that have moved need no lanes of their own.
     /// It is set when those lanes have caught up.
-    moves_done: Vec<OnceLock<Position>>,
+    moves_done: Vec<OnceLock<Offset>>,
     workers: usize,
     slow_lanes: slow_lane::Pool,
     metrics: Arc<Metrics>,
@@ -121,16 +121,16 @@ impl Shared {
     /// Whether the entry is this node's, and no earlier run has made its event.
     fn is_due(&self, entry: &Entry) -> bool {
         let (Progress { slots, ahead, .. }, imei) = (&self.resumed, entry.header.imei());
-        slots.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.position)
+        slots.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.offset)
     }
 
     /// The customer that had the device when the entry at `position` was stored.
-    fn owner(&self, imei: Option<Imei>, position: Position) -> Owner<'_> {
+    fn owner(&self, imei: Option<Imei>, offset: Offset) -> Owner<'_> {
         let Some(imei) = imei else { return Owner::Nobody };
-        if self.history.ends_by(position) {
+        if self.history.ends_by(offset) {
             return self.loaded.owner(imei).map_or(Owner::Nobody, Owner::Listed);
         }
-        let name = self.history.owner(self.loaded.catalog(), imei, position);
+        let name = self.history.owner(self.loaded.catalog(), imei, offset);
         name.map_or(Owner::Nobody, |name| {
             self.loaded.find(name).map_or(Owner::Removed(name), Owner::Listed)
         })
@@ -141,11 +141,11 @@ impl Shared {
         &self,
         worker: usize,
         imei: Option<Imei>,
-        position: Position,
+        offset: Offset,
         owner: Owner<'_>,
     ) -> Option<LaneKey> {
         let start = self.resumed.cursor;
-        if self.moves_done[worker].get().is_none_or(|done| position < *done)
+        if self.moves_done[worker].get().is_none_or(|done| offset < *done)
             && imei.is_some_and(|imei| self.history.has_moved(self.loaded.catalog(), imei, start))
         {
             return Some(LaneKey::MovedFrom(self.owner(imei, start).index()));
@@ -153,8 +153,8 @@ impl Shared {
         owner.index().map(LaneKey::Customer)
     }
 
-    fn lowest(&self, part: fn(&WorkerCursor) -> Position) -> Position {
-        self.cursors.lock().iter().map(part).fold(Position::MAX, Position::min)
+    fn lowest(&self, part: fn(&WorkerCursor) -> Offset) -> Offset {
+        self.cursors.lock().iter().map(part).fold(Offset::MAX, Offset::min)
     }
 }
 
@@ -200,7 +200,7 @@ impl Decode {
     }
 
     /// A position of the journal before which all is submitted.
-    pub fn cursor(&self) -> Position {
+    pub fn cursor(&self) -> Offset {
         self.shared.lowest(|cursor| cursor.submitted)
     }
 
@@ -250,7 +250,7 @@ fn dispatch(
     loop {
         let (started, limit) = (Instant::now(), shared.journal.end());
         let slot_sets = deal(shared, &mut reader)?;
-        let end = reader.position();
+        let end = reader.offset();
         let rest =
             LONGEST_REST.min(REST_PER_ENTRY * slot_sets.iter().map(Vec::len).sum::<usize>() as u32);
         // A worker outlives its queue, so sending cannot fail.

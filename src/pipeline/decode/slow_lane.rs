@@ -10,7 +10,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use burstline_log::{Position, Reader};
+use burstline_log::{Offset, Reader};
 use burstline_wasm::{Mode, thread_time};
 use parking_lot::{Condvar, Mutex, RwLock};
 
@@ -89,7 +89,7 @@ fn work(shared: &Shared) -> Result<(), burstline_log::Error> {
 #[derive(Default)]
 struct Work {
     /// From the cursor to the last entry that the worker has left to the lane, inclusive.
-    entries: Option<(Position, Position)>,
+    entries: Option<(Offset, Offset)>,
     commands: VecDeque<Command>,
     /// The customer of the entry at the cursor, if it was held when the lane came to it.
     waits_for: Option<usize>,
@@ -125,8 +125,7 @@ pub struct SlowLane {
 
 impl SlowLane {
     pub fn new(shared: &Shared, worker: usize, key: LaneKey) -> Arc<Self> {
-        let tools =
-            Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Position::START)));
+        let tools = Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Offset::START)));
         Arc::new(Self {
             worker,
             key,
@@ -137,8 +136,8 @@ impl SlowLane {
     }
 
     /// Leaves the entry at `position` to the lane.
-    pub fn extend_to(self: &Arc<Self>, shared: &Arc<Shared>, position: Position) {
-        self.add(shared, |work| work.entries.get_or_insert((position, position)).1 = position);
+    pub fn extend_to(self: &Arc<Self>, shared: &Arc<Shared>, offset: Offset) {
+        self.add(shared, |work| work.entries.get_or_insert((offset, offset)).1 = offset);
     }
 
     pub fn encode(self: &Arc<Self>, shared: &Arc<Shared>, command: Command) {
@@ -156,7 +155,7 @@ impl SlowLane {
 
     /// Where the entries start that the lane has yet to submit, and whether they wait for a plugin
     /// that cannot be loaded.
-    pub fn cursor(&self, shared: &Shared) -> Option<(Position, bool)> {
+    pub fn cursor(&self, shared: &Shared) -> Option<(Offset, bool)> {
         let work = self.work.lock();
         let customer = work.waits_for.map(|owner| shared.loaded.customer(owner));
         let is_stuck = customer.is_some_and(|each| !each.is_loading() && each.is_held());
@@ -209,7 +208,7 @@ impl SlowLane {
         }
         if let Some((cursor, last)) = entries {
             let entry = self.next_entry(shared, reader, cursor, last)?;
-            let owner = shared.owner(entry.header.imei(), entry.position);
+            let owner = shared.owner(entry.header.imei(), entry.offset);
             let held = owner.index().filter(|owner| loaded.customer(*owner).is_held());
             if held.is_none() {
                 let started = thread_time();
@@ -221,7 +220,7 @@ impl SlowLane {
             let mut work = self.work.lock();
             work.waits_for = held;
             if let (None, Some((_, last))) = (held, work.entries) {
-                work.entries = (entry.position < last).then_some((reader.position(), last));
+                work.entries = (entry.offset < last).then_some((reader.offset(), last));
             }
         }
         if Arc::strong_count(&self.census) > MAX_KEPT_INSTANCES {
@@ -242,17 +241,17 @@ impl SlowLane {
         &self,
         shared: &Shared,
         reader: &mut Reader,
-        cursor: Position,
-        last: Position,
+        cursor: Offset,
+        last: Offset,
     ) -> Result<Entry, burstline_log::Error> {
         reader.seek(cursor);
         loop {
-            let entry = Entry::parse(reader.read_at(reader.position())?, &shared.journal)?;
-            let (imei, at) = (entry.header.imei(), entry.position);
+            let entry = Entry::parse(reader.read_at(reader.offset())?, &shared.journal)?;
+            let (imei, at) = (entry.header.imei(), entry.offset);
             let is_ours = worker_of(imei, shared.workers) == self.worker
                 && shared.lane_key(self.worker, imei, at, shared.owner(imei, at)) == Some(self.key)
                 && shared.is_due(&entry);
-            if is_ours || entry.position >= last {
+            if is_ours || entry.offset >= last {
                 return Ok(entry);
             }
         }

@@ -32,9 +32,9 @@ impl SteppedDecode {
     }
 
     pub fn dispatch(&mut self) -> Result<(), burstline_log::Error> {
-        if self.reader.position() < self.shared.journal.end() {
+        if self.reader.offset() < self.shared.journal.end() {
             let slot_sets = deal(&self.shared, &mut self.reader)?;
-            let end = self.reader.position();
+            let end = self.reader.offset();
             self.workers
                 .iter_mut()
                 .zip(slot_sets)

@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_log::Position;
+use burstline_log::Offset;
 use burstline_wasm::{Mode, thread_time};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use foldhash::HashMap;
@@ -26,7 +26,7 @@ pub enum Job {
     /// All of this worker's entries up to `end`.
     Decode {
         entries: Vec<Entry>,
-        end: Position,
+        end: Offset,
     },
     Encode(Command),
 }
@@ -40,7 +40,7 @@ pub struct Worker {
     clock: Duration,
     drafts: Vec<Draft>,
     draft_bytes: usize,
-    end: Position,
+    end: Offset,
 }
 
 impl Worker {
@@ -74,7 +74,7 @@ impl Worker {
     }
 
     /// Does a job, if there is one, and returns this worker's floor.
-    pub fn step(&mut self, job: Option<Job>) -> Position {
+    pub fn step(&mut self, job: Option<Job>) -> Offset {
         self.clock = thread_time();
         self.slow_lanes.values().for_each(|lane| lane.resume(&self.shared));
         self.finish_moves();
@@ -92,10 +92,10 @@ impl Worker {
 
     fn decode(&mut self, shared: &Arc<Shared>, entry: &Entry) {
         let imei = entry.header.imei();
-        let owner = shared.owner(imei, entry.position);
-        let key = shared.lane_key(self.index, imei, entry.position, owner);
+        let owner = shared.owner(imei, entry.offset);
+        let key = shared.lane_key(self.index, imei, entry.offset, owner);
         if let Some(lane) = key.and_then(|key| self.slow_lane(key)) {
-            return lane.extend_to(shared, entry.position);
+            return lane.extend_to(shared, entry.offset);
         }
         let started = Instant::now();
         let draft = self.decoder.draft(&shared.loaded, owner, entry);
@@ -109,9 +109,9 @@ impl Worker {
 
     fn encode(&mut self, command: Command) {
         let imei = Some(command.imei);
-        let owner = self.shared.owner(imei, Position::MAX);
+        let owner = self.shared.owner(imei, Offset::MAX);
         let (key, owner) =
-            (self.shared.lane_key(self.index, imei, Position::MAX, owner), owner.index());
+            (self.shared.lane_key(self.index, imei, Offset::MAX, owner), owner.index());
         if let Some(lane) = key.and_then(|key| self.slow_lane(key)) {
             return lane.encode(&self.shared, command);
         }
@@ -170,7 +170,7 @@ impl Worker {
     }
 
     /// Returns this worker's floor.
-    fn submit_with_cursor(&mut self) -> Position {
+    fn submit_with_cursor(&mut self) -> Offset {
         let mut own = WorkerCursor { submitted: self.end, attainable: self.end };
         for (cursor, is_stuck) in
             self.slow_lanes.values().filter_map(|lane| lane.cursor(&self.shared))
@@ -188,7 +188,7 @@ impl Worker {
         own.submitted
     }
 
-    fn submit(&mut self, cursor: Option<Position>) {
+    fn submit(&mut self, cursor: Option<Offset>) {
         if !self.drafts.is_empty() || cursor.is_some() {
             self.draft_bytes = 0;
             self.shared.events.submit(

@@ -85,6 +85,6 @@ fn letter_in<'a>(
 ) -> Result<(DeadLetterEntry<'a>, &'a [u8]), burstline_log::Error> {
     match Stored::parse(record, log)? {
         Stored { entry: Entry::DeadLetter(letter), json, .. } => Ok((letter, json)),
-        _ => Err(log.unreadable(record.position)),
+        _ => Err(log.unreadable(record.offset)),
     }
 }

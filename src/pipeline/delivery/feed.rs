@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use burstline_core::event::Kind;
 use burstline_core::time::Time;
-use burstline_log::{Position, Reader, Record};
+use burstline_log::{Offset, Reader, Record};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 use tokio::time::sleep_until;
@@ -48,7 +48,7 @@ impl Feed {
         inbox: &Inbox,
     ) -> Self {
         Self {
-            reader: router.log.reader(Position::START),
+            reader: router.log.reader(Offset::START),
             router,
             name: name.to_owned(),
             types: types.to_vec(),
@@ -107,8 +107,8 @@ impl Feed {
         sink_cursor
     }
 
-    pub fn cursor(&self) -> Position {
-        self.reader.position()
+    pub fn cursor(&self) -> Offset {
+        self.reader.offset()
     }
 
     /// Whether every event of this sink that is in the log now has been handed out.
@@ -119,31 +119,29 @@ impl Feed {
     /// The next events, which may be none although the feed has moved; `None` if it has caught up
     /// with the router.
     pub async fn next(&mut self) -> Result<Option<Vec<Outgoing>>, burstline_log::Error> {
-        let (positions, end) = {
+        let (offsets, end) = {
             let table = &mut *self.router.table.lock();
             let Some(inbox) = table.inboxes.get_mut(&self.name) else { return Ok(None) };
-            if self.reader.position() < inbox.from {
+            if self.reader.offset() < inbox.from {
                 (None, inbox.from)
             } else {
-                let positions: Vec<_> = inbox.queue.iter().copied().take(BATCH_EVENTS).collect();
+                let offsets: Vec<_> = inbox.queue.iter().copied().take(BATCH_EVENTS).collect();
                 let end = inbox.queue.get(BATCH_EVENTS).copied().unwrap_or(table.routed);
-                (Some(positions), end)
+                (Some(offsets), end)
             }
         };
-        let events = match positions {
+        let events = match offsets {
             None => blocking::READS.run(|| self.search(end)).await?,
-            Some(positions) if positions.is_empty() => {
+            Some(offsets) if offsets.is_empty() => {
                 self.reader.seek(end);
                 self.reader.rest();
                 return Ok(None);
             }
-            Some(positions) if self.router.log.is_recent(positions[0]) => {
-                self.fetch(&positions, end)?
-            }
-            Some(positions) => blocking::READS.run(|| self.fetch(&positions, end)).await?,
+            Some(offsets) if self.router.log.is_recent(offsets[0]) => self.fetch(&offsets, end)?,
+            Some(offsets) => blocking::READS.run(|| self.fetch(&offsets, end)).await?,
         };
         if let Some(inbox) = self.router.table.lock().inboxes.get_mut(&self.name) {
-            let taken = inbox.queue.partition_point(|position| *position < self.reader.position());
+            let taken = inbox.queue.partition_point(|offset| *offset < self.reader.offset());
             inbox.queue.drain(..taken);
         }
         Ok(Some(events))
@@ -153,13 +151,13 @@ impl Feed {
     /// `positions` are in order.
     pub async fn read_again(
         &self,
-        positions: &[Position],
+        offsets: &[Offset],
     ) -> Result<Vec<Outgoing>, burstline_log::Error> {
-        let Some(first) = positions.first() else { return Ok(Vec::new()) };
+        let Some(first) = offsets.first() else { return Ok(Vec::new()) };
         let read = || {
             let (mut reader, mut events) = (self.router.log.reader(*first), Vec::new());
-            for position in positions {
-                if let Some(record) = reader.find(*position)? {
+            for offset in offsets {
+                if let Some(record) = reader.find(*offset)? {
                     events.extend(self.outgoing(&record)?);
                 }
             }
@@ -190,16 +188,16 @@ impl Feed {
 
     fn fetch(
         &mut self,
-        positions: &[Position],
-        end: Position,
+        offsets: &[Offset],
+        end: Offset,
     ) -> Result<Vec<Outgoing>, burstline_log::Error> {
         let (mut events, mut bytes) = (Vec::new(), 0);
-        for position in positions {
-            self.reader.seek(*position);
+        for offset in offsets {
+            self.reader.seek(*offset);
             let Some(record) = self.reader.read_before(end)? else { return Ok(events) };
             // The log no longer reaches back this far, and the feed goes on from where it starts.
-            if record.position != *position {
-                self.reader.seek(record.position);
+            if record.offset != *offset {
+                self.reader.seek(record.offset);
                 return Ok(events);
             }
             bytes += record.body.len();
@@ -212,7 +210,7 @@ impl Feed {
         Ok(events)
     }
 
-    fn search(&mut self, end: Position) -> Result<Vec<Outgoing>, burstline_log::Error> {
+    fn search(&mut self, end: Offset) -> Result<Vec<Outgoing>, burstline_log::Error> {
         let (mut events, mut bytes) = (Vec::new(), 0);
         for _ in 0..SEARCH_RECORDS {
             let Some(record) = self.reader.read_before(end)? else { break };
@@ -251,9 +249,9 @@ impl Feed {
         let is_due = self
             .slot_cursors
             .as_ref()
-            .is_none_or(|slot_cursors| slot_cursors.is_due(imei, record.position));
+            .is_none_or(|slot_cursors| slot_cursors.is_due(imei, record.offset));
         Ok((is_due && self.types.contains(&kind)).then(|| Outgoing {
-            position: record.position,
+            offset: record.offset,
             id,
             revision,
             kind,

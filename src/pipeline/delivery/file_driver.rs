@@ -62,6 +62,6 @@ pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
 async fn take(task: &mut Task) -> anyhow::Result<Option<Vec<Outgoing>>> {
     let events = task.next().await?;
     let oldest = events.iter().flatten().next();
-    task.feed.health().oldest = oldest.map(|event| (event.position, event.due));
+    task.feed.health().oldest = oldest.map(|event| (event.offset, event.due));
     Ok(events)
 }

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 use foldhash::{HashMap, HashSet};
 
 use super::backoff::Backoff;
@@ -36,11 +36,11 @@ pub struct InFlight {
     /// The devices that are in a request.
     busy: HashSet<Imei>,
     /// A device is here from the failure of its request until it has caught up.
-    parked: HashMap<Imei, VecDeque<Position>>,
+    parked: HashMap<Imei, VecDeque<Offset>>,
     /// Devices that are ready for their next parked events.
     resumable: VecDeque<Imei>,
     /// What is in a request, waiting or parked, and since when each is due.
-    unsettled: BTreeMap<Position, Time>,
+    unsettled: BTreeMap<Offset, Time>,
 }
 
 /// Events that go together. There is at least one.
@@ -57,9 +57,9 @@ pub struct Request {
 impl InFlight {
     pub fn add(&mut self, events: Vec<Outgoing>) {
         for event in events {
-            self.unsettled.insert(event.position, event.due);
+            self.unsettled.insert(event.offset, event.due);
             match self.parked.get_mut(&event.imei) {
-                Some(parked) => parked.push_back(event.position),
+                Some(parked) => parked.push_back(event.offset),
                 None => self.wait(event),
             }
         }
@@ -71,8 +71,8 @@ impl InFlight {
     }
 
     /// The first event that is not settled, which the bookmark must not pass.
-    pub fn oldest(&self) -> Option<(Position, Time)> {
-        self.unsettled.first_key_value().map(|(position, due)| (*position, *due))
+    pub fn oldest(&self) -> Option<(Offset, Time)> {
+        self.unsettled.first_key_value().map(|(offset, due)| (*offset, *due))
     }
 
     pub fn can_begin(&self) -> bool {
@@ -101,7 +101,7 @@ impl InFlight {
     /// Notes that the request's events are delivered, or are dead letters.
     pub fn end(&mut self, request: Request) {
         for event in request.events {
-            self.unsettled.remove(&event.position);
+            self.unsettled.remove(&event.offset);
             if self.busy.remove(&event.imei) && self.parked.contains_key(&event.imei) {
                 self.resumable.push_back(event.imei);
             }
@@ -129,7 +129,7 @@ impl InFlight {
         devices.iter().for_each(|imei| _ = self.parked.entry(*imei).or_default());
         for event in self.waiting.iter().rev().filter(|event| devices.contains(&event.imei)) {
             self.waiting_bytes -= event.json.len();
-            self.parked.entry(event.imei).or_default().push_front(event.position);
+            self.parked.entry(event.imei).or_default().push_front(event.offset);
         }
         self.waiting.retain(|event| !devices.contains(&event.imei));
     }
@@ -141,7 +141,7 @@ impl InFlight {
 
     /// Takes the next parked events, `batch` at most for each device that is free again. They have
     /// to go to [`InFlight::restore`] before any other call.
-    pub fn resume(&mut self, batch: usize) -> Vec<(Position, Imei)> {
+    pub fn resume(&mut self, batch: usize) -> Vec<(Offset, Imei)> {
         let mut wanted = Vec::new();
         while wanted.len() < RESUME_EVENTS
             && let Some(imei) = self.resumable.pop_front()
@@ -150,24 +150,24 @@ impl InFlight {
                 && let Some(parked) = self.parked.get_mut(&imei)
             {
                 let count = parked.len().min(batch).min(RESUME_EVENTS - wanted.len());
-                wanted.extend(parked.drain(..count).map(|position| (position, imei)));
+                wanted.extend(parked.drain(..count).map(|offset| (offset, imei)));
                 if parked.is_empty() {
                     self.parked.remove(&imei);
                 }
             }
         }
-        wanted.sort_unstable_by_key(|(position, _)| *position);
+        wanted.sort_unstable_by_key(|(offset, _)| *offset);
         wanted
     }
 
     /// `found` lacks the events that retention has deleted, for which it has recorded a gap.
-    pub fn restore(&mut self, wanted: &[(Position, Imei)], found: Vec<Outgoing>) {
+    pub fn restore(&mut self, wanted: &[(Offset, Imei)], found: Vec<Outgoing>) {
         let mut found = found.into_iter().peekable();
-        for (position, imei) in wanted {
-            if let Some(event) = found.next_if(|event| event.position == *position) {
+        for (offset, imei) in wanted {
+            if let Some(event) = found.next_if(|event| event.offset == *offset) {
                 self.wait(event);
             } else {
-                self.unsettled.remove(position);
+                self.unsettled.remove(offset);
                 if !self.resumable.contains(imei) {
                     self.resumable.push_back(*imei);
                 }
@@ -219,9 +219,9 @@ mod tests {
 
     use super::*;
 
-    fn event(position: i64, device: u64) -> Outgoing {
+    fn event(offset: i64, device: u64) -> Outgoing {
         Outgoing {
-            position: Position::from_i64(position),
+            offset: Offset::from_i64(offset),
             id: Id::random(),
             revision: 0,
             kind: Kind::Mo,
@@ -240,27 +240,24 @@ mod tests {
         in_flight
     }
 
-    fn positions(request: &Request) -> Vec<i64> {
-        request.events().iter().map(|event| event.position.to_i64()).collect()
+    fn offsets(request: &Request) -> Vec<i64> {
+        request.events().iter().map(|event| event.offset.to_i64()).collect()
     }
 
     fn oldest(in_flight: &InFlight) -> Option<i64> {
-        in_flight.oldest().map(|(position, _)| position.to_i64())
+        in_flight.oldest().map(|(offset, _)| offset.to_i64())
     }
 
     #[test]
     fn a_device_waits_for_its_own_request_and_for_no_other() {
         let mut in_flight = in_flight(&[1, 1, 1, 2, 3]);
         let (first, second) = (in_flight.begin(2).unwrap(), in_flight.begin(2).unwrap());
-        assert_eq!([positions(&first), positions(&second)], [[0, 1], [3, 4]]);
+        assert_eq!([offsets(&first), offsets(&second)], [[0, 1], [3, 4]]);
         in_flight.end(second);
         assert!(in_flight.begin(2).is_none());
         assert_eq!(oldest(&in_flight), Some(0));
         in_flight.end(first);
-        assert_eq!(
-            (positions(&in_flight.begin(2).unwrap()), oldest(&in_flight)),
-            (vec![2], Some(2))
-        );
+        assert_eq!((offsets(&in_flight.begin(2).unwrap()), oldest(&in_flight)), (vec![2], Some(2)));
     }
 
     #[test]
@@ -268,10 +265,10 @@ mod tests {
         let mut in_flight = in_flight(&[1, 2, 1, 3, 1]);
         let mut first = in_flight.begin(4).unwrap();
         let second = in_flight.split(&mut first).unwrap();
-        assert_eq!((positions(&first), positions(&second)), (vec![0, 1], vec![3]));
+        assert_eq!((offsets(&first), offsets(&second)), (vec![0, 1], vec![3]));
         assert!(in_flight.begin(4).is_none());
         in_flight.end(first);
-        assert_eq!(positions(&in_flight.begin(4).unwrap()), [2, 4]);
+        assert_eq!(offsets(&in_flight.begin(4).unwrap()), [2, 4]);
     }
 
     #[test]
@@ -280,7 +277,7 @@ mod tests {
         let request = in_flight.begin(1).unwrap();
         assert!(!in_flight.has_room(2));
         in_flight.park(&request);
-        in_flight.add((10..FULL_EVENTS as i64 - 1).map(|position| event(position, 1)).collect());
+        in_flight.add((10..FULL_EVENTS as i64 - 1).map(|offset| event(offset, 1)).collect());
         assert!(in_flight.has_room(2));
         in_flight.add(vec![event(FULL_EVENTS as i64, 1), event(FULL_EVENTS as i64 + 1, 1)]);
         in_flight.end(request);
@@ -293,7 +290,7 @@ mod tests {
         for seed in 0..200 {
             let mut random = StdRng::seed_from_u64(seed);
             let devices: Vec<u64> = (0..200).map(|_| random.random_range(0..5)).collect();
-            let read = |position: i64| event(position, devices[position as usize]);
+            let read = |offset: i64| event(offset, devices[offset as usize]);
             let (mut in_flight, mut requests, mut next) = (InFlight::default(), Vec::new(), 0);
             let (mut settled, mut deleted) = (Vec::new(), Vec::new());
             for _ in 0..20_000 {
@@ -318,14 +315,14 @@ mod tests {
                         requests.extend(second);
                     }
                     5 => {
-                        settled.extend(positions(&requests[chosen]));
+                        settled.extend(offsets(&requests[chosen]));
                         in_flight.end(requests.swap_remove(chosen));
                     }
                     _ => {}
                 }
             }
             for device in 0..5 {
-                let is_own = |position: &i64| devices[*position as usize] == device;
+                let is_own = |offset: &i64| devices[*offset as usize] == device;
                 let expected = (0..200).filter(is_own).filter(|at| !deleted.contains(at));
                 assert!(settled.iter().copied().filter(is_own).eq(expected), "seed {seed}");
             }

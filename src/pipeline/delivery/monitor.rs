@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::text;
 use burstline_core::time::Time;
-use burstline_log::Position;
+use burstline_log::Offset;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
@@ -82,7 +82,7 @@ impl Monitor {
             kind: health.kind.to_owned(),
             delivered: health.delivered.get(),
             dead_letters: letters.get(&health.name).copied().unwrap_or(0),
-            lag_bytes: health.oldest.map_or(0, |(position, _)| self.0.log.bytes_after(position)),
+            lag_bytes: health.oldest.map_or(0, |(offset, _)| self.0.log.bytes_after(offset)),
             lag_seconds: health.oldest.map_or(0.0, |(_, due)| now.since(due).as_secs_f64()),
             last_error: health.last_error.clone(),
             failing: health.failing,
@@ -94,7 +94,7 @@ impl Monitor {
     }
 
     /// Where each would go on after a crash. Waits for a save that is under way.
-    pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Position>> {
+    pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Offset>> {
         self.0.saved_cursors()
     }
 
@@ -134,7 +134,7 @@ pub struct Health {
     kind: &'static str,
     pub delivered: Arc<Counter>,
     /// The position of its oldest undelivered event, and since when that is due.
-    pub oldest: Option<(Position, Time)>,
+    pub oldest: Option<(Offset, Time)>,
     pub stuck: StuckEvents,
     last_error: Option<LastError>,
     failing: bool,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use burstline_log::Position;
+use burstline_log::Offset;
 
 use super::in_flight::Request;
 
@@ -17,7 +17,7 @@ const SPACING: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub struct Retries {
-    waiting: BTreeMap<(Instant, Position), Request>,
+    waiting: BTreeMap<(Instant, Offset), Request>,
     bytes: usize,
     not_before: Option<Instant>,
 }
@@ -25,7 +25,7 @@ pub struct Retries {
 impl Retries {
     pub fn add(&mut self, due: Instant, request: Request) {
         self.bytes += request.bytes();
-        self.waiting.insert((due, request.first().position), request);
+        self.waiting.insert((due, request.first().offset), request);
     }
 
     pub fn is_full(&self) -> bool {

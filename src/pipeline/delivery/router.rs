@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_log::{Log, Position, Reader};
+use burstline_log::{Log, Offset, Reader};
 use crossbeam_channel::{Receiver, select};
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -33,7 +33,7 @@ pub struct Router {
 
 pub struct Table {
     /// Every event before this has been put in its inboxes.
-    pub routed: Position,
+    pub routed: Offset,
     pub inboxes: HashMap<String, Inbox>,
     /// Of stopped sinks too, so that one that returns goes on where it was.
     pub sink_cursors: BTreeMap<String, SinkCursor>,
@@ -41,8 +41,8 @@ pub struct Table {
 
 pub struct Inbox {
     /// The sink's events from `from` up to [`Table::routed`] that it has not taken.
-    pub queue: VecDeque<Position>,
-    pub from: Position,
+    pub queue: VecDeque<Offset>,
+    pub from: Offset,
     /// The sink has nothing to take and nothing unsafe, so its bookmark moves with the router.
     pub settled: bool,
     pub wake: Arc<Notify>,
@@ -53,15 +53,15 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    fn push(&mut self, position: Position) {
+    fn push(&mut self, offset: Offset) {
         if self.queue.len() == INBOX_SIZE {
             self.queue.clear();
-            self.from = position;
+            self.from = offset;
         }
         if self.queue.is_empty() {
             self.wake.notify_one();
         }
-        self.queue.push_back(position);
+        self.queue.push_back(offset);
         self.settled = false;
     }
 }
@@ -130,7 +130,7 @@ impl Router {
     }
 
     /// As they are on disk, also of sinks that have stopped.
-    pub fn saved_cursors(&self) -> anyhow::Result<BTreeMap<String, Position>> {
+    pub fn saved_cursors(&self) -> anyhow::Result<BTreeMap<String, Offset>> {
         self.file.lock().cursors()
     }
 
@@ -167,11 +167,11 @@ impl Router {
         for record in &records {
             for route in routes(&Stored::parse(record, &self.log)?.entry) {
                 if let Some(inbox) = table.inboxes.get_mut(route) {
-                    inbox.push(record.position);
+                    inbox.push(record.offset);
                 }
             }
         }
-        table.routed = reader.position();
+        table.routed = reader.offset();
         Ok(records.len() < ROUND_RECORDS)
     }
 

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use burstline_core::event::Id;
-use burstline_log::Position;
+use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 
 use super::audience::Audience;
@@ -19,7 +19,7 @@ use crate::storage::slot_cursors::SlotCursors;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SinkCursor {
     /// The sink has, safely, every event of its own before this position.
-    pub cursor: Position,
+    pub cursor: Offset,
     /// For a file sink: its file when it held just those events.
     pub file: Option<FileState>,
 }
@@ -27,7 +27,7 @@ pub struct SinkCursor {
 /// What the file holds for one sink.
 #[derive(Serialize, Deserialize)]
 struct Entry<A> {
-    cursor: Position,
+    cursor: Offset,
     file: Option<FileState>,
     audience: Option<A>,
 }
@@ -76,7 +76,7 @@ impl SinkCursors {
     }
 
     /// Where each sink would go on after a crash, in whichever partition it is furthest behind.
-    pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Position>> {
+    pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Offset>> {
         match &self.shared {
             Some(shared) => Ok(shared.of_all()?.earliest()),
             None => Ok(cursors_of(&self.saved)),
@@ -87,7 +87,7 @@ impl SinkCursors {
     pub fn rewind<'a>(
         &mut self,
         sinks: impl Iterator<Item = &'a String>,
-        cursor: Position,
+        cursor: Offset,
     ) -> anyhow::Result<()> {
         self.save(sinks.map(|name| (name.clone(), SinkCursor { cursor, file: None })).collect())
     }
@@ -96,7 +96,7 @@ impl SinkCursors {
     pub fn register<'a>(
         &mut self,
         sinks: impl Iterator<Item = &'a String>,
-        cursor: Position,
+        cursor: Offset,
     ) -> anyhow::Result<()> {
         let mut all = self.saved.clone();
         for sink in sinks {
@@ -122,11 +122,8 @@ impl SinkCursors {
     }
 
     /// The furthest position of the event log that a sink has seen.
-    pub fn furthest(&self) -> Position {
-        self.saved
-            .values()
-            .map(|sink_cursor| sink_cursor.cursor)
-            .fold(Position::START, Position::max)
+    pub fn furthest(&self) -> Offset {
+        self.saved.values().map(|sink_cursor| sink_cursor.cursor).fold(Offset::START, Offset::max)
     }
 
     pub fn save(&mut self, sinks: BTreeMap<String, SinkCursor>) -> anyhow::Result<()> {
@@ -142,6 +139,6 @@ impl SinkCursors {
     }
 }
 
-fn cursors_of(sink_cursors: &BTreeMap<String, SinkCursor>) -> BTreeMap<String, Position> {
+fn cursors_of(sink_cursors: &BTreeMap<String, SinkCursor>) -> BTreeMap<String, Offset> {
     sink_cursors.iter().map(|(sink, sink_cursor)| (sink.clone(), sink_cursor.cursor)).collect()
 }

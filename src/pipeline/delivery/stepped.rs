@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use burstline_log::{Log, Position, Reader};
+use burstline_log::{Log, Offset, Reader};
 use futures_util::FutureExt;
 
 use super::feed::Feed;
@@ -61,19 +61,19 @@ impl SteppedSinks {
         requests.extend(in_flight.begin(3));
         let oldest = in_flight.oldest().filter(|_| !cursors_early);
         feed.advance_cursor(SinkCursor {
-            cursor: oldest.map_or(feed.cursor(), |(position, _)| position),
+            cursor: oldest.map_or(feed.cursor(), |(offset, _)| offset),
             file: None,
         });
         Ok(())
     }
 
     /// Has one of the requests arrive, and returns its events.
-    pub fn arrive(&mut self, sink: usize, choice: usize) -> Vec<(Position, Box<[u8]>)> {
+    pub fn arrive(&mut self, sink: usize, choice: usize) -> Vec<(Offset, Box<[u8]>)> {
         let (_, in_flight, requests) = &mut self.sinks[sink];
         let Some(index) = choice.checked_rem(requests.len()) else { return Vec::new() };
         let request = requests.remove(index);
         let events =
-            request.events().iter().map(|event| (event.position, event.json.clone())).collect();
+            request.events().iter().map(|event| (event.offset, event.json.clone())).collect();
         in_flight.end(request);
         events
     }

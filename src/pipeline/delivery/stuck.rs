@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use burstline_core::event::{Id, ImeiText};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -55,7 +55,7 @@ pub struct Skipped {
 
 /// The stuck events of one sink: the first of each request that has failed.
 #[derive(Default)]
-pub struct StuckEvents(BTreeMap<Position, Entry>);
+pub struct StuckEvents(BTreeMap<Offset, Entry>);
 
 struct Entry {
     event: StuckEvent,
@@ -78,12 +78,12 @@ impl StuckEvents {
             },
             is_skipped: false,
         };
-        let stuck = &mut self.0.entry(event.position).or_insert_with(new).event;
+        let stuck = &mut self.0.entry(event.offset).or_insert_with(new).event;
         (stuck.attempts, stuck.reason) = (stuck.attempts.saturating_add(1), reason);
     }
 
-    pub fn remove(&mut self, position: Position) {
-        self.0.remove(&position);
+    pub fn remove(&mut self, offset: Offset) {
+        self.0.remove(&offset);
     }
 
     pub fn count(&self) -> usize {
@@ -108,7 +108,7 @@ impl StuckEvents {
     }
 
     /// Why the event last failed, if it is marked.
-    pub fn skipped(&self, position: Position) -> Option<&str> {
-        self.0.get(&position).filter(|entry| entry.is_skipped).map(|entry| &*entry.event.reason)
+    pub fn skipped(&self, offset: Offset) -> Option<&str> {
+        self.0.get(&offset).filter(|entry| entry.is_skipped).map(|entry| &*entry.event.reason)
     }
 }

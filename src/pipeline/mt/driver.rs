@@ -8,7 +8,7 @@ use burstline_core::rate::Rate;
 use burstline_core::time::Time;
 use burstline_directip::dial::{self, Client, Connection, Expect};
 use burstline_directip::{Imei, MtConfirmation};
-use burstline_log::Position;
+use burstline_log::Offset;
 use tokio::net::lookup_host;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
@@ -69,7 +69,7 @@ pub struct Driver {
     outbox: Outbox,
     events: Submitter,
     inputs: mpsc::Sender<Input>,
-    handled: Option<Position>,
+    handled: Option<Offset>,
     /// Everything that may happen only once the changes are durable.
     replies: Vec<Box<dyn FnOnce() + Send>>,
     open_attempts: usize,

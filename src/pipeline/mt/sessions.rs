@@ -2,7 +2,7 @@
 
 use burstline_core::event::Id;
 use burstline_directip::{Imei, SessionStatus};
-use burstline_log::{Log, Position, Reader};
+use burstline_log::{Log, Offset, Reader};
 use crossbeam_channel::{Receiver, select};
 use tokio::sync::mpsc;
 
@@ -17,7 +17,7 @@ use crate::storage::slot_cursors::SlotCursors;
 pub struct SessionUpdates {
     pub contact: Option<(Imei, SessionSummary)>,
     pub submissions: Vec<Submission>,
-    pub handled: Position,
+    pub handled: Offset,
 }
 
 pub struct Sessions {
@@ -25,12 +25,12 @@ pub struct Sessions {
     /// A plugin's request is for the owner of the device that it names, which may be another node.
     slot_cursors: SlotCursors,
     /// The `handled` of the last news.
-    told: Position,
+    told: Offset,
 }
 
 impl Sessions {
     pub fn new(log: &Log, slot_cursors: SlotCursors) -> Self {
-        let from = slot_cursors.earliest().unwrap_or(Position::MAX);
+        let from = slot_cursors.earliest().unwrap_or(Offset::MAX);
         Self { reader: log.reader(from), slot_cursors, told: from }
     }
 
@@ -41,12 +41,12 @@ impl Sessions {
     ) -> Result<(), burstline_log::Error> {
         let end = self.reader.log().end();
         while let Some(record) = self.reader.read_before(end)? {
-            let handled = self.reader.position();
+            let handled = self.reader.offset();
             let Stored { entry, json, .. } = Stored::parse(&record, self.reader.log())?;
             let news = match entry {
                 Entry::Event(event) if !event.imported && event.revision == 0 => {
                     news_of(event, json, handled, |imei| {
-                        self.slot_cursors.is_due(imei, record.position)
+                        self.slot_cursors.is_due(imei, record.offset)
                     })
                 }
                 _ => None,
@@ -89,7 +89,7 @@ pub fn follow(
 fn news_of(
     mut event: Envelope<'_>,
     json: &[u8],
-    handled: Position,
+    handled: Offset,
     is_due: impl Fn(Imei) -> bool,
 ) -> Option<SessionUpdates> {
     event.requests.retain(|(imei, _)| is_due(*imei));
@@ -141,7 +141,7 @@ mod tests {
             };
             let envelope =
                 Envelope { contact: SessionSummary::of(&event), ..Envelope::of(&event, "") };
-            let news = news_of(envelope, &event.to_json(), Position::START, |_| true);
+            let news = news_of(envelope, &event.to_json(), Offset::START, |_| true);
             assert_eq!(news.is_some(), is_news);
         }
     }

@@ -7,7 +7,7 @@ use burstline_core::event::Id;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, MoHeader};
 use burstline_loadtest::gateway::{self, EventKind};
-use burstline_log::Position;
+use burstline_log::Offset;
 use serde::Deserialize;
 
 use crate::pipeline::mt::{Message, State};
@@ -32,25 +32,21 @@ pub struct Observations {
     pub acknowledged: Vec<Id>,
     pub gateway: Vec<gateway::Event>,
     /// What `quick` and `slow` have got.
-    sinks: [BTreeMap<Position, Event>; 2],
+    sinks: [BTreeMap<Offset, Event>; 2],
     /// For each sink and device, the latest event.
-    latest: HashMap<(usize, Imei), Position>,
+    latest: HashMap<(usize, Imei), Offset>,
 }
 
 impl Observations {
-    pub fn receive(
-        &mut self,
-        sink: usize,
-        events: Vec<(Position, Box<[u8]>)>,
-    ) -> anyhow::Result<()> {
-        for (position, json) in events {
-            if !self.sinks[sink].contains_key(&position) {
+    pub fn receive(&mut self, sink: usize, events: Vec<(Offset, Box<[u8]>)>) -> anyhow::Result<()> {
+        for (offset, json) in events {
+            if !self.sinks[sink].contains_key(&offset) {
                 let event: Event = serde_json::from_slice(&json)?;
                 ensure!(
-                    self.latest.insert((sink, event.imei), position) < Some(position),
+                    self.latest.insert((sink, event.imei), offset) < Some(offset),
                     "a sink got a device's events out of order"
                 );
-                self.sinks[sink].insert(position, event);
+                self.sinks[sink].insert(offset, event);
             }
         }
         Ok(())
@@ -60,13 +56,13 @@ impl Observations {
     pub fn check(&self, index: &Index) -> anyhow::Result<u32> {
         let [quick, slow] = &self.sinks;
         let lost: HashMap<_, _> = index.gap_totals()?.into_iter().collect();
-        let missing = quick.keys().filter(|position| !slow.contains_key(position)).count() as i64;
+        let missing = quick.keys().filter(|offset| !slow.contains_key(offset)).count() as i64;
         ensure!(
             missing <= lost.get("slow").copied().unwrap_or(0),
             "a sink never got {missing} events, and no gap says so"
         );
         ensure!(
-            slow.keys().all(|position| quick.contains_key(position)) && !lost.contains_key("quick"),
+            slow.keys().all(|offset| quick.contains_key(offset)) && !lost.contains_key("quick"),
             "a sink never got an event within its backlog"
         );
         self.check_mo()?;

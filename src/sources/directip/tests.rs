@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use burstline_directip::{MoConfirmation, MoHeader, MoMessage, SessionStatus};
 use burstline_log::memory::MemoryDisk;
-use burstline_log::{Log, Position};
+use burstline_log::{Log, Offset};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -22,7 +22,7 @@ struct Rig {
 
 impl Rig {
     fn new(disk: &Arc<MemoryDisk>, config: Mo) -> Self {
-        let writer = Log::open(disk.clone(), 64 << 10, Position::START).unwrap();
+        let writer = Log::open(disk.clone(), 64 << 10, Offset::START).unwrap();
         let (journal, metrics) = (writer.log().clone(), Arc::<Metrics>::default());
         let intake = Intake::open(writer, config.duplicate_window, metrics.clone()).unwrap();
         Self {
@@ -55,7 +55,7 @@ impl Rig {
     }
 
     fn stored(&self) -> Vec<journal::Entry> {
-        let mut reader = self.journal.reader(Position::START);
+        let mut reader = self.journal.reader(Offset::START);
         std::iter::from_fn(|| journal::read_before(&mut reader, self.journal.end()).unwrap())
             .collect()
     }

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 use burstline_core::event::Id;
-use burstline_log::{Log, Position, Reader};
+use burstline_log::{Log, Offset, Reader};
 use rusqlite::Connection;
 
 use crate::storage::journal;
@@ -23,7 +23,7 @@ pub struct Journalled {
 
 impl Journalled {
     pub fn new(journal: &Log, folder: PathBuf) -> Self {
-        Self { reader: journal.reader(Position::START), folder, table: None }
+        Self { reader: journal.reader(Offset::START), folder, table: None }
     }
 
     /// Reads on, and says whether it reached the end by `deadline`.

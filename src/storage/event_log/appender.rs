@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use burstline_core::partition::SlotSet;
-use burstline_log::{Position, Writer};
+use burstline_log::{Offset, Writer};
 
 /// It has a lane for each set of devices. A commit stores each lane's records whole or not at all.
 pub trait Appender: Send {
@@ -13,7 +13,7 @@ pub trait Appender: Send {
     fn has_room(&self, lane: usize, bytes: usize) -> bool;
 
     /// `write` appends the record's body. The position may be relative until the commit.
-    fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Position;
+    fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Offset;
 
     fn pending_bytes(&self) -> usize;
 
@@ -26,7 +26,7 @@ pub trait Appender: Send {
     }
 
     /// What a position from before the last commit has become.
-    fn settle(&self, lane: usize, position: Position) -> Position;
+    fn settle(&self, lane: usize, offset: Offset) -> Offset;
 }
 
 impl Appender for Writer {
@@ -38,7 +38,7 @@ impl Appender for Writer {
         true
     }
 
-    fn append(&mut self, _: usize, write: &dyn Fn(&mut Vec<u8>)) -> Position {
+    fn append(&mut self, _: usize, write: &dyn Fn(&mut Vec<u8>)) -> Offset {
         Writer::append(self, write)
     }
 
@@ -50,7 +50,7 @@ impl Appender for Writer {
         Writer::commit(self)
     }
 
-    fn settle(&self, _: usize, position: Position) -> Position {
-        position
+    fn settle(&self, _: usize, offset: Offset) -> Offset {
+        offset
     }
 }

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 use crossbeam_channel::{Receiver, Sender};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -49,9 +49,9 @@ impl Draft {
 #[derive(Clone, Copy, Default)]
 pub struct CursorUpdate {
     /// In the journal.
-    pub decoded: Option<Position>,
+    pub decoded: Option<Offset>,
     /// In the event log.
-    pub mt_handled: Option<Position>,
+    pub mt_handled: Option<Offset>,
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -109,7 +109,7 @@ pub struct Committer {
 
 impl Committer {
     /// `latest` holds the position of each device's latest event.
-    pub fn start(appender: Box<dyn Appender>, latest: HashMap<Imei, Position>) -> Self {
+    pub fn start(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
         let committer = Self { submitter: Submitter(sender), failure: Arc::default() };
         let (batch, failure) = (Batch::new(appender, latest), committer.failure.clone());
@@ -151,7 +151,7 @@ pub struct SteppedCommitter {
 
 #[cfg(test)]
 impl SteppedCommitter {
-    pub fn new(writer: burstline_log::Writer, latest: HashMap<Imei, Position>) -> Self {
+    pub fn new(writer: burstline_log::Writer, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
         Self { submitter: Submitter(sender), queue, batch: Batch::new(Box::new(writer), latest) }
     }
@@ -177,7 +177,7 @@ struct Lane {
 struct Batch {
     appender: Box<dyn Appender>,
     lanes: Vec<Lane>,
-    latest: HashMap<Imei, Position>,
+    latest: HashMap<Imei, Offset>,
     /// The devices whose entry in `latest` is relative, with their lanes.
     unsettled: Vec<(Imei, usize)>,
     cursors: CursorUpdate,
@@ -185,7 +185,7 @@ struct Batch {
 }
 
 impl Batch {
-    fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Position>) -> Self {
+    fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
         let lane = |slots| Lane { slots, cursors: CursorUpdate::default(), takes_cursors: false };
         let lanes = appender.lanes().into_iter().map(lane).collect();
         Self {
@@ -253,25 +253,25 @@ impl Batch {
 
     fn append(&mut self, lane: usize, draft: &Draft) {
         let chain = draft.device.filter(|_| draft.is_event);
-        let latest = chain.map(|imei| self.latest.entry(imei).or_insert(Position::START));
+        let latest = chain.map(|imei| self.latest.entry(imei).or_insert(Offset::START));
         // No record starts at `START`, so it can stand for a device with no event yet.
-        let previous = latest.as_deref().copied().filter(|at| *at != Position::START);
-        let position = self.appender.append(lane, &|body| {
+        let previous = latest.as_deref().copied().filter(|at| *at != Offset::START);
+        let offset = self.appender.append(lane, &|body| {
             postcard::to_io(&previous, &mut *body).expect("a vector takes any position");
             body.extend_from_slice(&draft.entry);
             body.extend_from_slice(&draft.json);
         });
         if let Some(latest) = latest {
-            *latest = position;
+            *latest = offset;
         }
-        self.unsettled.extend(chain.filter(|_| position.is_relative()).map(|imei| (imei, lane)));
+        self.unsettled.extend(chain.filter(|_| offset.is_relative()).map(|imei| (imei, lane)));
         self.lanes[lane].takes_cursors = true;
     }
 
     fn append_cursors(&mut self, index: usize) {
         let Lane { slots, cursors, takes_cursors } = &mut self.lanes[index];
-        let due = |written: &mut Option<Position>, reached: Option<Position>| {
-            let [was, is] = [*written, reached].map(|at| at.unwrap_or(Position::START).segment());
+        let due = |written: &mut Option<Offset>, reached: Option<Offset>| {
+            let [was, is] = [*written, reached].map(|at| at.unwrap_or(Offset::START).segment());
             let is_due = reached > *written && (*takes_cursors || is > was);
             reached.filter(|_| is_due).inspect(|_| *written = reached)
         };

@@ -15,7 +15,7 @@ use burstline_core::event::{Event, Id, Kind, MtRequest, Source};
 use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_directip::{Imei, SessionStatus};
-use burstline_log::{Log, Position, Record};
+use burstline_log::{Log, Offset, Record};
 #[cfg(test)]
 pub use committer::SteppedCommitter;
 pub use committer::{Committer, CursorUpdate, Draft, Stopping, Submitter};
@@ -29,13 +29,13 @@ pub enum Entry<'a> {
     /// An event. Its JSON follows the entry in the same record.
     Event(#[serde(borrow)] Envelope<'a>),
     /// For these devices, every journal entry before this position has its event earlier in the log.
-    Decoded(SlotSet, Position),
+    Decoded(SlotSet, Offset),
     /// A change of state that a plugin's `encode` made.
     State { customer: &'a str, imei: Imei, change: StateChange<'a> },
     /// The latest version of an MT message. Its JSON follows the entry in the same record.
     Mt(#[serde(borrow)] MtEnvelope<'a>),
     /// For these devices, the MT outbox has acted on every event before this position.
-    MtHandled(SlotSet, Position),
+    MtHandled(SlotSet, Offset),
     /// The MTMSN after which the device's next one is chosen.
     MtCounter { imei: Imei, last: u16 },
     /// The operator has paused or resumed dispatch, for one customer or for all.
@@ -80,7 +80,7 @@ pub struct Envelope<'a> {
     /// The names of the sinks that get the event, with commas between.
     pub routes: &'a str,
     /// The journal entry that the event was made from.
-    pub journal: Option<Position>,
+    pub journal: Option<Offset>,
     #[serde(borrow)]
     pub state: Option<StateChange<'a>>,
     /// Whether it is history, which an import has brought.
@@ -232,7 +232,7 @@ pub struct DeadLetterEntry<'a> {
 #[derive(Debug)]
 pub struct Stored<'a> {
     /// For an event of a device: where that device's previous event lies.
-    pub previous: Option<Position>,
+    pub previous: Option<Offset>,
     pub entry: Entry<'a>,
     /// Empty unless the entry says that JSON follows it.
     pub json: &'a [u8],
@@ -240,8 +240,8 @@ pub struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     pub fn parse(record: &'a Record, log: &Log) -> Result<Self, burstline_log::Error> {
-        let ((previous, entry), json): ((Option<Position>, _), _) =
-            postcard::take_from_bytes(&record.body).map_err(|_| log.unreadable(record.position))?;
-        Ok(Self { previous: previous.map(|link| link.beside(record.position)), entry, json })
+        let ((previous, entry), json): ((Option<Offset>, _), _) =
+            postcard::take_from_bytes(&record.body).map_err(|_| log.unreadable(record.offset))?;
+        Ok(Self { previous: previous.map(|link| link.beside(record.offset)), entry, json })
     }
 }

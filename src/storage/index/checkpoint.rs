@@ -12,7 +12,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::Context;
-use burstline_log::Position;
+use burstline_log::Offset;
 use rusqlite::Connection;
 
 use crate::storage::checked_file::{copy, damaged};
@@ -21,7 +21,7 @@ use crate::system::files::sync_folder_of;
 const TRAILER: u64 = 12;
 
 /// `sql` has just committed, with all before `position` in it.
-pub fn write(sql: &Connection, position: Position, path: &Path) -> anyhow::Result<()> {
+pub fn write(sql: &Connection, offset: Offset, path: &Path) -> anyhow::Result<()> {
     let draft = path.with_extension("new");
     let write = || -> anyhow::Result<()> {
         let mut file = OpenOptions::new()
@@ -35,7 +35,7 @@ pub fn write(sql: &Connection, position: Position, path: &Path) -> anyhow::Resul
         let copied = sql.execute("VACUUM INTO ?", [draft.to_string_lossy()]);
         sql.execute_batch("BEGIN")?;
         copied?;
-        file.write_all_at(&position.to_i64().to_le_bytes(), file.metadata()?.len())?;
+        file.write_all_at(&offset.to_i64().to_le_bytes(), file.metadata()?.len())?;
         let checksum = copy(&file, io::sink())?;
         file.write_all(&checksum.to_le_bytes())?;
         file.sync_all()?;
@@ -48,7 +48,7 @@ pub fn write(sql: &Connection, position: Position, path: &Path) -> anyhow::Resul
 }
 
 /// How far the checkpoint reaches, if there is one.
-pub fn position(path: &Path) -> anyhow::Result<Option<Position>> {
+pub fn offset(path: &Path) -> anyhow::Result<Option<Offset>> {
     let file = match File::open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         opened => opened.with_context(|| format!("cannot read {}", path.display()))?,
@@ -56,16 +56,16 @@ pub fn position(path: &Path) -> anyhow::Result<Option<Position>> {
     let mut bytes = [0; 8];
     file.read_exact_at(&mut bytes, file.metadata()?.len().saturating_sub(TRAILER))
         .map_err(|_| damaged(path))?;
-    Ok(Some(Position::from_i64(i64::from_le_bytes(bytes))))
+    Ok(Some(Offset::from_i64(i64::from_le_bytes(bytes))))
 }
 
-/// As [`position`], after reading all of the file.
-pub fn verify(path: &Path) -> anyhow::Result<Option<Position>> {
-    let Some(position) = position(path)? else { return Ok(None) };
+/// As [`offset`], after reading all of the file.
+pub fn verify(path: &Path) -> anyhow::Result<Option<Offset>> {
+    let Some(offset) = offset(path)? else { return Ok(None) };
     let (file, mut stated) = (File::open(path)?, [0; 4]);
     let checksum = copy((&file).take(file.metadata()?.len().saturating_sub(4)), io::sink())?;
     let is_valid = (&file).read_exact(&mut stated).is_ok() && checksum.to_le_bytes() == stated;
-    if is_valid { Ok(Some(position)) } else { Err(damaged(path)) }
+    if is_valid { Ok(Some(offset)) } else { Err(damaged(path)) }
 }
 
 /// Makes a new index of the checkpoint.

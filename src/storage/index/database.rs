@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use burstline_log::{Log, Position};
+use burstline_log::{Log, Offset};
 use parking_lot::Mutex;
 use rusqlite::Connection;
 
@@ -27,12 +27,12 @@ pub struct Database {
 
 impl Database {
     pub fn open(path: &Path, checkpoint: PathBuf) -> anyhow::Result<Self> {
-        let base = checkpoint::position(&checkpoint)?;
+        let base = checkpoint::offset(&checkpoint)?;
         let existing = connect(path).inspect_err(|why| {
             tracing::warn!("rebuilding {} from the event log: {why}", path.display())
         });
         let view = match existing {
-            Ok(view) if base.is_none_or(|base| base <= view.position) => view,
+            Ok(view) if base.is_none_or(|base| base <= view.offset) => view,
             unfit => {
                 checkpoint::verify(&checkpoint)?;
                 drop(unfit);
@@ -51,12 +51,12 @@ impl Database {
     }
 
     /// How far into the event log it reaches.
-    pub fn position(&self) -> Position {
-        self.view.position
+    pub fn offset(&self) -> Offset {
+        self.view.offset
     }
 
     pub fn attach(self, log: Log) -> anyhow::Result<Index> {
-        log.reaches_back_to(self.view.position)?;
+        log.reaches_back_to(self.view.offset)?;
         Ok(Index { view: Arc::new(Mutex::new(self.view)), checkpoint: self.checkpoint.into(), log })
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use burstline_core::event::Id;
-use burstline_log::{Position, Record};
+use burstline_log::{Offset, Record};
 use rusqlite::ToSql;
 
 use super::Index;
@@ -14,8 +14,8 @@ pub struct DeadLetterFilter {
     pub sink: Option<String>,
     pub customer: Option<String>,
     pub id: Option<Id>,
-    pub after: Option<Position>,
-    pub before: Option<Position>,
+    pub after: Option<Offset>,
+    pub before: Option<Offset>,
     pub oldest_first: bool,
 }
 
@@ -25,7 +25,7 @@ impl Index {
         &self,
         filter: &DeadLetterFilter,
         limit: usize,
-    ) -> anyhow::Result<Vec<(Position, Record)>> {
+    ) -> anyhow::Result<Vec<(Offset, Record)>> {
         let ownership: [(&str, Option<&dyn ToSql>); 5] = [
             ("sink = ?", filter.sink.as_ref().map(|value| value as _)),
             ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
@@ -41,7 +41,7 @@ impl Index {
             clauses.join(" AND "),
             if filter.oldest_first { "ASC" } else { "DESC" },
         );
-        let rows: Vec<(Position, Position)> = {
+        let rows: Vec<(Offset, Offset)> = {
             let view = self.current()?;
             let mut query = view.sql.prepare_cached(&sql)?;
             query.query_map(&values[..], |row| row.try_into())?.collect::<Result<_, _>>()?

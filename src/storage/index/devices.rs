@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::Position;
+use burstline_log::Offset;
 use foldhash::{HashMap, HashSet};
 use rusqlite::{Connection, params};
 use serde::Serialize;
@@ -16,9 +16,9 @@ use crate::storage::devices::Summary;
 use crate::storage::event_log::{Envelope, SessionSummary};
 
 pub struct Row {
-    pub latest: Position,
+    pub latest: Offset,
     /// Its last journal entry that has an event.
-    pub decoded: Option<Position>,
+    pub decoded: Option<Offset>,
     pub summary: Option<Summary>,
     changed: bool,
 }
@@ -82,15 +82,15 @@ impl Devices {
         Ok(devices)
     }
 
-    pub fn apply(&mut self, position: Position, event: &Envelope<'_>, json: &[u8]) {
+    pub fn apply(&mut self, offset: Offset, event: &Envelope<'_>, json: &[u8]) {
         let name = self.shared(event.customer.unwrap_or_default());
         let row = self.rows.entry(event.imei).or_insert(Row {
-            latest: position,
+            latest: offset,
             decoded: None,
             summary: None,
             changed: false,
         });
-        row.latest = position;
+        row.latest = offset;
         if event.revision == 0 {
             row.decoded = event.journal.or(row.decoded);
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use burstline_core::event::Kind;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::{Position, Reader, Record};
+use burstline_log::{Offset, Reader, Record};
 use bytes::Bytes;
 use rusqlite::{Connection, OptionalExtension, params};
 
@@ -60,8 +60,8 @@ fn tags(kind: Option<Kind>, customer: Option<&str>) -> i64 {
 
 /// The stretch that is still growing. It is all in one segment.
 pub struct Stretch {
-    first: Position,
-    last: Position,
+    first: Offset,
+    last: Offset,
     times: (Time, Time),
     tags: i64,
     events: u32,
@@ -71,23 +71,23 @@ impl Stretch {
     pub fn add(
         open: &mut Option<Self>,
         sql: &Connection,
-        position: Position,
+        offset: Offset,
         event: &Envelope<'_>,
     ) -> rusqlite::Result<()> {
         if let Some(full) = open.take_if(|open| {
-            open.events == STRETCH_EVENTS || open.first.segment() != position.segment()
+            open.events == STRETCH_EVENTS || open.first.segment() != offset.segment()
         }) {
             full.save(sql)?;
         }
         let time = event.received_at;
         let open = open.get_or_insert(Self {
-            first: position,
-            last: position,
+            first: offset,
+            last: offset,
             times: (time, time),
             tags: 0,
             events: 0,
         });
-        open.last = position;
+        open.last = offset;
         open.times = (open.times.0.min(time), open.times.1.max(time));
         open.tags |= tags(Some(event.kind), event.customer);
         open.events += 1;
@@ -104,16 +104,16 @@ impl Stretch {
 pub struct Found {
     pub events: Vec<Bytes>,
     /// The bound for the next search, unless this one reached the end.
-    pub next: Option<Position>,
+    pub next: Option<Offset>,
     bytes: usize,
 }
 
 impl Found {
     /// Says whether there is room for more.
-    fn add(&mut self, position: Position, json: Option<Bytes>, limit: usize) -> bool {
+    fn add(&mut self, offset: Offset, json: Option<Bytes>, limit: usize) -> bool {
         self.bytes += json.as_ref().map_or(0, Bytes::len);
         self.events.extend(json);
-        self.next = Some(position);
+        self.next = Some(offset);
         self.events.len() < limit && self.bytes < SEARCH_BYTES
     }
 
@@ -128,7 +128,7 @@ impl Index {
         &self,
         filter: &EventFilter,
         newest_first: bool,
-        bound: Option<Position>,
+        bound: Option<Offset>,
         limit: usize,
     ) -> anyhow::Result<Found> {
         match filter.imei {
@@ -139,7 +139,7 @@ impl Index {
     }
 
     /// A position at or before the first event that was received from `since` on.
-    pub fn first_since(&self, since: Time) -> anyhow::Result<Option<Position>> {
+    pub fn first_since(&self, since: Time) -> anyhow::Result<Option<Offset>> {
         Ok(self.searchable()?.sql.query_row(
             "SELECT min(first) FROM stretches WHERE latest >= ?",
             [since],
@@ -148,13 +148,13 @@ impl Index {
     }
 
     /// A reader that is at or shortly before `position`.
-    pub fn reader_near(&self, position: Position) -> anyhow::Result<Reader> {
+    pub fn reader_near(&self, offset: Offset) -> anyhow::Result<Reader> {
         let view = self.searchable()?;
         let mut query = view.sql.prepare_cached(
             "SELECT first FROM stretches WHERE first <= ? ORDER BY first DESC LIMIT 1",
         )?;
         Ok(self.log.reader(
-            query.query_row([position], |row| row.get(0)).optional()?.unwrap_or(self.log.start()),
+            query.query_row([offset], |row| row.get(0)).optional()?.unwrap_or(self.log.start()),
         ))
     }
 
@@ -162,12 +162,12 @@ impl Index {
         &self,
         filter: &EventFilter,
         newest_first: bool,
-        bound: Option<Position>,
+        bound: Option<Offset>,
         limit: usize,
     ) -> anyhow::Result<Found> {
         let (beyond, order) =
             if newest_first { ("first < ?1", "DESC") } else { ("last > ?1", "ASC") };
-        let stretches: Vec<(Position, Position)> = {
+        let stretches: Vec<(Offset, Offset)> = {
             let view = self.searchable()?;
             let mut query = view.sql.prepare_cached(&format!(
                 "SELECT first, last FROM stretches WHERE first >= ?5 AND (?1 IS NULL OR {beyond}) AND tags & ?2 = ?2
@@ -190,7 +190,7 @@ impl Index {
             let mut records = records.collect::<Result<Vec<_>, _>>()?;
             records.retain(|record| {
                 bound.is_none_or(|bound| {
-                    if newest_first { record.position < bound } else { record.position > bound }
+                    if newest_first { record.offset < bound } else { record.offset > bound }
                 })
             });
             if newest_first {
@@ -198,7 +198,7 @@ impl Index {
             }
             found.next = Some(if newest_first { first } else { last });
             for record in records {
-                if !found.add(record.position, filter.select(&record, &reader)?, limit) {
+                if !found.add(record.offset, filter.select(&record, &reader)?, limit) {
                     return Ok(found);
                 }
             }
@@ -210,14 +210,14 @@ impl Index {
         &self,
         imei: Imei,
         filter: &EventFilter,
-        bound: Option<Position>,
+        bound: Option<Offset>,
         limit: usize,
     ) -> anyhow::Result<Found> {
         let mut next = match bound {
             None => self.latest_of(imei)?,
             Some(bound) => match self.link_before(imei, bound)? {
                 // A scan may have stopped at the start of a stretch, which need not be on the chain.
-                None if self.reader_near(bound)?.position() == bound => {
+                None if self.reader_near(bound)?.offset() == bound => {
                     return self.scan(filter, true, Some(bound), limit);
                 }
                 link => link,
@@ -231,7 +231,7 @@ impl Index {
                 }
                 return Ok(found.complete());
             };
-            if !found.add(record.position, filter.select(&record, &reader)?, limit) {
+            if !found.add(record.offset, filter.select(&record, &reader)?, limit) {
                 break;
             }
         }
@@ -244,7 +244,7 @@ impl Index {
         &self,
         imei: Imei,
         filter: &EventFilter,
-        bound: Option<Position>,
+        bound: Option<Offset>,
         limit: usize,
     ) -> anyhow::Result<Found> {
         let (mut next, mut reader) = (self.latest_of(imei)?, self.log.reader(self.log.start()));
@@ -252,7 +252,7 @@ impl Index {
         while next > bound
             && let Some(record) = follow(&mut reader, &mut next, filter)?
         {
-            wanted.extend(filter.select(&record, &reader)?.map(|_| record.position));
+            wanted.extend(filter.select(&record, &reader)?.map(|_| record.offset));
             links += 1;
             if links == SEARCH_LINKS {
                 return self.scan(filter, false, bound, limit);
@@ -262,10 +262,10 @@ impl Index {
             return self.scan(filter, false, bound, limit);
         }
         let mut found = Found::default();
-        while let Some(position) = wanted.pop() {
+        while let Some(offset) = wanted.pop() {
             let json =
-                reader.find(position)?.map(|record| filter.select(&record, &reader)).transpose()?;
-            if !found.add(position, json.flatten(), limit) && !wanted.is_empty() {
+                reader.find(offset)?.map(|record| filter.select(&record, &reader)).transpose()?;
+            if !found.add(offset, json.flatten(), limit) && !wanted.is_empty() {
                 return Ok(found);
             }
         }
@@ -274,20 +274,20 @@ impl Index {
 
     /// Whether a link that could not be followed leads into a hole that a repair has left. Only a
     /// scan then finds the older events.
-    fn is_lost(&self, link: Option<Position>) -> bool {
+    fn is_lost(&self, link: Option<Offset>) -> bool {
         link >= Some(self.log.start())
     }
 
-    fn latest_of(&self, imei: Imei) -> anyhow::Result<Option<Position>> {
+    fn latest_of(&self, imei: Imei) -> anyhow::Result<Option<Offset>> {
         Ok(self.current()?.devices.rows.get(&Some(imei)).map(|row| row.latest))
     }
 
     /// The event before the one at `position`, if that is one of the device's.
-    fn link_before(&self, imei: Imei, position: Position) -> anyhow::Result<Option<Position>> {
-        let mut reader = self.reader_near(position)?;
-        while let Some(record) = reader.read_before(position.just_after())? {
+    fn link_before(&self, imei: Imei, offset: Offset) -> anyhow::Result<Option<Offset>> {
+        let mut reader = self.reader_near(offset)?;
+        while let Some(record) = reader.read_before(offset.just_after())? {
             let stored = Stored::parse(&record, &self.log)?;
-            if record.position == position
+            if record.offset == offset
                 && matches!(&stored.entry, Entry::Event(event) if event.imei == Some(imei))
             {
                 return Ok(stored.previous);
@@ -300,10 +300,10 @@ impl Index {
 /// Reads the link at `next` and moves `next` on. The chain ends where the log or the filter does.
 fn follow(
     reader: &mut Reader,
-    next: &mut Option<Position>,
+    next: &mut Option<Offset>,
     filter: &EventFilter,
 ) -> anyhow::Result<Option<Record>> {
-    let Some(record) = next.map(|position| reader.find(position)).transpose()?.flatten() else {
+    let Some(record) = next.map(|offset| reader.find(offset)).transpose()?.flatten() else {
         return Ok(None);
     };
     let stored = Stored::parse(&record, reader.log())?;

@@ -24,7 +24,7 @@ use anyhow::Context;
 use burstline_core::partition::SlotSet;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use burstline_log::{Log, Position, Record};
+use burstline_log::{Log, Offset, Record};
 pub use checkpoint::verify as verify_checkpoint;
 use columns::Device;
 use crossbeam_channel::{RecvTimeoutError, Sender, select};
@@ -53,15 +53,15 @@ pub struct Progress {
     /// The devices that this is about. The others are for other nodes to decode.
     pub slots: SlotSet,
     /// Every journal entry before this has its event.
-    pub cursor: Position,
+    pub cursor: Offset,
     /// The last decoded entry of each device that is past the floor. Rejected frames have no IMEI.
-    pub ahead: HashMap<Option<Imei>, Position>,
+    pub ahead: HashMap<Option<Imei>, Offset>,
 }
 
 impl Progress {
     /// The furthest position of the journal that is known to have been synced.
-    pub fn furthest(&self) -> Position {
-        self.ahead.values().map(|last| last.just_after()).fold(self.cursor, Position::max)
+    pub fn furthest(&self) -> Offset {
+        self.ahead.values().map(|last| last.just_after()).fold(self.cursor, Offset::max)
     }
 }
 
@@ -94,7 +94,7 @@ impl Index {
 
     pub fn progress(&self, slots: SlotSet) -> anyhow::Result<Progress> {
         let view = self.current()?;
-        let cursor = view.decode_cursors.clone().within(slots).earliest().unwrap_or(Position::MAX);
+        let cursor = view.decode_cursors.clone().within(slots).earliest().unwrap_or(Offset::MAX);
         let decoded =
             view.devices.rows.iter().filter_map(|(imei, row)| Some((*imei, row.decoded?)));
         let ahead = decoded.filter(|(imei, last)| *last >= cursor && slots.has(*imei));
@@ -102,12 +102,12 @@ impl Index {
     }
 
     /// A position of the journal before which all is decoded.
-    pub fn decoded(&self) -> Position {
-        self.view.lock().decode_cursors.earliest().unwrap_or(Position::START)
+    pub fn decoded(&self) -> Offset {
+        self.view.lock().decode_cursors.earliest().unwrap_or(Offset::START)
     }
 
     /// Where each device's latest event lies.
-    pub fn latest_events(&self) -> anyhow::Result<HashMap<Imei, Position>> {
+    pub fn latest_events(&self) -> anyhow::Result<HashMap<Imei, Offset>> {
         Ok(self
             .current()?
             .devices
@@ -151,7 +151,7 @@ impl Index {
     }
 
     /// Where the latest replay of a journal entry lies.
-    pub fn latest_revision(&self, frame: Position) -> anyhow::Result<Option<Position>> {
+    pub fn latest_revision(&self, frame: Offset) -> anyhow::Result<Option<Offset>> {
         let view = self.current()?;
         let mut query =
             view.sql.prepare_cached("SELECT position FROM revisions WHERE journal = ?")?;
@@ -162,12 +162,12 @@ impl Index {
     pub fn checkpoint(&self) -> anyhow::Result<()> {
         let mut view = self.current()?;
         view.commit()?;
-        view.change(|view| checkpoint::write(&view.sql, view.position, &self.checkpoint))
+        view.change(|view| checkpoint::write(&view.sql, view.offset, &self.checkpoint))
     }
 
     /// The checkpoint's file, and how far into the log it reaches.
-    pub fn last_checkpoint(&self) -> anyhow::Result<(&Path, Position)> {
-        Ok((&self.checkpoint, checkpoint::position(&self.checkpoint)?.unwrap_or(Position::START)))
+    pub fn last_checkpoint(&self) -> anyhow::Result<(&Path, Offset)> {
+        Ok((&self.checkpoint, checkpoint::offset(&self.checkpoint)?.unwrap_or(Offset::START)))
     }
 
     /// Drops the rows that point at segments which are gone.
@@ -216,11 +216,8 @@ impl Index {
     }
 
     /// The record at each row's second position, unless retention has just deleted it.
-    fn records_at(
-        &self,
-        rows: Vec<(Position, Position)>,
-    ) -> anyhow::Result<Vec<(Position, Record)>> {
-        let mut reader = self.log.reader(Position::START);
+    fn records_at(&self, rows: Vec<(Offset, Offset)>) -> anyhow::Result<Vec<(Offset, Record)>> {
+        let mut reader = self.log.reader(Offset::START);
         let found = rows
             .into_iter()
             .map(|(first, latest)| Ok(reader.find(latest)?.map(|record| (first, record))));

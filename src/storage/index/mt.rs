@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use burstline_core::event::Id;
 use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
-use burstline_log::{Position, Record};
+use burstline_log::{Offset, Record};
 use rusqlite::{Params, ToSql};
 
 use super::Index;
@@ -19,7 +19,7 @@ pub struct MtFilter {
     pub imei: Option<Imei>,
     pub state: Option<String>,
     /// Only messages older than the one that this came with.
-    pub before: Option<Position>,
+    pub before: Option<Offset>,
 }
 
 impl Index {
@@ -36,7 +36,7 @@ impl Index {
         &self,
         filter: &MtFilter,
         limit: usize,
-    ) -> anyhow::Result<Vec<(Position, Record)>> {
+    ) -> anyhow::Result<Vec<(Offset, Record)>> {
         let device = filter.imei.map(|imei| Device(Some(imei)));
         let ownership: [(&str, Option<&dyn ToSql>); 4] = [
             ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
@@ -59,13 +59,13 @@ impl Index {
         slots: SlotSet,
         mut visit: impl FnMut(Record) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let rows: Vec<(Position, Position, Device)> = {
+        let rows: Vec<(Offset, Offset, Device)> = {
             let view = self.current()?;
             let mut query =
                 view.sql.prepare("SELECT first, latest, imei FROM mt WHERE held ORDER BY first")?;
             query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?
         };
-        let mut reader = self.log.reader(Position::START);
+        let mut reader = self.log.reader(Offset::START);
         for (_, latest, _) in rows.into_iter().filter(|(.., device)| slots.has(device.0)) {
             reader.find(latest)?.map(&mut visit).transpose()?;
         }
@@ -78,7 +78,7 @@ impl Index {
     }
 
     /// The oldest record that an outbox would have to read at its start.
-    pub fn mt_oldest_held(&self) -> anyhow::Result<Option<Position>> {
+    pub fn mt_oldest_held(&self) -> anyhow::Result<Option<Offset>> {
         Ok(self
             .current()?
             .sql
@@ -117,12 +117,8 @@ impl Index {
         Ok(query.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?)
     }
 
-    fn mt_where(
-        &self,
-        clause: &str,
-        params: impl Params,
-    ) -> anyhow::Result<Vec<(Position, Record)>> {
-        let rows: Vec<(Position, Position)> = {
+    fn mt_where(&self, clause: &str, params: impl Params) -> anyhow::Result<Vec<(Offset, Record)>> {
+        let rows: Vec<(Offset, Offset)> = {
             let view = self.current()?;
             let mut query =
                 view.sql.prepare_cached(&format!("SELECT first, latest FROM mt WHERE {clause}"))?;

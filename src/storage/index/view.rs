@@ -1,7 +1,7 @@
 //! Folding the event log into the tables.
 
 use burstline_directip::Imei;
-use burstline_log::{Log, Position};
+use burstline_log::{Log, Offset};
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::columns::Device;
@@ -17,7 +17,7 @@ const MAX_UNCOMMITTED: usize = 500_000;
 /// The connection is always in a transaction, which [`View::commit`] renews.
 pub struct View {
     pub sql: Connection,
-    pub position: Position,
+    pub offset: Offset,
     pub decode_cursors: SlotCursors,
     pub mt_handled: SlotCursors,
     pub devices: Devices,
@@ -31,7 +31,7 @@ impl View {
     pub fn new(sql: Connection) -> anyhow::Result<Self> {
         let mut view = Self {
             sql,
-            position: Position::START,
+            offset: Offset::START,
             decode_cursors: SlotCursors::default(),
             mt_handled: SlotCursors::default(),
             devices: Devices::default(),
@@ -46,24 +46,24 @@ impl View {
     /// Reads the log to its end.
     pub fn read(&mut self, log: &Log) -> anyhow::Result<()> {
         self.change(|view| {
-            log.reaches_back_to(view.position)?;
-            let (end, mut reader) = (log.end(), log.reader(view.position));
+            log.reaches_back_to(view.offset)?;
+            let (end, mut reader) = (log.end(), log.reader(view.offset));
             while let Some(record) = reader.read_before(end)? {
-                if record.position.segment() > view.position.segment() {
+                if record.offset.segment() > view.offset.segment() {
                     // Another node's retention may have overtaken the reader, which then skips.
-                    log.reaches_back_to(view.position)?;
+                    log.reaches_back_to(view.offset)?;
                 }
-                view.apply(record.position, Stored::parse(&record, log)?)?;
-                view.position = reader.position();
+                view.apply(record.offset, Stored::parse(&record, log)?)?;
+                view.offset = reader.offset();
                 view.uncommitted += 1;
                 if view.uncommitted >= MAX_UNCOMMITTED {
                     view.save()?;
                 }
             }
             // A stream may end in messages with no record, and retention may delete up to there.
-            if reader.position().segment() > view.position.segment() {
-                log.reaches_back_to(view.position)?;
-                (view.position, view.uncommitted) = (reader.position(), view.uncommitted + 1);
+            if reader.offset().segment() > view.offset.segment() {
+                log.reaches_back_to(view.offset)?;
+                (view.offset, view.uncommitted) = (reader.offset(), view.uncommitted + 1);
             }
             Ok(())
         })
@@ -88,8 +88,8 @@ impl View {
                 .sql
                 .query_row("SELECT * FROM progress", [], |row| row.try_into())
                 .optional()?;
-            (self.position, self.decode_cursors, self.mt_handled) =
-                saved.unwrap_or((Position::START, SlotCursors::default(), SlotCursors::default()));
+            (self.offset, self.decode_cursors, self.mt_handled) =
+                saved.unwrap_or((Offset::START, SlotCursors::default(), SlotCursors::default()));
             (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
         }
         let outcome = change(self);
@@ -106,22 +106,22 @@ impl View {
         self.stretch.as_ref().map(|open| open.save(&self.sql)).transpose()?;
         self.run(
             "REPLACE INTO progress (rowid, position, journal_floors, mt_handled) VALUES (1, ?, ?, ?)",
-            params![self.position, self.decode_cursors, self.mt_handled],
+            params![self.offset, self.decode_cursors, self.mt_handled],
         )?;
         self.uncommitted = 0;
         Ok(self.sql.execute_batch("COMMIT; BEGIN")?)
     }
 
-    fn apply(&mut self, position: Position, stored: Stored<'_>) -> rusqlite::Result<()> {
+    fn apply(&mut self, offset: Offset, stored: Stored<'_>) -> rusqlite::Result<()> {
         match stored.entry {
-            Entry::Event(event) => self.apply_event(position, &event, stored.json)?,
+            Entry::Event(event) => self.apply_event(offset, &event, stored.json)?,
             Entry::Decoded(slots, cursor) => self.decode_cursors.advance(slots, cursor),
             Entry::State { customer, imei, change } => self.apply_state(customer, imei, change)?,
             Entry::Mt(MtEnvelope { id, customer, imei, state, held, idempotency }) => self.run(
                 "INSERT INTO mt VALUES (?1, ?1, ?2, ?3, ?4, ?5, ?6, ?7)
                  ON CONFLICT (id) DO UPDATE SET latest = ?1, state = ?5, held = ?6",
                 params![
-                    position,
+                    offset,
                     id.0,
                     customer,
                     Device(Some(imei)),
@@ -133,7 +133,7 @@ impl View {
             Entry::DeadLetter(letter) => self.run(
                 "INSERT INTO dead_letters VALUES (?1, ?1, ?2, ?3, ?4)
                  ON CONFLICT (id) DO UPDATE SET latest = ?1",
-                params![position, letter.id.0, letter.sink, letter.customer],
+                params![offset, letter.id.0, letter.sink, letter.customer],
             )?,
             Entry::Resent(letter) => {
                 self.run("DELETE FROM dead_letters WHERE id = ?", [letter.id.0])?;
@@ -168,19 +168,19 @@ impl View {
 
     fn apply_event(
         &mut self,
-        position: Position,
+        offset: Offset,
         event: &Envelope<'_>,
         json: &[u8],
     ) -> rusqlite::Result<()> {
         let imei = event.imei.map(tracing::field::display);
         tracing::debug!(imei, customer = event.customer, event = %event.id, "indexed the event");
-        self.devices.apply(position, event, json);
-        Stretch::add(&mut self.stretch, &self.sql, position, event)?;
+        self.devices.apply(offset, event, json);
+        Stretch::add(&mut self.stretch, &self.sql, offset, event)?;
         if event.imported {
             self.run(imported::INSERT, [event.id.0])?;
         }
         if let Some(frame) = event.journal.filter(|_| event.revision > 0) {
-            self.run("REPLACE INTO revisions VALUES (?, ?)", [frame, position])?;
+            self.run("REPLACE INTO revisions VALUES (?, ?)", [frame, offset])?;
         }
         match (event.customer, event.imei, event.state) {
             (Some(customer), Some(imei), Some(change)) => self.apply_state(customer, imei, change),

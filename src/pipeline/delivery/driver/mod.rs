@@ -12,7 +12,7 @@ mod outcomes;
 use std::sync::Arc;
 use std::time::Instant;
 
-use burstline_log::Position;
+use burstline_log::Offset;
 use tokio::sync::SemaphorePermit;
 use tokio::task::{JoinSet, coop};
 
@@ -42,7 +42,7 @@ pub async fn run(task: &mut Task, connector: Arc<dyn Connector>) -> anyhow::Resu
         retries_in_flight: 0,
         last_was_retry: false,
         deliveries: 0,
-        newest_delivered: Position::START,
+        newest_delivered: Offset::START,
         refusals_in_a_row: 0,
         paused_until: Instant::now(),
         caught_up_at: None,
@@ -62,7 +62,7 @@ struct SinkDriver<'a> {
     last_was_retry: bool,
     /// How many requests have succeeded.
     deliveries: u64,
-    newest_delivered: Position,
+    newest_delivered: Offset,
     /// How many events have been refused, and made dead letters, since the last delivery.
     refusals_in_a_row: usize,
     paused_until: Instant,
@@ -123,8 +123,8 @@ impl SinkDriver<'_> {
     async fn fill_in_flight(&mut self) -> anyhow::Result<()> {
         if self.in_flight.can_resume(self.look_ahead()) {
             let wanted = self.in_flight.resume(self.limits.batch);
-            let positions: Vec<_> = wanted.iter().map(|(position, _)| *position).collect();
-            let found = self.task.feed.read_again(&positions).await?;
+            let offsets: Vec<_> = wanted.iter().map(|(offset, _)| *offset).collect();
+            let found = self.task.feed.read_again(&offsets).await?;
             self.in_flight.restore(&wanted, found);
         }
         if self.caught_up_at.is_none() && self.in_flight.has_room(self.look_ahead()) {
@@ -158,7 +158,7 @@ impl SinkDriver<'_> {
     fn report(&mut self) {
         let (oldest, is_failing) = (self.in_flight.oldest(), self.is_failing());
         let feed = &mut self.task.feed;
-        let cursor = oldest.map_or(feed.cursor(), |(position, _)| position);
+        let cursor = oldest.map_or(feed.cursor(), |(offset, _)| offset);
         feed.advance_cursor(SinkCursor { cursor, file: None });
         feed.health().oldest = oldest;
         if is_failing { feed.rest() } else { feed.health().recover() }

@@ -57,7 +57,7 @@ impl SinkDriver<'_> {
     pub(super) fn dead_letter_skipped(&mut self) {
         let skipped = {
             let stuck = &self.task.feed.health().stuck;
-            self.retries.take_if(|request| stuck.skipped(request.first().position).is_some())
+            self.retries.take_if(|request| stuck.skipped(request.first().offset).is_some())
         };
         skipped.into_iter().for_each(|request| self.retry_at(Instant::now(), request));
     }
@@ -69,7 +69,7 @@ impl SinkDriver<'_> {
         self.deliveries += 1;
         self.refusals_in_a_row = 0;
         self.newest_delivered =
-            events.iter().map(|event| event.position).fold(self.newest_delivered, Ord::max);
+            events.iter().map(|event| event.offset).fold(self.newest_delivered, Ord::max);
         self.settle(request);
     }
 
@@ -131,7 +131,7 @@ impl SinkDriver<'_> {
     /// Whether a refusal is taken to be the event's fault, and not the sink's.
     fn is_at_fault(&self, event: &Outgoing) -> bool {
         self.refusals_in_a_row < REFUSALS_IN_A_ROW
-            || event.position < self.newest_delivered
+            || event.offset < self.newest_delivered
             || event.is_resent
     }
 
@@ -144,8 +144,8 @@ impl SinkDriver<'_> {
 
     /// Queues the request, unless the operator has skipped its first event.
     fn retry_at(&mut self, due: Instant, mut request: Request) {
-        let position = request.first().position;
-        let skipped = self.task.feed.health().stuck.skipped(position).map(str::to_owned);
+        let offset = request.first().offset;
+        let skipped = self.task.feed.health().stuck.skipped(offset).map(str::to_owned);
         let Some(reason) = skipped else { return self.retries.add(due, request) };
         while request.is_batch() {
             self.split(&mut request, due);
@@ -155,7 +155,7 @@ impl SinkDriver<'_> {
 
     fn settle(&mut self, request: Request) {
         if request.failed_after.is_some() {
-            self.task.feed.health().stuck.remove(request.first().position);
+            self.task.feed.health().stuck.remove(request.first().offset);
         }
         self.in_flight.end(request);
     }

@@ -17,16 +17,16 @@ const RELATIVE: u64 = 1 << 62;
 
 /// A place in a log: where a record starts, or where a reader goes on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Position(pub(super) u64);
+pub struct Offset(pub(super) u64);
 
-impl Position {
+impl Offset {
     /// Where an empty log starts.
     pub const START: Self = Self::start_of(0);
     /// After every record.
     pub const MAX: Self = Self(u64::MAX);
 
-    pub(super) const fn new(segment: u32, offset: usize) -> Self {
-        Self((segment as u64) << 32 | offset as u64)
+    pub(super) const fn new(segment: u32, byte_offset: usize) -> Self {
+        Self((segment as u64) << 32 | byte_offset as u64)
     }
 
     /// Where the first batch of a segment lies.
@@ -49,7 +49,7 @@ impl Position {
         Self(self.0 - 1)
     }
 
-    pub(super) const fn offset(self) -> usize {
+    pub(super) const fn byte_offset(self) -> usize {
         self.0 as u32 as usize
     }
 
@@ -66,22 +66,23 @@ impl Position {
         self.0 as i64
     }
 
-    /// The inverse of [`Position::to_i64`].
+    /// The inverse of [`Offset::to_i64`].
     pub const fn from_i64(value: i64) -> Self {
         Self(value as u64)
     }
 }
 
-impl Position {
+impl Offset {
     /// Where a reader stands that is about to read the message `sequence`.
     pub fn before_message(sequence: u64) -> Self {
         let first = Self(sequence.saturating_sub(1) << MESSAGE_BITS);
         first.max(Self::start_of(first.segment()))
     }
 
-    pub fn in_message(sequence: u64, offset: u32) -> Option<Self> {
-        let offset = Some(u64::from(offset)).filter(|offset| *offset <= IN_MESSAGE)?;
-        Some(Self(sequence.checked_sub(1)? << MESSAGE_BITS | offset))
+    pub fn in_message(sequence: u64, byte_offset: u32) -> Option<Self> {
+        let byte_offset =
+            Some(u64::from(byte_offset)).filter(|byte_offset| *byte_offset <= IN_MESSAGE)?;
+        Some(Self(sequence.checked_sub(1)? << MESSAGE_BITS | byte_offset))
     }
 
     /// Of the message that holds this position.
