@@ -1,4 +1,4 @@
-//! The seam between a log and its storage, and the real directory behind it.
+//! A log's interface to its storage, and the implementation on a real directory.
 
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::ops::{Deref, DerefMut};
@@ -8,11 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
+use rustix::fs::{AtFlags, StatxFlags, statx};
+
 use super::BLOCK;
 
 /// One directory. Its names survive a power cut only after [`Disk::sync`].
 pub trait Disk: Send + Sync {
-    /// What to call a file in messages.
+    /// The path of a file, for error messages.
     fn path(&self, name: &str) -> PathBuf;
     fn list(&self) -> io::Result<Vec<String>>;
     /// Makes an empty file, in place of any other of that name.
@@ -23,7 +25,7 @@ pub trait Disk: Send + Sync {
     /// A file's size, and when it was last written.
     fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)>;
     fn sync(&self) -> io::Result<()>;
-    /// Passes some time while the disk is full.
+    /// Sleeps for a moment while the disk is full.
     fn wait_for_room(&self);
     /// Runs slow work away from the writer. A simulated disk runs it at once, to stay repeatable.
     fn in_background(&self, job: Box<dyn FnOnce() + Send>) -> io::Result<()>;
@@ -39,7 +41,11 @@ pub trait File: Send + Sync {
     fn write_at(&self, buffer: &[u8], byte_offset: usize) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Whether `path` no longer names this file, because somebody has deleted, moved or replaced it.
-    fn has_left(&self, _path: &Path) -> bool {
+    fn is_moved(&self, _path: &Path) -> bool {
+        false
+    }
+    /// Whether no directory has a name for this file any more.
+    fn is_deleted(&self) -> bool {
         false
     }
 }
@@ -176,7 +182,7 @@ impl File for WriteThrough {
         self.0.write_all_at(buffer, byte_offset as u64)
     }
 
-    fn has_left(&self, path: &Path) -> bool {
+    fn is_moved(&self, path: &Path) -> bool {
         match (self.0.metadata(), fs::metadata(path)) {
             (Ok(own), Ok(named)) => (own.dev(), own.ino()) != (named.dev(), named.ino()),
             (_, Err(error)) => {
@@ -184,6 +190,11 @@ impl File for WriteThrough {
             }
             (Err(_), Ok(_)) => false,
         }
+    }
+
+    fn is_deleted(&self) -> bool {
+        // Asking for the file's times too would make the kernel update them at the next write.
+        statx(&self.0, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK).is_ok_and(|it| it.stx_nlink == 0)
     }
 
     /// Each write was durable when it returned.

@@ -4,13 +4,13 @@
 //! segment  header block, batches, zeros
 //! header   "BURSTLOG", version u32, segment number u32, CRC-32 of those u32, 4 zeros,
 //!          count of holes u32, CRC-32 of the holes u32, holes, zeros
-//! hole     start u32, end u32: offsets that a repair has given up and zeroed
+//! hole     start u32, end u32: bytes that a repair could not save, and has zeroed
 //! batch    a Begin frame, Record frames, a Last frame, zeros to the end of the block
 //! frame    body length u24, tag u8, CRC-32 u32, body
 //! ```
 //!
-//! A frame's checksum also covers its position, so a frame in the wrong place is never valid.
-//! The body of `Begin` is the position at which the batch before it ended. That tells the true
+//! A frame's checksum also covers its offset, so a frame in the wrong place is never valid.
+//! The body of `Begin` is the offset at which the batch before it ended. That tells the true
 //! end of a segment from data that has turned to zeros.
 
 use std::ops::Range;
@@ -28,7 +28,7 @@ const MAX_BODY: usize = (1 << 24) - 1;
 /// Where the list of holes starts in the header block.
 const HOLES: usize = 24;
 pub(crate) const MAX_HOLES: usize = (BLOCK - HOLES - 8) / 8;
-/// As the end of a hole: the log goes on in the next segment.
+/// A hole that ends here means that the log goes on in the next segment.
 pub(crate) const TO_THE_END: usize = u32::MAX as usize;
 
 pub(crate) fn segment_header(number: u32, holes: &[Range<usize>]) -> Vec<u8> {
@@ -57,7 +57,7 @@ pub(crate) fn holes(block: &[u8]) -> Option<Vec<Range<usize>>> {
         .then(|| list.chunks(2).map(|hole| byte_offset(hole[0])..byte_offset(hole[1])).collect())
 }
 
-/// The version that a sound header of segment `number` states.
+/// The version that a valid header of segment `number` states.
 pub(crate) fn segment_version(block: &[u8], number: u32) -> Option<u32> {
     let word = |at: usize| Some(u32::from_le_bytes(*block.get(at..)?.first_chunk()?));
     let valid = block.starts_with(MAGIC)
@@ -78,7 +78,7 @@ pub(crate) enum Tag {
 pub(crate) struct Header(pub [u8; FRAME_HEADER]);
 
 impl Header {
-    /// The header for `body`, which will lie at `position`.
+    /// The header for `body`, which will lie at `offset`.
     ///
     /// # Panics
     ///

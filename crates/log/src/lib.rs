@@ -1,7 +1,7 @@
-//! An append-only log, of which the journal and the event log are one each.
+//! An append-only log. The journal is one, and the event log is another.
 //!
-//! Followers see a [`Log`], whatever holds it. This module has the one on a local disk, and `cluster`
-//! the one in JetStream. A log knows nothing of what its records mean.
+//! Followers see a [`Log`], whatever its [`Backend`] is. This crate has the backend for a local disk,
+//! and the server has one for JetStream. A log knows nothing of what its records mean.
 //!
 //! # Invariants on disk
 //!
@@ -9,10 +9,10 @@
 //! - A [`Reader`] sees only synced records.
 //! - A batch starts on a fresh block, so a block that holds synced data is not written again.
 //! - After a failed write or sync the writer refuses all work: the kernel may have dropped the
-//!   data and would call a second sync a success. Only for lack of room does it wait, and then
-//!   it writes the whole batch again.
+//!   data and would call a second sync a success. The exception is a full disk: the writer
+//!   waits for room, and then writes the whole batch again.
 //!
-//! [`format`] has the bytes on disk, and [`recovery`] what start-up does with a broken end.
+//! `format.rs` describes the bytes on disk, and `recovery.rs` how a start treats a broken end.
 
 mod disk;
 mod format;
@@ -26,6 +26,7 @@ mod scan;
 mod segments;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -45,7 +46,7 @@ pub use writer::Writer;
 /// The unit of every write: the largest sector size in use, and the page size.
 const BLOCK: usize = 4096;
 
-/// Why a log cannot be read or written. All but the last stop the server.
+/// Why a log cannot be read or written. Every error except `Unavailable` stops the server.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot {action} {}: {cause}", path.display())]
@@ -95,32 +96,33 @@ pub struct SegmentFile {
     pub is_finished: bool,
 }
 
-/// What holds a log.
+/// The storage that holds a log.
 pub trait Backend: Send + Sync {
     /// Where the oldest segment starts. A reader that is before this goes on from here.
     fn start(&self) -> Offset;
 
-    /// The position after the last durable record.
+    /// The offset after the last durable record.
     fn end(&self) -> Offset;
 
+    /// The state for a new reader.
     fn scanner(self: Arc<Self>) -> Box<dyn Scanner>;
 
     /// A channel that holds a token whenever the log has grown since the last one was taken.
     fn subscribe(&self) -> Receiver<()>;
 
-    /// Whether reading from `position` on needs only memory.
+    /// Whether reading from `offset` on needs only memory.
     fn is_recent(&self, offset: Offset) -> bool;
 
-    /// About how much of the log lies after `position`.
+    /// About how much of the log lies after `offset`.
     fn bytes_after(&self, offset: Offset) -> u64;
 
-    /// Oldest first.
+    /// The segments, oldest first.
     fn files(&self) -> Result<Vec<SegmentFile>, Error>;
 
     /// Deletes the segments before `segment`, apart from the one that is being written.
     fn delete_before(&self, segment: u32) -> Result<(), Error>;
 
-    /// An error that names the place.
+    /// An error that names the file and the byte of `offset`.
     fn damaged(&self, offset: Offset, reason: &'static str) -> Error;
 
     /// Fails if what the writer stores now would not be found by the next start.
@@ -153,7 +155,7 @@ impl Log {
 
     /// Opens the log on `disk`, creating or recovering it.
     ///
-    /// `seen` is a position that some follower is known to have reached. Followers see only
+    /// `seen` is an offset that some follower is known to have reached. Followers see only
     /// synced records, so a log that ends before it is damaged, not torn.
     pub fn open(disk: Arc<dyn Disk>, segment_size: usize, seen: Offset) -> Result<Writer, Error> {
         Writer::new(local::Local::open(disk, segment_size, seen)?)
@@ -165,7 +167,7 @@ impl Log {
         Reader::new(self.clone(), self.0.clone().scanner(), from)
     }
 
-    /// Fails if a follower at `position`, which may skip nothing, would have to.
+    /// Fails if the record at `offset` has been deleted. It is for a follower that may skip nothing.
     pub fn reaches_back_to(&self, offset: Offset) -> Result<(), Error> {
         if offset < self.start() {
             return Err(self.damaged(Offset::new(offset.segment(), 0), "the file is missing"));
@@ -179,7 +181,7 @@ impl Log {
     }
 }
 
-/// Those who wait for a log to grow. None of them can make its writer wait.
+/// The followers that wait for a log to grow. None of them can make its writer wait.
 #[derive(Default)]
 pub struct Followers(Vec<Sender<()>>);
 

@@ -13,6 +13,7 @@ use super::disk::{Disk, File};
 
 const SECTOR: usize = 512;
 
+/// A simulated [`Disk`], whose writes and syncs can be made to fail.
 pub struct MemoryDisk {
     names: Mutex<Versions<BTreeMap<String, Arc<MemoryFile>>>>,
     faults: Arc<Mutex<Faults>>,
@@ -100,7 +101,7 @@ impl MemoryDisk {
         self.heal();
     }
 
-    /// Changes a file behind the log's back.
+    /// Changes a file directly, as damage would.
     pub fn edit(&self, name: &str, edit: impl FnOnce(&mut Vec<u8>)) {
         let names = self.names.lock();
         let Versions { current, synced } = &mut *names.current[name].bytes.lock();

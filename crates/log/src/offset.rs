@@ -1,11 +1,11 @@
-//! Positions: one number that both kinds of log can read.
+//! The offset of a record: one number that both kinds of log can read.
 //!
 //! ```text
-//! on disk      | segment (32 bits) | offset in its file (32)                    |
-//! in a stream  | sequence number - 1 (44 bits)       | offset in its message (20) |
+//! on disk      | segment (32 bits) | byte in its file (32)                      |
+//! in a stream  | sequence number - 1 (44 bits)       | place in its message (20)  |
 //! ```
 //!
-//! So a log can move from disk into a stream and keep its positions.
+//! So a log can move from disk into a stream and keep its offsets.
 
 use serde::{Deserialize, Serialize};
 
@@ -22,7 +22,7 @@ pub struct Offset(pub(super) u64);
 impl Offset {
     /// Where an empty log starts.
     pub const START: Self = Self::start_of(0);
-    /// After every record.
+    /// An offset after every record.
     pub const MAX: Self = Self(u64::MAX);
 
     pub(super) const fn new(segment: u32, byte_offset: usize) -> Self {
@@ -34,17 +34,17 @@ impl Offset {
         Self::new(segment, BLOCK)
     }
 
-    /// The number of the segment that holds this position.
+    /// The number of the segment that holds this offset.
     pub const fn segment(self) -> u32 {
         (self.0 >> 32) as u32
     }
 
-    /// A bound that takes in the record at this position. It is no place to read from.
+    /// A limit that includes the record at this offset. A reader cannot start there.
     pub const fn just_after(self) -> Self {
         self.plus(1)
     }
 
-    /// A bound that leaves out the record at this position. It is no place to read from.
+    /// A limit that excludes the record at this offset. A reader cannot start there.
     pub const fn just_before(self) -> Self {
         Self(self.0 - 1)
     }
@@ -61,7 +61,7 @@ impl Offset {
         Self(self.0.next_multiple_of(BLOCK as u64))
     }
 
-    /// The form that SQLite stores. It sorts as positions do.
+    /// The form that SQLite stores. It sorts as offsets do.
     pub const fn to_i64(self) -> i64 {
         self.0 as i64
     }
@@ -73,7 +73,7 @@ impl Offset {
 }
 
 impl Offset {
-    /// Where a reader stands that is about to read the message `sequence`.
+    /// The cursor of a reader that is about to read the message `sequence`.
     pub fn before_message(sequence: u64) -> Self {
         let first = Self(sequence.saturating_sub(1) << MESSAGE_BITS);
         first.max(Self::start_of(first.segment()))
@@ -85,7 +85,7 @@ impl Offset {
         Some(Self(sequence.checked_sub(1)? << MESSAGE_BITS | byte_offset))
     }
 
-    /// Of the message that holds this position.
+    /// The sequence number of the message that holds this offset.
     pub const fn sequence(self) -> u64 {
         (self.0 >> MESSAGE_BITS) + 1
     }
@@ -104,7 +104,7 @@ impl Offset {
         self.0 & RELATIVE != 0
     }
 
-    /// What a relative position means within the message that holds `neighbour`.
+    /// What a relative offset means within the message that holds `neighbour`.
     pub const fn beside(self, neighbour: Self) -> Self {
         if self.is_relative() {
             Self(neighbour.0 & !IN_MESSAGE | self.0 & IN_MESSAGE)

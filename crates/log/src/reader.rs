@@ -1,15 +1,16 @@
-//! Reading a log at a position of one's own.
+//! Reading a log. Each reader has its own cursor.
 
 use bytes::Bytes;
 
 use super::{Error, Log, Offset};
 
+/// One record, and where it is in its log.
 #[derive(Clone, Debug)]
 pub struct Record {
     pub offset: Offset,
-    /// Shares memory with its neighbours: holding it for long holds them too.
+    /// It shares a buffer with the records around it, and keeps that whole buffer in memory.
     pub body: Bytes,
-    /// Known only on disk, where recovery needs it.
+    /// Only a log on disk sets it. Recovery needs it.
     pub(super) ends_batch: bool,
 }
 
@@ -25,9 +26,11 @@ pub trait Scanner: Send + Sync {
     /// whatever retention has deleted.
     fn read_before(&mut self, at: &mut Offset, limit: Offset) -> Result<Option<Record>, Error>;
 
+    /// Frees buffers and closes files.
     fn rest(&mut self);
 }
 
+/// Reads the records of a log in order, from any offset.
 pub struct Reader {
     log: Log,
     scanner: Box<dyn Scanner>,
@@ -52,18 +55,18 @@ impl Reader {
         self.offset = offset;
     }
 
-    /// Lets go of buffers and files, before a long wait.
+    /// Frees buffers and closes files. Call it before a long wait.
     pub fn rest(&mut self) {
         self.scanner.rest();
     }
 
-    /// The first record from `position` on, where there is known to be one.
+    /// The first record from `offset` on, where there is known to be one.
     pub fn read_at(&mut self, offset: Offset) -> Result<Record, Error> {
         self.seek(offset);
         self.read()?.ok_or_else(|| self.log.damaged(self.offset, "the log ends early"))
     }
 
-    /// The record at `position`, which the log has given out before, unless it has been deleted.
+    /// The record at `offset`, which the log has given out before, unless it has been deleted.
     pub fn find(&mut self, offset: Offset) -> Result<Option<Record>, Error> {
         self.seek(offset);
         if offset < self.log.start() { Ok(None) } else { self.read_before(offset.just_after()) }
@@ -76,6 +79,11 @@ impl Reader {
 
     /// The next durable record, if it lies before `limit`.
     pub fn read_before(&mut self, limit: Offset) -> Result<Option<Record>, Error> {
-        self.scanner.read_before(&mut self.offset, limit)
+        let from = self.offset;
+        let record = self.scanner.read_before(&mut self.offset, limit)?;
+        if let Some(Record { offset, .. }) = record {
+            assert!(from <= offset && offset < self.offset, "a reader's offsets do not rise");
+        }
+        Ok(record)
     }
 }

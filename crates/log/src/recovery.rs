@@ -7,26 +7,26 @@
 //! |---|---|---|---|
 //! | Zeros | no | a clean end | Goes on |
 //! | Parts of one batch | no | torn, so never confirmed | Zeroes them and goes on |
-//! | The start of a later batch | either | synced, then damaged | Stops with the file and offset |
-//! | Anything | yes | synced, then damaged | Stops with the file and offset |
+//! | The start of a later batch | either | synced, then damaged | Fails, and names the file and offset |
+//! | Anything | yes | synced, then damaged | Fails, and names the file and offset |
 //!
-//! A whole last batch that no follower has seen may be one whose sync failed and that lives in a
-//! cache alone, so it is written again before anyone relies on it. Older segments are checked
+//! If no follower has seen the last whole batch, its sync may have failed, and it may exist only in
+//! a cache. Recovery writes it again before anything relies on it. Older segments are checked
 //! whenever they are read.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::disk::Blocks;
-use super::local::Local;
-use super::segments::Segment;
-use super::{BLOCK, Error, Log, Offset, format};
+use super::scan::Scan;
+use super::segments::{Segment, Segments};
+use super::tail::Tail;
+use super::{BLOCK, Error, Offset, Scanner, format};
 
 const SCAN_STEP: usize = 1 << 20;
 
-/// Mends the end of `log`, and returns its start and its end.
-pub(crate) fn recover(log: &Arc<Local>, seen: Offset) -> Result<Range<Offset>, Error> {
-    let segments = &log.segments;
+/// Removes a torn write from the end of a log, and returns where the log starts and ends.
+pub(crate) fn recover(segments: &Segments, seen: Offset) -> Result<Range<Offset>, Error> {
     let (first, last) = match segments.numbers()? {
         Some(numbers) => numbers.into_inner(),
         None if seen == Offset::START => (0, segments.create(0)?.number()),
@@ -34,11 +34,11 @@ pub(crate) fn recover(log: &Arc<Local>, seen: Offset) -> Result<Range<Offset>, E
     };
     segments.sync()?;
 
-    let (last_batch, obstacle) =
-        read_whole_batches(log, Offset::start_of(last.saturating_sub(1).max(first)))?;
+    let (last_batch, damage) =
+        read_whole_batches(segments, Offset::start_of(last.saturating_sub(1).max(first)))?;
     let end = last_batch.end;
     if end < seen {
-        return Err(obstacle);
+        return Err(damage);
     }
 
     let mut torn = Vec::new();
@@ -47,7 +47,7 @@ pub(crate) fn recover(log: &Arc<Local>, seen: Offset) -> Result<Range<Offset>, E
         match leftovers(&segment, end)? {
             Leftovers::None => {}
             Leftovers::Torn(blocks) => torn.push((segment, blocks)),
-            Leftovers::LaterBatch => return Err(obstacle),
+            Leftovers::LaterBatch => return Err(damage),
         }
     }
     for (segment, blocks) in torn {
@@ -64,22 +64,24 @@ pub(crate) fn recover(log: &Arc<Local>, seen: Offset) -> Result<Range<Offset>, E
 }
 
 /// The last whole batch from `start` on, and what stopped the reading after it.
-fn read_whole_batches(log: &Arc<Local>, start: Offset) -> Result<(Range<Offset>, Error), Error> {
-    let mut reader = Log::new(log.clone()).reader(start);
+fn read_whole_batches(segments: &Segments, start: Offset) -> Result<(Range<Offset>, Error), Error> {
+    let unbounded = Arc::new(Tail::new(Offset::START, Offset::MAX));
+    let (mut scan, mut cursor) = (Scan::new(segments.clone(), unbounded), start);
     let mut last_batch = start..start;
     loop {
-        match reader.read() {
+        match scan.read_before(&mut cursor, Offset::MAX) {
             Ok(Some(record)) if record.ends_batch => {
                 let start = last_batch.end.max(Offset::start_of(record.offset.segment()));
-                last_batch = start..reader.offset();
+                last_batch = start..cursor;
             }
             Ok(_) => {}
-            Err(obstacle @ Error::Damaged { .. }) => return Ok((last_batch, obstacle)),
+            Err(damage @ Error::Damaged { .. }) => return Ok((last_batch, damage)),
             Err(error) => return Err(error),
         }
     }
 }
 
+/// What lies after the last whole batch.
 enum Leftovers {
     None,
     /// The offsets that hold something other than zeros.
@@ -90,7 +92,7 @@ enum Leftovers {
 /// What `segment` holds after the last whole batch of the log, which ended at `end`.
 fn leftovers(segment: &Segment, end: Offset) -> Result<Leftovers, Error> {
     let from = end.max(Offset::start_of(segment.number())).byte_offset();
-    let mut dirty: Option<Range<usize>> = None;
+    let mut non_zero: Option<Range<usize>> = None;
     for step in (from..segment.size()?).step_by(SCAN_STEP) {
         let bytes = segment.read(step, SCAN_STEP)?;
         for (byte_offset, block) in (step..).step_by(BLOCK).zip(bytes.chunks(BLOCK)) {
@@ -101,10 +103,10 @@ fn leftovers(segment: &Segment, end: Offset) -> Result<Leftovers, Error> {
             if follows.is_some_and(|follows| follows != end) {
                 return Ok(Leftovers::LaterBatch);
             }
-            dirty.get_or_insert(byte_offset..byte_offset).end = byte_offset + BLOCK;
+            non_zero.get_or_insert(byte_offset..byte_offset).end = byte_offset + BLOCK;
         }
     }
-    Ok(dirty.map_or(Leftovers::None, Leftovers::Torn))
+    Ok(non_zero.map_or(Leftovers::None, Leftovers::Torn))
 }
 
 fn rewrite(segment: &Segment, offsets: Range<usize>) -> Result<(), Error> {

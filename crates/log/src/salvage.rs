@@ -1,7 +1,7 @@
-//! Checking every byte of a log that no server has open, and mending it.
+//! Checking every byte of a log that no server has open, and repairing it.
 //!
-//! A frame's checksum covers its position, so a sound frame can be told from noise wherever it
-//! lies. Mending keeps each at its position, which other records and cursors name, and lists what
+//! A frame's checksum covers its offset, so a valid frame can be told from noise wherever it
+//! lies. A repair keeps each at its offset, which other records and cursors name, and lists what
 //! lay between as holes in the segment's header.
 
 use std::fs::{self, File};
@@ -27,25 +27,27 @@ impl Flaw {
     }
 }
 
+/// What a flaw has destroyed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Damage {
-    /// In a header or in padding.
+    /// The damage is in a header or in padding.
     NoRecord,
+    /// Records are lost.
     Records,
-    /// In the log's last batch, which after a crash may just be unfinished.
+    /// The damage is in the log's last batch, which after a crash may just be unfinished.
     LastBatch,
 }
 
-/// What a whole log holds.
+/// The result of checking a whole log.
 #[derive(Clone)]
 pub struct Survey {
     folder: PathBuf,
     pub flaws: Vec<Flaw>,
-    /// Its first and last segment.
+    /// The first and the last segment.
     segments: Range<u32>,
-    /// Where its last sound frame ends.
+    /// Where its last valid frame ends.
     end: Offset,
-    /// The segments that hold no sound frame and do not say so.
+    /// The segments that hold no valid frame and whose header lists no hole for that.
     blank: Vec<u32>,
 }
 
@@ -68,7 +70,7 @@ impl Survey {
             end: Offset::start_of(first),
             blank: Vec::new(),
         };
-        // Whether the segment before may be left at `end` without the next one's agreement.
+        // Whether the segment before ends in a hole, so that this one need not confirm its end.
         let (mut is_open_ended, mut last_batch) = (true, Offset::START);
         for number in first..=last {
             let Some(bytes) = survey.read(number)? else {
@@ -76,8 +78,10 @@ impl Survey {
                 is_open_ended = true;
                 continue;
             };
-            let walk = Walk::of(&bytes, number)?;
-            survey.blank.extend((walk.valid.is_empty() && !walk.is_open_ended).then_some(number));
+            let contents = Contents::of(&bytes, number)?;
+            survey
+                .blank
+                .extend((contents.valid.is_empty() && !contents.is_open_ended).then_some(number));
             let start = Offset::start_of(number);
             let follows = format::batch_follows(start, bytes.get(BLOCK..).unwrap_or_default());
             if !is_open_ended
@@ -85,20 +89,21 @@ impl Survey {
             {
                 survey.lose_after_end();
             }
-            if let Some(end) = walk.valid.last().map(|range| range.end) {
+            if let Some(end) = contents.valid.last().map(|range| range.end) {
                 survey.end = Offset::new(number, end);
             }
-            is_open_ended = walk.is_open_ended
-                || walk
+            is_open_ended = contents.is_open_ended
+                || contents
                     .flaws
                     .last()
                     .is_some_and(|flaw| flaw.bytes.start == survey.end.byte_offset());
-            if walk.is_open_ended {
+            if contents.is_open_ended {
                 survey.end = Offset::start_of(number + 1);
             }
-            last_batch =
-                walk.last_batch.map_or(last_batch, |byte_offset| Offset::new(number, byte_offset));
-            survey.flaws.extend(walk.flaws);
+            last_batch = contents
+                .last_batch
+                .map_or(last_batch, |byte_offset| Offset::new(number, byte_offset));
+            survey.flaws.extend(contents.flaws);
         }
 
         if survey.end < end && !is_open_ended {
@@ -116,7 +121,7 @@ impl Survey {
         Ok(survey)
     }
 
-    /// The same, with the segments from `start` to its first counted as missing.
+    /// This survey, with the segments from `start` to the first one counted as missing.
     pub fn reaching_back_to(&self, start: Offset) -> Self {
         let (mut survey, missing) = (self.clone(), start.segment()..self.segments.start);
         survey.segments.start = missing.start.min(missing.end);
@@ -142,7 +147,7 @@ impl Survey {
         let Range { start: first, end: last } = self.segments;
         fs::create_dir_all(keep)?;
         fs::create_dir_all(&self.folder)?;
-        // From the last segment with a frame on, and before a flawed one, there is no next to agree.
+        // A segment must end in a hole if the next one is flawed or empty, and cannot confirm its end.
         let is_flawed = |number| {
             self.flaws.iter().any(|flaw| flaw.segment == number || flaw.segment == number + 1)
                 || self.blank.contains(&number)
@@ -158,10 +163,10 @@ impl Survey {
                 fs::hard_link(&path, keep.join(segments::name(number)))?;
             }
             replace(&path, &repaired(&old.unwrap_or_default(), number)?)?;
-            // Retention goes by it.
+            // Retention takes the segment's age from this time.
             File::options().write(true).open(&path)?.set_modified(written_at)?;
         }
-        // Recovery reads the last two.
+        // Recovery reads the last two segments.
         (last + 1..=last + 2).try_for_each(|number| {
             let mut empty = format::segment_header(number, &[]);
             empty.resize(16 * BLOCK, 0);
@@ -176,7 +181,7 @@ impl Survey {
         }
     }
 
-    /// Whole batches have turned to zeros.
+    /// Notes that whole batches after `end` have turned to zeros.
     fn lose_after_end(&mut self) {
         let at = self.end.byte_offset();
         self.flaws.push(Flaw {
@@ -189,8 +194,8 @@ impl Survey {
 
 /// What one segment holds.
 #[derive(Default)]
-struct Walk {
-    /// Runs of sound frames, with their padding.
+struct Contents {
+    /// Runs of valid frames, with their padding.
     valid: Vec<Range<usize>>,
     frames: Vec<Range<usize>>,
     flaws: Vec<Flaw>,
@@ -198,20 +203,24 @@ struct Walk {
     is_open_ended: bool,
 }
 
-impl Walk {
+impl Contents {
     fn of(bytes: &[u8], number: u32) -> io::Result<Self> {
-        let mut walk = Self::default();
+        let mut contents = Self::default();
         let header = &bytes[..BLOCK.min(bytes.len())];
         if format::segment_version(header, number).is_some_and(|version| version > format::VERSION)
         {
             return Err(io::Error::other("it is of a newer format; run a newer burstline"));
         }
         let holes = format::holes(header).unwrap_or_default();
-        walk.is_open_ended = holes.last().is_some_and(|hole| hole.end == TO_THE_END);
+        contents.is_open_ended = holes.last().is_some_and(|hole| hole.end == TO_THE_END);
         let mut expected = format::segment_header(number, &holes);
         expected.resize(BLOCK, 0);
         if let Some(at) = (0..BLOCK).find(|at| header.get(*at) != Some(&expected[*at])) {
-            walk.flaws.push(Flaw { segment: number, bytes: at..at + 1, damage: Damage::NoRecord });
+            contents.flaws.push(Flaw {
+                segment: number,
+                bytes: at..at + 1,
+                damage: Damage::NoRecord,
+            });
         }
 
         let frame_at = |at: usize| {
@@ -221,7 +230,7 @@ impl Walk {
                 .matches(Offset::new(number, at), bytes.get(at + FRAME_HEADER..end)?)
                 .then_some((tag, end))
         };
-        let dirt = |range: Range<usize>| {
+        let non_zero = |range: Range<usize>| {
             let bytes = bytes.get(range.start..range.end.min(bytes.len()))?;
             Some(
                 range.start + bytes.iter().position(|byte| *byte != 0)?
@@ -230,37 +239,38 @@ impl Walk {
         };
         let (mut at, mut in_batch) = (BLOCK, false);
         loop {
-            let harmless = if let Some((tag, end)) = frame_at(at) {
+            let padding = if let Some((tag, end)) = frame_at(at) {
                 let next = if tag == Tag::Last { end.next_multiple_of(BLOCK) } else { end };
                 in_batch = tag != Tag::Last;
-                walk.last_batch = if tag == Tag::Begin { Some(at) } else { walk.last_batch };
-                walk.frames.push(at..end);
-                match walk.valid.last_mut() {
+                contents.last_batch =
+                    if tag == Tag::Begin { Some(at) } else { contents.last_batch };
+                contents.frames.push(at..end);
+                match contents.valid.last_mut() {
                     Some(run) if run.end == at => run.end = next,
-                    _ => walk.valid.push(at..next),
+                    _ => contents.valid.push(at..next),
                 }
                 end..next
             } else if let Some(hole) = holes.iter().find(|hole| hole.contains(&at)) {
                 in_batch = false;
                 at..hole.end
             } else {
-                let rest = dirt(at..bytes.len());
+                let rest = non_zero(at..bytes.len());
                 let next = rest.clone().and_then(|rest| {
                     (rest.start.saturating_sub(FRAME_HEADER).max(at + 1)..rest.end)
                         .find(|at| frame_at(*at).is_some())
                 });
                 let ends_early = in_batch || holes.iter().any(|hole| at < hole.start);
                 let end = next.or(rest.map(|rest| rest.end)).or(ends_early.then_some(at + 1));
-                walk.flaws.extend(end.map(|end| Flaw {
+                contents.flaws.extend(end.map(|end| Flaw {
                     segment: number,
                     bytes: at..end,
                     damage: Damage::Records,
                 }));
-                let Some(next) = next else { return Ok(walk) };
+                let Some(next) = next else { return Ok(contents) };
                 next..next
             };
-            at = harmless.end;
-            walk.flaws.extend(dirt(harmless).map(|bytes| Flaw {
+            at = padding.end;
+            contents.flaws.extend(non_zero(padding).map(|bytes| Flaw {
                 segment: number,
                 bytes,
                 damage: Damage::NoRecord,
@@ -269,9 +279,9 @@ impl Walk {
     }
 }
 
-/// The segment with only its sound frames, and holes for all else.
+/// The segment with only its valid frames, and holes for all else.
 fn repaired(old: &[u8], number: u32) -> io::Result<Vec<u8>> {
-    let Walk { mut valid, frames, .. } = Walk::of(old, number)?;
+    let Contents { mut valid, frames, .. } = Contents::of(old, number)?;
     // The header has room for only so many holes, so the shortest runs between them go too.
     if valid.len() >= MAX_HOLES {
         valid.sort_by_key(|run| std::cmp::Reverse(run.len()));

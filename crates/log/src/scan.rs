@@ -5,37 +5,39 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::format::{self, BEGIN_FRAME, FRAME_HEADER, Header, Tag};
-use super::local::Local;
-use super::segments::Segment;
-use super::{BLOCK, Backend, Error, Offset, Record, Scanner};
+use super::segments::{Segment, Segments};
+use super::tail::Tail;
+use super::{BLOCK, Error, Offset, Record, Scanner};
 
 /// Disk reads start small, for a single record, and double while they follow one another.
 const MIN_READ: usize = 2 * BLOCK;
 const MAX_READ: usize = 1 << 20;
 
+/// The state of one reader.
 pub(crate) struct Scan {
-    log: Arc<Local>,
-    scanner: Offset,
-    /// The log's end when last asked.
+    segments: Segments,
+    tail: Arc<Tail>,
+    cursor: Offset,
+    /// The end of the log, as it was last read from `tail`.
     end: Offset,
-    window_start: Offset,
-    window: Bytes,
-    /// Whether the window came from disk, and so needs its checksums checked.
-    from_disk: bool,
+    buffer_start: Offset,
+    buffer: Bytes,
+    /// Whether the buffer came from disk, and so needs its checksums checked.
+    is_from_disk: bool,
     read_ahead: usize,
     segment: Option<Segment>,
 }
 
 impl Scanner for Scan {
     fn read_before(&mut self, at: &mut Offset, limit: Offset) -> Result<Option<Record>, Error> {
-        self.scanner = *at;
+        self.cursor = *at;
         loop {
             match self.next_record(limit) {
-                Err(Error::Damaged { .. }) if self.scanner < self.log.start() => {
-                    self.scanner = self.log.start()
+                Err(Error::Damaged { .. }) if self.cursor < self.tail.start() => {
+                    self.cursor = self.tail.start()
                 }
                 read => {
-                    *at = self.scanner;
+                    *at = self.cursor;
                     return read;
                 }
             }
@@ -43,20 +45,21 @@ impl Scanner for Scan {
     }
 
     fn rest(&mut self) {
-        self.window = Bytes::new();
+        self.buffer = Bytes::new();
         self.segment = None;
     }
 }
 
 impl Scan {
-    pub(crate) fn new(log: Arc<Local>) -> Self {
+    pub(crate) fn new(segments: Segments, tail: Arc<Tail>) -> Self {
         Self {
-            log,
-            scanner: Offset::START,
+            segments,
+            tail,
+            cursor: Offset::START,
             end: Offset::START,
-            window_start: Offset::START,
-            window: Bytes::new(),
-            from_disk: false,
+            buffer_start: Offset::START,
+            buffer: Bytes::new(),
+            is_from_disk: false,
             read_ahead: MIN_READ,
             segment: None,
         }
@@ -64,18 +67,18 @@ impl Scan {
 
     fn next_record(&mut self, limit: Offset) -> Result<Option<Record>, Error> {
         loop {
-            if self.scanner >= self.end {
-                self.end = self.log.end();
+            if self.cursor >= self.end {
+                self.end = self.tail.end();
             }
-            if self.scanner >= self.end.min(limit) {
+            if self.cursor >= self.end.min(limit) {
                 return Ok(None);
             }
 
-            let offset = self.scanner;
+            let offset = self.cursor;
             let header = self.load(offset, FRAME_HEADER)?.first_chunk().copied().map(Header);
             let Some(header) = header.filter(|header| !header.is_blank()) else {
                 match self.segment.as_ref().and_then(|open| open.beyond_hole(offset)) {
-                    Some(beyond) => self.scanner = beyond,
+                    Some(beyond) => self.cursor = beyond,
                     None => self.enter_next_segment()?,
                 }
                 continue;
@@ -85,16 +88,16 @@ impl Scan {
             if self.load(offset, len)?.len() < len {
                 return Err(self.damaged("a record runs past the end of the file"));
             }
-            let at = offset.byte_offset() - self.window_start.byte_offset();
-            let body = self.window.slice(at + FRAME_HEADER..at + len);
-            if self.from_disk && !header.matches(offset, &body) {
+            let at = offset.byte_offset() - self.buffer_start.byte_offset();
+            let body = self.buffer.slice(at + FRAME_HEADER..at + len);
+            if self.is_from_disk && !header.matches(offset, &body) {
                 return Err(self.damaged("a record does not match its checksum"));
             }
 
             let ends_batch = tag == Tag::Last;
-            self.scanner = offset.plus(len);
+            self.cursor = offset.plus(len);
             if ends_batch {
-                self.scanner = self.scanner.next_block();
+                self.cursor = self.cursor.next_block();
             }
             if tag != Tag::Begin {
                 return Ok(Some(Record { offset, body, ends_batch }));
@@ -104,48 +107,48 @@ impl Scan {
 
     /// Moves on from the end of a segment, if the next one agrees that this is where it ended.
     fn enter_next_segment(&mut self) -> Result<(), Error> {
-        let start = Offset::start_of(self.scanner.segment() + 1);
-        if format::batch_follows(start, self.load(start, BEGIN_FRAME)?) != Some(self.scanner) {
+        let start = Offset::start_of(self.cursor.segment() + 1);
+        if format::batch_follows(start, self.load(start, BEGIN_FRAME)?) != Some(self.cursor) {
             return Err(self.damaged("a record is missing"));
         }
-        self.scanner = start;
+        self.cursor = start;
         Ok(())
     }
 
     /// The bytes from `at` on: at least `len` of them, unless the segment ends first.
     fn load(&mut self, at: Offset, len: usize) -> Result<&[u8], Error> {
-        if at < self.window_start || at.plus(len) > self.window_start.plus(self.window.len()) {
-            let recent = self.log.recent_batch(at);
-            self.from_disk = recent.is_none();
-            (self.window_start, self.window) = match recent {
+        if at < self.buffer_start || at.plus(len) > self.buffer_start.plus(self.buffer.len()) {
+            let recent = self.tail.recent_batch(at);
+            self.is_from_disk = recent.is_none();
+            (self.buffer_start, self.buffer) = match recent {
                 Some(batch) => batch,
                 None => self.read_disk(at, len)?,
             };
         }
         Ok(self
-            .window
-            .get(at.byte_offset() - self.window_start.byte_offset()..)
+            .buffer
+            .get(at.byte_offset() - self.buffer_start.byte_offset()..)
             .unwrap_or_default())
     }
 
     fn read_disk(&mut self, at: Offset, len: usize) -> Result<(Offset, Bytes), Error> {
-        let near = self.window_start..self.window_start.plus(self.window.len() + self.read_ahead);
+        let near = self.buffer_start..self.buffer_start.plus(self.buffer.len() + self.read_ahead);
         self.read_ahead =
             if near.contains(&at) { MAX_READ.min(2 * self.read_ahead) } else { MIN_READ };
 
         let start = Offset::new(at.segment(), at.byte_offset() / BLOCK * BLOCK);
         let wanted = self.read_ahead.max(at.byte_offset() - start.byte_offset() + len);
-        // What lies past the synced end will change, so it must not stay in the window.
+        // What lies past the synced end will change, so it must not stay in the buffer.
         let wanted = wanted.min(self.end.0.saturating_sub(start.0) as usize);
 
         if self.segment.as_ref().is_none_or(|open| open.number() != at.segment()) {
-            self.segment = self.log.segments.open(at.segment())?;
+            self.segment = self.segments.open(at.segment())?;
         }
         let bytes = self.segment.as_ref().map(|open| open.read(start.byte_offset(), wanted));
         Ok((start, bytes.transpose()?.unwrap_or_default()))
     }
 
     fn damaged(&self, reason: &'static str) -> Error {
-        self.log.segments.damaged(self.scanner, reason)
+        self.segments.damaged(self.cursor, reason)
     }
 }

@@ -14,9 +14,10 @@ use super::{BLOCK, Error, Offset, format};
 /// A segment has this name until it is whole.
 const UNFINISHED: &str = "unfinished";
 
-/// Zero-filling goes in steps this small so that a confirmation never queues behind much.
+/// Background writes are this small, so that the disk never keeps a confirmation waiting for long.
 const FILL_STEP: usize = 256 << 10;
 
+/// The segment files in one directory.
 #[derive(Clone)]
 pub(crate) struct Segments {
     disk: Arc<dyn Disk>,
@@ -28,7 +29,7 @@ impl Segments {
         Self { disk, size: size.next_multiple_of(BLOCK) }
     }
 
-    /// Of a new segment.
+    /// The size of a new segment.
     pub(crate) fn size(&self) -> usize {
         self.size
     }
@@ -53,7 +54,7 @@ impl Segments {
         };
         let mut segment = Segment { segments: self.clone(), number, file, holes: Vec::new() };
         let header = segment.read(0, BLOCK)?;
-        // Without them a reader stops at the first, which is safe.
+        // If the list is damaged, a reader stops at the first hole, which is safe.
         segment.holes = format::holes(&header).unwrap_or_default();
         match format::segment_version(&header, number) {
             Some(format::VERSION) => Ok(Some(segment)),
@@ -103,7 +104,7 @@ impl Segments {
         Ok(receiver)
     }
 
-    /// One at a time and durably, so that a power cut leaves no hole among those that remain.
+    /// Deletes one segment durably, so that a power cut leaves no gap among those that remain.
     pub(crate) fn delete(&self, number: u32) -> Result<(), Error> {
         self.disk.remove(&name(number)).map_err(self.failed("delete", &name(number)))?;
         self.sync()
@@ -117,7 +118,7 @@ impl Segments {
         self.disk.describe(&name(number)).map_err(self.failed("read", &name(number)))
     }
 
-    /// Makes the names durable. A process that was killed may have left them otherwise.
+    /// Makes the names durable. A process that was killed may not have synced them.
     pub(crate) fn sync(&self) -> Result<(), Error> {
         self.disk.sync().map_err(self.failed("sync", ""))
     }
@@ -173,14 +174,23 @@ impl Segment {
     /// Fails if the next start would not find this file.
     pub(crate) fn check_in_place(&self) -> Result<(), Error> {
         let path = self.segments.disk.path(&name(self.number));
-        if self.file.has_left(&path) { Err(Error::Gone { path }) } else { Ok(()) }
+        if self.file.is_moved(&path) { Err(Error::Gone { path }) } else { Ok(()) }
+    }
+
+    /// Fails if the file has been deleted. It is cheap enough to run before every confirmation.
+    pub(crate) fn check_not_deleted(&self) -> Result<(), Error> {
+        if self.file.is_deleted() {
+            Err(Error::Gone { path: self.segments.disk.path(&name(self.number)) })
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn size(&self) -> Result<usize, Error> {
         self.file.size().map_err(|cause| self.failed("read", cause))
     }
 
-    /// Up to `len` bytes from the block boundary `offset`.
+    /// Up to `len` bytes from the block boundary `byte_offset`.
     pub(crate) fn read(&self, byte_offset: usize, len: usize) -> Result<Bytes, Error> {
         let mut blocks = Blocks::zeroed(len);
         let read = self.file.read_at(&mut blocks, byte_offset);

@@ -199,3 +199,14 @@ fn a_newer_format_is_refused() {
     });
     assert!(matches!(open(&disk), Err(Error::Newer { version: 2, .. })));
 }
+
+#[test]
+fn no_commit_succeeds_after_the_files_are_deleted() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = Arc::new(Directory::open(&folder.path().join("log")).unwrap());
+    let mut writer = Log::open(disk, SEGMENT, Offset::START).unwrap();
+    commit(&mut writer, &[b"kept"]);
+    std::fs::remove_dir_all(folder.path().join("log")).unwrap();
+    writer.append(|out| out.push(1));
+    assert!(matches!(writer.commit(), Err(Error::Gone { .. })));
+}

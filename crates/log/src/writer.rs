@@ -1,6 +1,7 @@
 //! Group commit: records gather in memory, and one write makes them all durable.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use crossbeam_channel::Receiver;
@@ -47,6 +48,7 @@ impl Writer {
         })
     }
 
+    /// The readers' side of this log.
     pub fn log(&self) -> &Log {
         &self.log
     }
@@ -56,7 +58,7 @@ impl Writer {
         if self.batch.is_empty() {
             self.batch.extend(format::begin_frame(self.batch_start(), self.end));
         } else {
-            self.seal(Tag::Record);
+            self.finish_frame(Tag::Record);
         }
         self.last_frame = self.batch.len();
         self.batch.extend([0; FRAME_HEADER]);
@@ -80,7 +82,7 @@ impl Writer {
         loop {
             match self.write_batch() {
                 Err(error) if error.is_for_lack_of_room() => {
-                    if self.local.starts_waiting_for_room() {
+                    if !self.local.is_waiting_for_room.swap(true, Relaxed) {
                         tracing::error!("{error}; waiting for room");
                     }
                     self.local.segments.wait_for_room();
@@ -97,7 +99,7 @@ impl Writer {
     }
 
     fn write_batch(&mut self) -> Result<(), Error> {
-        self.seal(Tag::Last);
+        self.finish_frame(Tag::Last);
         let start = self.batch_start();
         if start.segment() != self.segment.number() {
             self.rotate()?;
@@ -110,10 +112,14 @@ impl Writer {
         let (data, padding) = self.blocks[..padded].split_at_mut(self.batch.len());
         data.copy_from_slice(&self.batch);
         padding.fill(0);
+        assert!(start >= self.end && start == start.next_block(), "a batch overwrites synced data");
+        assert_eq!(start.segment(), self.segment.number(), "a batch goes to another segment");
         self.segment.store(&self.blocks[..padded], start.byte_offset())?;
+        self.segment.check_not_deleted()?;
 
         self.end = start.plus(padded);
-        self.local.publish(start, Bytes::copy_from_slice(&self.batch));
+        self.local.is_waiting_for_room.store(false, Relaxed);
+        self.local.tail.publish(start, Bytes::copy_from_slice(&self.batch));
         self.batch.clear();
         if self.spare.is_none() && self.end.byte_offset() > self.segment_size / 2 {
             self.spare = Some(self.prepare_next()?);
@@ -121,8 +127,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Where the open batch will lie. Records know their positions before the size of the batch
-    /// is known, so a segment is left a little early; a batch that overruns it extends the file.
+    /// Where the open batch will lie. Records get their offsets before the size of the batch is
+    /// known, so the writer leaves a segment a little early. A batch that overruns it extends the file.
     fn batch_start(&self) -> Offset {
         if self.end.byte_offset() < self.segment_size - self.segment_size / 32 {
             self.end
@@ -131,7 +137,7 @@ impl Writer {
         }
     }
 
-    fn seal(&mut self, tag: Tag) {
+    fn finish_frame(&mut self, tag: Tag) {
         let offset = self.batch_start().plus(self.last_frame);
         let (header, body) = self.batch[self.last_frame..].split_at_mut(FRAME_HEADER);
         header.copy_from_slice(&Header::new(offset, tag, body).0);
@@ -140,7 +146,7 @@ impl Writer {
     fn rotate(&mut self) -> Result<(), Error> {
         let spare = self.spare.take().map_or_else(|| self.prepare_next(), Ok)?;
         self.segment = match spare.recv().map_err(|_| Error::Failed)? {
-            // That may have been long ago.
+            // There may be room by now.
             Err(error) if error.is_for_lack_of_room() => {
                 self.local.segments.create(self.segment.number() + 1)?
             }

@@ -38,16 +38,17 @@ pub type Key = usize;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Read,
-    /// Nothing, until the commit.
+    /// Does nothing until the commit.
     Wait,
     /// Sends the reply, if any, closes, and calls [`Connections::closed`].
     Close(Option<Reply>),
 }
 
+/// The confirmation for one connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Reply {
     pub confirmation: MoConfirmation,
-    /// Whether the peer seems to have said all. If not, the close may turn into a reset, which
+    /// Whether the peer seems to have sent everything. If not, the close may turn into a reset, which
     /// would discard a reply that waits to share a packet with it.
     pub may_wait_for_close: bool,
 }
@@ -59,23 +60,23 @@ struct Connection<S> {
     deadline: Instant,
     /// What has come of a frame that did not fit one read.
     partial: Vec<u8>,
-    /// The peer is a proxy, and has yet to say for whom.
+    /// The peer is a proxy, and its PROXY header has not arrived yet.
     proxied: bool,
     /// The frame is stored, and the peer is the one to close.
     lingering: bool,
     evicted: bool,
 }
 
-/// `S` is whatever the driver keeps for a connection.
+/// All open connections of one thread. `S` is whatever the driver keeps for a connection.
 pub struct Connections<S> {
     config: Mo,
     dialect: Dialect,
-    /// Shared by all rings. A commit holds it, so that none returns while another's is under way.
+    /// All ingest threads share it. A commit holds it, so that none returns while another's is under way.
     intake: Arc<Mutex<Intake>>,
     connections: Slab<Connection<S>>,
     /// The connections that wait for their peer, oldest first.
     idle: BTreeMap<u64, Key>,
-    /// Each with the time of its last byte.
+    /// The connections that wait for the commit, each with the time of its last byte.
     storing: Vec<(Key, Reply, Instant)>,
     evicted: usize,
     serial: u64,
@@ -249,7 +250,7 @@ impl<S> Connections<S> {
         }
     }
 
-    /// As [`Connections::evict`], whatever the count: for when descriptors have run out.
+    /// Evicts the oldest idle connection, whatever the count. It is for when descriptors have run out.
     pub fn shed(&mut self) -> Option<&S> {
         self.idle.first_key_value()?;
         self.metrics.mo.shed.raise();
@@ -263,17 +264,17 @@ impl<S> Connections<S> {
     }
 
     /// Shortens every wait, because the server is stopping.
-    pub fn hurry(&mut self, now: Instant) {
+    pub fn begin_stop(&mut self, now: Instant) {
         self.stop_by = Some(now + STOP_GRACE);
     }
 
-    /// Whether the grace that [`Connections::hurry`] gave is over.
+    /// Whether the grace that [`Connections::begin_stop`] gave is over.
     pub fn is_out_of_time(&self, now: Instant) -> bool {
         self.stop_by.is_some_and(|stop_by| stop_by <= now)
     }
 
-    /// Ends the hurry, for a new spell of listening.
-    pub fn relax(&mut self) {
+    /// Restores the normal timeouts, for a new listening period.
+    pub fn cancel_stop(&mut self) {
         self.stop_by = None;
     }
 

@@ -38,7 +38,7 @@ pub fn bind_several(
     key: &str,
     count: usize,
 ) -> anyhow::Result<Vec<TcpListener>> {
-    // First alone, or we would share the port with another server that asked for the same.
+    // The first binds without SO_REUSEPORT, so that it fails if another server has the port.
     let first = bind(address, key)?;
     SockRef::from(&first).set_reuse_port(count > 1)?;
     let address = first.local_addr()?;
@@ -67,15 +67,15 @@ pub fn inherit() -> anyhow::Result<TcpListener> {
     listener.context("`mo.socket_activation` is set, and no socket was passed on; start burstline.socket, or remove the key")
 }
 
-/// Each ring's share of as many of `wanted` as fit under the limit on open files.
-pub fn room_for_connections(wanted: usize, rings: usize) -> usize {
+/// How many connections each thread may have: its part of `wanted`, within the limit on open files.
+pub fn room_for_connections(wanted: usize, threads: usize) -> usize {
     let limit = descriptors::limit();
-    let room = descriptors::for_ingest().saturating_sub(rings * OVERHANG).max(1);
+    let room = descriptors::for_ingest().saturating_sub(threads * OVERHANG).max(1);
     if room < wanted {
         tracing::warn!(
             "the limit of {limit} open files leaves room for {room} connections, not {wanted}; \
              raise it with `ulimit -Hn` or systemd's LimitNOFILE"
         );
     }
-    room.min(wanted).div_ceil(rings)
+    room.min(wanted).div_ceil(threads)
 }

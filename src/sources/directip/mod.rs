@@ -5,6 +5,9 @@
 //! no thread; while one batch syncs, the next gathers in the kernel's socket buffers.
 //!
 //! Nothing here knows of customers, plugins or sinks, so none of them can delay a confirmation.
+//!
+//! This thread takes about two thirds of a message's CPU time, mostly in the kernel, so it is the
+//! first to fill a core. `mo.rings` adds more such threads.
 
 mod connections;
 mod listener;
@@ -35,7 +38,8 @@ use crate::sources::journal_handle::JournalHandle;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
-/// A spell of listening. It ends when the other end of `stop` closes and all is served.
+/// One period in which a port is open. It ends when the other end of `stop` has closed and every
+/// connection is served.
 struct ListenPeriod {
     listener: TcpListener,
     stop: UnixStream,
@@ -46,9 +50,9 @@ struct Port {
     /// The config key that gave it.
     key: &'static str,
     address: SocketAddr,
-    /// From the service manager, which keeps it open also while we do not listen.
+    /// The service manager's socket. It stays open also while the server does not listen.
     inherited: Option<TcpListener>,
-    rings: Vec<(Sender<ListenPeriod>, Stage)>,
+    threads: Vec<(Sender<ListenPeriod>, Stage)>,
 }
 
 /// The ingest threads, and their ports.
@@ -58,12 +62,12 @@ pub struct Ingest {
     pub journal_handle: JournalHandle,
     /// The MO port, then the one for Legacy DirectIP if there is one.
     ports: Vec<Port>,
-    /// The other end of the present shifts' `stop`.
+    /// The other end of the current periods' `stop`.
     open: Option<UnixStream>,
 }
 
 impl Ingest {
-    /// Makes all ready. The ports stay closed until [`Ingest::open`].
+    /// Starts the threads. The ports stay closed until [`Ingest::open`].
     pub fn start(
         config: &Mo,
         intake: Arc<Mutex<Intake>>,
@@ -76,24 +80,24 @@ impl Ingest {
         let (mut config, mut ingest) =
             (Mo { max_connections, ..config.clone() }, Self::portless(intake, metrics));
 
-        let rings = (0..config.rings)
+        let threads = (0..config.rings)
             .map(|_| spawn(&mut config, &ingest.journal_handle, false))
             .collect::<Result<_, _>>()?;
-        ingest.ports.push(Port { key: "mo.listen", address, inherited, rings });
+        ingest.ports.push(Port { key: "mo.listen", address, inherited, threads });
         if let Some(listen) = config.legacy_listen {
-            let rings = vec![spawn(&mut config, &ingest.journal_handle, true)?];
+            let threads = vec![spawn(&mut config, &ingest.journal_handle, true)?];
             ingest.ports.push(Port {
                 key: "mo.legacy_listen",
                 address: listen.0,
                 inherited: None,
-                rings,
+                threads,
             });
         }
         ingest.driver = if config.io == Io::Poll { "poll" } else { "uring" };
         Ok(ingest)
     }
 
-    /// With only the door, for a node that does not ingest.
+    /// For a node that does not ingest: it has a journal handle and no port.
     pub fn portless(intake: Arc<Mutex<Intake>>, metrics: Arc<Metrics>) -> Self {
         Self {
             driver: "none",
@@ -103,7 +107,7 @@ impl Ingest {
         }
     }
 
-    /// Of the MO port.
+    /// The address of the MO port.
     pub fn address(&self) -> Option<SocketAddr> {
         self.ports.first().map(|port| port.address)
     }
@@ -116,20 +120,20 @@ impl Ingest {
         self.open.is_some()
     }
 
-    /// From here on the kernel takes messages for us, so we must be able to store them.
+    /// Opens the ports. The kernel then acknowledges bytes for us, so the journal must be writable.
     pub fn open(&mut self) -> anyhow::Result<()> {
         let mut listeners = Vec::new();
         for port in &mut self.ports {
             let bound = match &port.inherited {
                 Some(inherited) => vec![inherited.try_clone()?],
-                None => listener::bind_several(port.address, port.key, port.rings.len())?,
+                None => listener::bind_several(port.address, port.key, port.threads.len())?,
             };
             port.address = bound[0].local_addr()?;
             listeners.extend(bound);
         }
         let (open, stop) = UnixStream::pair()?;
         for ((periods, _), listener) in
-            self.ports.iter().flat_map(|port| &port.rings).zip(listeners)
+            self.ports.iter().flat_map(|port| &port.threads).zip(listeners)
         {
             periods
                 .send(ListenPeriod { listener, stop: stop.try_clone()? })
@@ -149,7 +153,7 @@ impl Ingest {
     /// Closes, and returns once every connection is done.
     pub fn stop(mut self) {
         self.close();
-        for (periods, stage) in self.ports.into_iter().flat_map(|port| port.rings) {
+        for (periods, stage) in self.ports.into_iter().flat_map(|port| port.threads) {
             drop(periods);
             stage.join();
         }
@@ -178,7 +182,7 @@ fn spawn(
     let (chosen, choice) = crossbeam_channel::bounded(1);
     let (own, journal_handle) = (config.clone(), journal_handle.clone());
     let stage = Stage::spawn("ingest", move || {
-        // A ring belongs to the thread that made it.
+        // An io_uring instance belongs to the thread that made it.
         let ring = match choose_ring(own.io) {
             Ok(ring) => ring,
             Err(error) => return Ok(chosen.send(Err(error))?),

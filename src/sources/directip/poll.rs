@@ -1,4 +1,4 @@
-//! The driver for kernels and containers that give no ring: readiness by `epoll`, through `mio`.
+//! The driver for kernels and containers that lack io_uring. It uses `epoll`, through `mio`.
 
 use std::borrow::Borrow;
 use std::io::ErrorKind;
@@ -19,13 +19,13 @@ use crate::sources::intake::Clocks;
 const LISTENER: Token = Token(usize::MAX);
 const STOP: Token = Token(usize::MAX - 1);
 
-/// So that one talkative peer keeps no commit waiting.
+/// Limits how long a peer that keeps sending can delay a commit.
 const READS_A_TURN: usize = 16;
 
 pub struct Socket {
     stream: TcpStream,
     registered: bool,
-    /// Readiness may be reported while the machine wants no read.
+    /// Readiness may be reported while the connection wants no read.
     reading: bool,
 }
 
@@ -47,7 +47,7 @@ struct Driver<'a> {
     buffer: Vec<u8>,
 }
 
-/// Serves one shift after the other.
+/// Serves one listening period after the other.
 pub fn run(
     periods: Receiver<ListenPeriod>,
     mut connections: Connections<Socket>,
@@ -59,14 +59,14 @@ fn serve(
     connections: &mut Connections<Socket>,
     ListenPeriod { listener, stop }: ListenPeriod,
 ) -> anyhow::Result<()> {
-    // One for each shift: a listener that the service manager holds too stays in it when closed.
+    // Each period has its own epoll: a listener that the service manager also holds would stay in it.
     let poll = Poll::new()?;
     for (descriptor, token) in [(listener.as_raw_fd(), LISTENER), (stop.as_raw_fd(), STOP)] {
         poll.registry().register(&mut SourceFd(&descriptor), token, Interest::READABLE)?;
     }
     let mut acceptor = Acceptor::new(listener)?;
     let mut driver = Driver { poll, connections, buffer: vec![0; socket::SCRATCH_SIZE] };
-    driver.connections.relax();
+    driver.connections.cancel_stop();
 
     let mut events = Events::with_capacity(1024);
     let (mut opened, mut actions) = (Vec::new(), Vec::new());
@@ -99,7 +99,7 @@ impl Driver<'_> {
             STOP => {
                 acceptor.stop();
                 acceptor.wake(now);
-                self.connections.hurry(now.instant);
+                self.connections.begin_stop(now.instant);
             }
             Token(key) if self.connections.socket(key).is_some_and(|socket| socket.reading) => {
                 self.act(key, Action::Read, now);

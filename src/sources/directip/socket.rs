@@ -11,16 +11,16 @@ use rustix::net::{RecvFlags, SendFlags};
 use super::connections::{Connections, Key, Reply};
 use crate::sources::intake::Clocks;
 
-/// So that a flood of connections keeps no commit waiting.
+/// Limits how long a flood of connections can delay a commit. A lower value gains nothing.
 const ACCEPTS_A_TURN: usize = 256;
 
-/// How long accepting rests after the kernel had no descriptor or memory for a connection.
+/// How long accepting pauses after the kernel had no descriptor or memory for a connection.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
-/// So much of what follows a frame is dropped before a reply.
+/// Up to this many bytes after a frame are discarded before the reply.
 pub const SCRATCH_SIZE: usize = 64 << 10;
 
-/// Takes connections off a listener, as far as the machine has room for them.
+/// Takes connections off a listener, as far as [`Connections`] has room for them.
 pub struct Acceptor {
     listener: Option<TcpListener>,
     /// When to accept next. None while the driver watches the listener.
@@ -51,7 +51,7 @@ impl Acceptor {
         self.due.get_or_insert(now.instant);
     }
 
-    /// What the kernel has accepted is still served, unless there is no end to it.
+    /// Begins to stop. Connections that the kernel has accepted are still served, until the deadline.
     pub fn stop(&mut self) {
         self.stopping = true;
     }
@@ -98,7 +98,7 @@ impl Acceptor {
     }
 }
 
-/// Whether `accept` failed for want of something on our side, and would fail again at once.
+/// Whether `accept` failed because a resource on our side ran out, and would fail again at once.
 fn is_exhaustion(error: &io::Error) -> bool {
     let cause = Errno::from_io_error(error);
     matches!(cause, Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS | Errno::NOMEM))
@@ -110,7 +110,7 @@ pub fn stop_reading(stream: &TcpStream) {
     let _ = stream.shutdown(Shutdown::Read);
 }
 
-/// The last thing before a close.
+/// Sends the confirmation. The caller closes the connection next.
 pub fn reply(stream: &TcpStream, reply: Reply, scratch: &mut [u8]) {
     // Unread bytes would turn the close into a reset. A peer that has left needs no reply.
     let _ = rustix::net::recv(stream, scratch, RecvFlags::DONTWAIT | RecvFlags::TRUNC);

@@ -1,4 +1,4 @@
-//! The machine on virtual time and a disk in memory. `tests/server/ingest.rs` has the drivers.
+//! The connections on virtual time and a disk in memory. `tests/server/ingest.rs` has the drivers.
 
 use std::time::Duration;
 
