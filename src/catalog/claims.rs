@@ -28,12 +28,12 @@ impl Pattern {
         single.ok_or(PatternError::Character('*'))
     }
 
-    /// How many digits a device has to share with it.
+    /// The number of leading digits that an IMEI must match.
     pub fn digits(self) -> u32 {
         self.digits
     }
 
-    /// The device, if this is no prefix.
+    /// The IMEI, unless this is a prefix.
     pub fn single(self) -> Option<Imei> {
         Imei::from_u64(self.prefix).filter(|_| self.digits == DIGITS)
     }
@@ -48,6 +48,7 @@ impl Pattern {
     }
 }
 
+/// Why some text is not a [`Pattern`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum PatternError {
     #[error(
@@ -104,7 +105,8 @@ impl<'de> Deserialize<'de> for Pattern {
     }
 }
 
-/// Maps devices to customers, each by its place in the config's order. The longest match wins.
+/// A map from devices to customers, in which the longest match wins. A customer is an index into
+/// the catalog's customers.
 #[derive(Clone, Debug, Default)]
 pub struct Claims {
     owners: HashMap<Pattern, usize>,
@@ -134,7 +136,7 @@ impl Claims {
         self.counts.get(&customer).copied().unwrap_or_default()
     }
 
-    /// Of who claims what, in whatever order.
+    /// A checksum of the claims that does not depend on their order.
     pub fn digest(&self) -> u64 {
         let hash =
             |(pattern, owner)| u64::from(crc32fast::hash(format!("{pattern} {owner}").as_bytes()));

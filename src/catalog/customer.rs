@@ -1,4 +1,4 @@
-//! `[customers.NAME]`
+//! A customer, as `[customers.NAME]` declares it.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,7 +12,8 @@ use super::claims::Pattern;
 use super::plugin::PluginSource;
 use crate::catalog::MtPolicy;
 
-/// Some devices, the plugin that decodes them and the sinks that get their events.
+/// A customer: some devices, the plugin that decodes their messages, and the sinks that get the
+/// events.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Customer {
@@ -20,14 +21,14 @@ pub struct Customer {
     pub devices: Vec<Pattern>,
     /// A CSV file or plain list of further devices.
     pub devices_file: Option<PathBuf>,
-    /// Without one, events carry the payload and no records.
+    /// The decoder. Without one, events carry the payload and no records.
     pub plugin: Option<PluginSource>,
-    /// Handed to the plugin as a JSON object.
+    /// The plugin's settings, as a JSON object.
     #[serde(deserialize_with = "super::settings::json_object")]
     pub settings: String,
-    /// Without any, the customer's events stay in the event log.
+    /// The names of the customer's sinks. Without any, its events stay in the event log.
     pub sinks: Vec<String>,
-    /// Gives API access to this customer alone.
+    /// An API token that is limited to this customer.
     pub token: Option<Secret>,
     /// A device that has had no session for longer counts as overdue.
     #[serde(deserialize_with = "values::some_duration")]

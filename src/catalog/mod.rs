@@ -30,7 +30,7 @@ pub struct Catalog {
     pub customers: BTreeMap<String, Customer>,
     pub sinks: BTreeMap<String, Sink>,
     pub tokens: BTreeMap<String, Token>,
-    /// Gives a device's customer as an index into `customers`.
+    /// The map from a device to its customer, as an index into `customers`.
     pub claims: Claims,
     pub listed: ListedDevices,
     /// The keys of `customers`, for lookup by index.
@@ -69,7 +69,7 @@ impl Catalog {
             && self.all_claims().all(|(pattern, name)| other.claimant(pattern) == Some(name))
     }
 
-    /// The default one for a device that has no customer.
+    /// The customer's MT policy, or the default policy for a device that has no customer.
     pub fn mt_policy(&self, customer: Option<&str>) -> MtPolicy {
         customer
             .and_then(|name| self.customers.get(name))

@@ -1,4 +1,4 @@
-//! `[customers.NAME.mt]`
+//! A customer's rules for MT messages, as `[customers.NAME.mt]` declares them.
 
 use std::time::Duration;
 
@@ -13,30 +13,32 @@ use utoipa::ToSchema;
 pub enum Transport {
     #[default]
     DirectIp,
-    /// It carries a payload and no flags.
+    /// E-mail, which carries a payload and no flags.
     Email,
 }
 
-/// `[customers.NAME.mt]`: defaults for the customer's messages, and guards on their cost.
+/// `[customers.NAME.mt]`: defaults for the customer's messages, and limits on their cost.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct MtPolicy {
     pub transport: Transport,
-    /// 270 for a 9602 or 9603 modem, 135 for a 9601. A larger message blocks the device's queue.
+    /// The largest payload: 270 bytes for a 9602 or 9603 modem, and 135 for a 9601. A larger
+    /// message blocks the device's queue.
     #[serde(deserialize_with = "values::count::<_, 1, MAX_MT_PAYLOAD>")]
     pub max_payload: usize,
     /// If false, a message with no confirmation is sent again, and the device may get it twice.
     pub at_most_once: bool,
-    /// Without it there is no proof of delivery.
+    /// Whether Burstline assigns the MTMSN. Without that, there is no proof of delivery.
     pub assign_mtmsn: bool,
-    /// How long a message is tried before it is given up.
+    /// How long a message is retried before it expires.
     #[serde(deserialize_with = "values::duration")]
     pub expires_in: Duration,
     #[serde(deserialize_with = "values::count::<_, 1, 1000>")]
     pub max_pending_per_device: usize,
     #[serde(deserialize_with = "values::count::<_, 1, 10_000_000>")]
     pub max_pending: usize,
-    /// Messages that the plugin may send to one device in any hour. It is what ends a reply loop.
+    /// The number of messages that the plugin may send to one device in any hour. This limit ends a
+    /// reply loop.
     #[serde(deserialize_with = "values::count::<_, 0, 100_000>")]
     pub plugin_per_hour: usize,
 }

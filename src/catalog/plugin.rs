@@ -91,7 +91,7 @@ impl From<String> for PluginSource {
 /// One round of loading plugins, in which each file is read once.
 pub struct Loader<'a> {
     runtime: &'a mut Runtime,
-    /// By source and stack size.
+    /// The code that this round has compiled, by source and stack size.
     compiled: HashMap<(PluginSource, usize), Arc<Code>>,
 }
 
@@ -100,7 +100,7 @@ impl<'a> Loader<'a> {
         Self { runtime, compiled: HashMap::new() }
     }
 
-    /// Loads `source` for a customer, and has it check the settings.
+    /// Loads `source` for a customer, and lets the plugin check its settings.
     pub fn load(
         &mut self,
         source: &PluginSource,

@@ -17,7 +17,7 @@ pub fn to_json(value: toml::Value) -> serde_json::Value {
     }
 }
 
-/// A table, as the text of a JSON object.
+/// Deserialises a table into the text of a JSON object.
 pub fn json_object<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     Ok(to_json(toml::Table::deserialize(deserializer)?.into()).to_string())
 }

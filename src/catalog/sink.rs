@@ -12,20 +12,20 @@ use crate::sinks::{KeyError, Target, require};
 /// The keys that every type of sink has.
 pub const SHARED_SINK_KEYS: &[&str] = &["types", "max_backlog", "max_attempts"];
 
-/// Somewhere that events go.
+/// A destination for events.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sink {
     #[serde(rename = "type")]
     pub target: Target,
-    /// The types of event that it gets. If absent, all that it can carry.
+    /// The types of event that the sink gets. The default is all that it can carry.
     types: Option<Vec<Kind>>,
-    /// How much of the event log is kept for it while it is behind.
+    /// How much of the event log is kept for the sink while it is behind.
     #[serde(default = "default_backlog")]
     #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 1 << 50 }>")]
     pub max_backlog: usize,
-    /// After this many failed attempts an event becomes a dead letter. If absent, it is tried
-    /// without end. With a low value, a short fault of the receiver makes many dead letters.
+    /// The number of failed attempts after which an event becomes a dead letter. By default there
+    /// is no limit. With a low value, a short outage of the receiver makes many dead letters.
     #[serde(default, deserialize_with = "some_attempts")]
     pub max_attempts: Option<usize>,
 }
@@ -42,7 +42,7 @@ impl Sink {
         self.target.keys().carries_whole_events()
     }
 
-    /// The types of event that it gets.
+    /// The types of event that the sink gets.
     pub fn types(&self) -> &[Kind] {
         self.types.as_deref().unwrap_or(self.possible_types())
     }

@@ -1,4 +1,4 @@
-//! `[cluster]`
+//! The `[cluster]` table.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,23 +12,27 @@ use super::{Config, Error};
 use crate::net::address::Address;
 use crate::net::nats::NatsLogin;
 
+/// `[cluster]`: the NATS servers that hold the cluster's data, and this node's roles.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Cluster {
-    /// Any one of them is enough to start.
+    /// The NATS servers. Any one of them is enough to start.
     pub nats: Vec<Address>,
     pub roles: Vec<Role>,
-    /// Starts the name of every stream and subject, so that clusters can share a NATS account.
+    /// The prefix of every stream and subject, so that clusters can share a NATS account.
     pub name: String,
-    /// This node in `status`. The host's name if absent.
+    /// This node's name in `status`. The default is the host's name.
     pub node: Option<String>,
-    /// With fewer than three, the loss of one NATS server stops the cluster.
+    /// The number of copies of each stream. With fewer than three, the loss of one NATS server
+    /// stops the cluster.
     #[serde(deserialize_with = "values::count::<_, 1, 5>")]
     pub replicas: usize,
-    /// At most this many nodes decode. It is fixed when the streams are made.
+    /// The number of partitions, and so the most nodes that decode. It is fixed when the streams
+    /// are created.
     #[serde(deserialize_with = "values::count::<_, 1, 64>")]
     pub partitions: usize,
-    /// For how long a retry is recognised. Each NATS server holds the ids of that time in memory.
+    /// How long a retry is recognised as a duplicate. Each NATS server holds the ids of that period
+    /// in memory.
     #[serde(deserialize_with = "values::duration")]
     pub duplicate_window: Duration,
     pub username: Option<String>,
@@ -36,7 +40,8 @@ pub struct Cluster {
     pub token: Option<Secret>,
     /// A `.creds` file, with a JWT and its seed.
     pub credentials_file: Option<PathBuf>,
-    /// Trusted in place of the system's authorities. With it, TLS is required.
+    /// The certificates to trust in place of the system's authorities. With this key, TLS is
+    /// required.
     pub ca_file: Option<PathBuf>,
 }
 
@@ -49,7 +54,7 @@ impl Default for Cluster {
             node: None,
             replicas: 3,
             partitions: 16,
-            // The gateway retries for twelve.
+            // The gateway retries for twelve hours.
             duplicate_window: Duration::from_secs(13 * 3600),
             username: None,
             password: None,
@@ -60,12 +65,13 @@ impl Default for Cluster {
     }
 }
 
+/// A job that a node of a cluster does.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
-    /// Takes MO messages into the journal.
+    /// The node receives MO messages and stores them in the journal.
     Ingest,
-    /// Owns partitions, and answers the API.
+    /// The node owns partitions, and answers the API.
     Decode,
 }
 

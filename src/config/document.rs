@@ -17,11 +17,11 @@ use crate::system::files::MAX_SECRET;
 
 const MAX_FILE: ByteSize = ByteSize::mib(16);
 
-/// How the keys end that take a length of time.
+/// The endings of the keys that take a duration.
 const TIME_KEYS: &[&str] =
     &["timeout", "interval", "lifetime", "_after", "_age", "_every", "_in", "_skew", "_window"];
 
-/// A mistake in a file that a user wrote.
+/// An error in a file that a user wrote.
 #[derive(Clone, Debug, thiserror::Error)]
 pub struct Error {
     pub path: PathBuf,
@@ -39,21 +39,21 @@ impl fmt::Display for Error {
     }
 }
 
-/// Where the keys of a file stand, for mistakes that are found after it was read.
+/// The file and the line of each key, for errors that are found after parsing.
 #[derive(Clone, Debug, Default)]
 pub struct Origin {
     path: PathBuf,
     lines: HashMap<String, usize>,
-    /// Each length of time as it is written, after its key.
+    /// The key and the original text of each duration.
     pub(super) times: Vec<(String, String)>,
-    /// Warnings about the devices files that it names.
+    /// Warnings about the devices files that the config names.
     pub(super) warnings: Vec<Error>,
-    /// A devices file that has no text at all.
+    /// A devices file that has no text in any cell.
     pub(super) blank_file: Option<PathBuf>,
 }
 
 impl Origin {
-    /// For values that come from `source` and not from a file.
+    /// The origin of values that come from `source` and not from a file.
     pub fn named(source: &str) -> Self {
         Self { path: source.into(), ..Self::default() }
     }
@@ -125,7 +125,7 @@ impl Document {
         }
 
         prepare(root.get_mut(), &origin)?;
-        // `prepare` may have moved a value, so its key in the file is found by its place.
+        // `prepare` may have moved a value, so its key in the file is found by its span.
         let keys: HashMap<_, _> = spans.iter().map(|(key, _, value)| (value, key)).collect();
         walk(root.get_mut(), "", &mut |key, _, value| {
             let is_time = TIME_KEYS.iter().any(|end| key.ends_with(end)) && !is_free_form(key);
@@ -210,7 +210,8 @@ fn walk_value<'i>(
     }
 }
 
-/// Of every value whose key starts with none of `except`, in whatever order and layout.
+/// A hash of every value whose key starts with none of `except`. It does not depend on the order or
+/// the layout of the file.
 pub fn digest(root: &mut DeTable<'_>, except: &[&str]) -> Result<u128, Error> {
     let mut digest = 0;
     walk(root, "", &mut |key, _, value| {
@@ -250,7 +251,7 @@ pub fn substitute(root: &mut DeTable<'_>, origin: &Origin) -> Result<(), Error> 
     })
 }
 
-/// `room` is how many bytes may still be brought in.
+/// Expands the `${...}` in one string. `room` is the number of bytes that expansions may still add.
 fn expand(mut text: &str, folder: &Path, room: &mut u64) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, after)) = text.split_once("${") {
@@ -299,7 +300,8 @@ pub fn fold_choices(root: &mut DeTable<'_>, keys: &[&str]) -> Result<(), Error> 
 }
 
 /// Turns `{ type = "file", path = … }` into `{ type.file = { path = … } }` for each table in
-/// `section`. The `shared` keys stay outside, and so do their misspellings, to be told the fix.
+/// `section`. The `shared` keys stay outside. So do their misspellings, so that the error can
+/// suggest the right key.
 ///
 /// serde could read the tag in place, but would forget the line of every other key in doing so.
 pub fn nest_by_type<'i>(

@@ -1,4 +1,4 @@
-//! `[email.imap]` and `[email.smtp]`
+//! The tables `[email.imap]` and `[email.smtp]`.
 //!
 //! In each, `username` and `password` take the place of those in the `url`, and `ca_file` is
 //! trusted in place of the system's authorities.
@@ -16,7 +16,7 @@ use crate::formats::email::{MailAddress, Sender};
 use crate::net::address::Address;
 use crate::net::mail_server::MailServer;
 
-/// `[email]`
+/// `[email]`: the mail servers for receiving and sending.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Email {
@@ -34,7 +34,7 @@ pub struct Imap {
     pub ca_file: Option<PathBuf>,
     #[serde(default = "default_folder")]
     pub folder: String,
-    /// Whose mail is taken. It goes by `From`, which anyone can forge.
+    /// The senders whose mail is accepted. This checks `From`, which anyone can forge.
     pub allow: Vec<Sender>,
     /// The name under which the mailbox's own server writes `Authentication-Results`. If set, that
     /// server must have verified the sender's domain.
@@ -42,13 +42,14 @@ pub struct Imap {
     /// The flag that a mail gets once it is stored. A mail that has it is never read.
     #[serde(default = "default_mark")]
     pub mark: String,
-    /// A server that has IDLE tells of new mail sooner.
+    /// How often the mailbox is checked. A server that supports IDLE reports new mail sooner.
     #[serde(default = "half_a_minute", deserialize_with = "values::duration")]
     pub poll_interval: Duration,
-    /// A mail that has lain in the mailbox for longer is imported, and so triggers no MT.
+    /// The age from which a mail in the mailbox is treated as an import, and so triggers no MT
+    /// message.
     #[serde(default = "three_days", deserialize_with = "values::duration")]
     pub history_after: Duration,
-    /// For connecting, and for each answer.
+    /// The timeout for connecting, and for each answer.
     #[serde(default = "half_a_minute", deserialize_with = "values::duration")]
     pub timeout: Duration,
 }
@@ -61,9 +62,9 @@ pub struct Smtp {
     pub username: Option<String>,
     pub password: Option<Secret>,
     pub ca_file: Option<PathBuf>,
-    /// The gateway sends its notices here, so it should lead to the mailbox.
+    /// The sender's address. The gateway sends its notices here, so it should lead to the mailbox.
     pub from: MailAddress,
-    /// The gateway's. No default: nothing is ever sent unless this is set.
+    /// The gateway's address. It has no default, so nothing is sent unless it is set.
     pub to: MailAddress,
 }
 
@@ -102,7 +103,7 @@ impl Smtp {
         MailServer::new(&self.url, self.ca_file.as_deref(), (465, 587))
     }
 
-    /// `None` for a server that wants none.
+    /// The user name and the password, or `None` for a server that needs no login.
     pub fn login(&self) -> Option<(String, Secret)> {
         let login = self.url.login(self.username.as_deref(), self.password.as_ref());
         Some(login).filter(|(username, _)| !username.is_empty())

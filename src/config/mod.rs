@@ -1,7 +1,7 @@
 //! The config file: its keys, their defaults, and the checks between them.
 //!
-//! A [`Config`] that has loaded is consistent and its paths are resolved. Whether its plugins
-//! work is for `plugin` to say.
+//! A [`Config`] that has loaded is consistent and its paths are resolved. Its plugins are not
+//! checked until [`catalog::Loader`] loads them.
 
 mod cluster;
 mod devices_file;
@@ -39,10 +39,12 @@ const NODE_KEYS: &[&str] = &["data_dir", "mo.", "http.listen", "storage.", "deco
 /// What `burstline init` writes.
 pub const TEMPLATE: &str = include_str!("template.toml");
 
+/// The whole config file.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Config {
-    /// Holds the logs. One server at a time, on a local file system.
+    /// The folder that holds the logs. It must be on a local file system, and only one server may
+    /// use it at a time.
     pub data_dir: PathBuf,
     pub mo: Mo,
     pub mt: Mt,
@@ -58,7 +60,7 @@ pub struct Config {
     tokens: BTreeMap<String, Token>,
     sinks: BTreeMap<String, Sink>,
     customers: BTreeMap<String, Customer>,
-    /// Of the keys that the nodes of a cluster share, as they are written.
+    /// A hash of the keys that the nodes of a cluster share, as they are written.
     #[serde(skip)]
     shared_keys: u128,
     #[serde(skip)]
@@ -135,7 +137,7 @@ impl Config {
         validate::finish(Self { origin, shared_keys, ..config })
     }
 
-    /// Only `data_dir` and `[http]`, so that a client needs none of the other secrets.
+    /// Loads only `data_dir` and `[http]`, so that a client needs none of the other secrets.
     pub fn load_for_client(path: &Path) -> Result<Self, Error> {
         let (config, origin) = Document::read(path)?.deserialize::<Self>(|root, origin| {
             *root =
@@ -145,7 +147,8 @@ impl Config {
         validate::finish(Self { origin, ..config })
     }
 
-    /// Takes from `running` the keys that only a start can change. Returns those that differed.
+    /// Copies from `running` the keys that only a restart can change, and returns those that
+    /// differed.
     pub fn keep_start_keys(&mut self, running: &Self) -> Vec<&'static str> {
         fn keep<T: Clone + PartialEq>(new: &mut T, running: &T) -> bool {
             std::mem::replace(new, running.clone()) != *running
@@ -168,12 +171,13 @@ impl Config {
         }
     }
 
-    /// A server that runs alone has every role.
+    /// Whether this node has `role`. A server that runs alone has every role.
     pub fn has_role(&self, role: Role) -> bool {
         self.cluster.as_ref().is_none_or(|cluster| cluster.roles.contains(&role))
     }
 
-    /// The same on nodes that agree on customers, their devices, sinks and all else that they share.
+    /// A hash that is equal on nodes that agree on customers, devices, sinks and all other shared
+    /// keys.
     pub fn fingerprint(&self) -> Id {
         Id::hash(&[&self.shared_keys.to_be_bytes(), &self.catalog.claims.digest().to_be_bytes()])
     }
@@ -193,34 +197,40 @@ impl Config {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Mo {
-    /// `[::]` takes IPv4 and IPv6.
+    /// The address of the MO port. `[::]` accepts IPv4 and IPv6.
     pub listen: Listen,
-    /// For Legacy DirectIP, which has no confirmation. The other keys apply to it too.
+    /// A second port for Legacy DirectIP, which has no confirmation. The other keys apply to it
+    /// too.
     pub legacy_listen: Option<Listen>,
-    /// No specification gives it. If absent, it is detected in each frame.
+    /// The byte order of Legacy DirectIP, which no specification gives. By default it is detected
+    /// in each frame.
     #[serde(deserialize_with = "byte_order")]
     pub legacy_byte_order: Option<ByteOrder>,
-    /// Who may connect: the only authentication that DirectIP has. Loopback if absent.
+    /// The peers that may connect, which is the only authentication that DirectIP has. The default
+    /// is loopback.
     pub allow: Option<Vec<Network>>,
     /// Peers that send a PROXY header, which `allow` then applies to. A proxy accepts on our
     /// behalf, so a device without confirmations can lose messages behind one.
     pub proxy_from: Vec<Network>,
-    /// Takes the socket from systemd in place of `listen`. The same hazard applies.
+    /// Whether the socket comes from systemd in place of `listen`. This has the same hazard as a
+    /// proxy.
     pub socket_activation: bool,
     pub io: Io,
-    /// Threads that accept and read, each with a listener and a driver of its own. They share the
-    /// journal. One is enough for tens of thousands of messages a second.
+    /// The number of ingest threads, each with its own listener and driver. They share the journal.
+    /// One is enough for tens of thousands of messages a second.
     #[serde(deserialize_with = "values::count::<_, 1, 64>")]
     pub rings: usize,
-    /// If false, the gateway's queue stalls on any device that is provisioned for confirmations.
+    /// Whether to confirm each message. If false, the gateway's queue stalls on any device that is
+    /// provisioned for confirmations.
     pub confirm: bool,
-    /// For the whole frame, counted from the connection.
+    /// The timeout for the whole frame, counted from the start of the connection.
     #[serde(deserialize_with = "values::duration")]
     pub read_timeout: Duration,
-    /// At the cap the oldest idle connection makes room. The descriptor limit may lower it.
+    /// The most open connections. At this limit, the oldest idle one is closed to make room. The
+    /// limit on open files may lower it.
     #[serde(deserialize_with = "values::count::<_, 1, 1_000_000>")]
     pub max_connections: usize,
-    /// How many of the latest messages a retry is recognised among. Each takes about 50 bytes.
+    /// The number of recent messages among which a retry is recognised. Each takes about 50 bytes.
     #[serde(deserialize_with = "values::count::<_, 100_000, 100_000_000>")]
     #[serde(rename = "duplicate_window_messages")]
     pub duplicate_window: usize,
@@ -272,8 +282,8 @@ pub enum Io {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Http {
-    /// Plain HTTP: put TLS in front of it before it leaves loopback. If absent,
-    /// [`Http::DEFAULT_ADDRESS`], or a free port when that is taken.
+    /// The API's address. It serves plain HTTP, so put a TLS proxy in front of any address but
+    /// loopback. The default is [`Http::DEFAULT_ADDRESS`], or a free port when that is taken.
     pub listen: Option<Listen>,
     /// The operator's token. If absent, one is generated into the data directory.
     pub token: Option<Secret>,
@@ -283,14 +293,15 @@ impl Http {
     pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 }
 
-/// `[storage]`
+/// `[storage]`: how the logs use the disk.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Storage {
-    /// Of each log file. Start-up reads the last two of each log, so larger ones slow it.
+    /// The size of each log file. Start-up reads the last two of each log, so larger ones slow it.
     #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 1 << 30 }>")]
     pub segment_size: usize,
-    /// With less free on the disk, the MO port is closed. Never less than four segments and 8 MiB.
+    /// The free disk space below which the MO port is closed. It is never less than four segments
+    /// plus 8 MiB.
     #[serde(deserialize_with = "values::size::<_, 0, { 1 << 60 }>")]
     min_free: usize,
 }
@@ -301,14 +312,14 @@ impl Storage {
     }
 }
 
-/// `[retention]`: whole segments go, oldest first, once either limit is passed.
+/// `[retention]`: once either limit is passed, whole segments are deleted, oldest first.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Retention {
-    /// What is deleted cannot be queried, exported or replayed.
+    /// How long messages are kept. A deleted one cannot be queried, exported or replayed.
     #[serde(deserialize_with = "values::duration")]
     pub max_age: Duration,
-    /// Of both logs together. Undelivered events may keep them above it.
+    /// The size limit for both logs together. Undelivered events may keep them above it.
     #[serde(deserialize_with = "values::size::<_, { 256 << 10 }, { 1 << 60 }>")]
     pub max_size: usize,
 }
@@ -325,11 +336,11 @@ impl Default for Storage {
     }
 }
 
-/// `[decode]`
+/// `[decode]`: how plugins are run.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Decode {
-    /// Threads that run plugins: half the cores, and at most eight, unless set.
+    /// The number of threads that run plugins. The default is half the cores, and at most eight.
     #[serde(deserialize_with = "values::count::<_, 1, 64>")]
     pub workers: usize,
 }

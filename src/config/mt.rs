@@ -1,4 +1,4 @@
-//! `[mt]` and `[customers.NAME.mt]`
+//! The `[mt]` table.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -14,11 +14,12 @@ const DAY: Duration = Duration::from_secs(86_400);
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Mt {
-    /// No default: nothing is ever sent unless this is set.
+    /// The gateway's MT port. It has no default, so nothing is sent over DirectIP unless it is set.
     pub gateway: Option<Gateway>,
     #[serde(deserialize_with = "values::duration")]
     pub connect_timeout: Duration,
-    /// Set low, it leaves messages `unconfirmed` that the gateway did take.
+    /// How long to wait for a confirmation. A low value leaves messages `unconfirmed` that the
+    /// gateway did accept.
     #[serde(deserialize_with = "values::duration")]
     pub reply_timeout: Duration,
     #[serde(deserialize_with = "values::count::<_, 1, 256>")]
@@ -29,7 +30,7 @@ pub struct Mt {
     /// How far the gateway's clock may be behind ours when a session proves a delivery.
     #[serde(deserialize_with = "values::duration")]
     pub clock_skew: Duration,
-    /// How long a mailed message is `pending` for want of the gateway's notice.
+    /// How long a message that was sent by e-mail stays `pending` without the gateway's notice.
     #[serde(deserialize_with = "values::duration")]
     pub notice_timeout: Duration,
 }

@@ -1,3 +1,5 @@
+//! Tests of loading a config, and of its errors and warnings.
+
 use super::*;
 
 fn parse(text: &str) -> Result<Config, Error> {

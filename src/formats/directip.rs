@@ -9,13 +9,14 @@ use burstline_directip::{
 
 use crate::storage::journal;
 
-/// The longest frame that is waited for.
+/// The longest frame that the server accepts.
 const MAX_FRAME: usize = PREAMBLE_LEN + (8 << 10);
 
+/// The framing of an MO connection.
 #[derive(Clone, Copy)]
 pub enum Dialect {
     DirectIp,
-    /// With no byte order, it is detected.
+    /// Legacy DirectIP. If no byte order is given, it is detected in each frame.
     Legacy(Option<ByteOrder>),
 }
 
@@ -27,7 +28,8 @@ impl Dialect {
         }
     }
 
-    /// How many bytes the frame that starts with `prefix` needs, unless that is too many.
+    /// The length of the frame that starts with `prefix`, as far as it is known. It is `None` if
+    /// the frame is too long.
     pub fn needed(self, prefix: &[u8]) -> Option<usize> {
         match self {
             Self::DirectIp => {
@@ -37,7 +39,7 @@ impl Dialect {
         }
     }
 
-    /// The message in a whole frame, and what the journal keeps of it.
+    /// Parses a whole frame. It returns the message, and the bytes to store in the journal.
     pub fn parse(self, frame: &[u8]) -> Result<(MoMessage<'_>, Cow<'_, [u8]>), Error> {
         Ok(match self {
             Self::DirectIp => (MoFrame::parse(frame)?.message(), frame.into()),

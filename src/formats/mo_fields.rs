@@ -4,7 +4,7 @@ use burstline_core::time::Time;
 use burstline_directip::Imei;
 use serde::Deserialize;
 
-/// It is read from the event's JSON.
+/// The fields of an MO event, as read from its JSON.
 #[derive(Deserialize)]
 pub struct MoFields<'a> {
     pub imei: Imei,
@@ -14,6 +14,7 @@ pub struct MoFields<'a> {
     pub payload: &'a str,
 }
 
+/// The event's `session`.
 #[derive(Clone, Copy, Default, Deserialize)]
 pub struct Session {
     pub cdr: Option<u32>,
@@ -23,6 +24,7 @@ pub struct Session {
     pub time: Option<Time>,
 }
 
+/// The event's `location`.
 #[derive(Clone, Copy, Deserialize)]
 pub struct Location {
     pub latitude: f64,
@@ -31,7 +33,7 @@ pub struct Location {
 }
 
 impl MoFields<'_> {
-    /// The time of the session, or else of its arrival.
+    /// Formats the time of the session, or else the time at which the message arrived.
     pub fn time(&self, format: &str) -> String {
         let time = self.session.and_then(|session| session.time).unwrap_or(self.received_at);
         time.timestamp().strftime(format).to_string()

@@ -2,7 +2,7 @@
 
 use super::mo_fields::MoFields;
 
-/// Fields that the message does not have are left out.
+/// Writes the form. Fields that the message does not have are left out.
 pub fn write(message: &MoFields<'_>) -> String {
     let (session, location) = (message.session.unwrap_or_default(), message.location);
     let fields = [

@@ -1,4 +1,4 @@
-//! A sink's `url`. Its login, path and query may be secret, so only the rest is ever shown.
+//! The URL of a sink or a server.
 
 use std::fmt;
 
@@ -7,6 +7,8 @@ use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use url::Url;
 
+/// A URL whose login, path and query may be secret. `Display` and `Debug` show only the scheme, the
+/// host and the port.
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Address(Url);
@@ -20,17 +22,18 @@ impl Address {
         self.0.scheme()
     }
 
-    /// An IPv6 address has its brackets.
+    /// The host. An IPv6 address has its brackets.
     pub fn host(&self) -> &str {
         self.0.host_str().unwrap_or_default()
     }
 
-    /// Whether it has a host, and one of `schemes`.
+    /// Whether the URL has a host, and one of `schemes`.
     pub fn is_for(&self, schemes: &[&str]) -> bool {
         schemes.contains(&self.scheme()) && !self.host().is_empty()
     }
 
-    /// The user name and the password: each the one given, or else the URL's, or else empty.
+    /// The user name and the password. Each is the argument if given, or else the URL's, or else
+    /// empty.
     pub fn login(&self, username: Option<&str>, password: Option<&Secret>) -> (String, Secret) {
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let own_password = || Secret::new(decode(self.0.password().unwrap_or_default()));
@@ -48,7 +51,8 @@ impl TryFrom<String> for Address {
         const FIX: &str = "write it as scheme://host:port/path, and percent-encode \
                            any of `/?#@` in a password";
         let url = Url::parse(text.trim()).map_err(|why| format!("it is no URL: {why}; {FIX}"))?;
-        // What a bare `#` in a password leaves as the host and the port is part of the login.
+        // An unescaped `#` in a password makes part of the login look like the host and the port,
+        // which would be shown.
         if url.fragment().is_some() {
             return Err(format!("it holds a `#`; {FIX}"));
         }

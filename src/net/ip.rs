@@ -33,7 +33,8 @@ impl<'de> Deserialize<'de> for Listen {
 pub struct Network(IpNet);
 
 impl Network {
-    /// A dual-stack socket shows IPv4 peers as IPv6 addresses, so either form matches either.
+    /// Whether `address` is in the range. A dual-stack socket shows IPv4 peers as IPv6 addresses,
+    /// so either form matches either.
     pub fn contains(self, address: IpAddr) -> bool {
         match address.to_canonical() {
             IpAddr::V4(v4) => {

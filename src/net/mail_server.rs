@@ -16,24 +16,27 @@ use crate::net::tls;
 
 /// How to reach a mail server.
 pub struct MailServer<'a> {
-    /// An IPv6 address has no brackets.
+    /// The host. An IPv6 address has no brackets.
     pub host: &'a str,
     pub port: u16,
     pub security: Security,
     pub ca_file: Option<&'a Path>,
 }
 
+/// How the connection to a mail server is encrypted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Security {
+    /// TLS from the first byte.
     Tls,
-    /// Required, so that nobody on the way can strip it.
+    /// STARTTLS. It is mandatory, so that nobody on the network path can strip it.
     StartTls,
-    /// Only on loopback.
+    /// No encryption, which is used only on loopback.
     Plain,
 }
 
 impl<'a> MailServer<'a> {
-    /// `ports` are the usual ones with TLS from the start, and without.
+    /// The server at `url`. `ports` has the default port with TLS from the start, and the one
+    /// without.
     pub fn new(url: &'a Address, ca_file: Option<&'a Path>, ports: (u16, u16)) -> Self {
         let host = url.host().trim_matches(['[', ']']);
         let is_local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
@@ -46,14 +49,15 @@ impl<'a> MailServer<'a> {
     }
 }
 
-/// With or without TLS.
+/// A connection, with or without TLS.
 pub type Stream = Box<dyn Duplex>;
 
+/// The traits that a [`Stream`] needs.
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Debug {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Debug> Duplex for T {}
 
-/// Returns the stream on which the server will greet.
+/// Connects, and returns the stream on which the server will send its greeting.
 pub async fn connect(server: &MailServer<'_>) -> anyhow::Result<Stream> {
     let stream = TcpStream::connect((server.host, server.port)).await?;
     stream.set_nodelay(true)?;
@@ -63,7 +67,7 @@ pub async fn connect(server: &MailServer<'_>) -> anyhow::Result<Stream> {
     }
 }
 
-/// Shakes hands, and verifies the server's certificate and name.
+/// Does the TLS handshake, and verifies the server's certificate and name.
 pub async fn secure(stream: Stream, server: &MailServer<'_>) -> anyhow::Result<Stream> {
     let connector = TlsConnector::from(Arc::new(tls::client(server.ca_file)?));
     let name = ServerName::try_from(server.host.to_owned())?;

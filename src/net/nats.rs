@@ -11,7 +11,7 @@ use super::address::Address;
 use crate::net::tls;
 use crate::system::files::{self, MAX_SECRET};
 
-/// The keys that a sink and a cluster both have for NATS.
+/// The config keys for a NATS connection, which a sink and a cluster both have.
 pub struct NatsLogin<'a> {
     pub url: &'a Address,
     pub username: Option<&'a str>,
@@ -22,8 +22,8 @@ pub struct NatsLogin<'a> {
 }
 
 impl NatsLogin<'_> {
-    /// The NATS client reads a credentials file of any size, so its size is checked beforehand.
-    /// Other faults are reported when the file is used.
+    /// Checks the size of the credentials file, because the NATS client would read a file of any
+    /// size. Other faults are reported when the file is used.
     pub fn check_credentials_file(&self) -> Result<(), String> {
         let Some(path) = self.credentials_file else { return Ok(()) };
         match files::read_limited(path, MAX_SECRET) {
@@ -44,7 +44,7 @@ pub async fn options(login: NatsLogin<'_>) -> anyhow::Result<ConnectOptions> {
     options = match (login.token, password.expose()) {
         (Some(token), _) => options.token(token.expose().to_owned()),
         (None, "") if username.is_empty() => options,
-        // As other clients read nats://token@host.
+        // Other clients also read a lone user name as a token: nats://token@host.
         (None, "") if login.username.is_none() => options.token(username),
         (None, password) => options.user_and_password(username, password.to_owned()),
     };

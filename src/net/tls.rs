@@ -1,8 +1,9 @@
 //! Which servers our TLS clients trust.
 //!
-//! A server's certificate must be signed by a trusted authority, or be pinned: the `ca_file` holds
-//! that very certificate. In both cases it must be in date and name the server, and the server must
-//! prove that it has the key. A pinned one may have the older forms that `openssl req -x509` makes.
+//! A server's certificate must be signed by a trusted authority, or be pinned, which means that the
+//! `ca_file` holds that same certificate. In both cases it must be valid now and name the server,
+//! and the server must prove that it has the key. A pinned certificate may have the older forms
+//! that `openssl req -x509` makes.
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
@@ -29,14 +30,16 @@ use crate::system::files;
 
 const MAX_FILE: ByteSize = ByteSize::mib(4);
 
-/// Read once, for all clients. If there are none, each handshake says that its issuer is unknown.
+/// The system's authorities, read once for all clients. If there are none, each handshake fails
+/// with an unknown issuer.
 static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     Arc::new(store)
 });
 
-/// Trusts the certificates in `ca_file` alone, or else the system's authorities.
+/// A client config that trusts only the certificates in `ca_file`, or else the system's
+/// authorities.
 pub fn client(ca_file: Option<&Path>) -> anyhow::Result<ClientConfig> {
     let (roots, pins) = match ca_file {
         Some(path) => authorities(path).map(|(roots, pins)| (Arc::new(roots), pins))?,
@@ -51,7 +54,7 @@ pub fn client(ca_file: Option<&Path>) -> anyhow::Result<ClientConfig> {
         .with_no_client_auth())
 }
 
-/// The certificates of a `ca_file`, as authorities and as they are written.
+/// Reads the certificates of a `ca_file`, both as authorities and as certificates to pin.
 pub fn authorities(path: &Path) -> anyhow::Result<(RootCertStore, Vec<CertificateDer<'static>>)> {
     let shown = path.display();
     let bytes =
@@ -156,7 +159,8 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// As in OpenSSL, the common name counts only if there is no `subjectAltName`.
+/// Checks the dates and the name of a pinned certificate. As in OpenSSL, the common name counts
+/// only if there is no `subjectAltName`.
 fn verify_pinned(
     certificate: &CertificateDer<'_>,
     content: &TbsCertificate,
@@ -185,7 +189,7 @@ fn verify_pinned(
     Err(CertificateError::NotValidForNameContext { expected: name.to_owned(), presented }.into())
 }
 
-/// Adds the fix here, so that every client shows it.
+/// Adds to a certificate error how to fix it. This is done here so that every client shows it.
 fn with_fix(error: Error) -> Error {
     let Error::InvalidCertificate(cause) = &error else { return error };
     let message = match cause {

@@ -17,24 +17,26 @@ pub trait Connector: Send + Sync {
 
     async fn connect(&self) -> anyhow::Result<Box<dyn Endpoint>>;
 
-    /// Tries all that can be tried without leaving anything behind, and says what it found.
+    /// Checks as much as it can without leaving anything behind, and describes the result.
     async fn probe(&self) -> anyhow::Result<String>;
 }
 
 /// A connection to a sink. Dropping it, or any of its futures, is safe at any time.
 #[async_trait]
 pub trait Endpoint: Send + Sync {
-    /// Succeeds only when the other side has acknowledged every event. There is at least one.
+    /// Delivers one or more events. It succeeds only when the receiver has acknowledged all of
+    /// them.
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure>;
 }
 
+/// How much the sink driver may send to an endpoint at once, and how long it waits.
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// Deliveries at once. No two of them hold events of the same device.
+    /// The number of deliveries at once. No two of them hold events of the same device.
     pub concurrency: usize,
-    /// Events in one delivery.
+    /// The most events in one delivery.
     pub batch: usize,
-    /// For connecting, and for one delivery.
+    /// The timeout for connecting, and for one delivery.
     pub timeout: Duration,
 }
 
@@ -54,9 +56,9 @@ impl Limits {
 pub enum Failure {
     /// The connection is of no further use.
     Down(anyhow::Error),
-    /// The same events may be taken later. The endpoint may have asked for a pause of all traffic.
+    /// A retry may succeed. `pause` is set if the receiver has asked for a pause of all traffic.
     Later { cause: anyhow::Error, pause: Option<Duration> },
-    /// These events will never be taken as they are, and none of them has been.
+    /// The receiver has accepted none of these events, and never will accept them as they are.
     Refused(anyhow::Error),
 }
 

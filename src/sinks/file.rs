@@ -1,9 +1,10 @@
-//! JSON lines in a file, each exactly once.
+//! The file sink, which writes each event as a line of JSON exactly once.
 //!
-//! The bookmark says how long the file was when it held all events before the cursor. Lines past
-//! that length were written after the bookmark, so on opening they are skipped as they come again,
-//! and a torn last line is cut off. If the file has been rotated meanwhile, they are looked for
-//! under its new name. Before the first write to another file, the bookmark is saved for it.
+//! A [`FileState`] is saved with the cursor. It says how long the file was when it held all events
+//! before the cursor. Lines past that length were written later, so after a restart their events
+//! are skipped as they come again, and a torn last line is cut off. If the file has been rotated
+//! meanwhile, those lines are looked for under its new name. Before the first write to another
+//! file, the cursor is saved with the state of that file.
 
 use std::collections::HashSet;
 use std::fs::{self, File, OpenOptions};
@@ -23,14 +24,14 @@ use crate::system::files::{folder_of, sync_folder_of};
 
 const LINE_START: &[u8] = b"{\"id\":\"";
 
-/// Longer than any event.
+/// A bound on the length of a line. Every event is shorter.
 const MAX_LINE: u64 = 16 << 20;
 
-/// One JSON object a line.
+/// The config keys of a file sink.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FileKeys {
-    /// Created with its folder if missing. No other sink may write to it.
+    /// The file. It is created with its folder if it is missing. No other sink may write to it.
     pub path: PathBuf,
 }
 
@@ -65,7 +66,7 @@ pub struct FileSink {
     file: File,
     state: FileState,
     synced_len: u64,
-    /// The file is not the one that the bookmark describes.
+    /// Whether this is another file than the one whose state was saved with the cursor.
     unsaved: bool,
     /// Hashes of the lines that are there already and have not come again yet.
     written: HashSet<Id>,
@@ -109,7 +110,8 @@ impl FileSink {
 
     /// Makes all that was written durable, and returns the state to save with the cursor.
     pub fn sync(&mut self, caught_up: bool) -> anyhow::Result<Option<FileState>> {
-        // A length past lines whose events are still to come would let those be written again.
+        // Some lines belong to events that are still to come. Saving a length past them would let
+        // them be written again.
         if !caught_up && !self.written.is_empty() {
             return Ok(None);
         }
@@ -117,8 +119,8 @@ impl FileSink {
         Ok(Some(self.state))
     }
 
-    /// After a failed sync the kernel may have dropped the lines, and would call a second one a
-    /// success. So they are cut off, to be written again.
+    /// Syncs the file. After a failed sync the kernel may have dropped the lines, and would report
+    /// a second sync as a success. So the lines are cut off, to be written again.
     fn sync_file(&mut self) -> io::Result<()> {
         self.file.sync_data().inspect_err(|_| _ = self.file.set_len(self.synced_len))?;
         self.synced_len = self.state.len;
@@ -148,7 +150,7 @@ impl FileSink {
     }
 }
 
-/// Says why a sink could not write to `path`, without making anything.
+/// Checks that a sink could write to `path`, without creating anything.
 pub fn check(path: &Path) -> anyhow::Result<()> {
     let existing = path.ancestors().find(|at| at.exists()).unwrap_or(Path::new("."));
     let shown = existing.display();
@@ -180,7 +182,8 @@ fn open_for_append(path: &Path) -> io::Result<(File, FileState)> {
     Ok((file, state))
 }
 
-/// Mends the marked file, wherever in its folder it is now, and returns its lines past the mark.
+/// Repairs the file that `state` describes, wherever in its folder it is now. It returns the hashes
+/// of the lines past the saved length.
 fn recover(path: &Path, state: FileState) -> io::Result<Option<HashSet<Id>>> {
     let siblings =
         fs::read_dir(folder_of(path)).into_iter().flatten().flatten().map(|entry| entry.path());

@@ -1,4 +1,4 @@
-//! What the config keys of every type of sink can do.
+//! The interface that the config keys of every type of sink implement.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -14,7 +14,7 @@ pub trait Keys {
         Ok(())
     }
 
-    /// Something that is allowed and probably not meant.
+    /// A warning about a value that is allowed but probably not meant.
     fn warning(&self) -> Option<KeyError> {
         None
     }
@@ -40,12 +40,12 @@ pub trait Keys {
     /// Tells the sink that other nodes run it too. `_node` is this node's name, if the config has one.
     fn join_cluster(&mut self, _node: Option<&str>) {}
 
-    /// Whether the sink can fail for one event and take the others.
+    /// Whether the sink can fail for one event and accept the others.
     fn can_fail_for_one_event(&self) -> bool {
         true
     }
 
-    /// False for a format that carries only some fields of an MO message.
+    /// Whether the sink gets whole events. Some formats carry only a few fields of an MO message.
     fn carries_whole_events(&self) -> bool {
         true
     }

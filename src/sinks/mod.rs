@@ -82,7 +82,7 @@ impl Target {
         Id::hash(&[&parts.join(&0)])
     }
 
-    /// Tries the files that the sink names, and makes none.
+    /// Checks the files that the sink names, without creating any.
     pub fn check_files(&self) -> Result<(), KeyError> {
         let (key, checked) = match (self, self.keys().ca_file()) {
             (Self::File(keys), _) => ("path", file::check(&keys.path)),

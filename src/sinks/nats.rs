@@ -1,4 +1,4 @@
-//! NATS JetStream. The message id lets a stream drop what it has stored already.
+//! The NATS JetStream sink. Each message has an id, which lets the stream drop duplicates.
 
 use std::error::Error as _;
 use std::path::{Path, PathBuf};
@@ -31,14 +31,15 @@ const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
 
 const NOT_READY: &str = "JetStream is electing a leader, has no quorum, or is off";
 
-/// One JetStream message for each event.
+/// The config keys of a NATS sink, which publishes one JetStream message for each event.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NatsKeys {
     pub url: Address,
     #[serde(default = "default_subject")]
     pub subject: Template,
-    /// Created, with no limits, if it is missing. If absent, some stream must take the subjects.
+    /// A stream to create, with no limits, if it is missing. Without this key, an existing stream
+    /// must take the subjects.
     pub stream: Option<String>,
     pub username: Option<String>,
     pub password: Option<Secret>,
@@ -113,7 +114,7 @@ impl Keys for NatsKeys {
 #[async_trait]
 impl Connector for NatsKeys {
     fn limits(&self) -> Limits {
-        // With no batches, a message that the stream turns down is never overtaken by the next.
+        // Without batches, a message that the stream refuses is never overtaken by the next.
         Limits { concurrency: 256, batch: 1, timeout: self.timeout }
     }
 
@@ -164,10 +165,10 @@ impl Connector for NatsKeys {
 
 struct Nats {
     config: NatsKeys,
-    /// Set if the server is older than the lowest version that the sink supports.
+    /// A warning, if the server is older than the lowest version that the sink supports.
     warning: Option<String>,
     jetstream: jetstream::Context,
-    /// What has gone wrong outside any request, which would leave them all to time out.
+    /// The first error outside any request. Without it, every request would wait for its timeout.
     trouble: watch::Receiver<Option<String>>,
 }
 
@@ -217,7 +218,7 @@ impl Nats {
         let client = crate::net::nats::options(config.login())
             .await?
             .connection_timeout(config.timeout)
-            // The fewest that it takes. Reconnecting is the courier's job.
+            // This is the lowest value that the client accepts. The sink driver reconnects.
             .max_reconnects(1)
             .event_callback(on_event)
             .connect(config.url.to_string());
@@ -248,7 +249,8 @@ impl Nats {
         }
     }
 
-    /// A stream that has no leader looks the same to a publisher as one that does not exist.
+    /// Finds out why no stream answered. To a publisher, a stream that has no leader looks the same
+    /// as one that does not exist.
     async fn why_unanswered(&self, subject: &str) -> anyhow::Error {
         let (url, patience) = (&self.config.url, LOOKUP_PATIENCE.min(self.config.timeout / 2));
         match timeout(patience, self.jetstream.stream_by_subject(subject)).await {

@@ -13,16 +13,17 @@ pub struct Outgoing {
     pub kind: Kind,
     pub customer: String,
     pub imei: Imei,
-    /// Since when the sink should have had it.
+    /// The time at which the event became due for this sink.
     pub due: Time,
     /// Whether it has been a dead letter before.
     pub is_resent: bool,
-    /// A copy, or a few events would hold on to all that was read to find them.
+    /// The event's JSON. It is a copy, because otherwise a few events would keep in memory all that
+    /// was read to find them.
     pub json: Box<[u8]>,
 }
 
 impl Outgoing {
-    /// What a receiver tells a repeat by.
+    /// The key by which a receiver recognises a duplicate.
     pub fn key(&self) -> String {
         format!("{}-{}", self.id, self.revision)
     }

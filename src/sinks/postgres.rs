@@ -1,4 +1,4 @@
-//! Rows in PostgreSQL. A batch is one statement, and a row that is there already stays as it is.
+//! The PostgreSQL sink. A batch is one statement, and a row that exists already is left unchanged.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -57,12 +57,12 @@ const KEYS: &str = "\
 const INDEX_LIMITS: [&str; 4] =
     ["_bt_check_third_page", "index_form_tuple", "index_form_tuple_context", "GinFormTuple"];
 
-/// One row for each event.
+/// The config keys of a PostgreSQL sink, which inserts one row for each event.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PostgresKeys {
     pub url: Address,
-    /// `name` or `schema.name`. Created if it is missing.
+    /// The table, as `name` or `schema.name`. It is created if it is missing.
     #[serde(default = "default_table")]
     pub table: String,
     pub username: Option<String>,
@@ -77,7 +77,7 @@ fn default_table() -> String {
 }
 
 impl PostgresKeys {
-    /// What the keys say about connecting. Whenever TLS is used, the certificate is verified.
+    /// The connection settings. Whenever TLS is used, the certificate is verified.
     fn connection(&self) -> Result<tokio_postgres::Config, KeyError> {
         let (base, query) = self.url.expose().as_str().split_once('?').unzip();
         let (modes, rest): (Vec<_>, Vec<_>) =
@@ -217,7 +217,7 @@ impl Postgres {
         let texts: Vec<_> =
             events.iter().map(|event| String::from_utf8_lossy(&event.json)).collect();
         let (connection, insert) = (&self.connection, &self.insert);
-        // An unnamed statement, which a connection pooler can pass on.
+        // The statement is unnamed, so that a connection pooler can pass it on.
         connection
             .run(connection.client.query_typed(insert, &[(&texts, Type::TEXT_ARRAY)]))
             .await
@@ -225,8 +225,8 @@ impl Postgres {
     }
 }
 
-/// Dropping it cancels the statement that is running. A backend that waits for a lock does not
-/// notice a closed socket, and would keep its connection slot.
+/// A connection to the database. Dropping it cancels the running statement, because a backend that
+/// waits for a lock does not notice a closed socket, and would keep its connection slot.
 struct Connection {
     config: PostgresKeys,
     client: Client,
@@ -246,7 +246,7 @@ impl Connection {
         Ok(Self { config: config.clone(), client, tls, is_busy: false.into(), driver })
     }
 
-    /// If this future is dropped, the connection stays marked as busy.
+    /// Runs a statement. If this future is dropped, the connection stays marked as busy.
     async fn run<T>(&self, statement: impl Future<Output = T>) -> T {
         self.is_busy.store(true, Ordering::Relaxed);
         let outcome = statement.await;
@@ -254,7 +254,8 @@ impl Connection {
         outcome
     }
 
-    /// Says whether it did. It looks first, as `IF NOT EXISTS` takes the right to create.
+    /// Creates the table if it is missing, and returns whether it did. It looks first, because
+    /// `IF NOT EXISTS` needs the right to create even if the table exists.
     async fn create_table(&self) -> anyhow::Result<bool> {
         let table = quoted(&self.config.table);
         let create = async {
@@ -297,8 +298,9 @@ impl Drop for Connection {
 
 /// What follows `ON CONFLICT`, given the columns of each unique index.
 ///
-/// A target needs the right to read its columns, and has to match an index exactly. Without one,
-/// any conflict drops the row in silence. So there is none unless two different events can conflict.
+/// A target needs the right to read its columns, and has to match an index exactly. Without a
+/// target, any conflict silently drops the row. So there is a target only if two different events
+/// can conflict.
 fn conflict_target(keys: &[Vec<String>]) -> String {
     let has = |key: &[String], column: &str| key.iter().any(|name| name == column);
     let names_event = |key: &[String]| has(key, "id") && has(key, "revision");
@@ -321,14 +323,14 @@ fn blames_event(error: &DbError) -> bool {
         "2200H" => false,
         // The table has no partition for the row yet.
         "23514" if routine == "ExecFindPartition" => false,
-        // The stop before transaction ids wrap around has this code too, as has a full table.
+        // A full table has this code too, and so has the stop before transaction ids wrap around.
         "54000" => INDEX_LIMITS.contains(&routine),
-        // Bad data, a constraint, and JSON that is nested too deeply.
+        // These codes mean bad data, a violated constraint, and JSON that is nested too deeply.
         code => code.starts_with("22") || code.starts_with("23") || code == "54001",
     }
 }
 
-/// The config has checked that it holds no quote.
+/// Quotes a table's name. The config's checks ensure that the name holds no quote.
 fn quoted(table: &str) -> String {
     format!("\"{}\"", table.replace('.', "\".\""))
 }

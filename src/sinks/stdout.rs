@@ -1,4 +1,5 @@
-//! JSON lines on standard output. A write that has returned counts as acknowledged.
+//! The sink that writes JSON lines to standard output. A write that has returned counts as
+//! acknowledged.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -14,7 +15,8 @@ use super::keys::Keys;
 use super::outgoing;
 use super::outgoing::Outgoing;
 
-/// Held by the one thread that writes, which a full pipe may keep long after its sink has stopped.
+/// The lock that the one writing thread holds. A full pipe can block that thread long after its
+/// sink has stopped.
 static TURN: Mutex<()> = Mutex::const_new(());
 
 /// `type = "stdout"` has no keys of its own.
@@ -39,7 +41,7 @@ impl Keys for StdoutKeys {
 #[async_trait]
 impl Connector for StdoutKeys {
     fn limits(&self) -> Limits {
-        // A write cannot be taken back, so giving up on one would only repeat its lines.
+        // A write cannot be cancelled, so a timeout would only repeat its lines.
         Limits { concurrency: 1, batch: 1000, timeout: Duration::MAX }
     }
 

@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 const MAX_LEN: usize = 255;
 
+/// An MQTT topic or a NATS subject whose placeholders have been checked.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Template(pub String);
@@ -26,7 +27,7 @@ impl Template {
             .replace("{type}", kind)
     }
 
-    /// The narrowest NATS subject that takes in all that this can become.
+    /// The narrowest NATS subject that matches every expansion of this template.
     pub fn wildcard(&self) -> String {
         let tokens = self.0.split('.').map(|token| if token.contains('{') { "*" } else { token });
         tokens.collect::<Vec<_>>().join(".")

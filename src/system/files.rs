@@ -13,11 +13,11 @@ pub const MAX_SECRET: ByteSize = ByteSize::kib(64);
 pub fn read_limited(path: &Path, limit: ByteSize) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
     check_size(file.metadata()?.len(), limit)?;
-    // A pipe or a device has no size, and a file may grow.
+    // A pipe or a device has no size, and a file may grow, so the read has the limit too.
     read_all(file, limit)
 }
 
-/// Reads to the end, unless that is more than `limit` away.
+/// Reads `source` to its end, unless it has more than `limit` bytes.
 pub fn read_all(source: impl Read, limit: ByteSize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(limit.0 + 1).read_to_end(&mut bytes)?;
@@ -33,7 +33,7 @@ fn check_size(size: u64, limit: ByteSize) -> io::Result<()> {
     Ok(())
 }
 
-/// Makes the name of a new file durable.
+/// Syncs the folder that holds `path`, which makes the name of a new file durable.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(folder_of(path))?.sync_all()
 }

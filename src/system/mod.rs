@@ -1,4 +1,5 @@
-//! The process's share of the operating system: threads, files and file descriptors.
+//! The resources that the process gets from the operating system: threads, files and file
+//! descriptors.
 
 pub mod descriptors;
 pub mod files;

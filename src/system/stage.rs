@@ -1,14 +1,18 @@
-//! The threads of the pipeline. One that fails ends the process, so that there is never a server
-//! that confirms and does not deliver. What was stored is taken up again at the next start.
+//! The threads of the pipeline.
+//!
+//! A stage that fails ends the process, so that there is never a server that confirms and does not
+//! deliver. The next start continues from what was stored.
 
 use std::process;
 use std::thread::{self, JoinHandle};
 
 use crate::telemetry::stderr;
 
-/// Room for the deepest plugin stack that a config may allow, and for the host around it.
+/// The stack size of a stage. It fits the largest plugin stack that a config may allow, and the
+/// host's own frames.
 pub const STACK_SIZE: usize = 16 << 20;
 
+/// A part of the server that runs on its own thread.
 pub struct Stage(JoinHandle<()>);
 
 impl Stage {
@@ -20,7 +24,7 @@ impl Stage {
         }))
     }
 
-    /// Waits for the stage to end. Its owner has told it to.
+    /// Waits for the stage to end. The caller must have told it to stop.
     pub fn join(self) {
         if self.0.join().is_err() {
             process::abort();
@@ -28,13 +32,17 @@ impl Stage {
     }
 }
 
-/// Ends the process from any thread.
+/// Logs the error and ends the process. Any thread may call it.
 pub fn fail(error: &anyhow::Error) -> ! {
     tracing::error!("stopping: {error:#}");
     stderr::exit(1)
 }
 
-/// Lets the calling thread run only when nothing more urgent wants its core.
+/// Gives the calling thread the lowest priority, so that it runs when no other thread needs its
+/// core.
+///
+/// Slow lanes do this for fairness to other customers, not for speed. The other stages run at
+/// normal priority, because lowering it for the stages after ingest gives no measurable gain.
 pub fn yield_to_others() {
     // Linux keeps a priority for each thread. Failing to lower it costs only fairness.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);

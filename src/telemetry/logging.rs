@@ -1,4 +1,4 @@
-//! The log: text or JSON on standard error, and never a flood.
+//! The server's log: text or JSON on standard error, with a rate limit.
 
 use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write};
@@ -15,7 +15,8 @@ use tracing_subscriber::{Layer, fmt};
 
 use crate::telemetry::stderr;
 
-/// Of each kind of line, so that a flood of one hides no other.
+/// The rate limit. Each logging call in the source has its own, so that a flood of one kind of line
+/// hides no other.
 const LINES_A_SECOND: u32 = 200;
 
 #[derive(clap::Args)]
@@ -73,6 +74,7 @@ impl Args {
     }
 }
 
+/// The layer that applies the rate limit. It has the dropped lines counted and reported.
 #[derive(Default)]
 struct Throttle(Mutex<HashMap<Identifier, Rate>>);
 

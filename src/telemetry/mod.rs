@@ -1,4 +1,4 @@
-//! What the server says about itself: its metrics and its log.
+//! The server's metrics and its log.
 
 pub mod logging;
 pub mod metrics;

@@ -1,7 +1,8 @@
-//! Standard error for the log of a server, which must never wait for its reader.
+//! Standard error for the server's log. The server must never wait for the program that reads it.
 //!
-//! A pipe, a socket or a terminal can fill up. So one thread writes to it, from a bounded queue.
-//! Lines that do not fit the queue are dropped and counted.
+//! A pipe, a socket or a terminal can fill up, so one thread writes to it from a bounded queue.
+//! Lines that do not fit the queue are dropped. They are counted here, and so are the lines that
+//! the rate limit drops.
 
 use std::io::{self, Write};
 use std::os::fd::AsFd;
@@ -23,11 +24,11 @@ static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 enum Request {
     Write(Vec<u8>),
-    /// The sender is dropped when all earlier lines are written.
+    /// A request to drop this sender once all earlier lines are written.
     Flush(Sender<()>),
 }
 
-/// Each write is one whole line.
+/// A writer to standard error. Each write must be one whole line.
 pub struct Writer;
 
 impl Write for Writer {
@@ -45,7 +46,7 @@ impl Write for Writer {
     }
 }
 
-/// From now on a [`Writer`] does not wait for the reader.
+/// Starts the writing thread. After this call, a [`Writer`] does not wait for the reader.
 pub fn stop_blocking() -> io::Result<()> {
     // A regular file has no reader to wait for, and keeps the last lines before a kill.
     if fs::File::from(io::stderr().as_fd().try_clone_to_owned()?).metadata()?.is_file() {
@@ -73,12 +74,13 @@ pub fn stop_blocking() -> io::Result<()> {
     Ok(())
 }
 
-/// Since the start.
+/// The number of lines dropped since the start, for any reason.
 pub fn dropped_lines() -> u64 {
     DROPPED.load(Relaxed)
 }
 
-/// Waits a short time for the lines in the queue.
+/// Reports any lines that the rate limit has dropped, and waits a short time for the queue to
+/// empty.
 pub fn flush() {
     let deadline = Instant::now() + LAST_LINES_TIMEOUT;
     let (done, wait) = crossbeam_channel::bounded(0);

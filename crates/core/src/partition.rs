@@ -1,12 +1,16 @@
-//! How devices are shared out. An IMEI hashes to one of 64 slots, for good. A cluster's partition
-//! is a run of slots, and a server that runs alone has them all.
+//! How devices are divided among the nodes of a cluster.
+//!
+//! An IMEI always hashes to the same one of 64 slots. A partition is a range of slots, and a server
+//! that runs alone has all the slots.
 
 use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 
+/// The number of hash slots.
 pub const SLOTS: usize = 64;
 
-/// One of 256 values. Stored records depend on it, so it never changes. What has no IMEI gets 0.
+/// Hashes an IMEI to one of 256 values, and `None` to 0. Stored records depend on this function, so
+/// it must never change.
 pub fn hash(imei: Option<Imei>) -> usize {
     // Fibonacci hashing: the top bits depend on every digit.
     (imei.map_or(0, Imei::to_u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize
@@ -28,7 +32,8 @@ impl SlotSet {
         self.has_slot(slot(imei))
     }
 
-    /// Whoever has the first slot also does the work that belongs to no device.
+    /// Whether this set has slot 0. The owner of that slot also does the work that belongs to no
+    /// device.
     pub fn leads(self) -> bool {
         self.has(None)
     }

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-/// Allows `count` at once, and `count` in each `period` in the long run.
+/// A rate limiter. It allows a burst of `count` uses, and `count` in each `period` on average.
 #[derive(Clone, Copy, Debug)]
 pub struct Rate {
     period: Duration,
-    /// What one use takes from the period. None if nothing is allowed.
+    /// The part of the period that one use takes. It is `None` if `count` is zero.
     cost: Option<Duration>,
-    /// When all uses so far will have been earned.
+    /// The time at which a full burst is allowed again.
     earned_at: Option<Instant>,
 }
 

@@ -1,4 +1,4 @@
-//! Text as people save it, and text as it may be shown.
+//! Decoding the text that users save or paste, and making text safe to show.
 
 use std::borrow::Cow;
 
@@ -6,8 +6,9 @@ use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 ///
-/// A line that is none of these is read as Windows-1252, so a row pasted from elsewhere spoils no
-/// other. Some other code page would be misread: the second value says whether that guess was made.
+/// A line in none of these encodings is read as Windows-1252, so that one pasted row does not spoil
+/// the others. That guess is wrong for any other code page, so the second value says whether it was
+/// made.
 pub fn decode(bytes: &[u8]) -> (String, bool) {
     let wide = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, _, 0, ..] => Some(UTF_16LE),
@@ -87,7 +88,7 @@ pub fn parse_hex(text: &str) -> Result<Vec<u8>, HexError> {
     Ok(bytes)
 }
 
-/// Other ways to write bytes use the same characters as hex does.
+/// Refuses the other notations for bytes that use the same characters as hex.
 fn refuse_other_notations(
     text: &str,
     words: &[(&str, bool)],
@@ -118,8 +119,8 @@ fn refuse_other_notations(
     Ok(())
 }
 
-/// Whether a character has no shape of its own. Such marks come along when text is pasted, and
-/// some of them change the direction of the text that follows.
+/// Whether a character is invisible. Pasted text often has such characters, and some of them change
+/// the direction of the text that follows.
 pub fn is_invisible(character: char) -> bool {
     matches!(
         character,
@@ -156,7 +157,8 @@ pub fn one_line(text: &str) -> String {
     line
 }
 
-/// JSON with the same meaning that is safe for a terminal. JSON itself escapes only ASCII controls.
+/// Escapes JSON for a terminal, without changing its meaning. JSON itself escapes only the ASCII
+/// control characters.
 pub fn safe_json(json: impl ToString) -> String {
     let mut safe = String::new();
     for character in json.to_string().chars() {
@@ -169,13 +171,13 @@ pub fn safe_json(json: impl ToString) -> String {
     safe
 }
 
-/// `count` and the noun that goes with it, whose plural ends in s.
+/// `count` and `noun`, with an `s` added to the noun unless the count is 1.
 pub fn plural(count: impl ToString, noun: &str) -> String {
     let count = count.to_string();
     format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
 }
 
-/// The fix for a mistyped name: the likeliest of `known`, or else all of them.
+/// A hint for a mistyped name: the most similar of `known`, or a list of them if none is similar.
 pub fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let likeness = |name: &str| strsim::jaro_winkler(&typed.to_lowercase(), &name.to_lowercase());
@@ -186,7 +188,8 @@ pub fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Str
     }
 }
 
-/// An error and its causes on one line, each once: some libraries repeat their cause's words.
+/// An error and its causes on one line. Each appears once, although some libraries repeat the cause
+/// in their own message.
 pub fn describe(error: &anyhow::Error) -> String {
     let mut line = error.to_string();
     for cause in error.chain().skip(1).map(ToString::to_string) {

@@ -38,7 +38,7 @@ impl Time {
         self.0
     }
 
-    /// How long after `earlier` this is, or zero.
+    /// The time from `earlier` to this one, or zero if that is negative.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis((self.0 - earlier.0).max(0) as u64)
     }
@@ -47,7 +47,8 @@ impl Time {
         Timestamp::from_millisecond(self.0).expect("within the range of a timestamp")
     }
 
-    /// Serialises without decimals where they are zero, as suits a device's own clock.
+    /// Serialises a time without decimals if they are zero, because most devices count whole
+    /// seconds.
     pub fn brief<S: Serializer>(time: &Option<Self>, serializer: S) -> Result<S::Ok, S::Error> {
         time.map(Self::timestamp).serialize(serializer)
     }
@@ -68,6 +69,7 @@ impl fmt::Display for Time {
     }
 }
 
+/// The error for text that is not a [`Time`].
 #[derive(Debug, thiserror::Error)]
 #[error(
     "expected a time such as 2026-01-05 or 2026-01-05T10:00:00Z; with no offset it is UTC, a named zone needs its offset, and in a URL a + is written %2B"
@@ -114,15 +116,15 @@ impl<'de> Deserialize<'de> for Time {
     }
 }
 
-/// Why the unit `M` is refused or warned of.
+/// The message for a duration with the unit `M`, which is easily mistaken for minutes.
 pub const CAPITAL_M: &str = "`M` means months and `m` minutes; write `months` or `min`";
 
-/// Whether a length of time, such as `1h 30m`, has this unit.
+/// Whether a duration, such as `1h 30m`, uses this unit.
 pub fn has_unit(duration: &str, unit: &str) -> bool {
     duration.split(|c: char| !c.is_alphabetic()).any(|word| word == unit)
 }
 
-/// Reads a length of time on the command line.
+/// Parses a duration on the command line.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     if has_unit(text, "M") {
         return Err(CAPITAL_M.to_owned());

@@ -1,4 +1,4 @@
-//! The kinds of value that a config holds, each with an error that shows how to write it.
+//! Deserialisers for the values in a config. Each error shows how to write the value.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -38,7 +38,7 @@ where
     deserializer.deserialize_any(Text(expected, PhantomData))
 }
 
-/// A length of time from a millisecond to ten years.
+/// Deserialises a duration from a millisecond to ten years.
 pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     let expected = "a time with its unit, such as \"500ms\", \"10s\" or \"2h\"";
     let duration = *parsed::<_, humantime::Duration>(deserializer, expected)?;
@@ -54,7 +54,7 @@ pub fn some_duration<'de, D: Deserializer<'de>>(
     duration(deserializer).map(Some)
 }
 
-/// A number of bytes from `MIN` to `MAX`.
+/// Deserialises a number of bytes from `MIN` to `MAX`.
 pub fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(
     deserializer: D,
 ) -> Result<usize, D::Error> {
@@ -66,7 +66,7 @@ pub fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(
     Ok(size.0 as usize)
 }
 
-/// A whole number from `MIN` to `MAX`.
+/// Deserialises a whole number from `MIN` to `MAX`.
 pub fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(
     deserializer: D,
 ) -> Result<usize, D::Error> {
@@ -77,7 +77,7 @@ pub fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(
     Ok(count)
 }
 
-/// Text that no log or error shows.
+/// A password, token or key. Its `Debug` output and its errors never show it.
 #[derive(Clone, PartialEq)]
 pub struct Secret(String);
 

@@ -1,4 +1,4 @@
-//! The ways in which a call fails, in words that say what to do.
+//! The ways in which a call to a plugin fails, with messages that say what to do.
 
 use std::fmt::Write;
 
@@ -9,14 +9,18 @@ use wasmtime::{Trap, WasmBacktrace};
 
 use crate::Limits;
 
+/// Why a call to a plugin failed.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {
-    /// The plugin's own error.
+    /// The plugin returned an error.
     Refused(Problem),
+    /// The plugin trapped, for example in a panic.
     Trap(String),
+    /// The plugin exceeded one of its limits.
     Limit(Limit, String),
 }
 
+/// One of the [`Limits`] that a call can exceed.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 #[error("a limit was reached")]
 pub enum Limit {
@@ -48,7 +52,8 @@ impl Limit {
 }
 
 impl Fault {
-    /// Explains a call that wasmtime ended. `last_words` is what the plugin said before.
+    /// The fault for a call that wasmtime ended. `error_output` is what the plugin logged as errors
+    /// during the call.
     pub fn of(error: &wasmtime::Error, last_words: &str, limits: &Limits) -> Self {
         let cause = error.root_cause().to_string();
         let limit = match error.downcast_ref::<Trap>() {
@@ -87,7 +92,7 @@ fn append_backtrace(message: &mut String, backtrace: &WasmBacktrace) {
     });
     let mut names: Vec<String> = names.collect();
     names.dedup();
-    // What lies above the start of a panic is the same every time.
+    // The frames of the panic runtime are the same every time, so they are left out.
     let own =
         names.iter().rposition(|name| name.contains("::panicking::")).map_or(0, |last| last + 1);
     for name in &names[own..] {

@@ -11,7 +11,8 @@ use super::output::refusal;
 use super::sandbox::Sandbox;
 use super::{Decoded, Encoded, Fault, Mode, Plugin, v1};
 
-/// Starts on first use, and again after a trap, which spoils everything that the plugin had.
+/// A running plugin. It starts on first use, and restarts after a trap, which leaves its memory
+/// unusable.
 pub struct Instance {
     plugin: Arc<Plugin>,
     running: Option<Running>,
@@ -28,7 +29,7 @@ impl Instance {
         Self { plugin, running: None, fuel_used: 0 }
     }
 
-    /// By the latest call.
+    /// The fuel that the latest call used.
     pub fn fuel_used(&self) -> u64 {
         self.fuel_used
     }
@@ -78,7 +79,7 @@ impl Instance {
                 self.running = None;
             }
             match outcome {
-                // The message should not pay for what earlier ones leaked.
+                // Earlier calls may have leaked the memory, so a fresh instance tries again.
                 Err(Fault::Limit(Limit::Memory, _)) if !is_fresh => {}
                 outcome => return outcome?.map_err(refusal),
             }
@@ -103,7 +104,7 @@ impl Instance {
     }
 }
 
-/// Runs `call` with a full tank and a fresh deadline.
+/// Runs `call` with the full amount of fuel and a new deadline.
 fn metered<T>(
     plugin: &Plugin,
     store: &mut Store<Sandbox>,

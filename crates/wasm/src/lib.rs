@@ -1,8 +1,8 @@
 //! The WebAssembly host: loads a plugin, calls it under its limits, and trusts nothing it returns.
 //!
 //! A [`Plugin`] is compiled code with one customer's settings and limits. An [`Instance`] runs it
-//! on one thread. [`v1`] is all that knows the interface's version; a later version gets an adapter
-//! beside it. Nothing here knows of logs, devices or sinks.
+//! on one thread. Only the module `v1` knows the interface's version, and a later version gets an
+//! adapter beside it. Nothing here knows of logs, devices or sinks.
 
 mod fault;
 mod instance;
@@ -45,7 +45,8 @@ pub struct Plugin {
 }
 
 impl Plugin {
-    /// Has the code check its `settings`. What it logs appears under `customer` and `name`.
+    /// Starts the code and lets it check its `settings`. Its log lines appear under `customer` and
+    /// `name`.
     ///
     /// An error's text is the rest of a sentence whose subject is the plugin.
     pub fn start(
@@ -66,7 +67,7 @@ impl Plugin {
         }
     }
 
-    /// Of its code.
+    /// The hash of the plugin's code.
     pub fn hash(&self) -> Id {
         self.code.hash
     }

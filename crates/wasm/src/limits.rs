@@ -9,28 +9,30 @@ use serde::Deserialize;
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Limits {
-    /// Roughly the WebAssembly instructions of one call. A busy host does not use it up faster.
+    /// The fuel for one call, roughly in WebAssembly instructions. It does not depend on how busy
+    /// the host is.
     #[serde(deserialize_with = "values::count::<_, 1, { 1 << 50 }>")]
     pub fuel: usize,
-    /// Of one instance. Each decode worker may hold an instance.
+    /// The memory of one instance. Each decode worker may hold an instance.
     #[serde(deserialize_with = "values::size::<_, { 64 << 10 }, { 4 << 30 }>")]
     pub memory: usize,
-    /// Customers share a compiled plugin only if they have the same value.
+    /// The stack size. Customers share a compiled plugin only if they have the same value.
     #[serde(deserialize_with = "values::size::<_, { 16 << 10 }, { Limits::MAX_STACK as u64 }>")]
     pub stack: usize,
-    /// All that one call returns, apart from state.
+    /// The size of all that one call returns, apart from state.
     #[serde(deserialize_with = "values::size::<_, 64, { 1 << 20 }>")]
     pub output: usize,
-    /// Of one message.
+    /// The number of records in one message.
     #[serde(deserialize_with = "values::count::<_, 1, 20_000>")]
     pub records: usize,
-    /// Of one device. The server holds all live state in memory.
+    /// The size of one device's state. The server holds all live state in memory.
     #[serde(deserialize_with = "values::size::<_, 0, { 1 << 20 }>")]
     pub state: usize,
-    /// Lines a second. Further lines are dropped and counted.
+    /// The number of log lines a second. Further lines are dropped and counted.
     #[serde(deserialize_with = "values::count::<_, 0, 100_000>")]
     pub log_rate: usize,
-    /// Processor time of one call, to the nearest 100 ms: a backstop for what fuel does not measure.
+    /// The processor time of one call, to the nearest 100 ms. It covers work that fuel does not
+    /// measure.
     #[serde(deserialize_with = "values::duration")]
     pub timeout: Duration,
 }

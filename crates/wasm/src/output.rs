@@ -1,6 +1,6 @@
 //! What a plugin returns, and the checks after which it is safe to put in an event.
 //!
-//! Too much of anything fails the call. A single value that makes no sense becomes `null` with a
+//! Output that exceeds a limit fails the call. A single invalid value becomes `null` with a
 //! warning, because the rest of the message may be a boat's last position.
 
 use std::fmt;
@@ -16,29 +16,33 @@ use super::Fault;
 use super::fault::Limit;
 use crate::Limits;
 
-/// Receivers' parsers have limits too; the lowest in common use are around 100.
+/// The deepest nesting of JSON. Receivers' parsers have limits too, and the lowest in common use
+/// are around 100.
 const MAX_DEPTH: usize = 64;
 
-/// What an item of a list counts towards the output limit, beside its text.
+/// The bytes that each item of a list counts towards the output limit, in addition to its text.
 const ITEM_SIZE: usize = 8;
 
+/// The result of a plugin's `decode`.
 #[derive(Clone, Debug)]
 pub struct Decoded<R = Record> {
     pub records: Vec<R>,
-    /// None: all the customer's sinks.
+    /// The sinks that get the event. `None` means all the customer's sinks.
     pub routes: Option<Vec<String>>,
-    /// Each with the device that it names, if any.
+    /// The MT requests, each with the IMEI that it names, if any.
     pub mt: Vec<(Option<String>, MtRequest)>,
     pub state: StateChange,
     pub warnings: Vec<Problem>,
 }
 
+/// The result of a plugin's `encode`.
 #[derive(Clone, Debug)]
 pub struct Encoded {
     pub mt: MtRequest,
     pub state: StateChange,
 }
 
+/// What a call does to the state that is stored for the device.
 #[derive(Clone, Debug, PartialEq)]
 pub enum StateChange {
     Keep,
@@ -131,15 +135,15 @@ pub(crate) fn refusal(problem: Problem) -> Fault {
 
 fn one_line_json(mut json: String) -> serde_json::Result<Box<RawValue>> {
     ValidJson { depth: 0 }.deserialize(&mut serde_json::Deserializer::from_str(&json))?;
-    // In sound JSON a line end can only be white space.
+    // In valid JSON a line end can only be white space.
     if json.bytes().any(|byte| byte == b'\n' || byte == b'\r') {
         json = json.replace(['\n', '\r'], " ");
     }
     RawValue::from_string(json)
 }
 
-/// Reads a value in full. Merely skipping it would let through what receivers choke on: half a
-/// surrogate pair, a number too large for a float, nesting without end.
+/// A visitor that parses a JSON value in full. Skipping the value would accept what receivers
+/// cannot parse: half a surrogate pair, a number too large for a float, or unlimited nesting.
 #[derive(Clone, Copy)]
 struct ValidJson {
     depth: usize,

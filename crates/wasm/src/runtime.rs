@@ -1,4 +1,4 @@
-//! Compiles a plugin's code, once for all who use it.
+//! Compiles a plugin's code once for all the customers that use it.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -21,20 +21,22 @@ const BACKTRACE_FRAMES: usize = 24;
 pub struct Code {
     pub(super) engine: Engine,
     pub(super) ready: v1::Ready,
-    /// Of the component.
+    /// The hash of the component.
     pub(super) hash: Id,
 }
 
+/// The compiler for plugins, and the code that it has compiled.
 pub struct Runtime {
     cache: Option<Cache>,
-    /// By stack size, which wasmtime sets for a whole engine.
+    /// One engine for each stack size, because wasmtime sets that for a whole engine.
     engines: HashMap<usize, Engine>,
-    /// By content and stack size.
+    /// The code that is in use, by hash and stack size.
     compiled: HashMap<(Id, usize), Weak<Code>>,
 }
 
 impl Runtime {
-    /// Compiled code is kept in `cache`, and run from there: nobody else may be able to write to it.
+    /// Compiled code is stored in the folder `cache` and run from there, so no other user may be
+    /// able to write to it.
     pub fn new(cache: Option<&Path>) -> Self {
         let cache = cache.and_then(|folder| {
             let mut config = CacheConfig::new();
@@ -82,7 +84,7 @@ impl Runtime {
             .consume_fuel(true)
             .epoch_interruption(true)
             .max_wasm_stack(stack)
-            // Unused, but wasmtime wants it to be the larger.
+            // The async stack is unused, but wasmtime requires it to be the larger one.
             .async_stack_size(Limits::MAX_STACK + 1)
             .wasm_backtrace_max_frames(NonZeroUsize::new(BACKTRACE_FRAMES))
             .cache(self.cache.clone());

@@ -1,4 +1,4 @@
-//! What a running plugin has of the host: a budget of memory, and a voice in the log.
+//! The host's state for each instance: the memory limit, the timeout and the rate-limited log.
 
 use std::mem;
 use std::sync::Arc;
@@ -19,17 +19,17 @@ use super::fault::Limit;
 /// How often a running call has its time checked.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 
-/// What a call to the host costs, beside one unit for each byte that it moves.
+/// The fuel that a call to the host costs, in addition to one unit for each byte that it copies.
 const HOST_CALL_FUEL: u64 = 200;
 
 const MAX_LINE: usize = 1000;
 const MAX_LAST_WORDS: usize = 2000;
 
-/// A customer's share of the server's log, across all instances of its plugin.
+/// The rate-limited log that all instances of one customer's plugin share.
 pub(crate) struct PluginLog {
     customer: String,
     plugin: String,
-    /// The allowance, and the lines dropped since one was last written.
+    /// The rate limiter, and the number of lines dropped since one was last written.
     allowance: Mutex<(Rate, u64)>,
 }
 
@@ -70,17 +70,17 @@ impl PluginLog {
 /// The host's side of one instance.
 pub(crate) struct Sandbox {
     plugin: Arc<Plugin>,
-    /// Of all its memories and tables together.
+    /// The size of all the instance's memories and tables together.
     memory: usize,
-    /// What it has printed since its last line end.
+    /// What the plugin has printed since its last line end.
     unfinished_line: Vec<u8>,
-    /// The end of what it has said about errors in this call. A panic's message is here.
+    /// The end of what the plugin has logged as errors in this call, such as a panic's message.
     last_words: String,
     /// The thread's processor time at the first tick of this call.
     pub busy_since: Option<Duration>,
     /// The device that this call is about.
     pub imei: Option<Imei>,
-    /// WASI handles that it holds.
+    /// The number of WASI handles that the plugin holds.
     pub handles: usize,
 }
 
@@ -107,7 +107,7 @@ impl Sandbox {
         self.plugin.plugin_log.say(level, self.imei, line);
     }
 
-    /// Takes bytes written to standard output or standard error.
+    /// Logs bytes that the plugin has written to standard output or standard error.
     pub(crate) fn print(&mut self, level: Level, bytes: &[u8]) {
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             self.unfinished_line.extend_from_slice(piece);
@@ -117,7 +117,8 @@ impl Sandbox {
         }
     }
 
-    /// Goes by processor time, so that a busy host cannot time out a good plugin.
+    /// Enforces the timeout. It measures processor time, so that a busy host cannot time out a good
+    /// plugin.
     pub(crate) fn check_time(&mut self) -> wasmtime::Result<UpdateDeadline> {
         let now = thread_time();
         if now - *self.busy_since.get_or_insert(now) > self.plugin.limits.timeout {
@@ -126,7 +127,7 @@ impl Sandbox {
         Ok(UpdateDeadline::Continue(1))
     }
 
-    /// Ends a call, and returns what the plugin said about errors during it.
+    /// Ends a call, and returns what the plugin logged as errors during it.
     pub(crate) fn take_last_words(&mut self) -> String {
         self.end_line(Level::INFO);
         mem::take(&mut self.last_words)
@@ -139,7 +140,8 @@ impl Sandbox {
         }
     }
 
-    /// A trap, and not a failed allocation, so that the error can name the limit.
+    /// Accounts for more memory. Exceeding the limit is a trap rather than a failed allocation, so
+    /// that the error can name the limit.
     fn grow(&mut self, bytes: usize, can_succeed: bool) -> wasmtime::Result<bool> {
         let total = self.memory.saturating_add(bytes);
         if total > self.plugin.limits.memory {
@@ -177,13 +179,13 @@ impl ResourceLimiter for Sandbox {
         100
     }
 
-    /// Each takes 4 GiB of address space.
+    /// The most memories in one instance. Each takes 4 GiB of address space.
     fn memories(&self) -> usize {
         4
     }
 }
 
-/// Makes the plugin pay for a call to the host, or such calls would be a way round its fuel.
+/// Takes fuel for a call to the host. Otherwise a plugin could use such calls to avoid its limit.
 pub(crate) fn charge(
     store: &mut StoreContextMut<'_, Sandbox>,
     bytes: usize,

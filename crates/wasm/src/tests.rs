@@ -1,4 +1,4 @@
-//! The host against the probe plugin, which does whatever its payload says.
+//! Tests of the host with the probe plugin, which does whatever its payload says.
 
 use std::sync::LazyLock;
 use std::time::Duration;

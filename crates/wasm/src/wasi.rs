@@ -18,7 +18,7 @@ const MAX_HANDLES: usize = 1000;
 const MAX_WRITE: u64 = 64 << 10;
 const STDERR: u32 = 2;
 
-/// Handles have nothing behind them but their number.
+/// A WASI resource. It is only a number, with no object behind it.
 type Handle = Resource<()>;
 type Context<'a> = StoreContextMut<'a, Sandbox>;
 type Interface<'a> = LinkerInstance<'a, Sandbox>;

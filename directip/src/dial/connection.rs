@@ -1,4 +1,4 @@
-//! One outbound TCP connection, the same to its caller under either driver.
+//! One outbound TCP connection, with the same interface under either driver.
 
 use std::io;
 use std::net::{Shutdown, SocketAddr};
@@ -15,7 +15,7 @@ use tokio_uring::buf::BoundedBuf;
 
 use super::{Client, Driver, ExchangeError, Expect};
 
-/// Room for one read. The longest confirmation, that of an MT message, has 31 bytes.
+/// The buffer size for one read. The longest confirmation, that of an MT message, has 31 bytes.
 const READ_SIZE: usize = 64;
 /// How long a peer that has replied may take to close.
 const PARTING: Duration = Duration::from_secs(1);
@@ -23,13 +23,13 @@ const PARTING: Duration = Duration::from_secs(1);
 /// An established connection.
 ///
 /// Unless it ends in [`Expect::Nothing`] or [`Expect::FrameAndClose`], it is closed with a reset.
-/// An orderly close would park one of some 28,000 local ports in `TIME_WAIT` for a minute, and a
-/// load uses that many in seconds.
+/// An orderly close would keep one of about 28,000 local ports in `TIME_WAIT` for a minute, and a
+/// load test uses that many in seconds.
 pub struct Connection {
     stream: Stream,
     timeout: Duration,
     reset_on_drop: bool,
-    /// An operation is in the ring. Its future may be gone.
+    /// Whether an io_uring operation is in flight. Its future may have been dropped.
     in_ring: bool,
 }
 
@@ -52,7 +52,7 @@ impl Connection {
 
     /// Hands all of `bytes` to the kernel.
     pub async fn write(&mut self, bytes: &[u8]) -> Result<(), ExchangeError> {
-        // A frame nearly always fits a new socket's buffer, and then the event loop is a detour.
+        // A frame nearly always fits a new socket's buffer, so the event loop is seldom needed.
         let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
         let rest = match rustix::net::send(&self.stream, bytes, flags) {
             Ok(sent) if sent == bytes.len() => return Ok(()),
@@ -72,7 +72,7 @@ impl Connection {
                 let reply = timeout(self.timeout, self.read_frame()).await;
                 if matches!(reply, Ok(Ok(_))) {
                     self.reset_on_drop = false;
-                    // The reply stands, however the peer parts.
+                    // The reply counts, however the peer closes.
                     let _ = timeout(PARTING, self.discard_the_rest()).await;
                 }
                 reply
@@ -114,7 +114,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Appends to `buffer`. Zero means that the peer has closed.
+    /// Reads and appends to `buffer`. It returns zero if the peer has closed.
     async fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
         buffer.reserve(READ_SIZE);
         match &mut self.stream {
@@ -184,7 +184,7 @@ impl AsFd for Stream {
     }
 }
 
-/// Connects outside the ring, because a `tokio-uring` connect cannot be cancelled.
+/// Connects without io_uring, because a `tokio-uring` connect cannot be cancelled.
 async fn connect(target: SocketAddr, limit: Duration) -> Result<Socket, ExchangeError> {
     let socket = Socket::new(Domain::for_address(target), Type::STREAM.nonblocking(), None)
         .map_err(ExchangeError::Local)?;

@@ -1,7 +1,8 @@
 //! The dialling side of DirectIP: connect, write a frame, read the reply.
 //!
-//! A [`Runtime`] is one thread's event loop, on `tokio-uring` or, where no ring can be had, on
-//! plain Tokio. A [`Client`] makes exchanges on it, one per connection as DirectIP demands.
+//! A [`Runtime`] is one thread's event loop. It runs on `tokio-uring`, or on plain Tokio where
+//! io_uring is unavailable. A [`Client`] makes exchanges on it, one per connection as DirectIP
+//! requires.
 //!
 //! Invariants: every wait has a time limit, and dropping a future or a [`Connection`] at any
 //! point releases its descriptor.
@@ -22,10 +23,10 @@ pub use runtime::{Driver, Io, Runtime, RuntimeError};
 pub enum Expect {
     /// One DirectIP frame in reply.
     Frame,
-    /// One frame, and then the peer's close, as an MT client must wait for it. The frame counts
-    /// also if the peer has not closed a second later.
+    /// One frame and then the peer's close, which an MT client must wait for. The frame counts even
+    /// if the peer has not closed a second later.
     FrameAndClose,
-    /// We close our half and the peer closes its own. Whatever it says meanwhile is discarded.
+    /// We close our half and the peer closes its own. Whatever it sends meanwhile is discarded.
     Close,
     /// Nothing: the exchange is over when our kernel has taken the bytes.
     Nothing,
@@ -35,7 +36,7 @@ pub enum Expect {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ExchangeError {
-    /// This machine had no descriptor or port to spare. The peer is not to blame.
+    /// This machine had no free file descriptor or port. The fault is not the peer's.
     #[error("cannot open a socket: {0}")]
     Local(#[source] io::Error),
     /// The peer refused the connection or cannot be reached. No byte was sent.
@@ -64,7 +65,7 @@ pub enum ExchangeError {
 pub struct Client {
     /// The peer.
     pub target: SocketAddr,
-    /// Must be [`Runtime::driver`] of the runtime that polls the exchanges.
+    /// The driver. It must be [`Runtime::driver`] of the runtime that polls the exchanges.
     /// [`Driver::Poll`] also works on any other Tokio runtime.
     pub driver: Driver,
     /// The limit for the TCP handshake.
@@ -74,7 +75,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// A client with the same limit for the handshake as for the rest.
+    /// A client with the same timeout for the handshake, the writes and the reply.
     pub fn new(target: SocketAddr, driver: Driver, timeout: Duration) -> Self {
         Self { target, driver, connect_timeout: timeout, timeout }
     }

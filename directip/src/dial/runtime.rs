@@ -5,7 +5,7 @@ use std::{fmt, io};
 use rustix::io::Errno;
 use tokio::task::LocalSet;
 
-/// Submission slots. More operations than this may be in flight; it only bounds one batch.
+/// The size of io_uring's submission queue. It limits one batch, not the operations in flight.
 const RING_ENTRIES: u32 = 1024;
 
 /// The driver that the user asks for.
@@ -22,7 +22,7 @@ pub enum Io {
     Poll,
 }
 
-/// The driver that a [`Runtime`] got.
+/// The driver that a [`Runtime`] uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -46,7 +46,7 @@ impl fmt::Display for Driver {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RuntimeError {
-    /// The kernel gave no ring.
+    /// The kernel refused to set up io_uring.
     #[error("io_uring is unavailable: {0}; {fix}", fix = ring_fix(.0))]
     Ring(io::Error),
     /// Tokio could not start.
@@ -110,7 +110,7 @@ impl Runtime {
 }
 
 fn ring() -> io::Result<tokio_uring::Runtime> {
-    // `tokio-uring` leaks its Tokio runtime when the ring is refused, so ask the kernel first.
+    // `tokio-uring` leaks its Tokio runtime when io_uring is refused, so ask the kernel first.
     drop(tokio_uring::uring_builder().build(1)?);
     tokio_uring::Runtime::new(tokio_uring::builder().entries(RING_ENTRIES))
 }

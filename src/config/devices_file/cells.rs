@@ -1,4 +1,4 @@
-//! What a single cell looks like.
+//! Cleaning and classifying a single cell.
 
 use burstline_core::text;
 use burstline_directip::Imei;
@@ -31,7 +31,7 @@ pub fn name(cell: &str) -> Option<Box<str>> {
     (!name.is_empty()).then(|| name.replace(char::is_whitespace, " ").into())
 }
 
-/// A cell as a message quotes it.
+/// A cell, shortened and escaped for an error message.
 pub fn shown(cell: &str) -> String {
     text::one_line(&text::shorten(cell, 40))
 }
@@ -57,14 +57,15 @@ pub fn may_hold_imei(cell: &str) -> bool {
     resembles_imei(cell) || holds_long_number(cell)
 }
 
-/// Whether there are 14 digits or more, of any script, with only marks between them.
+/// Whether a cell has 14 digits or more, of any script, with only spaces or punctuation between
+/// them.
 pub fn holds_long_number(cell: &str) -> bool {
     let mut runs = cell.split(|c: char| !c.is_numeric() && !" .-'".contains(c));
     runs.any(|run| run.chars().filter(|c| c.is_numeric()).count() >= 14 && !is_dates(run))
 }
 
-/// Whether digits and marks are dates, as in `2026-01-01 - 2026-01-31`, `1.1.2026 10.00.00` and
-/// `20260101100000`.
+/// Whether a run of digits and punctuation is dates, as in `2026-01-01 - 2026-01-31`,
+/// `1.1.2026 10.00.00` and `20260101100000`.
 fn is_dates(run: &str) -> bool {
     let groups: Vec<&str> =
         run.split(|c: char| !c.is_numeric()).filter(|group| !group.is_empty()).collect();

@@ -2,18 +2,19 @@
 
 use super::cells::may_hold_imei;
 
-/// With one of these in its heading, a name is the device's.
+/// Words in a heading which show that the column has the names of devices.
 const DEVICE_WORDS: &[&str] =
     &["device", "modem", "terminal", "asset", "buoy", "tracker", "beacon", "station"];
 
-/// With one of these in its heading, a name is not the device's.
+/// Words in a heading which show that the column has other names than those of devices.
 const OTHER_WORDS: &[&str] = &[
     "account", "client", "company", "contact", "customer", "organi", "owner", "provider",
     "reseller", "user",
 ];
 
+/// A row of column headings.
 pub struct Headings {
-    /// In lower case.
+    /// The text of each heading, in lower case.
     texts: Vec<String>,
     /// The column of the IMEIs.
     pub imei: usize,
@@ -22,7 +23,7 @@ pub struct Headings {
 }
 
 impl Headings {
-    /// `None` unless the row has the word IMEI, and no IMEI.
+    /// Reads a row as headings, if it has the word IMEI and holds no IMEI.
     pub fn of(cells: &[&str]) -> Option<Self> {
         if cells.iter().any(|cell| may_hold_imei(cell)) {
             return None;
@@ -52,7 +53,8 @@ impl Headings {
     }
 }
 
-/// The lower, the likelier it is that the column holds the names of the devices.
+/// Ranks a heading. The lower the rank, the likelier it is that the column holds the names of the
+/// devices.
 fn name_rank(heading: &str) -> Option<u8> {
     let has_any = |words: &[&str]| words.iter().any(|word| heading.contains(word));
     match heading {

@@ -1,10 +1,10 @@
 //! A customer's list of devices, as a spreadsheet or an editor saves it.
 //!
 //! The IMEI column is the one whose heading says so, or else the first to hold an IMEI. Rows above
-//! the first device are titles and headings. From there on every IMEI has to be sound, since a
-//! device that is skipped in silence would lose its customer. The name is in the column whose
-//! heading says so; with no headings, it is the first cell that has a letter. Whatever can be read
-//! in two ways gives a warning.
+//! the first device are titles and headings. From there on every IMEI must be valid, because a
+//! device that is silently skipped would lose its customer. The name is in the column whose heading
+//! says so. With no headings, it is the first cell that has a letter. Whatever can be read in two
+//! ways gives a warning.
 
 mod cells;
 mod headings;
@@ -31,13 +31,15 @@ const MAX_FILE: ByteSize = ByteSize::mib(256);
 /// How many rows are searched for the separator and for the headings.
 const FIRST_ROWS: usize = 1000;
 
+/// The content of a devices file.
 pub struct DevicesFile {
     pub devices: Vec<Listed>,
     pub warnings: Vec<Error>,
-    /// Whether it has no text at all, not even a heading.
+    /// Whether no cell has any text, not even a heading.
     pub is_blank: bool,
 }
 
+/// One row of a devices file: an IMEI or a prefix.
 #[derive(Debug)]
 pub struct Listed {
     pub pattern: Pattern,
@@ -70,14 +72,14 @@ pub fn read(path: &Path) -> Result<DevicesFile, Error> {
     Ok(DevicesFile { devices, warnings, is_blank: text.trim().is_empty() })
 }
 
-/// The devices and the warnings.
+/// Returns the devices and the warnings.
 fn parse(text: &str) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
     let (mut table, separator) = (Table::default(), separator(text));
     for record in records(text, separator).skip(title_rows(text, separator)) {
         let record = record.map_err(|error| (None, error.to_string()))?;
         let (line, rest) =
             record.position().map_or((0, text), |at| (at.line(), &text[at.byte() as usize..]));
-        // The reader gives the place before any blank lines that it skipped.
+        // The reader's position is before any blank lines that it skipped.
         let line = line as usize + rest.bytes().take_while(|byte| *byte == b'\n').count();
         let swallows_rows = |cell: &&str| cell.lines().skip(1).any(cells::holds_long_number);
         if let Some(cell) = record.iter().find(swallows_rows) {
@@ -142,7 +144,7 @@ fn separator(text: &str) -> u8 {
         .unwrap_or(b',')
 }
 
-/// How many rows stand above the headings. Their text may hold any number, such as an account's.
+/// The number of title rows above the headings. They may hold any number, such as an account's.
 fn title_rows(text: &str, separator: u8) -> usize {
     let records = records(text, separator).map_while(Result::ok).take(FIRST_ROWS);
     let is_headings = |record: StringRecord| {

@@ -1,4 +1,4 @@
-//! Tells devices from headings, comments, totals and footnotes, one row at a time.
+//! Classifies the rows of a devices file as devices, headings, comments, totals or footnotes.
 
 use std::borrow::Cow;
 
@@ -10,23 +10,26 @@ use super::headings::Headings;
 use super::{Listed, Remark};
 use crate::catalog::Pattern;
 
-/// Further warnings about one file are only counted.
+/// The most warnings that are shown for one file. The others are only counted.
 const MAX_WARNINGS: usize = 10;
 
-/// The first six digits of an IMEI name a model, so a shorter prefix is seldom meant.
+/// The shortest prefix that gives no warning. The first six digits of an IMEI name a model, so a
+/// shorter prefix is seldom meant.
 const SHORTEST_DEFAULT_PREFIX: u32 = 6;
 
+/// The state of the parser, which is given one row at a time.
 #[derive(Default)]
 pub struct Table {
-    /// Of the IMEIs.
+    /// The column of the IMEIs.
     column: Option<usize>,
     headings: Option<Headings>,
-    /// The first row with nothing like an IMEI, since the headings and before the first device.
+    /// The error for the first row with nothing like an IMEI, between the headings and the first
+    /// device.
     passed_over: Option<Remark>,
     devices: Vec<Listed>,
-    /// Where each pattern first stands in `devices`.
+    /// The index of each pattern's first entry in `devices`.
     places: HashMap<Pattern, usize>,
-    /// Of the IMEIs so far, as a spreadsheet's row of totals would have it.
+    /// The sum of the IMEIs so far, which a spreadsheet's row of totals would show.
     sum: u128,
     /// Whether a row has had a `*` that refers to a footnote.
     has_footnote_mark: bool,
@@ -87,7 +90,7 @@ impl Table {
         }
     }
 
-    /// The devices and the warnings.
+    /// Returns the devices and the warnings.
     pub fn finish(mut self) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
         if let Some(bad_row) = self.passed_over {
             let none = (None, "no IMEI was found; put one on each row, 15 digits long".into());
@@ -118,7 +121,8 @@ impl Table {
         }
     }
 
-    /// Settles, at the first device, whether what looked like headings was a title.
+    /// Chooses the columns at the first device. What looked like headings may turn out to be a
+    /// title.
     fn choose_columns(&mut self, cells: &[&str], line: usize) -> Result<(), Remark> {
         let is_under_heading =
             self.imei_cell(cells).starts_with(|c: char| c.is_ascii_digit() || c == '*');
@@ -146,7 +150,8 @@ impl Table {
         passed_over.map_or(Ok(()), Err)
     }
 
-    /// `Total` may also be the name of a device or a client. Such a row has an IMEI of its own.
+    /// Whether the row is a total. `Total` may also be the name of a device or a client, but such a
+    /// row has an IMEI of its own.
     fn is_total(&mut self, cells: &[&str], line: usize) -> bool {
         if !cells[0].eq_ignore_ascii_case("total") {
             return false;
@@ -165,7 +170,8 @@ impl Table {
         is_sum || !is_device
     }
 
-    /// A footnote starts with the `*` that a row above it ends a cell with.
+    /// Whether the row is a footnote: it starts with `*`, and a cell in an earlier row ends with
+    /// one.
     fn is_footnote(&mut self, cells: &[&str], line: usize) -> bool {
         let is_footnote = self.has_footnote_mark
             && cells.iter().find(|cell| !cell.is_empty()).is_some_and(|cell| cell.starts_with('*'))
@@ -209,7 +215,8 @@ impl Table {
         self.warning(*line, message);
     }
 
-    /// A SIM's number may have 15 digits too, but only an Iridium IMEI starts with 30.
+    /// Warns about an IMEI in another column. A SIM's number may have 15 digits too, but only an
+    /// Iridium IMEI starts with 30.
     fn question_other_columns(&mut self, device: &Listed, cells: &[&str]) {
         let Some(headings) = &self.headings else { return };
         let other = cells.iter().enumerate().find_map(|(column, cell)| {

@@ -1,3 +1,5 @@
+//! Tests of the layouts that spreadsheets and people give a devices file.
+
 use super::*;
 
 const A: &str = "300234010000010";

@@ -45,8 +45,9 @@ pub fn finish(mut config: Config) -> Result<Config, Error> {
 }
 
 impl Config {
-    /// Loads the config for a server that is running. An export that fails often leaves an empty
-    /// file. To take that as "no devices" would cancel the customer's pending MT messages.
+    /// Loads the config for a running server, and refuses a blank devices file. A failed export
+    /// often leaves one, and taking it as "no devices" would cancel the customer's pending MT
+    /// messages.
     pub fn load_for_reload(path: &Path) -> Result<Self, Error> {
         let config = Self::load(path)?;
         match config.origin.blank_file {
@@ -92,7 +93,7 @@ fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
     }
 }
 
-/// ListedDevices end up in events, topics and metrics, so they are kept plain.
+/// Checks that names are plain words, because they appear in events, topics and metrics.
 fn check_names(config: &Config) -> Result<(), Error> {
     let sinks = config.sinks.keys().map(|name| ("sinks", name));
     let customers = config.customers.keys().map(|name| ("customers", name));
@@ -135,7 +136,7 @@ fn check_sinks(config: &Config) -> Result<(), Error> {
     Ok(())
 }
 
-/// Every token of the API, after its key.
+/// The config key and the value of every API token.
 fn tokens<'a>(
     http: &'a Http,
     customers: &'a BTreeMap<String, Customer>,

@@ -45,7 +45,7 @@ impl<'de> Deserialize<'de> for MailAddress {
     }
 }
 
-/// One address, or with `*@` all of a domain.
+/// An allowed sender: one address, or every address of a domain if it starts with `*@`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Sender(MailAddress);
 

@@ -1,4 +1,4 @@
-//! An attachment that was saved without its mail. Its name is all that is known of its session.
+//! An attachment that was saved without its mail. Only its file name describes the session.
 
 use burstline_core::event::{Id, Session};
 use burstline_core::text;
@@ -9,7 +9,7 @@ use jiff::tz::TimeZone;
 
 use super::Mo;
 
-/// What a file's name says of the payload in it.
+/// The details of a session that an attachment's file name gives.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Attachment {
     pub imei: Imei,
@@ -29,7 +29,8 @@ impl Attachment {
         Self::plain(&words).or_else(|| (0..words.len()).find_map(|at| Self::dated(&words[at..])))
     }
 
-    /// A file whose device the operator has named. Its name tells it from others of like content.
+    /// The attachment for a file whose device the operator has named. The file name distinguishes
+    /// it from other files with the same content.
     pub fn of_device(imei: Imei, name: &str) -> Self {
         let name = format!("{imei}/{}", text::one_line(name));
         Self { imei, time: None, momsn: None, mtmsn: None, name }
@@ -51,14 +52,14 @@ impl Attachment {
         Some(Self { time: Some(time), mtmsn, name, ..plain })
     }
 
-    /// Its form in the journal: the name, a line end, and the payload.
+    /// Encodes the attachment for the journal: the name, a line end, and the payload.
     pub fn pack(&self, payload: &[u8]) -> Vec<u8> {
         [self.name.as_bytes(), b"\n", payload].concat()
     }
 
     /// The inverse of [`Attachment::pack`].
     pub fn unpack(bytes: &[u8]) -> Option<Mo> {
-        // A frame, which the journal may have in its place, does not start with a digit.
+        // The journal entry may be a DirectIP frame instead, which never starts with a digit.
         bytes.first().filter(|first| first.is_ascii_digit())?;
         let end = bytes.iter().position(|byte| *byte == b'\n')?;
         let name = str::from_utf8(&bytes[..end]).ok()?;
@@ -69,7 +70,7 @@ impl Attachment {
         Some(attachment.with(&bytes[end + 1..]))
     }
 
-    /// The MOMSN comes round again, so the payload is part of the id.
+    /// The MO message with this payload. The MOMSN wraps around, so the payload is part of the id.
     pub fn with(&self, payload: &[u8]) -> Mo {
         Mo {
             id: Id::hash(&[&self.pack(payload)]),

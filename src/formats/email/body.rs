@@ -6,7 +6,7 @@ use burstline_core::text;
 
 use super::Error;
 
-/// Lines without their quotation marks, with single spaces.
+/// The text of a mail, as lines with single spaces and without the `>` that marks a quotation.
 pub struct Body {
     lines: Vec<String>,
 }
@@ -51,7 +51,7 @@ impl Body {
         self.find(label).map(|(_, value)| value)
     }
 
-    /// The first word of the value, if there is one.
+    /// Parses the first word of the value of `label`, if the label is there.
     pub fn number<T: FromStr>(&self, label: &'static str) -> Result<Option<T>, Error> {
         let read = |value| first_word(value).parse().map_err(|_| unreadable(label, value));
         self.value(label).map(read).transpose()
@@ -63,7 +63,7 @@ impl Body {
         &self.lines[last.map_or(0, |line| line + 1)..]
     }
 
-    /// All of it on one line, for a sentence that may have been wrapped.
+    /// The whole text on one line, for finding a sentence that may have been wrapped.
     pub fn unwrapped(&self) -> String {
         self.lines.join(" ")
     }
@@ -76,7 +76,8 @@ impl Body {
     }
 }
 
-/// Where `label` starts a word of the lower-case `text` and has a value, and where that starts.
+/// The start of the label and the start of its value, for each word of the lower-case `text` that
+/// is `label` and has a value.
 fn occurrences(text: &str, label: &str) -> Vec<(usize, usize)> {
     let with_value = |(start, _): (usize, &str)| {
         let value = text[start + label.len()..].trim_start().strip_prefix([':', '='])?;
@@ -95,7 +96,7 @@ pub fn after<'a>(text: &'a str, phrase: &str) -> Option<&'a str> {
     Some(text[start + phrase.len()..].trim_start())
 }
 
-/// Without the punctuation behind it.
+/// The first word of `text`, without the punctuation after it.
 pub fn first_word(text: &str) -> &str {
     text.split(' ').next().unwrap_or_default().trim_end_matches([',', '.', ';', ']', ')', '"'])
 }

@@ -1,4 +1,4 @@
-//! Takes the MIME off a mail, and leaves its subject, its text and its `.sbd` attachment.
+//! Parses the MIME structure of a mail into its subject, its text and its `.sbd` attachment.
 
 use std::borrow::Cow;
 
@@ -17,15 +17,15 @@ pub struct MailParts {
     pub subject: String,
     pub message_id: Option<String>,
     pub date: Option<Time>,
-    /// Its lines end with `\n`.
+    /// The text, with `\n` as its line end.
     pub text: String,
     /// The name and the content of the first `.sbd` attachment.
     pub attachment: Option<(String, Vec<u8>)>,
-    /// Another `.sbd` attachment has other content.
+    /// Whether another `.sbd` attachment has different content.
     pub has_more_payloads: bool,
-    /// What follows the last part, and so belongs to none.
+    /// The text after the last MIME part.
     pub epilogue: String,
-    /// Some part is cut short or wrongly encoded, and is left out.
+    /// Whether a part was left out because it is cut short or wrongly encoded.
     pub is_damaged: bool,
 }
 
@@ -111,7 +111,7 @@ fn has_extension(part: &MessagePart<'_>, extension: &str) -> bool {
     part.attachment_name().is_some_and(|name| name.trim().to_lowercase().ends_with(extension))
 }
 
-/// The exact bytes, also of a payload that some program has labelled as text.
+/// The exact bytes of a part, even of a payload that some program has labelled as text.
 fn content(mail: &[u8], part: &MessagePart<'_>) -> Option<Vec<u8>> {
     let raw = mail.get(part.offset_body as usize..part.offset_end as usize)?;
     match part.encoding {

@@ -1,4 +1,5 @@
-//! An MO message in each of its three forms: attached, inline binary, and inline text.
+//! Reads an MO message from a mail, in each of its three forms: attached, inline binary, and inline
+//! text.
 
 use burstline_core::event::{Event, Id, Kind, Location, Position, Problem, Session, Source};
 use burstline_core::time::Time;
@@ -35,15 +36,15 @@ const FIELDS: [(&str, usize); 10] = [
     (CEP, 1),
 ];
 
-/// A word of so many characters is a line of Base64, and no word of a footer.
+/// The length from which a word is taken as a line of Base64, and not as a word of a footer.
 const BASE64_LINE: usize = 60;
 
-/// A session, as far as a mail or its attachment tells of it.
+/// An MO message, with as much of its session as the mail or the attachment gives.
 #[derive(Debug, PartialEq)]
 pub struct Mo {
     pub id: Id,
     pub imei: Imei,
-    /// Of the session, or else of the mail.
+    /// The time of the session, or else the date of the mail.
     pub time: Option<Time>,
     pub(super) session: Session,
     pub(super) location: Option<Location>,
@@ -69,7 +70,8 @@ impl Mo {
 
     pub(super) fn read(mail_parts: &MailParts) -> Result<Self, Error> {
         let body = Body::new(&mail_parts.text);
-        // A label in a person's remark can spoil the rejoined text, and leave the lines readable.
+        // Rejoining can go wrong if a person's remark has a label in it. The original lines may
+        // still be readable then.
         Self::read_body(mail_parts, &body.rejoined(&FIELDS))
             .or_else(|why| Self::read_body(mail_parts, &body).map_err(|_| why))
     }
@@ -92,7 +94,7 @@ impl Mo {
 
     fn read_body(mail_parts: &MailParts, body: &Body) -> Result<Self, Error> {
         let subject = Body::new(&mail_parts.subject);
-        // A device's own text may well have one of these words.
+        // A device's own text may contain one of the labels, so one is not enough.
         let is_described = LABELS.iter().filter_map(|label| body.value(label)).count() > 1;
         let stated = subject.value(SUBJECT);
         if !is_described && stated.is_none() {
@@ -179,7 +181,7 @@ impl Mo {
     }
 }
 
-/// Reads `Wed Mar 4 06:07:08 2026`. The day of the week adds nothing.
+/// Parses a time such as `Wed Mar 4 06:07:08 2026`, and ignores the day of the week.
 fn session_time(text: &str) -> Option<u32> {
     let words: Vec<&str> = text.split(' ').skip(1).take(4).collect();
     let time = strtime::parse("%b %d %H:%M:%S %Y", words.join(" ")).ok()?.to_datetime().ok()?;

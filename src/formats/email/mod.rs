@@ -24,20 +24,21 @@ pub use mo::Mo;
 pub use mt::{Disposition, Notice, compose};
 pub use saved::reunite;
 
-/// The gateway's longest mail has some 4 KiB. The rest is room for what forwarding adds.
+/// The size limit for one mail. The gateway's longest has about 4 KiB, and the rest is room for
+/// what forwarding adds.
 pub const MAX_MAIL: ByteSize = ByteSize::kib(256);
 
 /// How often a mail may have been forwarded as an attachment.
 const MAX_FORWARDS: usize = 4;
 
-/// What the gateway sends.
+/// A mail from the gateway.
 #[derive(Debug, PartialEq)]
 pub enum Mail {
     Mo(Mo),
     Notice(Notice),
 }
 
-/// Why some bytes are no [`Mail`].
+/// Why some bytes are not a [`Mail`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("it is no e-mail: it has neither a subject nor a sender")]
@@ -94,8 +95,8 @@ impl Mail {
     }
 }
 
-/// Reads a mail that the journal has as an MO message. It leaves out the checks of [`Mail::parse`],
-/// because a mail that an earlier release accepted must still yield its event.
+/// Reads a mail that the journal has stored as an MO message. It skips the checks of
+/// [`Mail::parse`], because a mail that an earlier release accepted must still yield its event.
 pub fn read_stored(bytes: &[u8]) -> Result<Mo, Error> {
     Mo::read(&MailParts::parse(bytes)?)
 }

@@ -1,7 +1,7 @@
 //! The mail that carries an MT message, and the gateway's notice of what it did with it.
 //!
-//! The attachment is named after the message's id. A notice repeats that name, which is how it is
-//! matched, and nobody who has not seen the message can guess it.
+//! The attachment is named after the message's id. A notice repeats that name, and is matched to
+//! the message by it. Nobody who has not seen the message can guess the name.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_core::event::Id;
@@ -24,11 +24,12 @@ const BYTES_A_LINE: usize = 57;
 /// A disposition notice.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
-    /// The device and the message, if the attachment is named as we name ours.
+    /// The device and the message, if the attachment has a name that [`compose`] gives.
     pub about: Option<(Imei, Id)>,
     pub disposition: Disposition,
 }
 
+/// What the gateway did with an MT message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Disposition {
@@ -37,7 +38,8 @@ pub enum Disposition {
 }
 
 impl Notice {
-    /// `None` if the mail is no notice. Only the subject decides, which no device can write.
+    /// Reads a notice, or returns `None` if the mail is not one. Only the subject decides that,
+    /// because a device cannot write the subject.
     pub(super) fn read(mail_parts: &MailParts) -> Result<Option<Self>, Error> {
         let subject = Body::new(&mail_parts.subject).unwrapped();
         let Some(verdict) = body::after(&subject, "Terminated Message") else { return Ok(None) };

@@ -1,4 +1,4 @@
-//! Puts a mail together again from its text and its attachment, which were saved as two files.
+//! Rebuilds a mail from its text and its attachment, which were saved as two files.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_core::text;
@@ -6,8 +6,8 @@ use burstline_core::text;
 use super::mime::MailParts;
 use super::{Attachment, Error, Mail};
 
-/// The mail, if `saved` describes the session that brought the attachment `name`. It may be a whole
-/// mail, or only its text.
+/// The rebuilt mail, if `saved` describes the session of the attachment `name`. `saved` may be a
+/// whole mail, or only its text.
 pub fn reunite(saved: &[u8], name: &str, payload: &[u8]) -> Option<Vec<u8>> {
     let mail = match Mail::parse(saved) {
         Ok(_) => saved.to_vec(),

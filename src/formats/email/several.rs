@@ -1,4 +1,4 @@
-//! Tells a mail that holds several messages. Reading it would give the first, and lose the rest.
+//! Detects a mail that holds several messages. Reading it would give the first and lose the others.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +20,7 @@ pub fn holds_several(mail_parts: &MailParts) -> bool {
     let (own, quoted) = (subject.all(SUBJECT, 1), body.all(&format!("Subject: {SUBJECT}"), 1));
     let (momsns, times) = (body.all(MOMSN, 1), body.all(TIME, 5));
 
-    // Inline text and notices have no session's lines, so only their subjects show where they start.
+    // Inline text and notices have no session fields, so only their subjects show where they start.
     let is_notice = body::after(&mail_parts.subject, "Terminated Message").is_some();
     let is_text = !own.is_empty() && !mail_parts.is_reply_or_forward();
     let mails = usize::from(is_text) + quoted.len();

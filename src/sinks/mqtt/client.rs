@@ -20,10 +20,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
-/// Messages that wait for their acknowledgement. The broker may ask for fewer.
+/// The most messages that wait for an acknowledgement. The broker may ask for fewer.
 pub const MAX_IN_FLIGHT: u16 = 100;
 
-/// The broker may replace it.
+/// The keep-alive interval that we ask for. The broker may choose another.
 const KEEP_ALIVE_SECONDS: u16 = 30;
 
 /// The largest packet that is read from the broker.
@@ -31,7 +31,7 @@ const MAX_INCOMING: u32 = 64 << 10;
 
 const PACKET_TOO_LARGE: u8 = DisconnectReasonCode::PacketTooLarge as u8;
 
-/// Dropping it closes the connection.
+/// A connection to a broker. Dropping it closes the connection.
 pub struct Client {
     requests: mpsc::Sender<Request>,
     max_packet: Option<u32>,
@@ -40,15 +40,17 @@ pub struct Client {
     driver: AbortHandle,
 }
 
+/// The broker's answer to a published message.
 #[derive(Debug)]
 pub enum Answer {
     Acknowledged(PubAckReason),
-    /// With the limit, if the broker has announced one.
+    /// The message is too large. `limit` is set if the broker has announced one.
     TooLarge {
         limit: Option<u32>,
     },
 }
 
+/// Why the connection to a broker failed.
 #[derive(Debug, thiserror::Error)]
 pub enum ConnectError {
     #[error("the broker answered {0:?}")]
@@ -97,7 +99,8 @@ impl Client {
         let ended = Arc::<OnceLock<String>>::default();
         let reason = ended.clone();
         let driver = tokio::spawn(async move {
-            // The reason is set before the session is dropped, which wakes those who wait.
+            // The reason must be set before the session is dropped, because that wakes the
+            // publishers.
             if let Err(error) = session.run(stream, incoming).await {
                 reason.get_or_init(|| error.to_string());
             }
@@ -128,11 +131,11 @@ impl Drop for Client {
 
 struct Session {
     queue: mpsc::Receiver<Request>,
-    /// Zero turns pings off.
+    /// The time between pings. Zero turns them off.
     keep_alive: Duration,
     /// How many messages may be in flight.
     window: usize,
-    /// By packet id.
+    /// The messages that wait for an acknowledgement, by packet id.
     in_flight: BTreeMap<u16, Request>,
     awaits_ping: bool,
 }
@@ -259,7 +262,7 @@ async fn greet(
     }
 }
 
-/// It is safe to cancel: what has been read stays in `buffer`.
+/// Reads one packet. It is safe to cancel: what has been read stays in `buffer`.
 async fn read_frame(
     reader: &mut (impl AsyncRead + Unpin),
     buffer: &mut BytesMut,
@@ -279,7 +282,7 @@ async fn read_frame(
     }
 }
 
-/// It is safe to cancel: what has not been written stays in `buffer`.
+/// Writes and flushes `buffer`. It is safe to cancel: what has not been written stays in `buffer`.
 async fn write(writer: &mut (impl AsyncWrite + Unpin), buffer: &mut BytesMut) -> io::Result<()> {
     writer.write_all_buf(buffer).await?;
     writer.flush().await

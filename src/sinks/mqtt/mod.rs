@@ -1,4 +1,5 @@
-//! MQTT 5 at QoS 1. Older versions acknowledge a message that the broker has turned down.
+//! The MQTT sink. It uses MQTT 5 at QoS 1, because older versions acknowledge a message that the
+//! broker has refused.
 
 mod client;
 
@@ -24,14 +25,15 @@ use super::template::Template;
 use crate::net::address::Address;
 use crate::net::tls;
 
-/// One message for each event, at QoS 1.
+/// The config keys of an MQTT sink, which publishes one message for each event.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct MqttKeys {
     pub url: Address,
     #[serde(default = "default_topic")]
     pub topic: Template,
-    /// Random if absent. A broker drops the older of two connections that have the same.
+    /// The client id, which is random by default. A broker drops the older of two connections that
+    /// have the same id.
     pub client_id: Option<String>,
     /// Whether other nodes of a cluster may have the same `client_id`.
     #[serde(skip)]
@@ -91,7 +93,7 @@ impl Connector for MqttKeys {
         Ok(Box::new(Mqtt { config: self.clone(), client }))
     }
 
-    /// A running server may be connected with the same `client_id`.
+    /// Treats the `client_id` as shared, because a running server may be connected with it.
     async fn probe(&self) -> anyhow::Result<String> {
         connect(self, true).await.map(|_| format!("{} accepted the connection", self.url))
     }
@@ -130,8 +132,9 @@ impl Endpoint for Mqtt {
     }
 }
 
-/// A broker drops the older of two connections with one id, so a `client_id` that `is_shared` gets
-/// a random suffix. If the broker refuses that, the id is tried as it is written.
+/// Connects to the broker. A broker drops the older of two connections with one id, so a
+/// `client_id` that `is_shared` gets a random suffix. If the broker refuses that, the id is tried
+/// as it is written.
 async fn connect(config: &MqttKeys, is_shared: bool) -> anyhow::Result<Client> {
     let random = format!("{:012x}", rand::random::<u64>() >> 16);
     let outcome = match &config.client_id {

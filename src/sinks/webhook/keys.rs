@@ -16,23 +16,25 @@ use crate::sinks::keys::{KeyError, Keys, default_timeout, require};
 const OWN_HEADERS: [&str; 5] =
     ["content-length", "transfer-encoding", "webhook-id", "webhook-timestamp", "webhook-signature"];
 
-/// A POST for each event, or for each batch.
+/// The config keys of a webhook, which sends a POST for each event or for each batch.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WebhookKeys {
     pub url: Address,
     #[serde(default)]
     pub format: WebhookFormat,
-    /// Without one, requests are not signed.
+    /// The secret that signs each request. Without one, requests are not signed.
     pub secret: Option<Secret>,
     #[serde(default, deserialize_with = "headers")]
     pub headers: HeaderMap,
-    /// Trusted in place of the system's authorities.
+    /// The certificates to trust in place of the system's authorities.
     pub ca_file: Option<PathBuf>,
-    /// For one request. Set too low, it makes a slow receiver get the same event again and again.
+    /// The timeout for one request. If it is too low, a slow receiver gets the same event again and
+    /// again.
     #[serde(default = "default_timeout", deserialize_with = "values::duration")]
     pub timeout: Duration,
-    /// Requests in flight, each on a connection of its own. The limit on open files may lower it.
+    /// The number of requests in flight, each on its own connection. The limit on open files may
+    /// lower it.
     #[serde(default = "count::<32>", deserialize_with = "values::count::<_, 1, 512>")]
     pub concurrency: usize,
     /// The most events in one request. Above 1, every body is an array.
@@ -40,6 +42,7 @@ pub struct WebhookKeys {
     pub batch: usize,
 }
 
+/// The format of a webhook's body.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum WebhookFormat {
@@ -107,7 +110,8 @@ fn count<const N: usize>() -> usize {
     N
 }
 
-/// By way of a plain value, because serde's own errors would show what may be a token.
+/// Deserialises the headers through a plain TOML value, because serde's own errors would show what
+/// may be a token.
 fn headers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HeaderMap, D::Error> {
     let toml::Value::Table(table) = toml::Value::deserialize(deserializer)? else {
         return Err(D::Error::custom("expected a table such as { X-Api-Key = \"${KEY}\" }"));

@@ -1,4 +1,4 @@
-//! HTTP POSTs, signed as the Standard Webhooks specification says.
+//! The webhook sink: HTTP POSTs, signed as the Standard Webhooks specification says.
 
 mod body;
 mod keys;
@@ -24,13 +24,14 @@ use super::endpoint::{Connector, Endpoint, Failure, Limits};
 use super::outgoing::Outgoing;
 use crate::net::tls;
 
-/// An answer is read this far, so that its connection can be used again.
+/// How much of a response is read, so that its connection can be used again.
 const MAX_ANSWER: usize = 64 << 10;
 
 /// How long the body of an answer is waited for. The status alone decides the outcome.
 const BODY_PATIENCE: Duration = Duration::from_millis(500);
 
-/// Shorter texts are no secrets, and would be found in every answer.
+/// The shortest text that is redacted. A shorter one is not a secret, and would be found in every
+/// response.
 const MIN_SECRET: usize = 4;
 
 #[async_trait]
@@ -43,7 +44,7 @@ impl Connector for WebhookKeys {
         Ok(Box::new(Webhook::new(self)?))
     }
 
-    /// Sends a signed HEAD, since a POST would pass for an event.
+    /// Sends a signed HEAD, because the receiver would take a POST for an event.
     async fn probe(&self) -> anyhow::Result<String> {
         let webhook = Webhook::new(self)?;
         let response = webhook.send(Method::HEAD, &Id::random().to_string(), Vec::new()).await;
@@ -68,7 +69,7 @@ struct Webhook {
 #[async_trait]
 impl Endpoint for Webhook {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
-        // The body is given up before the whole delivery times out.
+        // Reading the response's body must end before the whole delivery times out.
         let deadline = Instant::now() + self.config.timeout.mul_f32(0.9);
         let body = body::body(&self.config, events).map_err(|why| Failure::Refused(why.into()))?;
         let response =
@@ -146,7 +147,7 @@ impl Webhook {
         format!("{} answered {status}{fix}", self.config.url)
     }
 
-    /// A receiver may quote the request in its answer.
+    /// Removes our secrets from a response, because a receiver may quote the request.
     fn redact(&self, answer: &[u8]) -> String {
         let WebhookKeys { url, secret, headers, .. } = &self.config;
         let (username, password) = url.login(None, None);
@@ -156,7 +157,7 @@ impl Webhook {
         let mut secrets: Vec<_> = in_url
             .into_iter()
             .chain(in_headers)
-            // The token alone too, as it follows `Bearer`, `key=` or a path's last slash.
+            // The bare token is redacted too. It follows `Bearer`, `key=` or a path's last slash.
             .flat_map(|text| {
                 let ends = text.split('&').filter_map(|part| part.rsplit([' ', '/']).next());
                 let values = text.split('&').filter_map(|pair| Some(pair.split_once('=')?.1));
@@ -172,7 +173,7 @@ impl Webhook {
     }
 }
 
-/// The same whenever the same events go together.
+/// The `webhook-id` of a request. The same events always give the same id.
 fn message_id(events: &[Outgoing]) -> String {
     match events {
         [event] => event.key(),

@@ -25,8 +25,8 @@ pub fn warning(secret: &str) -> Option<&'static str> {
     )
 }
 
-/// Reads as the Standard Webhooks library for Python does. It skips characters that are not base64,
-/// and ignores the unused bits of the last one.
+/// Decodes Base64 as the Standard Webhooks library for Python does. It skips other characters, and
+/// ignores the unused bits of the last one.
 fn decode(text: &str) -> Option<Vec<u8>> {
     const LENIENT: GeneralPurpose = GeneralPurpose::new(
         &base64::alphabet::STANDARD,

@@ -1,4 +1,4 @@
-//! The identity of an event.
+//! The id of an event or of an MT message.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,14 +8,14 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
-/// 128 bits; 32 hex digits in JSON.
+/// A 128-bit id, written as 32 hex digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
 #[schema(value_type = String, pattern = "^[0-9a-fA-F]{32}$")]
 pub struct Id(pub [u8; 16]);
 
 impl Id {
-    /// The same for every copy of one message, so it leaves out what a copy may lack or change:
-    /// the CDR, the MTMSN and the location.
+    /// The id of an MO message. Every copy of the message has the same id, so the hash leaves out
+    /// what a copy may lack or change: the CDR, the MTMSN and the location.
     pub fn of_message(message: &MoMessage<'_>) -> Self {
         let header = &message.header;
         Self::hash(&[
@@ -27,7 +27,7 @@ impl Id {
         ])
     }
 
-    /// The start of the SHA-256 of the parts, one after the other.
+    /// The first 128 bits of the SHA-256 of the concatenated parts.
     pub fn hash(parts: &[&[u8]]) -> Self {
         let digest = parts.iter().fold(Sha256::new(), Digest::chain_update).finalize();
         Self(*digest.first_chunk().expect("a digest has 32 bytes"))
@@ -50,6 +50,7 @@ impl fmt::Debug for Id {
     }
 }
 
+/// The error for text that is not an [`Id`].
 #[derive(Debug, thiserror::Error)]
 #[error("an id has 32 hex digits")]
 pub struct IdError;

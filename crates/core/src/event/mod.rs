@@ -15,6 +15,7 @@ use utoipa::ToSchema;
 
 use crate::time::Time;
 
+/// An MO message, a change in the state of an MT message, or a rejected frame.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Event<'a> {
     pub id: Id,
@@ -35,13 +36,13 @@ pub struct Event<'a> {
     pub records: Vec<Record>,
     pub warnings: Vec<Problem>,
     pub error: Option<Problem>,
-    /// For the type `mt`: the message, as `GET /v1/mt/{id}` gives it.
+    /// The MT message, as `GET /v1/mt/{id}` gives it. Only an event of the type `mt` has one.
     #[schema(value_type = Option<Object>)]
     pub mt: Option<&'a RawValue>,
 }
 
 impl<'a> Event<'a> {
-    /// An event with nothing in it yet.
+    /// An event whose other fields are empty.
     pub fn new(id: Id, kind: Kind, source: Source, received_at: Time) -> Self {
         Self {
             id,
@@ -62,7 +63,7 @@ impl<'a> Event<'a> {
         }
     }
 
-    /// What a frame says, before any plugin has seen it.
+    /// The event for a DirectIP frame, before a plugin has decoded its payload.
     pub fn of_frame(id: Id, source: Source, received_at: Time, frame: &MoFrame<'a>) -> Self {
         Self::of_message(id, source, received_at, frame.message(), frame.anomalies())
     }
@@ -92,6 +93,7 @@ impl<'a> Event<'a> {
     }
 }
 
+/// The type of an event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = EventType)]
@@ -117,7 +119,7 @@ pub enum Source {
     File,
 }
 
-/// The gateway's account of a session. Not every source carries every field.
+/// The gateway's report of a session. Not every source carries every field.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, ToSchema)]
 pub struct Session {
     pub cdr: Option<u32>,
@@ -150,7 +152,7 @@ pub struct Location {
 
 impl From<MoLocation> for Location {
     fn from(MoLocation { coordinates, cep_km }: MoLocation) -> Self {
-        // Six decimals tell apart all the thousandths of a minute that the wire can carry.
+        // Six decimals are enough for DirectIP's resolution, a thousandth of a minute.
         let round = |degrees: f64| (degrees * 1e6).round() / 1e6;
         Self {
             latitude: round(coordinates.latitude()),
@@ -171,7 +173,7 @@ pub struct Record {
     pub data: Option<Box<RawValue>>,
 }
 
-/// Degrees north and east.
+/// A position on the Earth, in degrees north and east.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Position {
     pub latitude: f64,
@@ -179,7 +181,7 @@ pub struct Position {
 }
 
 impl Position {
-    /// False for NaN too.
+    /// Whether both coordinates are in range. NaN is not.
     pub fn is_on_earth(self) -> bool {
         self.latitude.abs() <= 90.0 && self.longitude.abs() <= 180.0
     }

@@ -1,11 +1,12 @@
-//! A wish to send something to a device, as a client or a plugin states it.
+//! A request to send an MT message, from the API or a plugin.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Position;
 
-/// Nothing here has been checked. What is `None` takes the customer's default.
+/// An MT request that has not been checked yet. A field that is `None` takes the customer's
+/// default.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct MtRequest {
     pub payload: Vec<u8>,
@@ -15,11 +16,11 @@ pub struct MtRequest {
     pub location: Option<LocationUpdate>,
     pub assign_mtmsn: Option<bool>,
     pub at_most_once: Option<bool>,
-    /// In seconds.
+    /// How long the message is retried, in seconds.
     pub expires_in: Option<u32>,
 }
 
-/// Where the gateway should look for the device when it rings it.
+/// Where the gateway should send the ring alert for the device.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase", deny_unknown_fields)]
 pub enum LocationUpdate {
