@@ -77,7 +77,7 @@ impl Imap {
         self.url.login(self.username.as_deref(), self.password.as_ref())
     }
 
-    fn mistake(&self) -> Option<(&'static str, &'static str)> {
+    fn first_error(&self) -> Option<(&'static str, &'static str)> {
         let is_keyword = !self.mark.is_empty()
             && self.mark.chars().all(|c| c.is_ascii_alphanumeric() || "$-_".contains(c));
         let is_flag = ["\\seen", "\\flagged"].contains(&&*self.mark.to_lowercase());
@@ -128,7 +128,7 @@ impl Email {
 }
 
 pub(super) fn check(Config { email, customers, origin, .. }: &Config) -> Result<(), Error> {
-    if let Some((key, why)) = email.imap.as_ref().and_then(Imap::mistake) {
+    if let Some((key, why)) = email.imap.as_ref().and_then(Imap::first_error) {
         return Err(origin.error(&format!("email.imap.{key}"), why));
     }
     match (&email.smtp, customers.iter().find(|(_, one)| one.mt.transport == Transport::Email)) {

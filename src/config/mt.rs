@@ -70,7 +70,7 @@ impl FromStr for Gateway {
         if is_name || text.parse::<SocketAddr>().is_ok() {
             Ok(Self(text.to_owned()))
         } else {
-            Err("that is no host")
+            Err("that is not a host name or an IP address")
         }
     }
 }

@@ -16,7 +16,7 @@ fn the_template_loads_with_paths_that_start_at_its_folder() {
 }
 
 #[test]
-fn a_mistake_is_named_with_its_line_and_fix() {
+fn an_error_names_its_line_and_fix() {
     let sink = "[sinks.a]\ntype = 'file'\n";
     for (text, expected) in [
         (
@@ -131,7 +131,7 @@ fn an_ipv4_peer_matches_in_either_form() {
 }
 
 #[test]
-fn a_mistake_in_a_sink_is_named_and_its_secrets_are_not() {
+fn an_error_in_a_sink_names_the_key_and_no_secret() {
     let hook = "type = 'webhook'\nurl = 'http://127.0.0.1/'";
     let service = |kind: &str, key: &str| format!("type = '{kind}'\nurl = '{kind}://h'\n{key}");
     for (keys, expected) in [
@@ -156,7 +156,7 @@ fn a_mistake_in_a_sink_is_named_and_its_secrets_are_not() {
         (format!("{hook}\nheaders.x = \"hunter2\\n\""), "`x` takes one line"),
         (
             "type = 'webhook'\nurl = 'http://me:hunter2/@h'".into(),
-            "line 3: sinks.a.url: it is no URL",
+            "line 3: sinks.a.url: it is not a URL",
         ),
         (
             "type = 'mqtt'\nurl = 'http://me:hunter2@h'".into(),
@@ -184,7 +184,7 @@ fn warnings(keys: &str) -> Vec<String> {
 }
 
 #[test]
-fn a_unit_that_may_be_a_slip_and_a_short_token_give_a_warning() {
+fn an_ambiguous_unit_and_a_short_token_give_a_warning() {
     for (keys, expected) in [
         ("retention.max_age = '6m'", "line 1: retention.max_age: `6m`: `m` means minutes"),
         ("retention.max_age = '1y 6m'", "`m` means minutes"),

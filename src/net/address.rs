@@ -50,7 +50,8 @@ impl TryFrom<String> for Address {
     fn try_from(text: String) -> Result<Self, String> {
         const FIX: &str = "write it as scheme://host:port/path, and percent-encode \
                            any of `/?#@` in a password";
-        let url = Url::parse(text.trim()).map_err(|why| format!("it is no URL: {why}; {FIX}"))?;
+        let url =
+            Url::parse(text.trim()).map_err(|why| format!("it is not a URL: {why}; {FIX}"))?;
         // An unescaped `#` in a password makes part of the login look like the host and the port,
         // which would be shown.
         if url.fragment().is_some() {

@@ -27,7 +27,7 @@ use crate::net::address::Address;
 use crate::net::nats::NatsLogin;
 
 /// How long JetStream gets to say which stream takes a subject, after a publish found none.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 const NOT_READY: &str = "JetStream is electing a leader, has no quorum, or is off";
 
@@ -169,21 +169,21 @@ struct Nats {
     warning: Option<String>,
     jetstream: jetstream::Context,
     /// The first error outside any request. Without it, every request would wait for its timeout.
-    trouble: watch::Receiver<Option<String>>,
+    connection_error: watch::Receiver<Option<String>>,
 }
 
 #[async_trait]
 impl Endpoint for Nats {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
-        let (event, mut trouble) = (&events[0], self.trouble.clone());
-        let subject = self.config.subject.fill(&event.customer, event.imei, event.kind);
+        let (event, mut connection_error) = (&events[0], self.connection_error.clone());
+        let subject = self.config.subject.expand(&event.customer, event.imei, event.kind);
         let message =
             PublishMessage::build().message_id(event.key()).payload(event.json.to_vec().into());
         let publish = async { self.jetstream.send_publish(subject.clone(), message).await?.await };
         let url = &self.config.url;
         let outcome = tokio::select! {
             outcome = publish => outcome,
-            Ok(why) = trouble.wait_for(Option::is_some) => {
+            Ok(why) = connection_error.wait_for(Option::is_some) => {
                 return Err(anyhow!("{url}: {}", why.as_deref().unwrap_or_default()).into());
             }
         };
@@ -208,7 +208,7 @@ impl Endpoint for Nats {
 
 impl Nats {
     async fn open(config: &NatsKeys) -> anyhow::Result<Self> {
-        let (report, trouble) = watch::channel(None);
+        let (report, connection_error) = watch::channel(None);
         let on_event = move |event| {
             if let Event::Disconnected | Event::ServerError(_) = event {
                 report.send_modify(|why| _ = why.get_or_insert_with(|| event.to_string()));
@@ -231,7 +231,7 @@ impl Nats {
         });
         let mut jetstream = jetstream::new(client);
         jetstream.set_timeout(config.timeout);
-        Ok(Self { config: config.clone(), warning, jetstream, trouble })
+        Ok(Self { config: config.clone(), warning, jetstream, connection_error })
     }
 
     async fn classify(&self, error: PublishError, subject: &str) -> Failure {
@@ -252,8 +252,8 @@ impl Nats {
     /// Finds out why no stream answered. To a publisher, a stream that has no leader looks the same
     /// as one that does not exist.
     async fn why_unanswered(&self, subject: &str) -> anyhow::Error {
-        let (url, patience) = (&self.config.url, LOOKUP_PATIENCE.min(self.config.timeout / 2));
-        match timeout(patience, self.jetstream.stream_by_subject(subject)).await {
+        let (url, limit) = (&self.config.url, LOOKUP_TIMEOUT.min(self.config.timeout / 2));
+        match timeout(limit, self.jetstream.stream_by_subject(subject)).await {
             Ok(Ok(name)) => anyhow!(
                 "the stream {name} at {url} has no leader; NATS elects one once more than half \
                  of its replicas are up"

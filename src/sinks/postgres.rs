@@ -80,7 +80,7 @@ impl PostgresKeys {
     /// The connection settings. Whenever TLS is used, the certificate is verified.
     fn connection(&self) -> Result<tokio_postgres::Config, KeyError> {
         let (base, query) = self.url.expose().as_str().split_once('?').unzip();
-        let (modes, rest): (Vec<_>, Vec<_>) =
+        let (modes, others): (Vec<_>, Vec<_>) =
             query.unwrap_or_default().split('&').partition(|pair| pair.starts_with("sslmode="));
         let mode = match (modes.last().and_then(|pair| pair.split('=').nth(1)), &self.ca_file) {
             (Some("disable"), Some(_)) => {
@@ -98,7 +98,7 @@ impl PostgresKeys {
                 ));
             }
         };
-        let url = format!("{}?{}", base.unwrap_or(self.url.expose().as_str()), rest.join("&"));
+        let url = format!("{}?{}", base.unwrap_or(self.url.expose().as_str()), others.join("&"));
         let mut connection: tokio_postgres::Config = url.parse().map_err(|_| {
             KeyError::new(
                 "url",
@@ -184,7 +184,7 @@ struct Postgres {
 impl Endpoint for Postgres {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         self.insert(events).await.map_err(|error| {
-            let is_refusal = error.as_db_error().is_some_and(blames_event);
+            let is_refusal = error.as_db_error().is_some_and(is_caused_by_event);
             let cause = self.connection.cannot("insert into", error);
             if is_refusal { Failure::Refused(cause) } else { Failure::Down(cause) }
         })?;
@@ -286,10 +286,10 @@ impl Drop for Connection {
         };
         let (token, tls, driver) =
             (self.client.cancel_token(), self.tls.clone(), self.driver.clone());
-        let (patience, peer) = (self.config.timeout, self.config.url.clone());
+        let (limit, peer) = (self.config.timeout, self.config.url.clone());
         runtime.spawn(async move {
             // A pooler passes the request on only while the connection is open.
-            let outcome = timeout(patience, token.cancel_query(tls)).await;
+            let outcome = timeout(limit, token.cancel_query(tls)).await;
             debug!(%peer, ?outcome, "asked the database to cancel a statement");
             driver.abort();
         });
@@ -316,7 +316,7 @@ fn conflict_target(keys: &[Vec<String>]) -> String {
 }
 
 /// Whether the error is about a value in an event, and not about the state of the database.
-fn blames_event(error: &DbError) -> bool {
+fn is_caused_by_event(error: &DbError) -> bool {
     let routine = error.routine().unwrap_or_default();
     match error.code().code() {
         // A sequence has run out.

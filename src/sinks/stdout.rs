@@ -17,7 +17,7 @@ use super::outgoing::Outgoing;
 
 /// The lock that the one writing thread holds. A full pipe can block that thread long after its
 /// sink has stopped.
-static TURN: Mutex<()> = Mutex::const_new(());
+static WRITE_LOCK: Mutex<()> = Mutex::const_new(());
 
 /// `type = "stdout"` has no keys of its own.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -59,9 +59,9 @@ struct Stdout;
 #[async_trait]
 impl Endpoint for Stdout {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
-        let (lines, turn) = (outgoing::lines(events), TURN.lock().await);
+        let (lines, guard) = (outgoing::lines(events), WRITE_LOCK.lock().await);
         let written = spawn_blocking(move || {
-            let (mut out, _turn) = (io::stdout().lock(), turn);
+            let (mut out, _guard) = (io::stdout().lock(), guard);
             out.write_all(&lines).and_then(|()| out.flush())
         });
         let written = written.await.map_err(io::Error::from).flatten();

@@ -15,7 +15,7 @@ const MAX_LEN: usize = 255;
 pub struct Template(pub String);
 
 impl Template {
-    pub fn fill(&self, customer: &str, imei: Imei, kind: Kind) -> String {
+    pub fn expand(&self, customer: &str, imei: Imei, kind: Kind) -> String {
         let kind = match kind {
             Kind::Mo => "mo",
             Kind::Mt => "mt",

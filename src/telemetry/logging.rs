@@ -17,7 +17,7 @@ use crate::telemetry::stderr;
 
 /// The rate limit. Each logging call in the source has its own, so that a flood of one kind of line
 /// hides no other.
-const LINES_A_SECOND: u32 = 200;
+const LINES_PER_SECOND: u32 = 200;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Logging")]
@@ -83,7 +83,7 @@ impl<S: Subscriber> Layer<S> for Throttle {
         let mut rates = self.0.lock();
         let rate = rates
             .entry(event.metadata().callsite())
-            .or_insert_with(|| Rate::new(LINES_A_SECOND, Duration::from_secs(1)));
+            .or_insert_with(|| Rate::new(LINES_PER_SECOND, Duration::from_secs(1)));
         rate.allows(Instant::now())
     }
 }

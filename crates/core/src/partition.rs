@@ -84,7 +84,7 @@ mod tests {
     }
 
     #[test]
-    fn every_device_is_in_just_its_own_partition_and_all_get_their_part() {
+    fn every_device_is_in_one_partition_and_the_partitions_are_balanced() {
         for partitions in [1, 3, 16, 64].map(Partitions) {
             let slot_sets: Vec<_> = (0..partitions.0).map(|one| partitions.slots(one)).collect();
             assert_eq!(slot_sets.iter().copied().collect::<SlotSet>(), SlotSet::ALL);

@@ -9,20 +9,20 @@ pub struct Rate {
     /// The part of the period that one use takes. It is `None` if `count` is zero.
     cost: Option<Duration>,
     /// The time at which a full burst is allowed again.
-    earned_at: Option<Instant>,
+    refilled_at: Option<Instant>,
 }
 
 impl Rate {
     pub fn new(count: u32, period: Duration) -> Self {
-        Self { period, cost: period.checked_div(count), earned_at: None }
+        Self { period, cost: period.checked_div(count), refilled_at: None }
     }
 
     pub fn allows(&mut self, now: Instant) -> bool {
         let Some(cost) = self.cost else { return false };
-        let earned_at = self.earned_at.map_or(now, |at| at.max(now)) + cost;
-        let allowed = earned_at <= now + self.period;
+        let refilled_at = self.refilled_at.map_or(now, |at| at.max(now)) + cost;
+        let allowed = refilled_at <= now + self.period;
         if allowed {
-            self.earned_at = Some(earned_at);
+            self.refilled_at = Some(refilled_at);
         }
         allowed
     }
@@ -33,7 +33,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_burst_is_allowed_and_then_earned_back() {
+    fn a_burst_is_allowed_and_the_allowance_refills() {
         let (start, second) = (Instant::now(), Duration::from_secs(1));
         let mut rate = Rate::new(4, second);
         let mut allowed = |at| (0..10).filter(|_| rate.allows(at)).count();

@@ -54,7 +54,7 @@ impl Limit {
 impl Fault {
     /// The fault for a call that wasmtime ended. `error_output` is what the plugin logged as errors
     /// during the call.
-    pub fn of(error: &wasmtime::Error, last_words: &str, limits: &Limits) -> Self {
+    pub fn of(error: &wasmtime::Error, error_output: &str, limits: &Limits) -> Self {
         let cause = error.root_cause().to_string();
         let limit = match error.downcast_ref::<Trap>() {
             Some(Trap::OutOfFuel) => Some(Limit::Fuel),
@@ -65,8 +65,8 @@ impl Fault {
         };
         let mut fault = match limit {
             Some(limit) => limit.reached(limits),
-            None if last_words.is_empty() => Self::Trap(cause),
-            None => Self::Trap(format!("{last_words}{cause}")),
+            None if error_output.is_empty() => Self::Trap(cause),
+            None => Self::Trap(format!("{error_output}{cause}")),
         };
         if let (Self::Trap(message) | Self::Limit(_, message), Some(backtrace)) =
             (&mut fault, error.downcast_ref::<WasmBacktrace>())
@@ -93,9 +93,9 @@ fn append_backtrace(message: &mut String, backtrace: &WasmBacktrace) {
     let mut names: Vec<String> = names.collect();
     names.dedup();
     // The frames of the panic runtime are the same every time, so they are left out.
-    let own =
+    let first_shown =
         names.iter().rposition(|name| name.contains("::panicking::")).map_or(0, |last| last + 1);
-    for name in &names[own..] {
+    for name in &names[first_shown..] {
         let _ = write!(message, "\n  in {}", text::shorten(name, 200));
     }
 }

@@ -114,6 +114,6 @@ fn metered<T>(
     store.data_mut().busy_since = None;
     store.set_epoch_deadline(1);
     let outcome = store.set_fuel(limits.fuel as u64).and_then(|()| call(store));
-    let last_words = store.data_mut().take_last_words();
-    outcome.map_err(|error| Fault::of(&error, &last_words, limits))
+    let error_output = store.data_mut().take_error_output();
+    outcome.map_err(|error| Fault::of(&error, &error_output, limits))
 }

@@ -51,14 +51,14 @@ pub enum StateChange {
 }
 
 /// A record as the plugin gave it.
-pub struct Unchecked {
+pub struct UncheckedRecord {
     pub kind: String,
     pub time: Option<i64>,
     pub position: Option<Position>,
     pub data: String,
 }
 
-impl Decoded<Unchecked> {
+impl Decoded<UncheckedRecord> {
     pub(super) fn check(self, limits: &Limits) -> Result<Decoded, Fault> {
         let sizes = (self.records.iter().map(|record| record.kind.len() + record.data.len()))
             .chain(self.routes.iter().flatten().map(String::len))
@@ -73,10 +73,10 @@ impl Decoded<Unchecked> {
         self.state.check(limits)?;
 
         let Self { records, routes, mt, state, mut warnings } = self;
-        let own = warnings.len();
+        let from_plugin = warnings.len();
         let records = records.into_iter().enumerate().map(|(index, record)| {
             record.check(|code, what| {
-                if !warnings[own..].iter().any(|warning| warning.code == code) {
+                if !warnings[from_plugin..].iter().any(|warning| warning.code == code) {
                     warnings.push(Problem::new(
                         code,
                         format!("record {index}: {what}, and was left out"),
@@ -108,7 +108,7 @@ impl StateChange {
     }
 }
 
-impl Unchecked {
+impl UncheckedRecord {
     fn check(self, mut warn: impl FnMut(&'static str, String)) -> Record {
         let time = self.time.and_then(Time::from_millis);
         if let (Some(millis), None) = (self.time, time) {

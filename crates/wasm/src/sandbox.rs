@@ -23,29 +23,29 @@ pub(crate) const TICK: Duration = Duration::from_millis(100);
 const HOST_CALL_FUEL: u64 = 200;
 
 const MAX_LINE: usize = 1000;
-const MAX_LAST_WORDS: usize = 2000;
+const MAX_ERROR_OUTPUT: usize = 2000;
 
 /// The rate-limited log that all instances of one customer's plugin share.
 pub(crate) struct PluginLog {
     customer: String,
     plugin: String,
     /// The rate limiter, and the number of lines dropped since one was last written.
-    allowance: Mutex<(Rate, u64)>,
+    rate_limit: Mutex<(Rate, u64)>,
 }
 
 impl PluginLog {
-    pub(crate) fn new(owner: &str, plugin: &str, lines_a_second: usize) -> Self {
-        let rate = Rate::new(lines_a_second as u32, Duration::from_secs(1));
-        let [customer, plugin] = [owner, plugin].map(text::one_line);
-        Self { customer, plugin, allowance: Mutex::new((rate, 0)) }
+    pub(crate) fn new(customer: &str, plugin: &str, lines_per_second: usize) -> Self {
+        let rate = Rate::new(lines_per_second as u32, Duration::from_secs(1));
+        let [customer, plugin] = [customer, plugin].map(text::one_line);
+        Self { customer, plugin, rate_limit: Mutex::new((rate, 0)) }
     }
 
-    fn say(&self, level: Level, imei: Option<Imei>, line: &str) {
+    fn write(&self, level: Level, imei: Option<Imei>, line: &str) {
         if level == Level::DEBUG && !tracing::enabled!(Level::DEBUG) {
             return;
         }
         let dropped = {
-            let (rate, dropped) = &mut *self.allowance.lock();
+            let (rate, dropped) = &mut *self.rate_limit.lock();
             if !rate.allows(Instant::now()) {
                 *dropped += 1;
                 return;
@@ -75,7 +75,7 @@ pub(crate) struct Sandbox {
     /// What the plugin has printed since its last line end.
     unfinished_line: Vec<u8>,
     /// The end of what the plugin has logged as errors in this call, such as a panic's message.
-    last_words: String,
+    error_output: String,
     /// The thread's processor time at the first tick of this call.
     pub busy_since: Option<Duration>,
     /// The device that this call is about.
@@ -90,7 +90,7 @@ impl Sandbox {
             plugin,
             memory: 0,
             unfinished_line: Vec::new(),
-            last_words: String::new(),
+            error_output: String::new(),
             busy_since: None,
             imei: None,
             handles: 0,
@@ -99,12 +99,12 @@ impl Sandbox {
 
     pub(crate) fn log(&mut self, level: Level, line: &str) {
         if level == Level::ERROR {
-            self.last_words += &text::shorten(line, MAX_LAST_WORDS / 4);
-            self.last_words.push('\n');
-            let excess = self.last_words.len().saturating_sub(MAX_LAST_WORDS);
-            self.last_words.drain(..self.last_words.ceil_char_boundary(excess));
+            self.error_output += &text::shorten(line, MAX_ERROR_OUTPUT / 4);
+            self.error_output.push('\n');
+            let excess = self.error_output.len().saturating_sub(MAX_ERROR_OUTPUT);
+            self.error_output.drain(..self.error_output.ceil_char_boundary(excess));
         }
-        self.plugin.plugin_log.say(level, self.imei, line);
+        self.plugin.plugin_log.write(level, self.imei, line);
     }
 
     /// Logs bytes that the plugin has written to standard output or standard error.
@@ -128,9 +128,9 @@ impl Sandbox {
     }
 
     /// Ends a call, and returns what the plugin logged as errors during it.
-    pub(crate) fn take_last_words(&mut self) -> String {
+    pub(crate) fn take_error_output(&mut self) -> String {
         self.end_line(Level::INFO);
-        mem::take(&mut self.last_words)
+        mem::take(&mut self.error_output)
     }
 
     fn end_line(&mut self, level: Level) {

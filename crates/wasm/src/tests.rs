@@ -68,7 +68,7 @@ fn each_limit_names_its_setting_and_leaves_the_plugin_usable() {
 }
 
 #[test]
-fn the_clock_ends_what_fuel_does_not() {
+fn the_timeout_ends_a_call_that_has_fuel_left() {
     let mut probe =
         probe(Limits { fuel: 1 << 50, timeout: Duration::from_millis(1), ..Limits::default() });
     assert!(matches!(decode(&mut probe, "loop"), Err(Fault::Limit(Limit::Timeout, _))));
@@ -83,7 +83,7 @@ fn a_panic_shows_its_message_and_its_function() {
 }
 
 #[test]
-fn nonsense_becomes_null_with_a_warning() {
+fn an_invalid_value_becomes_null_with_a_warning() {
     let mut probe = probe(Limits::default());
     let deep = format!("json {}{}", "[".repeat(65), "]".repeat(65));
     for (payload, key, code) in [
@@ -107,7 +107,7 @@ fn nonsense_becomes_null_with_a_warning() {
 }
 
 #[test]
-fn what_is_no_plugin_is_refused_with_the_fix() {
+fn a_file_that_is_not_a_plugin_is_refused_with_the_fix() {
     let exporting = |version: &str, import: &str| {
         format!(
             "(component {import} (instance $i) (export \"burstline:plugin/codec@{version}\" (instance $i)))"

@@ -12,7 +12,7 @@ use tracing::Level;
 use wasmtime::Store;
 use wasmtime::component::{Component, Linker};
 
-use super::output::Unchecked;
+use super::output::UncheckedRecord;
 use super::sandbox::{Sandbox, charge};
 use super::{Decoded, Encoded, Mode, StateChange};
 
@@ -87,7 +87,7 @@ pub(crate) fn decode(
     event: &Event<'_>,
     mode: Mode,
     state: Option<&[u8]>,
-) -> wasmtime::Result<Result<Decoded<Unchecked>, Problem>> {
+) -> wasmtime::Result<Result<Decoded<UncheckedRecord>, Problem>> {
     let session = event.session.unwrap_or_default();
     let message = wit::Message {
         imei: event.imei.as_ref().map(Imei::as_str).unwrap_or_default().to_owned(),
@@ -120,7 +120,7 @@ pub(crate) fn decode(
     };
     let outcome = exports.burstline_plugin_codec().call_decode(store, &message)?;
     Ok(outcome.map_err(Problem::from).map(|decoded| Decoded {
-        records: decoded.records.into_iter().map(Unchecked::from).collect(),
+        records: decoded.records.into_iter().map(UncheckedRecord::from).collect(),
         routes: decoded.routes,
         mt: decoded
             .mt
@@ -149,7 +149,7 @@ pub(crate) fn encode(
         if mt.imei.as_deref().is_some_and(|named| named != imei.as_str()) {
             return Err(Problem::new(
                 "wrong_device",
-                "`encode` may address only the device at hand",
+                "`encode` may address only the device that it was called for",
             ));
         }
         Ok(Encoded { mt: mt.into(), state: state.into() })
@@ -168,7 +168,7 @@ impl From<wit::Position> for Position {
     }
 }
 
-impl From<wit::Record> for Unchecked {
+impl From<wit::Record> for UncheckedRecord {
     fn from(wit::Record { kind, time, position, data }: wit::Record) -> Self {
         Self { kind, time, position: position.map(Position::from), data }
     }

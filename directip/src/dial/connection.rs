@@ -18,7 +18,7 @@ use super::{Client, Driver, ExchangeError, Expect};
 /// The buffer size for one read. The longest confirmation, that of an MT message, has 31 bytes.
 const READ_SIZE: usize = 64;
 /// How long a peer that has replied may take to close.
-const PARTING: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// An established connection.
 ///
@@ -30,7 +30,7 @@ pub struct Connection {
     timeout: Duration,
     reset_on_drop: bool,
     /// Whether an io_uring operation is in flight. Its future may have been dropped.
-    in_ring: bool,
+    in_flight: bool,
 }
 
 enum Stream {
@@ -42,7 +42,7 @@ impl Connection {
     pub(super) async fn open(client: &Client) -> Result<Self, ExchangeError> {
         let socket = connect(client.target, client.connect_timeout).await?;
         let stream = Stream::new(socket, client.driver).map_err(ExchangeError::Local)?;
-        Ok(Self { stream, timeout: client.timeout, reset_on_drop: true, in_ring: false })
+        Ok(Self { stream, timeout: client.timeout, reset_on_drop: true, in_flight: false })
     }
 
     /// Makes each later write a packet of its own.
@@ -54,13 +54,13 @@ impl Connection {
     pub async fn write(&mut self, bytes: &[u8]) -> Result<(), ExchangeError> {
         // A frame nearly always fits a new socket's buffer, so the event loop is seldom needed.
         let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-        let rest = match rustix::net::send(&self.stream, bytes, flags) {
+        let unsent = match rustix::net::send(&self.stream, bytes, flags) {
             Ok(sent) if sent == bytes.len() => return Ok(()),
             Ok(sent) => &bytes[sent..],
             Err(Errno::AGAIN | Errno::INTR) => bytes,
             Err(errno) => return Err(ExchangeError::Broken(errno.into())),
         };
-        let written = timeout(self.timeout, self.write_all(rest)).await;
+        let written = timeout(self.timeout, self.write_all(unsent)).await;
         written.map_err(|_| ExchangeError::Timeout)?.map_err(ExchangeError::Broken)
     }
 
@@ -73,7 +73,7 @@ impl Connection {
                 if matches!(reply, Ok(Ok(_))) {
                     self.reset_on_drop = false;
                     // The reply counts, however the peer closes.
-                    let _ = timeout(PARTING, self.discard_the_rest()).await;
+                    let _ = timeout(CLOSE_TIMEOUT, self.discard_until_close()).await;
                 }
                 reply
             }
@@ -103,10 +103,10 @@ impl Connection {
     async fn await_close(&mut self) -> Result<Vec<u8>, ExchangeError> {
         // This fails only on a connection that has ended already, and the read says how.
         let _ = SockRef::from(&self.stream).shutdown(Shutdown::Write);
-        self.discard_the_rest().await.map(|()| Vec::new())
+        self.discard_until_close().await.map(|()| Vec::new())
     }
 
-    async fn discard_the_rest(&mut self) -> Result<(), ExchangeError> {
+    async fn discard_until_close(&mut self) -> Result<(), ExchangeError> {
         let mut discarded = Vec::new();
         while self.read(&mut discarded).await.map_err(ExchangeError::Broken)? > 0 {
             discarded.clear();
@@ -121,9 +121,9 @@ impl Connection {
             Stream::Poll(stream) => stream.read_buf(buffer).await,
             Stream::Uring(stream) => {
                 let filled = buffer.len();
-                self.in_ring = true;
+                self.in_flight = true;
                 let (read, slice) = stream.read(std::mem::take(buffer).slice(filled..)).await;
-                self.in_ring = false;
+                self.in_flight = false;
                 *buffer = slice.into_inner();
                 read
             }
@@ -134,9 +134,9 @@ impl Connection {
         match &mut self.stream {
             Stream::Poll(stream) => stream.write_all(bytes).await,
             Stream::Uring(stream) => {
-                self.in_ring = true;
+                self.in_flight = true;
                 let (written, _) = stream.write_all(bytes.to_vec()).await;
-                self.in_ring = false;
+                self.in_flight = false;
                 written
             }
         }
@@ -150,7 +150,7 @@ impl Drop for Connection {
         if self.reset_on_drop {
             let _ = socket.set_linger(Some(Duration::ZERO));
         }
-        if self.in_ring {
+        if self.in_flight {
             // `tokio-uring` does not cancel a dropped operation, which would hold the descriptor
             // for as long as the peer stays silent. This makes it complete.
             let _ = socket.shutdown(Shutdown::Both);

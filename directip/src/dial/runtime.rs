@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use tokio::task::LocalSet;
 
 /// The size of io_uring's submission queue. It limits one batch, not the operations in flight.
-const RING_ENTRIES: u32 = 1024;
+const URING_ENTRIES: u32 = 1024;
 
 /// The driver that the user asks for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,14 +47,14 @@ impl fmt::Display for Driver {
 #[non_exhaustive]
 pub enum RuntimeError {
     /// The kernel refused to set up io_uring.
-    #[error("io_uring is unavailable: {0}; {fix}", fix = ring_fix(.0))]
+    #[error("io_uring is unavailable: {0}; {fix}", fix = uring_fix(.0))]
     Ring(io::Error),
     /// Tokio could not start.
     #[error("cannot start an event loop: {0}")]
     Tokio(io::Error),
 }
 
-fn ring_fix(error: &io::Error) -> &'static str {
+fn uring_fix(error: &io::Error) -> &'static str {
     match Errno::from_io_error(error) {
         Some(Errno::PERM) => "allow it in the seccomp profile and in kernel.io_uring_disabled",
         Some(Errno::NOMEM) => "raise the locked-memory limit (ulimit -l)",
@@ -68,20 +68,20 @@ pub struct Runtime(Flavour);
 
 enum Flavour {
     Uring(tokio_uring::Runtime),
-    Poll { runtime: tokio::runtime::Runtime, ring_error: Option<RuntimeError> },
+    Poll { runtime: tokio::runtime::Runtime, uring_error: Option<RuntimeError> },
 }
 
 impl Runtime {
     /// Sets up an event loop for the calling thread, which must not be running another.
     pub fn new(io: Io) -> Result<Self, RuntimeError> {
-        let ring_error = match (io != Io::Poll).then(ring) {
+        let uring_error = match (io != Io::Poll).then(uring_runtime) {
             Some(Ok(runtime)) => return Ok(Self(Flavour::Uring(runtime))),
             Some(Err(error)) if io == Io::Uring => return Err(RuntimeError::Ring(error)),
             Some(Err(error)) => Some(RuntimeError::Ring(error)),
             None => None,
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        Ok(Self(Flavour::Poll { runtime: runtime.map_err(RuntimeError::Tokio)?, ring_error }))
+        Ok(Self(Flavour::Poll { runtime: runtime.map_err(RuntimeError::Tokio)?, uring_error }))
     }
 
     /// The driver in use.
@@ -96,7 +96,7 @@ impl Runtime {
     pub fn fallback_reason(&self) -> Option<&RuntimeError> {
         match &self.0 {
             Flavour::Uring(_) => None,
-            Flavour::Poll { ring_error, .. } => ring_error.as_ref(),
+            Flavour::Poll { uring_error, .. } => uring_error.as_ref(),
         }
     }
 
@@ -109,8 +109,8 @@ impl Runtime {
     }
 }
 
-fn ring() -> io::Result<tokio_uring::Runtime> {
+fn uring_runtime() -> io::Result<tokio_uring::Runtime> {
     // `tokio-uring` leaks its Tokio runtime when io_uring is refused, so ask the kernel first.
     drop(tokio_uring::uring_builder().build(1)?);
-    tokio_uring::Runtime::new(tokio_uring::builder().entries(RING_ENTRIES))
+    tokio_uring::Runtime::new(tokio_uring::builder().entries(URING_ENTRIES))
 }

@@ -48,7 +48,7 @@ pub struct Listed {
 }
 
 /// An error or a warning, with its line if it is about one.
-type Remark = (Option<usize>, String);
+type Diagnostic = (Option<usize>, String);
 
 pub fn read(path: &Path) -> Result<DevicesFile, Error> {
     let error = |(line, message)| Error { path: path.to_owned(), line, message };
@@ -73,7 +73,7 @@ pub fn read(path: &Path) -> Result<DevicesFile, Error> {
 }
 
 /// Returns the devices and the warnings.
-fn parse(text: &str) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
+fn parse(text: &str) -> Result<(Vec<Listed>, Vec<Diagnostic>), Diagnostic> {
     let (mut table, separator) = (Table::default(), separator(text));
     for record in records(text, separator).skip(title_rows(text, separator)) {
         let record = record.map_err(|error| (None, error.to_string()))?;
@@ -81,8 +81,8 @@ fn parse(text: &str) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
             record.position().map_or((0, text), |at| (at.line(), &text[at.byte() as usize..]));
         // The reader's position is before any blank lines that it skipped.
         let line = line as usize + rest.bytes().take_while(|byte| *byte == b'\n').count();
-        let swallows_rows = |cell: &&str| cell.lines().skip(1).any(cells::holds_long_number);
-        if let Some(cell) = record.iter().find(swallows_rows) {
+        let spans_device_rows = |cell: &&str| cell.lines().skip(1).any(cells::holds_long_number);
+        if let Some(cell) = record.iter().find(spans_device_rows) {
             if !rest.contains(&format!("\"{}\"", cell.replace('"', "\"\""))) {
                 let message = "a quote is opened here and not closed, and takes in the rows below";
                 return Err((Some(line), message.into()));

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::cells::{clean, holds_long_number, is_valid, may_hold_imei, name, shown};
 use super::headings::Headings;
-use super::{Listed, Remark};
+use super::{Diagnostic, Listed};
 use crate::catalog::Pattern;
 
 /// The most warnings that are shown for one file. The others are only counted.
@@ -15,7 +15,7 @@ const MAX_WARNINGS: usize = 10;
 
 /// The shortest prefix that gives no warning. The first six digits of an IMEI name a model, so a
 /// shorter prefix is seldom meant.
-const SHORTEST_DEFAULT_PREFIX: u32 = 6;
+const SHORTEST_USUAL_PREFIX: u32 = 6;
 
 /// The state of the parser, which is given one row at a time.
 #[derive(Default)]
@@ -25,20 +25,20 @@ pub struct Table {
     headings: Option<Headings>,
     /// The error for the first row with nothing like an IMEI, between the headings and the first
     /// device.
-    passed_over: Option<Remark>,
+    skipped_row: Option<Diagnostic>,
     devices: Vec<Listed>,
     /// The index of each pattern's first entry in `devices`.
-    places: HashMap<Pattern, usize>,
+    first_index: HashMap<Pattern, usize>,
     /// The sum of the IMEIs so far, which a spreadsheet's row of totals would show.
     sum: u128,
     /// Whether a row has had a `*` that refers to a footnote.
     has_footnote_mark: bool,
-    warnings: Vec<Remark>,
+    warnings: Vec<Diagnostic>,
     warning_count: usize,
 }
 
 impl Table {
-    pub fn add(&mut self, row: &[Cow<'_, str>], line: usize) -> Result<(), Remark> {
+    pub fn add(&mut self, row: &[Cow<'_, str>], line: usize) -> Result<(), Diagnostic> {
         let cells: Vec<&str> = row.iter().map(|cell| clean(cell)).collect();
         if let Some(headings) = Headings::of(&cells) {
             self.add_headings(headings, cells[0].starts_with('#'), line);
@@ -53,7 +53,7 @@ impl Table {
         }
         if self.devices.is_empty() {
             if !cells.iter().any(|cell| may_hold_imei(cell)) {
-                self.passed_over = self.passed_over.take().or(Some(self.bad_row(&cells, line)));
+                self.skipped_row = self.skipped_row.take().or(Some(self.bad_row(&cells, line)));
                 return Ok(());
             }
             self.choose_columns(&cells, line)?;
@@ -71,14 +71,14 @@ impl Table {
         };
         let name = name_column.and_then(|column| name(row.get(column)?));
         let device = Listed { pattern, name, line };
-        self.question_claim(&device);
-        self.question_other_columns(&device, &cells);
+        self.warn_about_claim(&device);
+        self.warn_about_other_columns(&device, &cells);
         self.has_footnote_mark |= cells.iter().any(|cell| {
             cell.ends_with('*')
                 && cell.parse().map_or(true, |cell: Pattern| cell.single().is_some())
         });
         self.sum += pattern.single().map_or(0, |imei| u128::from(imei.to_u64()));
-        self.places.entry(pattern).or_insert(self.devices.len());
+        self.first_index.entry(pattern).or_insert(self.devices.len());
         self.devices.push(device);
         Ok(())
     }
@@ -91,8 +91,8 @@ impl Table {
     }
 
     /// Returns the devices and the warnings.
-    pub fn finish(mut self) -> Result<(Vec<Listed>, Vec<Remark>), Remark> {
-        if let Some(bad_row) = self.passed_over {
+    pub fn finish(mut self) -> Result<(Vec<Listed>, Vec<Diagnostic>), Diagnostic> {
+        if let Some(bad_row) = self.skipped_row {
             let none = (None, "no IMEI was found; put one on each row, 15 digits long".into());
             return Err(if self.headings.is_some() { bad_row } else { none });
         }
@@ -105,7 +105,7 @@ impl Table {
 
     fn add_headings(&mut self, found: Headings, is_comment: bool, line: usize) {
         if self.devices.is_empty() && !(is_comment && self.column.is_some()) {
-            (self.column, self.headings, self.passed_over) = (Some(found.imei), Some(found), None);
+            (self.column, self.headings, self.skipped_row) = (Some(found.imei), Some(found), None);
             return;
         }
         // A long report repeats its headings on each page.
@@ -123,7 +123,7 @@ impl Table {
 
     /// Chooses the columns at the first device. What looked like headings may turn out to be a
     /// title.
-    fn choose_columns(&mut self, cells: &[&str], line: usize) -> Result<(), Remark> {
+    fn choose_columns(&mut self, cells: &[&str], line: usize) -> Result<(), Diagnostic> {
         let is_under_heading =
             self.imei_cell(cells).starts_with(|c: char| c.is_ascii_digit() || c == '*');
         self.headings.take_if(|headings| {
@@ -131,7 +131,7 @@ impl Table {
             (headings.width() == 1 || is_phrase) && cells.len() > 1
                 || !is_under_heading && headings.width() != cells.len()
         });
-        let passed_over = self.passed_over.take();
+        let skipped_row = self.skipped_row.take();
         let Some(headings) = &self.headings else {
             let valid = cells.iter().position(|cell| is_valid(cell));
             self.column = valid.or_else(|| cells.iter().position(|cell| may_hold_imei(cell)));
@@ -147,7 +147,7 @@ impl Table {
             );
             self.warning(line, message);
         }
-        passed_over.map_or(Ok(()), Err)
+        skipped_row.map_or(Ok(()), Err)
     }
 
     /// Whether the row is a total. `Total` may also be the name of a device or a client, but such a
@@ -187,12 +187,12 @@ impl Table {
         is_footnote
     }
 
-    fn question_claim(&mut self, Listed { pattern, name, line }: &Listed) {
+    fn warn_about_claim(&mut self, Listed { pattern, name, line }: &Listed) {
         const ROUNDED: &str = "a spreadsheet may have rounded the IMEIs; \
                                format the column as text and enter them again";
         let ends_in_zeros =
             |count| pattern.single().is_some_and(|imei| imei.to_u64() % 10_u64.pow(count) == 0);
-        let earlier = self.places.get(pattern).map(|place| &self.devices[*place]);
+        let earlier = self.first_index.get(pattern).map(|index| &self.devices[*index]);
         let message = match earlier {
             Some(earlier) if ends_in_zeros(4) => {
                 format!("{pattern} is on line {} too; {ROUNDED}", earlier.line)
@@ -206,7 +206,7 @@ impl Table {
                 )
             }
             _ if ends_in_zeros(9) => format!("{pattern} ends in nine zeros; {ROUNDED}"),
-            _ if pattern.digits() < SHORTEST_DEFAULT_PREFIX => format!(
+            _ if pattern.digits() < SHORTEST_USUAL_PREFIX => format!(
                 "`{pattern}` claims every matching device that no other customer has; \
                  if that is meant, move it to `devices` in the config, or else remove the row"
             ),
@@ -217,7 +217,7 @@ impl Table {
 
     /// Warns about an IMEI in another column. A SIM's number may have 15 digits too, but only an
     /// Iridium IMEI starts with 30.
-    fn question_other_columns(&mut self, device: &Listed, cells: &[&str]) {
+    fn warn_about_other_columns(&mut self, device: &Listed, cells: &[&str]) {
         let Some(headings) = &self.headings else { return };
         let other = cells.iter().enumerate().find_map(|(column, cell)| {
             let imei = Pattern::imei(cell).ok()?;
@@ -238,7 +238,7 @@ impl Table {
         self.column.and_then(|column| cells.get(column)).copied().unwrap_or_default()
     }
 
-    fn bad_row(&self, cells: &[&str], line: usize) -> Remark {
+    fn bad_row(&self, cells: &[&str], line: usize) -> Diagnostic {
         let cell = self.imei_cell(cells);
         let message = match cell.parse::<Pattern>() {
             Err(why) if !cell.is_empty() => format!("`{}`: {why}", shown(cell)),
@@ -252,7 +252,7 @@ fn count_valid(cells: &[&str]) -> usize {
     cells.iter().filter(|cell| is_valid(cell)).count()
 }
 
-fn is_comment(cells: &[&str], line: usize) -> Result<bool, Remark> {
+fn is_comment(cells: &[&str], line: usize) -> Result<bool, Diagnostic> {
     let Some(rest) = cells[0].strip_prefix('#') else { return Ok(false) };
     if rest.starts_with(' ') || holds_long_number(rest) || !cells.iter().any(|c| may_hold_imei(c)) {
         return Ok(true);

@@ -9,7 +9,7 @@ const B: &str = "300234010000020";
 fn load(text: &str) -> (Vec<Listed>, Vec<String>) {
     let parsed = parse(&text.replace("{A}", A).replace("{B}", B));
     let (devices, warnings) = parsed.unwrap_or_else(|error| panic!("{text}: {error:?}"));
-    let show = |(line, message): Remark| format!("{}: {message}", line.unwrap_or(0));
+    let show = |(line, message): Diagnostic| format!("{}: {message}", line.unwrap_or(0));
     (devices, warnings.into_iter().map(show).collect())
 }
 

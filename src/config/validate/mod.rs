@@ -75,8 +75,10 @@ fn anchor_paths(config: &mut Config) {
 
 fn check_listener(Config { mo, origin, .. }: &Config) -> Result<(), Error> {
     if mo.socket_activation && mo.rings > 1 {
-        return Err(origin
-            .error("mo.rings", "an activated socket takes one ring; remove one of the two keys"));
+        return Err(origin.error(
+            "mo.rings",
+            "socket activation allows only one ingest thread; remove one of the two keys",
+        ));
     }
     let is_open = |listen: Listen| !listen.0.ip().to_canonical().is_loopback();
     match &mo.allow {

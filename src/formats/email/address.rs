@@ -28,7 +28,7 @@ impl FromStr for MailAddress {
             Some((name, domain)) if is_made_of(name, ".-_+='*") && is_made_of(domain, ".-") => {
                 Ok(Self(text.to_owned()))
             }
-            _ => Err("that is no bare address"),
+            _ => Err("that is not a bare address"),
         }
     }
 }

@@ -168,9 +168,9 @@ impl Mo {
                         may have been replaced; have the device provisioned for another form";
         let warning = payload.contains(&b'^').then(|| Problem::new("bytes_replaced", replaced));
         let date = mail_parts.date.map(|date| date.to_string());
-        let stand_in = mail_parts.message_id.as_ref().or(date.as_ref()).map_or("", String::as_str);
+        let mail_id = mail_parts.message_id.as_ref().or(date.as_ref()).map_or("", String::as_str);
         Ok(Self {
-            id: Id::hash(&[b"text", imei.as_bytes(), stand_in.as_bytes(), b"\n", &payload]),
+            id: Id::hash(&[b"text", imei.as_bytes(), mail_id.as_bytes(), b"\n", &payload]),
             imei,
             time: mail_parts.date,
             session: Session { mtmsn: Some(0), ..Session::default() },

@@ -41,7 +41,7 @@ pub enum Mail {
 /// Why some bytes are not a [`Mail`].
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Error {
-    #[error("it is no e-mail: it has neither a subject nor a sender")]
+    #[error("it is not an e-mail: it has neither a subject nor a sender")]
     NoMail,
     #[error("it is larger than the limit of {MAX_MAIL} for one mail")]
     TooLarge,
@@ -81,7 +81,7 @@ impl Mail {
             return Err(Error::TooLarge);
         }
         let mail_parts = MailParts::parse(bytes)?;
-        if several::holds_several(&mail_parts) {
+        if several::holds_several_messages(&mail_parts) {
             return Err(Error::Several);
         }
         match Notice::read(&mail_parts)? {
@@ -106,7 +106,9 @@ pub fn unpack(bytes: &[u8]) -> Vec<Cow<'_, [u8]>> {
     let fits = bytes.len() as u64 <= MAX_MAIL.0;
     match forwarded(bytes, if fits { MAX_FORWARDS } else { 0 }) {
         none if none.is_empty() => vec![bytes.into()],
-        _ if MailParts::parse(bytes).is_ok_and(|mail_parts| several::is_followed(&mail_parts)) => {
+        _ if MailParts::parse(bytes)
+            .is_ok_and(|mail_parts| several::has_trailing_message(&mail_parts)) =>
+        {
             vec![bytes.into()]
         }
         mails => mails.into_iter().map(Cow::Owned).collect(),

@@ -7,7 +7,7 @@ use super::mime::MailParts;
 use super::mo::{MOMSN, SUBJECT, TIME};
 
 /// Whether other mails follow this one in its file, or it quotes several different ones.
-pub fn holds_several(mail_parts: &MailParts) -> bool {
+pub fn holds_several_messages(mail_parts: &MailParts) -> bool {
     let (subject, body) = (Body::new(&mail_parts.subject), Body::new(&mail_parts.text));
     let differ = |values: &[String]| {
         values
@@ -24,7 +24,7 @@ pub fn holds_several(mail_parts: &MailParts) -> bool {
     let is_notice = body::after(&mail_parts.subject, "Terminated Message").is_some();
     let is_text = !own.is_empty() && !mail_parts.is_reply_or_forward();
     let mails = usize::from(is_text) + quoted.len();
-    is_followed(mail_parts)
+    has_trailing_message(mail_parts)
         || mail_parts.has_more_payloads
         || (times.is_empty() && mails > 1)
         || (is_notice && !quoted.is_empty())
@@ -34,6 +34,6 @@ pub fn holds_several(mail_parts: &MailParts) -> bool {
 }
 
 /// Whether a message lies after the last MIME part, as when files are joined end to end.
-pub fn is_followed(mail_parts: &MailParts) -> bool {
+pub fn has_trailing_message(mail_parts: &MailParts) -> bool {
     [SUBJECT, TIME].iter().any(|phrase| body::after(&mail_parts.epilogue, phrase).is_some())
 }

@@ -56,7 +56,7 @@ pub enum ConnectError {
     #[error("the broker answered {0:?}")]
     Refused(ConnectReturnCode),
     #[error("{0}")]
-    NoGreeting(anyhow::Error),
+    Handshake(anyhow::Error),
     #[error("{0}")]
     Io(#[from] io::Error),
     #[error("{0:#}")]
@@ -76,18 +76,19 @@ impl Client {
         login: Login,
     ) -> Result<Self, ConnectError> {
         let mut incoming = BytesMut::new();
-        let greeting = greet(&mut stream, &mut incoming, id, login).await;
-        let ConnAck { code, properties, .. } = greeting.map_err(ConnectError::NoGreeting)?;
+        let ack = handshake(&mut stream, &mut incoming, id, login).await;
+        let ConnAck { code, properties, .. } = ack.map_err(ConnectError::Handshake)?;
         if code != ConnectReturnCode::Success {
             return Err(ConnectError::Refused(code));
         }
-        let offer = properties.as_ref();
-        if offer.and_then(|offer| offer.max_qos) == Some(0) {
+        let properties = properties.as_ref();
+        if properties.and_then(|properties| properties.max_qos) == Some(0) {
             let why = "it allows only QoS 0, which acknowledges nothing; have it allow QoS 1";
             return Err(anyhow!(why).into());
         }
-        let keep_alive = offer.and_then(|offer| offer.server_keep_alive);
-        let window = offer.and_then(|offer| offer.receive_max).unwrap_or(MAX_IN_FLIGHT);
+        let keep_alive = properties.and_then(|properties| properties.server_keep_alive);
+        let window =
+            properties.and_then(|properties| properties.receive_max).unwrap_or(MAX_IN_FLIGHT);
         let (requests, queue) = mpsc::channel(MAX_IN_FLIGHT.into());
         let mut session = Session {
             queue,
@@ -105,7 +106,7 @@ impl Client {
                 reason.get_or_init(|| error.to_string());
             }
         });
-        let max_packet = offer.and_then(|offer| offer.max_packet_size);
+        let max_packet = properties.and_then(|properties| properties.max_packet_size);
         Ok(Self { requests, max_packet, ended, driver: driver.abort_handle() })
     }
 
@@ -240,7 +241,7 @@ impl Frame {
     }
 }
 
-async fn greet(
+async fn handshake(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     incoming: &mut BytesMut,
     id: &str,

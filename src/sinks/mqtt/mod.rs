@@ -108,7 +108,7 @@ struct Mqtt {
 impl Endpoint for Mqtt {
     async fn deliver(&self, events: &[Outgoing]) -> Result<(), Failure> {
         let (event, url) = (&events[0], &self.config.url);
-        let topic = self.config.topic.fill(&event.customer, event.imei, event.kind);
+        let topic = self.config.topic.expand(&event.customer, event.imei, event.kind);
         let answer = self.client.publish(&topic, event.json.to_vec()).await;
         let answer = answer.map_err(|why| anyhow!("the connection to {url} ended: {why}"))?;
         debug!(imei = %event.imei, event = %event.id, peer = %url, topic, ?answer, "published");
@@ -141,7 +141,9 @@ async fn connect(config: &MqttKeys, is_shared: bool) -> anyhow::Result<Client> {
         None => connect_as(config, &format!("burstline{random}")).await,
         Some(id) if !is_shared => connect_as(config, id).await,
         Some(id) => match connect_as(config, &format!("{id}-{random}")).await {
-            Err(ConnectError::Refused(code)) if blames_login(code) => connect_as(config, id).await,
+            Err(ConnectError::Refused(code)) if is_login_error(code) => {
+                connect_as(config, id).await
+            }
             outcome => outcome,
         },
     };
@@ -167,7 +169,7 @@ async fn connect_as(config: &MqttKeys, id: &str) -> Result<Client, ConnectError>
     Client::connect(connector.connect(name, stream).await?, id, login).await
 }
 
-fn blames_login(code: ConnectReturnCode) -> bool {
+fn is_login_error(code: ConnectReturnCode) -> bool {
     use ConnectReturnCode::{BadUserNamePassword, ClientIdentifierNotValid, NotAuthorized};
     matches!(code, BadUserNamePassword | ClientIdentifierNotValid | NotAuthorized)
 }
@@ -175,11 +177,11 @@ fn blames_login(code: ConnectReturnCode) -> bool {
 fn fix_for(config: &MqttKeys, error: &ConnectError) -> &'static str {
     match error {
         ConnectError::Refused(ConnectReturnCode::ClientIdentifierNotValid) => "; check `client_id`",
-        ConnectError::Refused(code) if blames_login(*code) => "; check `username` and `password`",
-        ConnectError::NoGreeting(_) if config.url.scheme() == "mqtts" => {
+        ConnectError::Refused(code) if is_login_error(*code) => "; check `username` and `password`",
+        ConnectError::Handshake(_) if config.url.scheme() == "mqtts" => {
             "; check that this port speaks MQTT 5"
         }
-        ConnectError::NoGreeting(_) => {
+        ConnectError::Handshake(_) => {
             "; check that this port speaks MQTT 5, and whether it wants mqtts://"
         }
         _ => "",

@@ -25,10 +25,10 @@ use super::outgoing::Outgoing;
 use crate::net::tls;
 
 /// How much of a response is read, so that its connection can be used again.
-const MAX_ANSWER: usize = 64 << 10;
+const MAX_RESPONSE: usize = 64 << 10;
 
 /// How long the body of an answer is waited for. The status alone decides the outcome.
-const BODY_PATIENCE: Duration = Duration::from_millis(500);
+const BODY_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The shortest text that is redacted. A shorter one is not a secret, and would be found in every
 /// response.
@@ -83,7 +83,7 @@ impl Endpoint for Webhook {
         for event in events {
             debug!(imei = %event.imei, event = %event.id, peer = %self.config.url, %status, "posted");
         }
-        let deadline = deadline.min(Instant::now() + BODY_PATIENCE);
+        let deadline = deadline.min(Instant::now() + BODY_TIMEOUT);
         let answer = timeout_at(deadline, read(response)).await.unwrap_or_default();
         match status.as_u16() {
             200..=299 => Ok(()),
@@ -192,7 +192,7 @@ fn retry_after(response: &Response) -> Option<Duration> {
 
 async fn read(mut response: Response) -> Vec<u8> {
     let mut answer = Vec::new();
-    while answer.len() < MAX_ANSWER
+    while answer.len() < MAX_RESPONSE
         && let Ok(Some(chunk)) = response.chunk().await
     {
         answer.extend_from_slice(&chunk);

@@ -165,7 +165,7 @@ fn a_mistake_in_the_mail_keys_is_named() {
         (format!("{imap}mark = 'a) b'"), "email.imap.mark"),
         (format!("{imap}ca_file = 'none.pem'"), "email.imap.ca_file: cannot read"),
         (smtp.to_owned(), "add the key `to`"),
-        (format!("{smtp}to = 'Gateway <c@d.test>'"), "no bare address"),
+        (format!("{smtp}to = 'Gateway <c@d.test>'"), "not a bare address"),
         (format!("{ONE_CUSTOMER}mt.transport = 'Email'"), "add [email.smtp]"),
     ] {
         site.configure(&config);

@@ -80,7 +80,7 @@ impl<'a> Event<'a> {
             session: Some(message.header.into()),
             location: message.location.map(Location::from),
             payload: message.payload.unwrap_or_default().into(),
-            warnings: anomalies.map(|odd| Problem::new(odd.code(), odd)).collect(),
+            warnings: anomalies.map(|anomaly| Problem::new(anomaly.code(), anomaly)).collect(),
             ..Self::new(id, Kind::Mo, source, received_at)
         }
     }
