@@ -24,7 +24,7 @@ use self::event::Event;
 use self::lines::{Line, read_lines};
 
 /// The pause before looking again at a file that is still being written.
-const RECHECK: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Why an audit could not be completed.
 #[derive(Debug, thiserror::Error)]
@@ -58,25 +58,25 @@ impl Ledger {
     ///
     /// A sink writes an event some time after the confirmation. So while messages or the file
     /// itself are missing, this reads the file again. It stops when it has found no more messages
-    /// for `patience`.
-    pub fn audit_file(&self, events: &Path, patience: Duration) -> Result<Audit, AuditError> {
+    /// for `idle_timeout`.
+    pub fn audit_file(&self, events: &Path, idle_timeout: Duration) -> Result<Audit, AuditError> {
         let mut fewest_lost = u64::MAX;
         let mut last_progress = Instant::now();
         loop {
-            let out_of_patience = last_progress.elapsed() >= patience;
+            let timed_out = last_progress.elapsed() >= idle_timeout;
             match self.audit_once(events) {
                 // A pipe is empty the second time.
-                Ok(audit) if audit.lost == 0 || patience.is_zero() || !events.is_file() => {
+                Ok(audit) if audit.lost == 0 || idle_timeout.is_zero() || !events.is_file() => {
                     return Ok(audit);
                 }
                 Ok(audit) if audit.lost < fewest_lost => {
                     (fewest_lost, last_progress) = (audit.lost, Instant::now());
                 }
-                Ok(_) if !out_of_patience => {}
-                Err(_) if !out_of_patience && !events.exists() => {}
+                Ok(_) if !timed_out => {}
+                Err(_) if !timed_out && !events.exists() => {}
                 result => return result,
             }
-            thread::sleep(RECHECK);
+            thread::sleep(POLL_INTERVAL);
         }
     }
 

@@ -133,7 +133,7 @@ fn the_audit_waits_for_a_sink_that_lags() {
     let audit = thread::scope(|scope| {
         scope.spawn(|| {
             for written in [10, 40] {
-                thread::sleep(RECHECK * 2);
+                thread::sleep(POLL_INTERVAL * 2);
                 std::fs::write(&path, lines(&events[..written])).unwrap();
             }
         });

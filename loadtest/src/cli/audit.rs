@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use burstline_loadtest::audit::Ledger;
 
-use super::{output, verdict};
+use super::{exit_code, output};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -37,5 +37,5 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     }
     let audit = ledger.audit_file(&args.events, args.wait)?;
     output::print(&audit, args.json)?;
-    Ok(verdict(if args.allow_repeats { audit.is_at_least_once() } else { audit.is_clean() }))
+    Ok(exit_code(if args.allow_repeats { audit.is_at_least_once() } else { audit.is_clean() }))
 }

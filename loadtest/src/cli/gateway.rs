@@ -21,7 +21,7 @@ use humantime::parse_duration;
 use super::Usage;
 use super::fleet::FleetArgs;
 use super::target::resolve;
-use super::watch::Watcher;
+use super::watch::SignalHandler;
 
 const PRINT_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_LIST_MIB: u64 = 64;
@@ -140,10 +140,10 @@ struct MailArgs {
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = args.config()?;
-    let watcher = Watcher::new()?;
+    let signal_handler = SignalHandler::new()?;
     let simulator = start(config)?;
-    args.introduce(&simulator, false);
-    args.watch(&simulator, &watcher, || {})
+    args.print_usage_hints(&simulator, false);
+    args.watch(&simulator, &signal_handler, || {})
 }
 
 pub(super) fn start(config: SimulatorConfig) -> anyhow::Result<Simulator> {
@@ -163,14 +163,14 @@ impl Args {
     pub(super) fn watch(
         &self,
         simulator: &Simulator,
-        watcher: &Watcher,
+        signal_handler: &SignalHandler,
         mut between: impl FnMut(),
     ) -> anyhow::Result<ExitCode> {
         let start = Instant::now();
         loop {
             thread::sleep(PRINT_INTERVAL);
             let is_over = self.duration.is_some_and(|limit| start.elapsed() >= limit);
-            let last = is_over || watcher.is_interrupted();
+            let last = is_over || signal_handler.is_interrupted();
             match self.print(&simulator.take_events()) {
                 Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
                 printed => printed.context("cannot write to stdout")?,
@@ -214,7 +214,7 @@ impl Args {
     }
 
     /// Prints the IMEIs to send to, and a hint if the options leave messages undelivered.
-    pub(super) fn introduce(&self, simulator: &Simulator, has_modems: bool) {
+    pub(super) fn print_usage_hints(&self, simulator: &Simulator, has_modems: bool) {
         if self.mail.mail_listen.is_some() && self.mail.mail_to.is_none() {
             eprintln!("disposition notices will only be queued; to send them add --mail-to OUTLET");
         }

@@ -17,8 +17,8 @@ use serde::Serialize;
 use super::fleet::FleetArgs;
 use super::output::{self, OutputFile};
 use super::target::TargetArgs;
-use super::watch::Watcher;
-use super::{Usage, verdict};
+use super::watch::SignalHandler;
+use super::{Usage, exit_code};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -119,8 +119,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         reports.files().map(|path| path.map(|path| OutputFile::create(path)).transpose());
     let (html, hdr_log, ledger_file) = (html?, hdr_log?, ledger_file?);
 
-    let watcher = Watcher::new()?;
-    let Outcome { report, ledger, .. } = watcher.run(config)?;
+    let signal_handler = SignalHandler::new()?;
+    let Outcome { report, ledger, .. } = signal_handler.run(config)?;
 
     // The figures are printed even if a file fails.
     let saved = [
@@ -133,7 +133,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     output::print(&Results { report: &report, audit: findings }, reports.json)?;
     saved.into_iter().flatten().collect::<anyhow::Result<()>>()?;
     let audit = audit.transpose()?;
-    Ok(verdict(report.is_clean() && audit.is_none_or(|audit| audit.is_clean())))
+    Ok(exit_code(report.is_clean() && audit.is_none_or(|audit| audit.is_clean())))
 }
 
 impl Args {

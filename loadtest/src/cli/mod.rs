@@ -76,6 +76,6 @@ pub(crate) fn main() -> ExitCode {
     })
 }
 
-fn verdict(passed: bool) -> ExitCode {
+fn exit_code(passed: bool) -> ExitCode {
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

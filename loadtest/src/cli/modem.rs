@@ -14,7 +14,7 @@ use burstline_loadtest::gateway::Time;
 use burstline_loadtest::modem::{Bars, Conditions, Model, ModemConfig, Terminal};
 use humantime::{parse_duration, parse_rfc3339};
 
-use super::watch::Watcher;
+use super::watch::SignalHandler;
 use super::{Usage, gateway};
 
 /// The first default IMEI of a modem. It is outside the range of the default fleet.
@@ -67,21 +67,21 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let imeis = args.imeis()?;
     let config = args.gateway.config()?;
     let seed = config.seed;
-    let watcher = Watcher::new()?;
+    let signal_handler = SignalHandler::new()?;
     let simulator = gateway::start(config)?;
     let mut terminals = Vec::new();
     for (link, &imei) in args.link.iter().zip(&imeis) {
         terminals.push(Terminal::open(&simulator, args.config(imei, seed), link)?);
         eprintln!("modem {imei} ({}) on {}", args.model, link.display());
     }
-    args.gateway.introduce(&simulator, true);
+    args.gateway.print_usage_hints(&simulator, true);
 
     let orders = args.control.then(read_lines);
-    args.gateway.watch(&simulator, &watcher, || {
+    args.gateway.watch(&simulator, &signal_handler, || {
         for line in orders.iter().flat_map(Receiver::try_iter) {
             let mut outcome = Ok(());
             for terminal in &terminals {
-                terminal.change(|conditions| outcome = obey(&line, conditions));
+                terminal.change(|conditions| outcome = apply_command(&line, conditions));
             }
             match outcome {
                 Ok(()) => eprintln!("now: {line}"),
@@ -133,7 +133,7 @@ fn read_lines() -> Receiver<String> {
     receiver
 }
 
-fn obey(line: &str, conditions: &mut Conditions) -> anyhow::Result<()> {
+fn apply_command(line: &str, conditions: &mut Conditions) -> anyhow::Result<()> {
     let (name, value) = line.split_once([' ', '\t', '=']).unwrap_or((line, ""));
     let value = value.trim();
     match name {

@@ -8,8 +8,8 @@ use clap::value_parser;
 
 use super::fleet::FleetArgs;
 use super::target::TargetArgs;
-use super::watch::Watcher;
-use super::{Usage, output, verdict};
+use super::watch::SignalHandler;
+use super::{Usage, exit_code, output};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -38,15 +38,15 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let load = args.target.load(&args.fleet, Some(args.first_rate.into()))?;
     let mut sweep =
         Sweep::new(load, args.p99, args.step, args.first_rate.into(), args.max_rate.into());
-    let watcher = Watcher::new()?;
+    let signal_handler = SignalHandler::new()?;
     while let Some(load) = sweep.next_load() {
         load.validate().map_err(Usage::of)?;
-        let outcome = watcher.run(load)?;
-        if watcher.is_interrupted() {
+        let outcome = signal_handler.run(load)?;
+        if signal_handler.is_interrupted() {
             break;
         }
         eprintln!("{}", sweep.record(outcome.report));
     }
     output::print(&sweep, args.json)?;
-    Ok(verdict(sweep.best_rate.is_some()))
+    Ok(exit_code(sweep.best_rate.is_some()))
 }

@@ -18,14 +18,14 @@ const INTERRUPTED: i32 = 130;
 
 /// The signal handler. Once it exists, the first SIGINT or SIGTERM stops the load, and the second
 /// ends the process.
-pub(super) struct Watcher {
+pub(super) struct SignalHandler {
     /// The runtime whose thread waits for the signals.
     _runtime: Runtime,
     /// A task that finishes at the first signal.
     stop: JoinHandle<()>,
 }
 
-impl Watcher {
+impl SignalHandler {
     pub(super) fn new() -> anyhow::Result<Self> {
         // Each connection takes a descriptor. If this fails and they run out, the report says so.
         let limit = getrlimit(Resource::Nofile);

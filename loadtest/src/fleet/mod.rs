@@ -46,8 +46,8 @@ const FAILURES: [SessionStatus; 4] = [
     SessionStatus::PROTOCOL_ANOMALY,
 ];
 
-/// The session number that seeds a device's fixed traits.
-const TRAITS: u32 = u32::MAX;
+/// The session number that seeds a device's fixed properties.
+const PROPERTIES_SESSION: u32 = u32::MAX;
 
 /// The id of a device in one [`Fleet`]. Using it with another fleet may panic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -119,7 +119,7 @@ struct Device {
 }
 
 /// The fixed properties of a device.
-struct Traits {
+struct Properties {
     first_momsn: u16,
     period: Duration,
     first_due: Duration,
@@ -144,7 +144,7 @@ impl Fleet {
             devices: Vec::new(),
             config,
         };
-        let first_momsn = |id| fleet.config.first_momsn.unwrap_or(fleet.traits(id).first_momsn);
+        let first_momsn = |id| fleet.config.first_momsn.unwrap_or(fleet.properties(id).first_momsn);
         let new_device = |id| Device { momsn: first_momsn(id), ..Device::default() };
         fleet.devices = fleet.devices().map(new_device).collect();
         Ok(fleet)
@@ -176,7 +176,7 @@ impl Fleet {
     /// When the device's next report is due, counted from the fleet's start. The first falls
     /// somewhere in its first period.
     pub fn next_due(&self, device: DeviceId) -> Duration {
-        self.traits(device).due(self.reports(device))
+        self.properties(device).due(self.reports(device))
     }
 
     /// Makes the device's next scheduled session, at `time` in Unix seconds.
@@ -202,8 +202,8 @@ impl Fleet {
     fn session(&mut self, device: DeviceId, time: u32, kind: Kind, rng: &mut impl Rng) -> Session {
         let state = self.devices[device.0 as usize];
         let time = time.max(state.not_before);
-        let traits = self.traits(device);
-        let position = traits.track.at(traits.due(state.reports));
+        let properties = self.properties(device);
+        let position = properties.track.at(properties.due(state.reports));
         let serial = state.sessions.wrapping_mul(self.config.devices).wrapping_add(device.0);
         let header = MoHeader {
             cdr: (self.key as u32).wrapping_add(serial),
@@ -219,7 +219,12 @@ impl Fleet {
         let mut session =
             Session { header, location: estimate(position, rng), payload: Vec::new() };
         if kind == Kind::Payload {
-            self.fill(&mut session, device, &Reading { count: state.reports, time, position }, rng);
+            self.fill_session(
+                &mut session,
+                device,
+                &Reading { count: state.reports, time, position },
+                rng,
+            );
         }
         if self.config.missing_locations.draw(rng) {
             session.location = None;
@@ -235,7 +240,13 @@ impl Fleet {
         session
     }
 
-    fn fill(&self, session: &mut Session, device: DeviceId, reading: &Reading, rng: &mut impl Rng) {
+    fn fill_session(
+        &self,
+        session: &mut Session,
+        device: DeviceId,
+        reading: &Reading,
+        rng: &mut impl Rng,
+    ) {
         let out = &mut session.payload;
         let turn = device.0 as usize + reading.count as usize;
         match &self.config.payloads {
@@ -257,10 +268,10 @@ impl Fleet {
         }
     }
 
-    fn traits(&self, device: DeviceId) -> Traits {
-        let mut rng = self.rng(device, TRAITS);
+    fn properties(&self, device: DeviceId) -> Properties {
+        let mut rng = self.rng(device, PROPERTIES_SESSION);
         let period = rng.random_range(self.config.period.clone());
-        Traits {
+        Properties {
             first_momsn: rng.random(),
             period,
             first_due: period.mul_f64(rng.random()),
@@ -280,7 +291,7 @@ impl Fleet {
     }
 }
 
-impl Traits {
+impl Properties {
     fn due(&self, report: u32) -> Duration {
         self.first_due.saturating_add(self.period.saturating_mul(report))
     }

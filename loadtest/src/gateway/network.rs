@@ -95,9 +95,9 @@ impl Network {
         let due = self.next_due().filter(|due| *due <= until);
         self.now = self.now.max(due.unwrap_or(until));
         self.gateway.advance(self.now);
-        self.pass_on_rings();
+        self.forward_ring_alerts();
         if let Some((session, kind)) = self.devices.take_due(self.now, self.session_time()) {
-            self.hold(session, kind, ShortCode::default());
+            self.run_session(session, kind, ShortCode::default());
         }
         due.is_some()
     }
@@ -107,24 +107,24 @@ impl Network {
         trigger.check()?;
         let (kind, code) = (trigger.kind, trigger.code);
         let session = self.devices.triggered(trigger, self.session_time());
-        Ok(self.hold(session, kind, code))
+        Ok(self.run_session(session, kind, code))
     }
 
     /// [`Gateway::receive_mt`], with any ring alert passed on to its device.
     pub fn receive_mt(&mut self, source: IpAddr, frame: &[u8], fault: Option<MtFault>) -> Reply {
         let reply = self.gateway.receive_mt(self.now, source, frame, fault);
-        self.pass_on_rings();
+        self.forward_ring_alerts();
         reply
     }
 
     /// [`Gateway::receive_mail`], with any ring alerts passed on to their devices.
     pub fn receive_mail(&mut self, mail: &[u8]) {
         self.gateway.receive_mail(self.now, mail);
-        self.pass_on_rings();
+        self.forward_ring_alerts();
     }
 
     /// Connects a modem, which then handles this device's ring alerts.
-    pub(crate) fn plug_in(&mut self, imei: Imei) {
+    pub(crate) fn attach_modem(&mut self, imei: Imei) {
         self.modems.insert(imei, false);
     }
 
@@ -133,18 +133,23 @@ impl Network {
         self.modems.get_mut(&imei).is_some_and(std::mem::take)
     }
 
-    fn pass_on_rings(&mut self) {
+    fn forward_ring_alerts(&mut self) {
         for imei in self.gateway.take_rings() {
             match self.modems.get_mut(&imei) {
-                Some(rung) => *rung = true,
+                Some(alerted) => *alerted = true,
                 None => self.devices.alert(self.now, imei),
             }
         }
     }
 
-    fn hold(&mut self, session: Session, kind: SessionKind, code: ShortCode) -> SessionOutcome {
+    fn run_session(
+        &mut self,
+        session: Session,
+        kind: SessionKind,
+        code: ShortCode,
+    ) -> SessionOutcome {
         let outcome = self.gateway.session(self.now, session, kind, code);
-        self.pass_on_rings();
+        self.forward_ring_alerts();
         let imei = outcome.header.imei;
         // Only after a delivery, or a payload that is too large would cause endless sessions.
         if outcome.received.is_some() && outcome.waiting > 0 && !self.modems.contains_key(&imei) {

@@ -57,7 +57,7 @@ pub(super) struct Delivery {
     /// When the first success confirmation came.
     pub confirmed_at: Option<Instant>,
     /// The time spent in the generator's own pauses, which does not count as latency.
-    pub dawdled: Duration,
+    pub paused: Duration,
     pub failure: Option<Failure>,
 }
 
@@ -76,7 +76,7 @@ struct Pieces {
     pause: Duration,
 }
 
-pub(super) struct Courier {
+pub(super) struct MoSender {
     client: Client,
     expect: Expect,
     legacy: Option<ByteOrder>,
@@ -86,7 +86,7 @@ pub(super) struct Courier {
     shared: Arc<Shared>,
 }
 
-impl Courier {
+impl MoSender {
     pub(super) fn new(config: &LoadConfig, driver: Driver, shared: Arc<Shared>) -> Self {
         let LoadConfig { target, timeout, retry_for, faults, legacy, .. } = *config;
         Self {
@@ -113,14 +113,17 @@ impl Courier {
         if let Some(len) = plan.reset_at {
             let began = Instant::now();
             // If the server is down, the whole frame fails too, and that failure is reported.
-            let _ = self.cut_short(&frame[..len]).await;
-            delivery.dawdled += began.elapsed();
+            let _ = self.send_truncated(&frame[..len]).await;
+            delivery.paused += began.elapsed();
         }
-        delivery.failure = self.insist(&frame, &plan.pieces, &mut delivery.dawdled).await.err();
+        delivery.failure =
+            self.send_with_retries(&frame, &plan.pieces, &mut delivery.paused).await.err();
         if delivery.failure.is_none() {
             delivery.confirmed_at = Some(Instant::now());
             if plan.repeat {
-                let again = self.insist(&frame, &Pieces::default(), &mut Duration::default()).await;
+                let again = self
+                    .send_with_retries(&frame, &Pieces::default(), &mut Duration::default())
+                    .await;
                 delivery.failure = again.err().map(|failure| Failure::Repeat(failure.into()));
             }
         }
@@ -153,7 +156,7 @@ impl Courier {
         Plan { reset_at: reset.then(|| rng.random_range(1..len)), pieces, repeat }
     }
 
-    async fn cut_short(&self, part: &[u8]) -> Result<(), ExchangeError> {
+    async fn send_truncated(&self, part: &[u8]) -> Result<(), ExchangeError> {
         let mut connection = self.client.connect().await?;
         connection.write(part).await?;
         // Gives the server time to read the bytes before the reset discards them.
@@ -162,16 +165,16 @@ impl Courier {
     }
 
     /// Makes attempts until one succeeds, the time for retries is over, or the run is stopped.
-    async fn insist(
+    async fn send_with_retries(
         &self,
         frame: &[u8],
         pieces: &Pieces,
-        dawdled: &mut Duration,
+        paused: &mut Duration,
     ) -> Result<(), Failure> {
         let began = Instant::now();
         let mut pause = FIRST_RETRY;
         loop {
-            let Err(failure) = self.attempt(frame, pieces, dawdled).await else { return Ok(()) };
+            let Err(failure) = self.attempt(frame, pieces, paused).await else { return Ok(()) };
             if began.elapsed() >= self.retry_for || self.shared.stopping.load(Ordering::Relaxed) {
                 return Err(failure);
             }
@@ -185,7 +188,7 @@ impl Courier {
         &self,
         frame: &[u8],
         pieces: &Pieces,
-        dawdled: &mut Duration,
+        paused: &mut Duration,
     ) -> Result<(), Failure> {
         let mut connection = self.client.connect().await?;
         if !pieces.cuts.is_empty() {
@@ -197,7 +200,7 @@ impl Courier {
             written = cut;
             let began = Instant::now();
             sleep(pieces.pause).await;
-            *dawdled += began.elapsed();
+            *paused += began.elapsed();
         }
         connection.write(&frame[written..]).await?;
         let reply = connection.finish(self.expect).await?;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use tokio::sync::Notify;
 
-use super::delivery::Courier;
+use super::delivery::MoSender;
 use super::pacer::Pacer;
 use super::tally::Tally;
 use super::{Clock, LoadConfig, Outage, Outcome, Shared};
@@ -19,7 +19,7 @@ use crate::net::Driver;
 /// The state of a run, shared by the dispatcher and the task of each message in flight.
 struct Run {
     config: LoadConfig,
-    courier: Courier,
+    sender: MoSender,
     tally: RefCell<Tally>,
     /// Devices with something to send and nothing in flight, the longest idle first.
     idle: RefCell<VecDeque<DeviceId>>,
@@ -35,7 +35,7 @@ pub(super) async fn run(
     shared: Arc<Shared>,
 ) -> Outcome {
     let run = Rc::new(Run {
-        courier: Courier::new(&config, driver, Arc::clone(&shared)),
+        sender: MoSender::new(&config, driver, Arc::clone(&shared)),
         idle: RefCell::new(fleet.devices().collect()),
         tally: RefCell::new(Tally::new(&config, Arc::clone(&shared))),
         in_flight: Cell::new(0),
@@ -50,7 +50,7 @@ pub(super) async fn run(
     while run.in_flight.get() > 0 {
         run.message_ended.notified().await;
     }
-    run.tally.borrow_mut().close(&run.config, driver, run.courier.faults())
+    run.tally.borrow_mut().close(&run.config, driver, run.sender.faults())
 }
 
 async fn dispatch(run: &Rc<Run>, mut fleet: Fleet, pacer: Pacer) {
@@ -111,16 +111,16 @@ impl Run {
             let rounds = u64::from(fleet.reports(device));
             rounds * u64::from(self.config.fleet.devices) + u64::from(device.index()) < planned
         });
-        let ticket = self.tally.borrow_mut().open(&session);
+        let in_flight_id = self.tally.borrow_mut().open(&session);
         self.in_flight.set(self.in_flight.get() + 1);
 
         let run = Rc::clone(self);
         tokio::task::spawn_local(async move {
             if run.config.rate.is_some() {
-                run.tally.borrow_mut().lagged(due.max(unblocked).elapsed());
+                run.tally.borrow_mut().record_lag(due.max(unblocked).elapsed());
             }
-            let delivery = run.courier.deliver(&session).await;
-            run.tally.borrow_mut().settle(ticket, due, delivery);
+            let delivery = run.sender.deliver(&session).await;
+            run.tally.borrow_mut().record_outcome(in_flight_id, due, delivery);
             if has_more {
                 run.idle.borrow_mut().push_back(device);
             }

@@ -109,7 +109,7 @@ impl Load {
         config.validate()?;
         let fleet = Fleet::new(config.fleet.clone()).map_err(ConfigError::Fleet)?;
         let shared = StopOnDrop(Arc::default());
-        let theirs = Arc::clone(&shared.0);
+        let for_thread = Arc::clone(&shared.0);
         // A runtime cannot move between threads, so the new thread creates it. The thread sends an
         // error if that fails, and closes the channel if it succeeds.
         let (refuse, refusal) = mpsc::channel::<LoadError>();
@@ -121,7 +121,7 @@ impl Load {
             runtime.block_on(async {
                 let pacer = Pacer::new().map_err(|e| refuse.send(LoadError::System(e))).ok()?;
                 drop(refuse);
-                let mut outcome = dispatch::run(config, fleet, driver, pacer, theirs).await;
+                let mut outcome = dispatch::run(config, fleet, driver, pacer, for_thread).await;
                 outcome.report.generator.fallback = fallback;
                 Some(outcome)
             })

@@ -28,7 +28,7 @@ const NOTABLE_LAG_US: u64 = 1000;
 const MAX_REASONS: usize = 16;
 
 /// The id of a message in flight.
-pub(super) struct Ticket(usize);
+pub(super) struct InFlightId(usize);
 
 pub(super) struct Tally {
     pub start: Instant,
@@ -69,24 +69,29 @@ impl Tally {
     }
 
     /// Notes how late the generator itself started a message.
-    pub(super) fn lagged(&mut self, lag: Duration) {
+    pub(super) fn record_lag(&mut self, lag: Duration) {
         self.lag.record(lag);
     }
 
-    pub(super) fn open(&mut self, session: &Session) -> Ticket {
-        Ticket(self.ledger.as_mut().map_or(0, |ledger| ledger.push(Entry::of(session))))
+    pub(super) fn open(&mut self, session: &Session) -> InFlightId {
+        InFlightId(self.ledger.as_mut().map_or(0, |ledger| ledger.push(Entry::of(session))))
     }
 
-    pub(super) fn settle(&mut self, ticket: Ticket, due: Instant, delivery: Delivery) {
+    pub(super) fn record_outcome(
+        &mut self,
+        in_flight_id: InFlightId,
+        due: Instant,
+        delivery: Delivery,
+    ) {
         let elapsed = self.start.elapsed();
         if let (Some(ledger), Some(_)) = (&mut self.ledger, delivery.confirmed_at) {
-            ledger.confirm(ticket.0);
+            ledger.confirm(in_flight_id.0);
         }
         if let Some(failure) = delivery.failure {
             self.timeline.failed(elapsed);
             self.count(&failure);
         } else if let Some(confirmed_at) = delivery.confirmed_at {
-            let latency = confirmed_at.saturating_duration_since(due + delivery.dawdled);
+            let latency = confirmed_at.saturating_duration_since(due + delivery.paused);
             self.latency.record(latency);
             self.timeline.confirmed(elapsed, latency);
             self.shared.confirmed.fetch_add(1, Ordering::Relaxed);

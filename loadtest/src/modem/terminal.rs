@@ -21,7 +21,7 @@ use super::{Conditions, Modem, ModemConfig};
 use crate::gateway::{Network, NetworkHandle, Simulator};
 
 /// How often the modem checks for ring alerts and deadlines while the firmware sends nothing.
-const GLANCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
+const POLL_INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 10_000_000 };
 const READ_SIZE: usize = 2048;
 const TERMINALS: &str = "/dev/pts";
 
@@ -64,9 +64,9 @@ impl Terminal {
         let network = simulator.network();
         let modem = Mutex::new(network.update(|network| Modem::new(config, network)));
         let shared = Arc::new(Shared { modem, network, closing: AtomicBool::new(false) });
-        let theirs = shared.clone();
+        let for_thread = shared.clone();
         let thread = thread::Builder::new().name("modem".to_owned());
-        let thread = thread.spawn(move || pty.serve(&theirs)).map_err(TerminalError::System)?;
+        let thread = thread.spawn(move || pty.serve(&for_thread)).map_err(TerminalError::System)?;
         Ok(Self { shared, thread: Some(thread), _link: link })
     }
 
@@ -96,26 +96,28 @@ impl Shared {
 }
 
 struct Pty {
-    ours: OwnedFd,
+    modem_end: OwnedFd,
     /// The firmware's end of the terminal. While this is open, the port keeps its settings, and a
     /// program that closes the port causes no hang-up.
-    _theirs: OwnedFd,
+    _firmware_end: OwnedFd,
     path: PathBuf,
 }
 
 impl Pty {
     fn open() -> io::Result<Self> {
-        let ours = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC)?;
-        pty::grantpt(&ours)?;
-        pty::unlockpt(&ours)?;
-        rustix::io::ioctl_fionbio(&ours, true)?;
-        let path = PathBuf::from(OsString::from_vec(pty::ptsname(&ours, Vec::new())?.into_bytes()));
+        let modem_end =
+            pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC)?;
+        pty::grantpt(&modem_end)?;
+        pty::unlockpt(&modem_end)?;
+        rustix::io::ioctl_fionbio(&modem_end, true)?;
+        let path =
+            PathBuf::from(OsString::from_vec(pty::ptsname(&modem_end, Vec::new())?.into_bytes()));
         let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let theirs = rustix::fs::open(&path, flags, Mode::empty())?;
-        let mut settings = termios::tcgetattr(&theirs)?;
+        let firmware_end = rustix::fs::open(&path, flags, Mode::empty())?;
+        let mut settings = termios::tcgetattr(&firmware_end)?;
         settings.make_raw();
-        termios::tcsetattr(&theirs, OptionalActions::Now, &settings)?;
-        Ok(Self { ours, _theirs: theirs, path })
+        termios::tcsetattr(&firmware_end, OptionalActions::Now, &settings)?;
+        Ok(Self { modem_end, _firmware_end: firmware_end, path })
     }
 
     /// Passes bytes between the port and the modem until it closes. Errors are ignored: with both
@@ -123,15 +125,15 @@ impl Pty {
     fn serve(&self, shared: &Shared) {
         let mut buffer = [0; READ_SIZE];
         while !shared.closing.load(Ordering::Relaxed) {
-            let _ = poll(&mut [PollFd::new(&self.ours, PollFlags::IN)], Some(&GLANCE));
-            let len = rustix::io::read(&self.ours, &mut buffer).unwrap_or(0);
+            let _ = poll(&mut [PollFd::new(&self.modem_end, PollFlags::IN)], Some(&POLL_INTERVAL));
+            let len = rustix::io::read(&self.modem_end, &mut buffer).unwrap_or(0);
             let output = shared.update(|modem, network| {
                 modem.input(network, &buffer[..len]);
                 modem.take_output()
             });
             // Output that does not fit in the port is lost, as on a serial line with no reader.
             if !output.is_empty() {
-                let _ = rustix::io::write(&self.ours, &output);
+                let _ = rustix::io::write(&self.modem_end, &output);
             }
         }
     }

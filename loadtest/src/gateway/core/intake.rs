@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use burstline_directip::{ErrorKind, Imei, MtConfirmation, MtMessage, MtStatus};
 
 use super::Gateway;
-use super::mo_queue::Parcel;
+use super::mo_queue::Outgoing;
 use super::mt_queues::{Accepted, Alert};
 use crate::gateway::mail::{Attachment, MAX_IMEIS, Notice, Request};
 use crate::gateway::{EventKind, MtFault, MtRefusal, Reply, Route, Time};
@@ -72,8 +72,8 @@ impl Gateway {
                 let notice = Notice { unit: unit.map(String::as_str), attachment, verdict };
                 let bytes = self.composer.notice(now, &sender, notice);
                 let recipient = Some(sender.clone());
-                let parcel = Parcel { imei, momsn: None, bytes, confirm: true, recipient };
-                self.post(now, Route::Mail, parcel);
+                let outgoing = Outgoing { imei, momsn: None, bytes, confirm: true, recipient };
+                self.enqueue_outgoing(now, Route::Mail, outgoing);
             }
         }
     }

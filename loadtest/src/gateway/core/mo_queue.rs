@@ -46,7 +46,7 @@ enum Failure {
 
 /// An outgoing message: an MO frame or a mail.
 #[derive(Clone, Debug)]
-pub(super) struct Parcel {
+pub(super) struct Outgoing {
     pub imei: Option<Imei>,
     /// The MOMSN of the session that the message reports. A disposition notice has none.
     pub momsn: Option<u16>,
@@ -57,7 +57,7 @@ pub(super) struct Parcel {
 
 #[derive(Clone, Debug)]
 struct Waiting {
-    parcel: Parcel,
+    outgoing: Outgoing,
     expires: Time,
 }
 
@@ -102,14 +102,14 @@ impl MoQueue {
         self.waiting.len() + usize::from(self.open.is_some())
     }
 
-    pub(super) fn push(&mut self, now: Time, parcel: Parcel, events: &mut Events) {
-        self.waiting.push_back(Waiting { parcel, expires: now + self.limits.lifetime });
+    pub(super) fn push(&mut self, now: Time, outgoing: Outgoing, events: &mut Events) {
+        self.waiting.push_back(Waiting { outgoing, expires: now + self.limits.lifetime });
         self.trim(now, events);
     }
 
     /// Drops the expired messages, then the oldest ones until the queue is within its capacity.
     pub(super) fn trim(&mut self, now: Time, events: &mut Events) {
-        while let Some(Waiting { parcel, expires }) = self.waiting.front() {
+        while let Some(Waiting { outgoing, expires }) = self.waiting.front() {
             let reason = if *expires <= now {
                 MoLoss::Expired
             } else if self.waiting.len() > self.limits.capacity {
@@ -117,7 +117,7 @@ impl MoQueue {
             } else {
                 break;
             };
-            events.record_on(self.route, now, parcel.imei, parcel.dropped(reason));
+            events.record_on(self.route, now, outgoing.imei, outgoing.dropped(reason));
             self.waiting.pop_front();
         }
         if self.len() == 0 {
@@ -142,10 +142,10 @@ impl MoQueue {
         self.next_attempt().filter(|due| *due <= now)?;
         let message = self.waiting.pop_front()?;
         let attempt = Attempt {
-            frame: message.parcel.bytes.clone(),
-            confirm: message.parcel.confirm,
+            frame: message.outgoing.bytes.clone(),
+            confirm: message.outgoing.confirm,
             connect_timeout: (self.limits.retries == Retries::Cycle).then(|| self.interval()),
-            recipient: message.parcel.recipient.clone(),
+            recipient: message.outgoing.recipient.clone(),
         };
         self.open = Some((message, now));
         Some(attempt)
@@ -153,16 +153,16 @@ impl MoQueue {
 
     pub(super) fn finish(&mut self, now: Time, reply: Result<&[u8], String>, events: &mut Events) {
         let Some((message, began)) = self.open.take() else { return };
-        let (parcel, imei) = (&message.parcel, message.parcel.imei);
-        let event = match parcel.judge(reply) {
+        let (outgoing, imei) = (&message.outgoing, message.outgoing.imei);
+        let event = match outgoing.check_reply(reply) {
             Ok(()) => {
                 self.forget_failures();
-                parcel.delivered()
+                outgoing.delivered()
             }
             // One bad address must not block all other mail for twelve hours.
             Err(Failure::Bounced) => {
                 self.forget_failures();
-                parcel.dropped(MoLoss::Bounced)
+                outgoing.dropped(MoLoss::Bounced)
             }
             Err(failure) => {
                 self.not_before = match self.limits.retries {
@@ -171,7 +171,7 @@ impl MoQueue {
                     Retries::Cycle => now.max(began + self.interval()),
                 };
                 self.failures += 1;
-                let event = parcel.failed(failure.to_string(), self.not_before);
+                let event = outgoing.failed(failure.to_string(), self.not_before);
                 self.waiting.push_front(message);
                 event
             }
@@ -189,8 +189,8 @@ impl MoQueue {
     }
 }
 
-impl Parcel {
-    fn judge(&self, reply: Result<&[u8], String>) -> Result<(), Failure> {
+impl Outgoing {
+    fn check_reply(&self, reply: Result<&[u8], String>) -> Result<(), Failure> {
         let reply = reply.map_err(Failure::Connection)?;
         if self.recipient.is_some() {
             return match reply {

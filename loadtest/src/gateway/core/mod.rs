@@ -20,7 +20,7 @@ use burstline_directip::Imei;
 pub use self::config::{GatewayConfig, Retries};
 pub use self::mailbox::QueuedMt;
 pub use self::mo_queue::Attempt;
-use self::mo_queue::{Limits, MoQueue, Parcel};
+use self::mo_queue::{Limits, MoQueue, Outgoing};
 use self::mt_queues::MtQueues;
 use self::rings::Rings;
 pub use self::session::{SessionKind, SessionOutcome, ShortCode};
@@ -118,7 +118,7 @@ impl Gateway {
 
     /// Returns the devices that got a ring alert since the last call.
     pub fn take_rings(&mut self) -> impl Iterator<Item = Imei> + use<> {
-        self.rings.take_rung().into_iter()
+        self.rings.take_alerted().into_iter()
     }
 
     /// Gives one device a profile of its own, from now on.
@@ -154,8 +154,8 @@ impl Gateway {
         self.events.take()
     }
 
-    fn post(&mut self, now: Time, route: Route, parcel: Parcel) {
+    fn enqueue_outgoing(&mut self, now: Time, route: Route, outgoing: Outgoing) {
         let queue = self.mo.entry(route).or_insert_with(|| MoQueue::new(route, self.mo_limits));
-        queue.push(now, parcel, &mut self.events);
+        queue.push(now, outgoing, &mut self.events);
     }
 }

@@ -87,7 +87,7 @@ impl MtQueues {
         message: &MtMessage<'_>,
         profile: &Profile,
     ) -> Result<Accepted, MtStatus> {
-        self.judge(message, profile)?;
+        self.check_message(message, profile)?;
         let mailbox = self.mailboxes.entry(message.imei).or_default();
         let len_elsewhere = self.len - mailbox.queue().len();
         let mut accepted = Accepted::without_effect(MtStatus::NO_PAYLOAD);
@@ -118,7 +118,7 @@ impl MtQueues {
         Ok(accepted)
     }
 
-    fn judge(&self, message: &MtMessage<'_>, profile: &Profile) -> Result<(), MtStatus> {
+    fn check_message(&self, message: &MtMessage<'_>, profile: &Profile) -> Result<(), MtStatus> {
         let flags = message.flags;
         let mailbox = self.mailboxes.get(&message.imei);
         if flags.contains(MtFlags::RING) && !flags.contains(MtFlags::FORCE_RING) {

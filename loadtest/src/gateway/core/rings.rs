@@ -20,7 +20,7 @@ pub(super) struct Rings {
     /// Second alerts in order of time. Those that are not in `pending` were cancelled.
     schedule: VecDeque<(Time, Imei)>,
     /// The devices that got a ring alert since the caller last asked.
-    rung: BTreeSet<Imei>,
+    alerted: BTreeSet<Imei>,
 }
 
 impl Rings {
@@ -31,13 +31,13 @@ impl Rings {
             last_payload: BTreeMap::new(),
             pending: BTreeMap::new(),
             schedule: VecDeque::new(),
-            rung: BTreeSet::new(),
+            alerted: BTreeSet::new(),
         }
     }
 
     /// Sends a single alert.
     pub(super) fn ring(&mut self, now: Time, imei: Imei, events: &mut Events) {
-        self.rung.insert(imei);
+        self.alerted.insert(imei);
         events.record(now, imei, EventKind::Rung);
     }
 
@@ -73,7 +73,7 @@ impl Rings {
         }
     }
 
-    pub(super) fn take_rung(&mut self) -> BTreeSet<Imei> {
-        std::mem::take(&mut self.rung)
+    pub(super) fn take_alerted(&mut self) -> BTreeSet<Imei> {
+        std::mem::take(&mut self.alerted)
     }
 }

@@ -2,7 +2,7 @@
 
 use burstline_directip::{Imei, MoHeader, SessionStatus};
 
-use super::mo_queue::Parcel;
+use super::mo_queue::Outgoing;
 use super::{Gateway, QueuedMt};
 use crate::fleet::Session;
 use crate::gateway::{Destination, EventKind, Profile, Time};
@@ -146,9 +146,9 @@ impl Gateway {
                 (self.composer.session(now, to, *format, session), true, Some(to.clone()))
             }
         };
-        let parcel = Parcel { imei: Some(imei), momsn: Some(momsn), bytes, confirm, recipient };
+        let outgoing = Outgoing { imei: Some(imei), momsn: Some(momsn), bytes, confirm, recipient };
         if let Some(route) = destination.route() {
-            self.post(now, route, parcel);
+            self.enqueue_outgoing(now, route, outgoing);
         }
     }
 

@@ -103,7 +103,7 @@ async fn transfer(
         (b"MAIL FROM:<>\r\n".into(), b'2'),
         (format!("RCPT TO:<{recipient}>\r\n").into(), b'2'),
         (b"DATA\r\n".into(), b'3'),
-        (stuffed(mail), b'2'),
+        (dot_stuffed(mail), b'2'),
     ];
     let mut refusal = Vec::new();
     for (words, expected) in steps {
@@ -133,7 +133,7 @@ async fn read_reply(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<u8>> {
 }
 
 /// Encodes a mail as SMTP data. A line of one dot ends the data, so a leading dot is doubled.
-fn stuffed(mail: &[u8]) -> Vec<u8> {
+fn dot_stuffed(mail: &[u8]) -> Vec<u8> {
     let mut data = Vec::with_capacity(mail.len() + 8);
     for line in mail.split_inclusive(|byte| *byte == b'\n') {
         data.extend(line.starts_with(b".").then_some(b'.'));

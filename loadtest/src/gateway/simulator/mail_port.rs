@@ -53,13 +53,13 @@ impl Client {
     /// Serves one client. An error only means that the client has left or stalled.
     async fn serve(mut self, shared: Arc<Shared>, source: IpAddr) -> io::Result<()> {
         if !shared.lock().network.gateway().admits(source) {
-            return self.say("554 MT messages are not taken from your address").await;
+            return self.send_reply("554 MT messages are not taken from your address").await;
         }
-        self.say("220 gateway.invalid ESMTP").await?;
+        self.send_reply("220 gateway.invalid ESMTP").await?;
         let mut stage = Stage::Idle;
         loop {
             let Some(line) = self.read_line(MAX_COMMAND).await? else {
-                return self.say("500 The line is too long").await;
+                return self.send_reply("500 The line is too long").await;
             };
             let verb = line.split(u8::is_ascii_whitespace).next().unwrap_or_default();
             let reply;
@@ -72,18 +72,18 @@ impl Client {
                     (Stage::HasRecipient, "250 OK")
                 }
                 (b"DATA", Stage::HasRecipient) => {
-                    self.say("354 End with a line of one dot").await?;
+                    self.send_reply("354 End with a line of one dot").await?;
                     let Some(mail) = self.read_mail().await? else {
-                        return self.say("552 A mail is at most 1 MiB").await;
+                        return self.send_reply("552 A mail is at most 1 MiB").await;
                     };
                     shared.update(|state| state.network.receive_mail(&mail));
                     (Stage::Idle, "250 OK")
                 }
                 (b"MAIL" | b"RCPT" | b"DATA", _) => (stage, "503 Send MAIL, RCPT and DATA in turn"),
-                (b"QUIT", _) => return self.say("221 Bye").await,
+                (b"QUIT", _) => return self.send_reply("221 Bye").await,
                 _ => (stage, "502 This port has no TLS, login or other extension"),
             };
-            self.say(reply).await?;
+            self.send_reply(reply).await?;
         }
     }
 
@@ -110,7 +110,7 @@ impl Client {
         }
     }
 
-    async fn say(&mut self, reply: &str) -> io::Result<()> {
+    async fn send_reply(&mut self, reply: &str) -> io::Result<()> {
         timeout(self.limit, self.stream.write_all(format!("{reply}\r\n").as_bytes())).await?
     }
 }

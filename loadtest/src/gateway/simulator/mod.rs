@@ -4,7 +4,7 @@
 //! sockets and ends the thread, whatever its peers are doing.
 
 mod config;
-mod courier;
+mod delivery;
 mod mail_outlet;
 mod mail_port;
 mod mt_port;
@@ -20,10 +20,10 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 pub use self::config::{SessionTimes, SimulatorConfig, SimulatorError, Speed, SpeedError};
-use self::courier::Courier;
+use self::delivery::DeliveryTask;
 use self::mail_outlet::make_maildir;
 pub use self::mail_outlet::{MailOutlet, MailOutletError};
-use self::mt_port::{MtPort, Switch};
+use self::mt_port::{ListenRequest, MtPort};
 pub use self::state::Connections;
 use self::state::Shared;
 use super::{
@@ -42,7 +42,7 @@ pub struct Simulator {
     allow_remote: bool,
     shared: Arc<Shared>,
     /// The thread, and the channel to it. Dropping the sender stops the thread.
-    thread: Option<(UnboundedSender<Switch>, JoinHandle<()>)>,
+    thread: Option<(UnboundedSender<ListenRequest>, JoinHandle<()>)>,
 }
 
 impl Simulator {
@@ -135,7 +135,7 @@ impl Simulator {
     pub fn set_listening(&self, listening: bool) -> Result<(), SimulatorError> {
         let (done, outcome) = mpsc::channel();
         if let Some((switch, _)) = &self.thread {
-            switch.send(Switch { listening, done }).expect(THREAD_GONE);
+            switch.send(ListenRequest { listening, done }).expect(THREAD_GONE);
         }
         let outcome = outcome.recv().expect(THREAD_GONE);
         outcome.map_err(|error| SimulatorError::Listen(self.address, error))
@@ -243,7 +243,7 @@ struct Worker {
     allow_remote: bool,
     timeout: Duration,
     io: Io,
-    switches: UnboundedReceiver<Switch>,
+    switches: UnboundedReceiver<ListenRequest>,
 }
 
 impl Worker {
@@ -255,7 +255,7 @@ impl Worker {
     ) -> Result<(), SimulatorError> {
         let Self { shared, listen, mail_listen, allow_remote, timeout, io, switches } = self;
         let runtime = Runtime::new(io)?;
-        let courier = Courier { driver: runtime.driver(), limit: timeout, allow_remote };
+        let delivery = DeliveryTask { driver: runtime.driver(), limit: timeout, allow_remote };
         runtime.block_on(async {
             let refused = |address| move |error| SimulatorError::Listen(address, error);
             let port = MtPort::open(listen).map_err(refused(listen))?;
@@ -267,7 +267,7 @@ impl Worker {
             tokio::select! {
                 () = port.run(shared.clone(), timeout, switches) => {}
                 () = mail_port::run(mail, shared.clone(), timeout) => {}
-                () = courier.run(shared.clone()) => {}
+                () = delivery.run(shared.clone()) => {}
             }
             Ok(())
         })

@@ -33,7 +33,7 @@ const LONGEST_HANG: Duration = Duration::from_mins(10);
 const READ_SIZE: usize = 2048;
 
 /// A request to open or close the port.
-pub(super) struct Switch {
+pub(super) struct ListenRequest {
     pub listening: bool,
     pub done: mpsc::Sender<io::Result<()>>,
 }
@@ -64,13 +64,13 @@ impl MtPort {
         mut self,
         shared: Arc<Shared>,
         limit: Duration,
-        mut switches: UnboundedReceiver<Switch>,
+        mut switches: UnboundedReceiver<ListenRequest>,
     ) {
         let mut clients = JoinSet::new();
         loop {
             tokio::select! {
                 switch = switches.recv() => {
-                    let Some(Switch { listening, done }) = switch else { return };
+                    let Some(ListenRequest { listening, done }) = switch else { return };
                     // The requester waits for this reply, so the send cannot fail.
                     let _ = done.send(self.switch(listening));
                 }

@@ -78,7 +78,7 @@ pub(super) struct Shared {
     /// Wakes the task that keeps time, whose next deadline may have moved.
     pub changed: Notify,
     /// Wakes threads that wait for an event.
-    eventful: Condvar,
+    event_recorded: Condvar,
 }
 
 impl Shared {
@@ -96,7 +96,11 @@ impl Shared {
             session_times: config.session_times,
             synced: Instant::now(),
         };
-        Ok(Self { state: Mutex::new(state), changed: Notify::new(), eventful: Condvar::new() })
+        Ok(Self {
+            state: Mutex::new(state),
+            changed: Notify::new(),
+            event_recorded: Condvar::new(),
+        })
     }
 
     /// Locks the state without advancing the clock. Use it only for work that does not affect the
@@ -111,7 +115,7 @@ impl Shared {
         let mut state = self.lock();
         state.catch_up();
         let result = change(&mut state);
-        self.eventful.notify_all();
+        self.event_recorded.notify_all();
         result
     }
 
@@ -129,7 +133,7 @@ impl Shared {
         mut wanted: impl FnMut(&Event) -> bool,
     ) -> Option<Event> {
         let (mut cursor, mut found) = (0, None);
-        let waited = self.eventful.wait_timeout_while(self.lock(), limit, |state| {
+        let waited = self.event_recorded.wait_timeout_while(self.lock(), limit, |state| {
             let mut unseen = state.network.gateway().events().unseen(&mut cursor);
             found = unseen.find(|event| wanted(event)).cloned();
             found.is_none()

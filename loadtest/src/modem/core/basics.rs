@@ -26,7 +26,7 @@ impl Modem {
         let (port, config) = (&mut self.port, &self.config);
         // The counter has 32 bits, and wraps after twelve years.
         let ticks = |time: Time| (time.since(config.epoch).as_millis() / TICK_MILLIS) as u32;
-        let rung = u8::from(self.rung.is_some());
+        let ring_alert = u8::from(self.ring_alert.is_some());
         let profile = || argument.flag().map(usize::from);
         match (name, argument) {
             ("E", _) => port.settings.echo = argument.flag()?,
@@ -58,9 +58,12 @@ impl Modem {
                 port.line(format_args!("{name}:{}", self.radio.signal().0))
             }
             ("+CSQ" | "+CSQF", Test) => port.line(format_args!("{name}:(0-5)")),
-            ("+CRIS", Absent) => port.line(format_args!("+CRIS:000,00{rung}")),
+            ("+CRIS", Absent) => port.line(format_args!("+CRIS:000,00{ring_alert}")),
             ("+CRISX", Absent) => {
-                port.line(format_args!("+CRISX:000,00{rung},{:08x}", self.rung.map_or(0, ticks)));
+                port.line(format_args!(
+                    "+CRISX:000,00{ring_alert},{:08x}",
+                    self.ring_alert.map_or(0, ticks)
+                ));
             }
             ("+CIER", Test) => port.line("+CIER:(0-1),(0-1),(0-1),(0-1)"),
             ("+CIER", Read) => {

@@ -47,7 +47,7 @@ pub struct Modem {
     inbox: Option<Received>,
     short_code: ShortCode,
     /// The time of the unanswered ring alert, if there is one.
-    rung: Option<Time>,
+    ring_alert: Option<Time>,
 }
 
 #[derive(Clone, Debug)]
@@ -61,7 +61,7 @@ impl Modem {
     /// Switches a modem on. If it is provisioned, the gateway learns its model's limit and counts
     /// it as detached.
     pub fn new(config: ModemConfig, network: &mut Network) -> Self {
-        network.plug_in(config.imei);
+        network.attach_modem(config.imei);
         if let Some(profile) = network.gateway().profile(config.imei).cloned() {
             let max_mt_payload = profile.max_mt_payload.min(config.model.max_mt_payload());
             let profile = Profile { attached: false, max_mt_payload, ..profile };
@@ -81,7 +81,7 @@ impl Modem {
             outbox: Vec::new(),
             inbox: None,
             short_code: ShortCode::default(),
-            rung: None,
+            ring_alert: None,
             config,
         }
     }
@@ -112,11 +112,11 @@ impl Modem {
                     continue;
                 }
                 State::Uploading(_) => {}
-                State::Idle => self.volunteer(network),
+                State::Idle => self.send_unsolicited(network),
             }
             let Some(byte) = self.unread.pop_front() else { return };
             if matches!(self.state, State::Idle) {
-                self.type_in(now, byte);
+                self.receive_command_byte(now, byte);
             } else if let Some(written) = self.upload(byte) {
                 self.end_upload(now, written);
             }
@@ -156,24 +156,24 @@ impl Modem {
     }
 
     /// Sends unsolicited results: indicators, automatic registration reports and ring alerts.
-    fn volunteer(&mut self, network: &mut Network) {
+    fn send_unsolicited(&mut self, network: &mut Network) {
         self.indicate();
         self.roaming.advance(network, &mut self.radio, &mut self.port);
         if network.take_ring(self.config.imei) && self.radio.has_service() {
-            self.rung = Some(network.now());
+            self.ring_alert = Some(network.now());
             if self.port.settings.ring_indication {
                 self.port.result("SBDRING", self.config.ring_code);
             }
         }
     }
 
-    fn type_in(&mut self, now: Time, byte: u8) {
+    fn receive_command_byte(&mut self, now: Time, byte: u8) {
         self.port.echo(byte);
         match byte {
             b'\r' => {
                 // This line feed came before any READY, so it is not the first byte of a message.
                 self.unread.pop_front_if(|next| *next == b'\n');
-                self.enter(now);
+                self.run_command_line(now);
             }
             b'\n' if self.line.is_empty() => {}
             BACKSPACE if self.line.len() <= MAX_LINE => _ = self.line.pop(),
@@ -181,7 +181,7 @@ impl Modem {
         }
     }
 
-    fn enter(&mut self, now: Time) {
+    fn run_command_line(&mut self, now: Time) {
         let line = std::mem::take(&mut self.line);
         match command::after_prefix(&line).map(command::parse) {
             None => {}

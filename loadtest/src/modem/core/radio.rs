@@ -123,7 +123,7 @@ impl Radio {
     }
 
     /// Whether the modem is registered, and has moved too far from where it registered.
-    pub(super) fn has_strayed(&self) -> bool {
+    pub(super) fn has_left_registered_area(&self) -> bool {
         let places = self.registered_at.zip(self.conditions.position);
         places.is_some_and(|(then, now)| distance_km(then, now) > REGISTERED_RADIUS_KM)
     }
@@ -158,17 +158,18 @@ impl Radio {
         if let Some(coordinates) = self.conditions.position {
             trigger = trigger.location(MoLocation { coordinates, cep_km: CEP_KM });
         }
-        let mut hold = |trigger| network.trigger(trigger).expect("no model's buffer is too long");
+        let mut run_session =
+            |trigger| network.trigger(trigger).expect("no model's buffer is too long");
         if let Some(fault) = fault {
             if fault == Fault::LinkLost {
-                hold(trigger.status(SessionStatus::LINK_LOST));
+                run_session(trigger.status(SessionStatus::LINK_LOST));
             }
             if matches!(fault, Fault::LinkLost | Fault::NoService) {
                 self.count_failure(now);
             }
             return Report { code: fault as u8, momsn, received: None };
         }
-        let outcome = hold(trigger);
+        let outcome = run_session(trigger);
         if outcome.header.status.is_success() {
             self.count_success(now, kind);
             self.waiting = outcome.waiting;

@@ -32,7 +32,7 @@ impl Roaming {
         let now = network.now();
         self.retry_at.take_if(|due| *due <= now);
         match self.mode {
-            _ if !radio.has_strayed() => self.asked = false,
+            _ if !radio.has_left_registered_area() => self.asked = false,
             Mode::Automatic if self.next_due().is_none() => {
                 self.call = Some(radio.dial(now, SessionKind::Register));
             }

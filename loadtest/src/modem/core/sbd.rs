@@ -140,8 +140,8 @@ impl Modem {
         let mtmsn = self.inbox.as_ref().map_or(-1, |mt| i32::from(mt.mtmsn));
         let buffers = format!("{has_mo}, {}, {has_mt}, {mtmsn}", self.radio.momsn);
         if extended {
-            let (rung, waiting) = (u8::from(self.rung.is_some()), self.radio.waiting);
-            self.port.line(format_args!("+SBDSX: {buffers}, {rung}, {waiting}"));
+            let (ring_alert, waiting) = (u8::from(self.ring_alert.is_some()), self.radio.waiting);
+            self.port.line(format_args!("+SBDSX: {buffers}, {ring_alert}, {waiting}"));
         } else {
             self.port.line(format_args!("+SBDS: {buffers}"));
         }
@@ -190,7 +190,7 @@ impl Modem {
         if report.is_success() && call.kind.carries_messages() {
             // This session has answered any alert that came before or during it.
             network.take_ring(self.config.imei);
-            self.rung = None;
+            self.ring_alert = None;
         }
         self.port.line(self.describe(call.kind, &report));
         if let Some(mt) = report.received {

@@ -13,11 +13,11 @@ use crate::gateway::{Attempt, Route};
 use crate::net::{Client, Driver, Expect};
 
 /// The shortest sleep, so that the other tasks can run at any speed.
-const REST: Duration = Duration::from_millis(1);
+const MIN_SLEEP: Duration = Duration::from_millis(1);
 
 /// The settings of the delivery task.
 #[derive(Clone, Copy)]
-pub(super) struct Courier {
+pub(super) struct DeliveryTask {
     pub driver: Driver,
     pub limit: Duration,
     pub allow_remote: bool,
@@ -29,7 +29,7 @@ enum Outlet {
     Mail(MailOutlet),
 }
 
-impl Courier {
+impl DeliveryTask {
     /// Advances the clock and makes the attempts that are due, until it is dropped.
     pub(super) async fn run(self, shared: Arc<Shared>) {
         loop {
@@ -46,7 +46,7 @@ impl Courier {
                 });
             }
             // Check again after a change and after the timeout alike.
-            let _ = timeout(wait.max(REST), shared.changed.notified()).await;
+            let _ = timeout(wait.max(MIN_SLEEP), shared.changed.notified()).await;
         }
     }
 
