@@ -7,7 +7,7 @@ use burstline_directip::Imei;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::Mo;
+use super::message::Mo;
 
 /// The details of a session that an attachment's file name gives.
 #[derive(Clone, Debug, PartialEq)]

@@ -1,7 +1,7 @@
 //! Reads an MO message from a mail, in each of its three forms: attached, inline binary, and inline
 //! text.
 
-use burstline_core::event::{Event, Id, Kind, Location, Position, Problem, Session, Source};
+use burstline_core::event::{Id, Location, Position, Problem, Session};
 use burstline_core::time::Time;
 use burstline_directip::{Imei, MoHeader, MoMessage, SessionStatus};
 use jiff::fmt::strtime;
@@ -9,6 +9,7 @@ use jiff::tz::TimeZone;
 use mail_parser::decoders::base64::base64_decode;
 
 use super::body::{self, Body};
+use super::message::Mo;
 use super::mime::MailParts;
 use super::{Attachment, Error};
 
@@ -39,35 +40,7 @@ const FIELDS: [(&str, usize); 10] = [
 /// The length from which a word is taken as a line of Base64, and not as a word of a footer.
 const BASE64_LINE: usize = 60;
 
-/// An MO message, with as much of its session as the mail or the attachment gives.
-#[derive(Debug, PartialEq)]
-pub struct Mo {
-    pub id: Id,
-    pub imei: Imei,
-    /// The time of the session, or else the date of the mail.
-    pub time: Option<Time>,
-    pub(super) session: Session,
-    pub(super) location: Option<Location>,
-    pub(super) payload: Vec<u8>,
-    pub(super) warnings: Vec<Problem>,
-}
-
 impl Mo {
-    pub fn momsn(&self) -> Option<u16> {
-        self.session.momsn
-    }
-
-    pub fn into_event(self, source: Source, received_at: Time) -> Event<'static> {
-        Event {
-            imei: Some(self.imei),
-            session: Some(self.session),
-            location: self.location,
-            payload: self.payload.into(),
-            warnings: self.warnings,
-            ..Event::new(self.id, Kind::Mo, source, received_at)
-        }
-    }
-
     pub(super) fn read(mail_parts: &MailParts) -> Result<Self, Error> {
         let body = Body::new(&mail_parts.text);
         // Rejoining can go wrong if a person's remark has a label in it. The original lines may

@@ -6,6 +6,7 @@
 mod address;
 mod attachment;
 mod body;
+mod message;
 mod mime;
 mod mo;
 mod mt;
@@ -19,8 +20,8 @@ use std::borrow::Cow;
 pub use address::{MailAddress, Sender};
 pub use attachment::Attachment;
 use bytesize::ByteSize;
+pub use message::Mo;
 use mime::MailParts;
-pub use mo::Mo;
 pub use mt::{Disposition, Notice, compose};
 pub use saved::reunite;
 
