@@ -1,4 +1,7 @@
-//! The Iridium SBD DirectIP wire format, in both directions, with no I/O.
+//! The Iridium SBD DirectIP wire format, in both directions.
+//!
+//! By default this crate does no I/O. The optional `dial` feature adds the module `dial`, a TCP
+//! client that sends a frame and reads the reply, on `tokio-uring` or plain Tokio.
 //!
 //! A connection carries one frame, and sometimes a reply. Read until you have [`frame_len`] bytes,
 //! then parse them:
