@@ -3,12 +3,14 @@
 //! The attachment is named after the message's id. A notice repeats that name, and is matched to
 //! the message by it. Nobody who has not seen the message can guess the name.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_core::event::Id;
 use burstline_core::text;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
-use jiff::fmt::rfc2822::DateTimePrinter;
+use mail_builder::MessageBuilder;
+use mail_builder::headers::content_type::ContentType;
+use mail_builder::headers::raw::Raw;
+use mail_builder::mime::MimePart;
 use serde::{Deserialize, Serialize};
 
 use super::Error;
@@ -17,9 +19,6 @@ use super::body::{self, Body};
 use super::mime::MailParts;
 
 const FILE_NAME: &str = "Attachment Filename";
-
-/// What fills a line of 76 characters in Base64.
-const BYTES_A_LINE: usize = 57;
 
 /// A disposition notice.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,7 +62,7 @@ impl Notice {
     }
 }
 
-/// The mail for one message, without a last line end. Nothing in it needs escaping.
+/// Writes the mail for one MT message. It has no final line end, because the SMTP client adds one.
 pub fn compose(
     from: &MailAddress,
     to: &MailAddress,
@@ -72,33 +71,24 @@ pub fn compose(
     payload: &[u8],
     now: Time,
 ) -> Vec<u8> {
-    let date = DateTimePrinter::new().timestamp_to_string(&now.timestamp());
-    let date = date.expect("a time is in the years 0 to 9999").replace("-0000", "+0000");
-    let lines = payload.chunks(BYTES_A_LINE).map(|line| BASE64_STANDARD.encode(line));
-    // Each attempt has a Message-ID of its own, or a server might drop a wanted copy.
-    let mail = format!(
-        "From: {from}\n\
-         To: {to}\n\
-         Subject: {imei}\n\
-         Date: {date}\n\
-         Message-ID: <{id}.{millis}@{domain}>\n\
-         MIME-Version: 1.0\n\
-         Content-Type: multipart/mixed; boundary=\"=_part\"\n\
-         \n\
-         --=_part\n\
-         Content-Type: text/plain; charset=us-ascii\n\
-         \n\
-         \n\
-         --=_part\n\
-         Content-Type: application/octet-stream; name=\"{id}.sbd\"\n\
-         Content-Disposition: attachment; filename=\"{id}.sbd\"\n\
-         Content-Transfer-Encoding: base64\n\
-         \n\
-         {content}\n\
-         --=_part--",
-        millis = now.millis(),
-        domain = from.domain(),
-        content = lines.collect::<Vec<_>>().join("\n"),
-    );
-    mail.replace('\n', "\r\n").into_bytes()
+    let name = format!("{id}.sbd");
+    let text = ContentType::new("text/plain").attribute("charset", "us-ascii");
+    let binary = ContentType::new("application/octet-stream").attribute("name", &name);
+    let parts = vec![MimePart::new(text, ""), MimePart::new(binary, payload).attachment(&name)];
+    // The default boundary is made from the clock. This one cannot occur in Base64.
+    let mixed = ContentType::new("multipart/mixed").attribute("boundary", "=_part");
+
+    let mut mail = Vec::new();
+    MessageBuilder::new()
+        // A `MailAddress` needs no escaping, so it is written bare.
+        .header("From", Raw::new(from.to_string()))
+        .header("To", Raw::new(to.to_string()))
+        .subject(imei.as_str())
+        .date(now.timestamp().as_second())
+        // Each attempt has its own Message-ID, or a server might drop a retry as a duplicate.
+        .message_id(format!("{id}.{}@{}", now.millis(), from.domain()))
+        .body(MimePart::new(mixed, parts))
+        .serialize(&mut mail);
+    mail.truncate(mail.trim_ascii_end().len());
+    mail
 }

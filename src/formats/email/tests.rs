@@ -1,6 +1,7 @@
 //! Mails built from the specification's field tables. `tests/server/email/` has them re-encoded.
 
 use burstline_core::event::{Id, Location, Session};
+use burstline_core::time::Time;
 use burstline_directip::{MoHeader, MoMessage, SessionStatus};
 use rand::{RngExt, SeedableRng};
 
@@ -254,6 +255,33 @@ fn a_notice_names_its_message_also_when_it_is_wrapped() {
         notice("Error: SBD Mobile-Terminated Message Not Queued", "Reason: no\nroom.\n"),
         Disposition::Refused { reason: "no room.".into() }
     );
+}
+
+#[test]
+fn an_mt_mail_has_its_headers_and_the_exact_payload() {
+    let (from, to) = ("fleet@a.test".parse().unwrap(), "data@b.test".parse().unwrap());
+    let (id, imei) = (Id::random(), "300234990000010".parse().unwrap());
+    let now = Time::from_seconds(1_767_607_198);
+    for payload in [b"plain text\n".to_vec(), (0..=255).cycle().take(1890).collect()] {
+        let mail = String::from_utf8(compose(&from, &to, imei, id, &payload, now)).unwrap();
+        let unfolded = mail.replace("\r\n\t", " ").replace("\r\n ", " ").replace("  ", " ");
+        for line in [
+            "From: fleet@a.test",
+            "To: data@b.test",
+            "Subject: 300234990000010",
+            "Date: Mon, 5 Jan 2026 09:59:58 +0000",
+            &format!("Message-ID: <{id}.1767607198000@a.test>"),
+            "MIME-Version: 1.0",
+            &format!("Content-Type: application/octet-stream; name=\"{id}.sbd\""),
+            &format!("Content-Disposition: attachment; filename=\"{id}.sbd\""),
+            "Content-Transfer-Encoding: base64",
+        ] {
+            assert!(unfolded.split("\r\n").any(|found| found == line), "{line}:\n{mail}");
+        }
+        assert!(mail.ends_with("--=_part--"), "{mail}");
+        let parts = MailParts::parse(mail.as_bytes()).unwrap();
+        assert_eq!(parts.attachment, Some((format!("{id}.sbd"), payload)));
+    }
 }
 
 #[test]
