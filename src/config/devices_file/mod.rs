@@ -30,6 +30,9 @@ const MAX_FILE: ByteSize = ByteSize::mib(256);
 
 /// How many rows are searched for the separator and for the headings.
 const FIRST_ROWS: usize = 1000;
+/// The separators between cells. The last wins a tie, so the comma is first: it also occurs in
+/// names and as a decimal mark.
+const SEPARATORS: [u8; 4] = *b",|;\t";
 
 /// The content of a devices file.
 pub struct DevicesFile {
@@ -59,6 +62,9 @@ pub fn read(path: &Path) -> Result<DevicesFile, Error> {
     }
     let (text, encoding_guessed) = text::decode(&bytes);
     drop(bytes);
+    if is_blank(&text) {
+        return Ok(DevicesFile { devices: Vec::new(), warnings: Vec::new(), is_blank: true });
+    }
     let (devices, mut warnings) = parse(&text).map_err(error)?;
     let mut names = devices.iter().filter_map(|device| device.name.as_deref());
     if encoding_guessed && let Some(name) = names.find(|name| !name.is_ascii()) {
@@ -69,7 +75,13 @@ pub fn read(path: &Path) -> Result<DevicesFile, Error> {
         warnings.push((None, message));
     }
     let warnings = warnings.into_iter().map(error).collect();
-    Ok(DevicesFile { devices, warnings, is_blank: text.trim().is_empty() })
+    Ok(DevicesFile { devices, warnings, is_blank: false })
+}
+
+/// Whether no cell has any text. A spreadsheet exports a blank sheet as rows of separators.
+fn is_blank(text: &str) -> bool {
+    let ends_cell = |c: char| c == '\n' || SEPARATORS.map(char::from).contains(&c);
+    text.split(ends_cell).all(|cell| clean(cell).is_empty())
 }
 
 /// Returns the devices and the warnings.
@@ -137,8 +149,7 @@ fn separator(text: &str) -> u8 {
         let records = records(text, *separator).flatten().take(FIRST_ROWS);
         records.filter(|record| record.iter().map(clean).any(resembles_imei)).count()
     };
-    // The last wins a tie. Commas come first because they also occur in names and as decimal marks.
-    [b',', b'|', b';', b'\t']
+    SEPARATORS
         .into_iter()
         .max_by_key(|mark| (score(mark), text.contains(char::from(*mark))))
         .unwrap_or(b',')

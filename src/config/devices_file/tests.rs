@@ -164,3 +164,18 @@ fn a_guessed_encoding_gives_a_warning_if_a_name_depends_on_it() {
     assert!(warnings(b",North,\xc1\xf3\xe9").is_empty());
     assert!(warnings(",Буй 1,".as_bytes()).is_empty());
 }
+
+#[test]
+fn a_file_with_no_text_in_any_cell_is_blank() {
+    let is_blank = |text: &str| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        read(file.path()).unwrap().is_blank
+    };
+    for text in ["", "\u{feff};;\r\n;;\r\n", ",,\n;;", "\"\",\" \"\n", "|\t|", "\u{200b}\0\0\0"] {
+        assert!(is_blank(text), "{text:?}");
+    }
+    for text in ["IMEI;;\r\n;;\r\n", "# none yet\n", A] {
+        assert!(!is_blank(text), "{text:?}");
+    }
+}
