@@ -240,10 +240,14 @@ impl Table {
 
     fn bad_row(&self, cells: &[&str], line: usize) -> Diagnostic {
         let cell = self.imei_cell(cells);
-        let message = match cell.parse::<Pattern>() {
+        let mut message = match cell.parse::<Pattern>() {
             Err(why) if !cell.is_empty() => format!("`{}`: {why}", shown(cell)),
             _ => "this row has no IMEI; add one, or remove the row".to_owned(),
         };
+        // A row with a mistyped IMEI must be corrected. As a comment, it would lose its device.
+        if !cells.iter().any(|cell| may_hold_imei(cell)) {
+            message.push_str("; if this row is a note, start it with `# `");
+        }
         (Some(line), message)
     }
 }

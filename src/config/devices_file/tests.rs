@@ -179,3 +179,13 @@ fn a_file_with_no_text_in_any_cell_is_blank() {
         assert!(!is_blank(text), "{text:?}");
     }
 }
+
+#[test]
+fn the_error_for_a_note_says_how_to_make_it_a_comment() {
+    let has_hint = |text: String| parse(&text).unwrap_err().1.contains("start it with `# `");
+    for device in [format!("IMEI,Name\n{A},North (1)"), format!("Name,IMEI\nNorth (1),{A}")] {
+        assert!(has_hint(format!("{device}\n(1) on loan")));
+        assert_eq!(imeis(&format!("{device}\n# (1) on loan")), [A]);
+    }
+    assert!(!has_hint(format!("{A}\n3002340100000O0")));
+}
