@@ -84,6 +84,11 @@ impl<S: Subscriber> Layer<S> for Throttle {
         let rate = rates
             .entry(event.metadata().callsite())
             .or_insert_with(|| Rate::new(LINES_PER_SECOND, Duration::from_secs(1)));
-        rate.allows(Instant::now())
+        let is_allowed = rate.allows(Instant::now());
+        drop(rates);
+        if !is_allowed {
+            stderr::count_rate_limited();
+        }
+        is_allowed
     }
 }

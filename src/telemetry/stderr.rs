@@ -15,12 +15,19 @@ use std::{fs, process, thread};
 use crossbeam_channel::Sender;
 
 const QUEUED_LINES: usize = 4096;
+/// How long the lines that the rate limit drops are counted before one warning reports them.
+const REPORT_DELAY: Duration = Duration::from_secs(1);
 
 /// How long the end of the process waits for the reader to take the last lines.
 pub const LAST_LINES_TIMEOUT: Duration = Duration::from_secs(1);
 
 static QUEUE: OnceLock<Sender<Request>> = OnceLock::new();
-static DROPPED: AtomicU64 = AtomicU64::new(0);
+/// The lines that did not fit the queue, or whose write failed.
+static UNWRITTEN: AtomicU64 = AtomicU64::new(0);
+/// The lines that the rate limit has dropped.
+static RATE_LIMITED: AtomicU64 = AtomicU64::new(0);
+/// The part of [`RATE_LIMITED`] that the log has not reported yet.
+static UNREPORTED: AtomicU64 = AtomicU64::new(0);
 
 enum Request {
     Write(Vec<u8>),
@@ -37,7 +44,7 @@ impl Write for Writer {
             Some(queue) => queue.try_send(Request::Write(line.to_vec())).is_ok(),
             None => io::stderr().write_all(line).is_ok(),
         };
-        DROPPED.fetch_add(u64::from(!is_written), Relaxed);
+        UNWRITTEN.fetch_add(u64::from(!is_written), Relaxed);
         Ok(line.len())
     }
 
@@ -59,10 +66,10 @@ pub fn stop_blocking() -> io::Result<()> {
             match request {
                 Request::Flush(done) => drop(done),
                 Request::Write(line) if io::stderr().write_all(&line).is_err() => {
-                    DROPPED.fetch_add(1, Relaxed);
+                    UNWRITTEN.fetch_add(1, Relaxed);
                 }
-                Request::Write(_) if requests.is_empty() && dropped_lines() > reported => {
-                    let lines = dropped_lines() - reported;
+                Request::Write(_) if requests.is_empty() && UNWRITTEN.load(Relaxed) > reported => {
+                    let lines = UNWRITTEN.load(Relaxed) - reported;
                     reported += lines;
                     tracing::warn!(lines, "dropped log lines, because nobody read standard error");
                 }
@@ -76,12 +83,36 @@ pub fn stop_blocking() -> io::Result<()> {
 
 /// The number of lines dropped since the start, for any reason.
 pub fn dropped_lines() -> u64 {
-    DROPPED.load(Relaxed)
+    UNWRITTEN.load(Relaxed) + RATE_LIMITED.load(Relaxed)
+}
+
+/// Counts a line that the rate limit has dropped. The first of a burst schedules the report, so the
+/// report comes even if nothing else is logged.
+pub(super) fn count_rate_limited() {
+    RATE_LIMITED.fetch_add(1, Relaxed);
+    if UNREPORTED.fetch_add(1, Relaxed) == 0 {
+        // If no thread can start, the report is left to `flush`.
+        let _ = thread::Builder::new().name("log-report".into()).spawn(|| {
+            thread::sleep(REPORT_DELAY);
+            report_rate_limited();
+        });
+    }
+}
+
+fn report_rate_limited() {
+    let lines = UNREPORTED.swap(0, Relaxed);
+    if lines > 0 {
+        tracing::warn!(lines, "dropped log lines, because they exceeded the log's rate limit");
+    }
 }
 
 /// Reports any lines that the rate limit has dropped, and waits a short time for the queue to
 /// empty.
 pub fn flush() {
+    // A thread that panics may hold one of the logger's locks.
+    if !thread::panicking() {
+        report_rate_limited();
+    }
     let deadline = Instant::now() + LAST_LINES_TIMEOUT;
     let (done, wait) = crossbeam_channel::bounded(0);
     if QUEUE.get().is_some_and(|queue| queue.send_deadline(Request::Flush(done), deadline).is_ok())

@@ -14,6 +14,7 @@ mod import;
 mod ingest;
 mod legacy;
 mod limits;
+mod logging;
 mod manual;
 mod mishaps;
 mod modem;
