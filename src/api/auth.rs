@@ -1,4 +1,4 @@
-//! Who is calling, and what they may reach.
+//! Authentication of tokens, and the checks of their scopes and customers.
 
 use std::sync::Arc;
 
@@ -16,12 +16,13 @@ use utoipa::ToSchema;
 use super::{Api, Problem};
 use crate::catalog::{Catalog, Scope};
 
+/// The rights of a token.
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 pub struct Caller {
-    /// The one customer that the token reaches. With none it reaches all.
+    /// The customer that the token is limited to. It is null for an operator's token.
     pub customer: Option<String>,
     scopes: Vec<Scope>,
-    /// Of the token, so that comparing takes the same time whatever its length.
+    /// The token's hash, so that a comparison takes the same time whatever the token's length.
     #[serde(skip)]
     hash: Id,
 }
@@ -45,7 +46,7 @@ impl Caller {
         )))
     }
 
-    /// For what concerns the whole server.
+    /// Requires `scope` and an operator's token, for requests that concern the whole server.
     pub fn require_operator(&self, scope: Scope) -> Result<(), Problem> {
         match self.customer {
             None => self.require(scope),
@@ -71,6 +72,7 @@ impl Caller {
     }
 }
 
+/// All valid tokens, with their rights.
 pub struct Tokens(Vec<Caller>);
 
 impl Tokens {
@@ -121,7 +123,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
         };
         let caller = api.current().tokens.caller(token.trim()).cloned();
         let caller = caller.ok_or_else(|| refuse("the token is not known; see `http.token`, or the file `token` in the data directory"))?;
-        // So that a client sees here what it has just done through another node.
+        // Catch up, so that a client sees here what it has just done through another node.
         if let Some(node) = &api.stages.node {
             node.event_log.refresh().await;
         }
@@ -129,7 +131,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
     }
 }
 
-/// What the token may do.
+/// Shows the token's customer and scopes.
 #[utoipa::path(get, path = "/v1/me", operation_id = "show_caller", responses((status = OK, body = Caller)))]
 pub async fn show(caller: Caller) -> Json<Caller> {
     Json(caller)

@@ -14,7 +14,7 @@ use super::Problem;
 
 static SITE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/console/site");
 
-/// The browser then runs no script but ours, and asks no other host for anything.
+/// The content security policy: the browser runs only our scripts, and contacts no other host.
 const POLICY: &str =
     "default-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'";
 
@@ -44,7 +44,7 @@ pub async fn file(Path(name): Path<String>) -> Result<Response, Problem> {
 }
 
 fn read(name: &str) -> Option<Cow<'static, [u8]>> {
-    // For working on the console without building the server again.
+    // This lets a developer change the console without rebuilding the server.
     if cfg!(debug_assertions)
         && let Some(folder) = std::env::var_os("BURSTLINE_CONSOLE_DIR")
         && !name.contains("..")

@@ -19,9 +19,10 @@ use crate::pipeline::delivery::dead_letter::DeadLetter;
 use crate::pipeline::delivery::{Skipped, StuckEvent, StuckFilter, dead_letter};
 use crate::storage::index::DeadLetterFilter;
 
-/// How many letters are in memory at a time while they are sent again.
+/// How many dead letters are in memory at a time while they are sent again.
 const RESEND_STEP: usize = 64;
 
+/// The query of `GET /v1/dead-letters`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -31,7 +32,7 @@ pub struct Listing {
     cursor: Option<Cursor>,
 }
 
-/// Events that a sink has given up on, newest first.
+/// Lists dead letters, newest first. A dead letter is an event that a sink gave up on.
 #[utoipa::path(get, path = "/v1/dead-letters", operation_id = "list_dead_letters", params(Listing), responses((status = OK, body = Page<DeadLetter>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,
@@ -58,7 +59,7 @@ pub async fn list(
     Ok(Json(Page::of(found.await?, limit)))
 }
 
-/// With neither, all.
+/// The dead letters to send again. With neither `sink` nor `id`, all are selected.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = Which)]
@@ -67,14 +68,17 @@ pub struct DeadLetterSelection {
     id: Option<Id>,
 }
 
+/// The result of sending dead letters again.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Resent {
     resent: usize,
-    /// Not sent, because their customers do not list their sinks.
+    /// The number of dead letters that were not sent, because their customers do not list their
+    /// sinks.
     kept: usize,
 }
 
-/// Sends dead letters again, oldest first. Those stay whose customer does not list their sink.
+/// Sends dead letters again, oldest first. A dead letter stays if its customer does not list its
+/// sink.
 #[utoipa::path(post, path = "/v1/dead-letters/resend", operation_id = "resend_dead_letters", request_body = DeadLetterSelection, responses((status = OK, body = Resent)))]
 pub async fn resend(
     State(api): State<Arc<Api>>,
@@ -87,7 +91,7 @@ pub async fn resend(
         check_name("sink", name, catalog.sinks.keys())?;
     }
     let _turn = api.resending.lock().await;
-    // Or letters that are refused again would go round without end.
+    // Without this bound, dead letters that are refused again would be resent without end.
     let before = Some(api.stages.index.log().end());
     let mut sinks = api.query(|index| index.dead_letter_counts()).await?;
     sinks.retain(|name, _| {
@@ -142,6 +146,7 @@ async fn resend_all(
     }
 }
 
+/// The query of `GET /v1/dead-letters/stuck`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -150,14 +155,15 @@ pub struct StuckListing {
     limit: Option<Limit>,
 }
 
+/// A list of stuck events.
 #[derive(Serialize, ToSchema)]
 pub struct StuckList {
     items: Vec<StuckEvent>,
-    /// Whether `limit` has left some out.
+    /// Whether there are more stuck events than `limit`.
     more: bool,
 }
 
-/// Events that have failed and wait for another attempt, oldest first.
+/// Lists the events that have failed and wait for another attempt, oldest first.
 #[utoipa::path(get, path = "/v1/dead-letters/stuck", operation_id = "list_stuck_events", params(StuckListing), responses((status = OK, body = StuckList)))]
 pub async fn stuck(
     State(api): State<Arc<Api>>,
@@ -176,16 +182,16 @@ pub async fn stuck(
     Ok(Json(StuckList { items, more }))
 }
 
-/// At least one of the two.
+/// The stuck events to skip. Give `sink`, `id` or both.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StuckSelection {
     sink: Option<String>,
-    /// The event's own id.
+    /// The event's id.
     id: Option<Id>,
 }
 
-/// Makes dead letters of stuck events, so that their devices' later events go on.
+/// Turns stuck events into dead letters, so that their devices' later events are delivered.
 #[utoipa::path(post, path = "/v1/dead-letters/skip", operation_id = "skip_stuck_events", request_body = StuckSelection, responses((status = OK, body = Skipped)))]
 pub async fn skip(
     State(api): State<Arc<Api>>,

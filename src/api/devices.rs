@@ -1,7 +1,7 @@
 //! The routes under `/v1/devices`, and the map.
 //!
-//! A device is listed if it has had a session or the config names it. It is shown to its present
-//! customer, with what happened since it became theirs.
+//! A device is listed if it has had a session or the config names it. Its present customer and the
+//! operator see only what has happened since it became that customer's.
 
 use std::sync::Arc;
 
@@ -22,11 +22,12 @@ use crate::catalog::{Catalog, Scope};
 use crate::storage::devices::{Area, Cell, Grid, Summary};
 use crate::storage::index::{Index, Summaries};
 
+/// A device, with its totals and its last position.
 #[derive(Serialize, ToSchema)]
 pub struct Device {
     #[schema(value_type = ImeiText)]
     imei: Imei,
-    /// From the customer's `devices_file`.
+    /// The device's name in the customer's `devices_file`.
     name: Option<String>,
     customer: Option<String>,
     first_seen: Option<Time>,
@@ -34,15 +35,15 @@ pub struct Device {
     last_momsn: Option<u16>,
     position: Option<LastPosition>,
     sessions: u32,
-    /// Sessions with a payload.
+    /// The number of sessions that had a payload.
     messages: u32,
     bytes: u64,
     failed_sessions: u32,
-    /// MOMSNs that were skipped and have not come since: sessions that this server lacks.
+    /// The number of MOMSNs that were skipped and have not arrived since.
     momsn_gaps: u32,
-    /// MT messages that are pending or queued.
+    /// The number of MT messages that are pending or queued.
     open_mt: u32,
-    /// It has been silent for longer than its customer's `expect_every`.
+    /// Whether the device has been silent for longer than its customer's `expect_every`.
     overdue: bool,
 }
 
@@ -51,7 +52,7 @@ struct LastPosition {
     latitude: f64,
     longitude: f64,
     time: Time,
-    /// `plugin` or `gateway`.
+    /// The origin of the position: `plugin` for a fix, or `gateway` for an estimate.
     source: &'static str,
     cep_km: Option<u32>,
 }
@@ -74,7 +75,8 @@ impl Fleet {
         }
     }
 
-    /// `None` if the device is not to be shown; otherwise what may be shown of it.
+    /// Returns `None` if the caller may not see the device. The inner value is the summary, unless
+    /// that belongs to a former customer.
     fn visible<'a>(&self, imei: Imei, summary: Option<&'a Summary>) -> Option<Option<&'a Summary>> {
         let Some(customer) = self.customer.as_deref() else { return Some(summary) };
         let own = summary.filter(|summary| {
@@ -139,6 +141,7 @@ impl Fleet {
     }
 }
 
+/// The query of `GET /v1/devices`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -151,7 +154,7 @@ pub struct Listing {
     cursor: Option<Cursor>,
 }
 
-/// Devices, in order of IMEI.
+/// Lists devices, in order of IMEI.
 #[utoipa::path(get, path = "/v1/devices", operation_id = "list_devices", params(Listing), responses((status = OK, body = Page<Device>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,
@@ -194,7 +197,7 @@ pub async fn list(
     Ok(Json(Page::of(found.await?, limit)))
 }
 
-/// One device.
+/// Shows one device.
 #[utoipa::path(
     get, path = "/v1/devices/{imei}", operation_id = "show_device",
     params(("imei" = ImeiText, Path)), responses((status = OK, body = Device)),
@@ -221,12 +224,13 @@ pub async fn show(
     })
 }
 
+/// The query of `GET /v1/map`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct View {
     customer: Option<String>,
-    /// If greater than `east`, the area crosses the date line.
+    /// The western edge. If it is greater than `east`, the area crosses the date line.
     #[param(minimum = -180, maximum = 180)]
     west: Option<f64>,
     #[param(minimum = -90, maximum = 90)]
@@ -235,17 +239,18 @@ pub struct View {
     east: Option<f64>,
     #[param(minimum = -90, maximum = 90)]
     north: Option<f64>,
-    /// Into how many parts each side of the area is cut.
+    /// The number of cells along each side of the area.
     #[param(minimum = 1, maximum = 256, default = 64)]
     cells: Option<u16>,
 }
 
+/// The cells of the grid that contain devices.
 #[derive(Serialize, ToSchema)]
 pub struct Map {
     cells: Vec<Cell>,
 }
 
-/// The devices' last positions, gathered on a grid. By default the area is the world.
+/// Groups the devices' last positions on a grid. By default the area is the world.
 #[utoipa::path(get, path = "/v1/map", operation_id = "show_map", params(View), responses((status = OK, body = Map)))]
 pub async fn map(
     State(api): State<Arc<Api>>,

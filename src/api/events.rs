@@ -31,6 +31,7 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 const CHUNK_RECORDS: usize = 4096;
 const CHUNK_BYTES: usize = 256 << 10;
 
+/// The query of `GET /v1/events`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -40,9 +41,9 @@ pub struct Listing {
     customer: Option<String>,
     #[serde(rename = "type")]
     kind: Option<Kind>,
-    /// Received at or after this.
+    /// Selects the events that were received at or after this time.
     since: Option<Time>,
-    /// Received before this.
+    /// Selects the events that were received before this time.
     until: Option<Time>,
     #[param(inline)]
     order: Option<Order>,
@@ -57,7 +58,7 @@ enum Order {
     Asc,
 }
 
-/// Stored events, newest first unless `order` is `asc`.
+/// Lists events in the order of storing, newest first unless `order` is `asc`.
 ///
 /// A page may be short, or empty, and still have a `next`.
 #[utoipa::path(get, path = "/v1/events", operation_id = "list_events", params(Listing), responses((status = OK, body = Page<Event>)))]
@@ -93,6 +94,7 @@ pub async fn list(
     page.await.map(Json)
 }
 
+/// The query of `GET /v1/events/stream`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -102,13 +104,13 @@ pub struct Following {
     customer: Option<String>,
     #[serde(rename = "type")]
     kind: Option<Kind>,
-    /// Start with the stored events that were received at or after this.
+    /// Starts with the stored events that were received at or after this time.
     since: Option<Time>,
-    /// Leave out those received from this time on.
+    /// Leaves out the events that were received at or after this time.
     until: Option<Time>,
 }
 
-/// Server-sent events, from now on or after `Last-Event-ID`.
+/// Streams server-sent events, from now on or after `Last-Event-ID`.
 #[utoipa::path(
     get, path = "/v1/events/stream", operation_id = "stream_events",
     params(Following, ("Last-Event-ID" = Option<Cursor>, Header, nullable = false)),
@@ -143,7 +145,7 @@ pub async fn stream(
         })
         .await?;
 
-    // The id at once, so that a client that loses the connection before any event misses none.
+    // Send an id at once, so that a client that loses the connection before any event misses none.
     let opening = format!("id: {}\n\n", Cursor::from(after)).into_bytes();
     let follower = Follower { api, caller, filter, reader, after, unsent: opening };
     let chunks = stream::unfold(follower, async |follower| {
@@ -155,7 +157,8 @@ pub async fn stream(
     ))
 }
 
-/// Reads the log at its own cursor and only when its client takes more, so nobody waits for it.
+/// One client's event stream. It has its own cursor and reads only when the client takes more, so a
+/// slow client delays nobody.
 struct Follower {
     api: Arc<Api>,
     caller: Caller,
@@ -179,7 +182,7 @@ impl Follower {
                 self = api.query(move |_| self.read().map(|()| self)).await.ok()?;
             }
         }
-        // A token that has been withdrawn gets no more.
+        // A token that has been removed gets no more events.
         let is_allowed = self.api.current().tokens.contains(&self.caller);
         is_allowed.then(|| (std::mem::take(&mut self.unsent), self))
     }

@@ -1,4 +1,4 @@
-//! Reading a request so that every mistake in it is a problem document.
+//! Request extractors that report every error as a problem document.
 
 use axum::body::Bytes;
 use axum::extract::{self, DefaultBodyLimit, FromRequest, FromRequestParts, Request};
@@ -12,10 +12,10 @@ use serde::de::DeserializeOwned;
 
 use super::{MAX_BODY, Problem};
 
-/// Of a request's path, query, and header names and values together.
+/// The size limit of a request's path, query, and header names and values together.
 const MAX_HEAD: usize = 32 << 10;
 
-/// A limit of our own, under the one at which the HTTP library stops reading.
+/// Enforces [`MAX_HEAD`], which is below the size at which the HTTP library stops reading.
 pub async fn limit_head(request: Request, next: Next) -> Result<Response, Problem> {
     let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
     let headers = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
@@ -30,7 +30,7 @@ pub async fn limit_head(request: Request, next: Next) -> Result<Response, Proble
     Ok(next.run(request).await)
 }
 
-/// A JSON body, whatever content type it claims. An empty one is `{}`.
+/// A JSON body, whatever its content type. An empty body counts as `{}`.
 pub struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
@@ -56,14 +56,15 @@ impl<T: DeserializeOwned, S: Send + Sync, const LIMIT: usize> FromRequest<S>
                 status @ StatusCode::PAYLOAD_TOO_LARGE => {
                     Problem::new(status, "body_too_large", format!("a body may have {LIMIT} bytes"))
                 }
-                _ => plainly(why.body_text()),
+                _ => bad_request_from(why.body_text()),
             })?;
         let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         let parsed = axum::Json::from_bytes(if json.is_empty() { b"{}" } else { json });
-        parsed.map(|json| Self(json.0)).map_err(|why| plainly(why.body_text()))
+        parsed.map(|json| Self(json.0)).map_err(|why| bad_request_from(why.body_text()))
     }
 }
 
+/// The parameters of a query string.
 pub struct Query<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
@@ -71,11 +72,11 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
         let query = extract::Query::try_from_uri(&parts.uri);
-        query.map(|query| Self(query.0)).map_err(|why| plainly(why.body_text()))
+        query.map(|query| Self(query.0)).map_err(|why| bad_request_from(why.body_text()))
     }
 }
 
-/// The one parameter of a path. One that does not parse names nothing.
+/// The one parameter of a path. If it does not parse, the answer is 404.
 pub struct Path<T>(pub T);
 
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
@@ -111,8 +112,8 @@ pub fn check_span(since: Option<Time>, until: Option<Time>) -> Result<(), Proble
     }
 }
 
-/// Without the words that say only which of axum's parts failed.
-fn plainly(text: String) -> Problem {
+/// Makes a 400 from axum's error text, without the words that only name the failed extractor.
+fn bad_request_from(text: String) -> Problem {
     let cause = text
         .strip_prefix("Failed to ")
         .and_then(|rest| rest.split_once(": "))

@@ -16,7 +16,7 @@ use crate::catalog::Scope;
 use crate::sources::import;
 use crate::sources::import::{Importer, Item, Outcome};
 
-/// The body of a request.
+/// A batch of items to import.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = ImportBatch)]
@@ -26,19 +26,19 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// It bounds how much history a live message may find ahead of it in decoding.
+    /// The most items in a batch. It bounds the history that a live message waits for in decoding.
     pub const MAX_ITEMS: usize = 256;
     pub const MAX_BODY: usize = 2 << 20;
 }
 
-/// The answer: an outcome for each item, in their order.
+/// The result of an import: one outcome for each item, in the same order.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[schema(as = ImportReceipt)]
 pub struct Receipt {
     pub items: Vec<Outcome>,
 }
 
-/// Stores history. It answers once that is on disk, and a request may safely be repeated.
+/// Imports history. The answer comes once it is on disk, and a request is safe to repeat.
 #[utoipa::path(
     post, path = "/v1/import", operation_id = "import", request_body = Batch,
     responses((status = OK, body = Receipt)),

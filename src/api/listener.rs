@@ -1,5 +1,5 @@
-//! A listener whose clients can neither use up the descriptors that ingest needs, nor keep one
-//! another out.
+//! A listener that limits its connections. Clients can neither use up the file descriptors that
+//! ingest needs, nor lock each other out.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -18,12 +18,12 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use crate::system::descriptors;
 
-/// Connections that are still closing after they had to make room. Accepting waits for them.
+/// The most evicted connections that may still be closing. Beyond it, accepting waits.
 const MAX_CLOSING: usize = 8;
 
-/// A connection is closed once this long has passed with nothing sent on it. That ends one that is
-/// idle, one that dribbles its request, and one that does not read.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A connection is closed when the server has sent nothing on it for this long. That ends one that
+/// is idle, one that sends its request very slowly, and one that does not read.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The open connections, the least recently served first. Dropping a sender closes its connection.
 #[derive(Default)]
@@ -33,10 +33,10 @@ struct Open {
 }
 
 impl Open {
-    fn push(&mut self, keeper: oneshot::Sender<()>) -> u64 {
+    fn push(&mut self, keep_open: oneshot::Sender<()>) -> u64 {
         self.turn += 1;
-        self.by_turn.insert(self.turn, keeper);
-        // At the cap, the connection that has gone longest with nothing sent on it makes room.
+        self.by_turn.insert(self.turn, keep_open);
+        // At the limit, evict the connection that has gone longest with nothing sent on it.
         if self.by_turn.len() > descriptors::for_api() {
             self.by_turn.pop_first();
         }
@@ -44,6 +44,7 @@ impl Open {
     }
 }
 
+/// A TCP listener with a limit on its open connections.
 pub struct Limited {
     listener: TcpListener,
     open: Arc<Mutex<Open>>,
@@ -65,15 +66,15 @@ impl Listener for Limited {
     async fn accept(&mut self) -> (Connection, SocketAddr) {
         let permit = self.permits.clone().acquire_owned().await.expect("it is never closed");
         let (stream, peer) = Listener::accept(&mut self.listener).await;
-        // Only latency depends on it.
+        // A failure here costs only latency.
         let _ = stream.set_nodelay(true);
-        let (keeper, shed) = oneshot::channel();
-        let turn = self.open.lock().push(keeper);
+        let (keep_open, evicted) = oneshot::channel();
+        let turn = self.open.lock().push(keep_open);
         (
             Connection {
                 stream,
-                deadline: Box::pin(sleep(PATIENCE)),
-                shed,
+                deadline: Box::pin(sleep(IDLE_TIMEOUT)),
+                evicted,
                 turn,
                 open: self.open.clone(),
                 _permit: permit,
@@ -87,10 +88,11 @@ impl Listener for Limited {
     }
 }
 
+/// An accepted connection, which fails once it is evicted or idle for too long.
 pub struct Connection {
     stream: TcpStream,
     deadline: Pin<Box<Sleep>>,
-    shed: oneshot::Receiver<()>,
+    evicted: oneshot::Receiver<()>,
     turn: u64,
     open: Arc<Mutex<Open>>,
     _permit: OwnedSemaphorePermit,
@@ -103,17 +105,17 @@ impl Connection {
         context: &mut Context<'_>,
     ) -> Poll<io::Result<T>> {
         let is_over = polled.is_pending()
-            && (self.shed.is_terminated()
-                || Pin::new(&mut self.shed).poll(context).is_ready()
+            && (self.evicted.is_terminated()
+                || Pin::new(&mut self.evicted).poll(context).is_ready()
                 || self.deadline.as_mut().poll(context).is_ready());
         if is_over { Poll::Ready(Err(io::ErrorKind::TimedOut.into())) } else { polled }
     }
 
     fn note_progress(&mut self) {
-        self.deadline.as_mut().reset(Instant::now() + PATIENCE);
+        self.deadline.as_mut().reset(Instant::now() + IDLE_TIMEOUT);
         let mut open = self.open.lock();
-        if let Some(keeper) = open.by_turn.remove(&self.turn) {
-            self.turn = open.push(keeper);
+        if let Some(keep_open) = open.by_turn.remove(&self.turn) {
+            self.turn = open.push(keep_open);
         }
     }
 }

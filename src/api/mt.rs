@@ -24,7 +24,7 @@ use crate::storage::index::MtFilter;
 
 const MAX_KEY: usize = 255;
 
-/// Sends a message to a device. The answer comes once the request is on disk.
+/// Sends an MT message to a device. The answer comes once the request is on disk.
 #[utoipa::path(
     post, path = "/v1/mt", operation_id = "send_mt", request_body = SendRequest,
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255)),
@@ -45,7 +45,7 @@ pub async fn send(
     Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/mt/{}", message.id))], Json(message)))
 }
 
-/// One message, with its attempts and history.
+/// Shows one MT message, with its attempts and history.
 #[utoipa::path(get, path = "/v1/mt/{id}", operation_id = "show_mt", params(("id" = Id, Path)), responses((status = OK, body = Message)))]
 pub async fn show(
     State(api): State<Arc<Api>>,
@@ -55,7 +55,7 @@ pub async fn show(
     find(&api, &caller, id).await.map(Json)
 }
 
-/// Cancels a message that the gateway cannot have yet. After that the answer is 409.
+/// Cancels an MT message. If the gateway may already have it, the answer is 409.
 #[utoipa::path(delete, path = "/v1/mt/{id}", operation_id = "cancel_mt", params(("id" = Id, Path)), responses((status = OK, body = Message)))]
 pub async fn cancel(
     State(api): State<Arc<Api>>,
@@ -83,6 +83,7 @@ pub async fn cancel(
     ))
 }
 
+/// The query of `GET /v1/mt`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -95,7 +96,7 @@ pub struct Listing {
     cursor: Option<Cursor>,
 }
 
-/// Messages, newest first.
+/// Lists MT messages, newest first.
 #[utoipa::path(get, path = "/v1/mt", operation_id = "list_mt", params(Listing), responses((status = OK, body = Page<Message>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,
@@ -119,7 +120,7 @@ pub async fn list(
     Ok(Json(Page::of(found.await?, limit)))
 }
 
-/// With no customer, for all.
+/// The customer to pause or resume. Without `customer`, the request applies to all customers.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = Whom)]
@@ -127,7 +128,7 @@ pub struct CustomerFilter {
     customer: Option<String>,
 }
 
-/// Sends nothing more until resumed. Requests are still taken.
+/// Pauses the sending of MT messages. The server still accepts and stores new ones.
 #[utoipa::path(post, path = "/v1/mt/pause", operation_id = "pause_mt", request_body = CustomerFilter, responses((status = NO_CONTENT)))]
 pub async fn pause(
     State(api): State<Arc<Api>>,
@@ -142,7 +143,7 @@ pub async fn pause(
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Lifts a pause.
+/// Resumes the sending of MT messages.
 #[utoipa::path(post, path = "/v1/mt/resume", operation_id = "resume_mt", request_body = CustomerFilter, responses((status = NO_CONTENT)))]
 pub async fn resume(
     State(api): State<Arc<Api>>,
@@ -150,7 +151,7 @@ pub async fn resume(
     Body(customer_filter): Body<CustomerFilter>,
 ) -> Result<StatusCode, Problem> {
     caller.require_operator(Scope::Admin)?;
-    // A customer that has left the config can still have its pause lifted.
+    // A customer that has left the config can still be resumed.
     if let Some(name) = &customer_filter.customer
         && !api.query(|index| index.mt_pauses()).await?.contains(&customer_filter.customer)
     {
@@ -160,7 +161,7 @@ pub async fn resume(
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Another customer's message is as good as absent.
+/// Finds a message. Another customer's message gets the same answer as one that does not exist.
 async fn find(api: &Api, caller: &Caller, id: Id) -> Result<Message, Problem> {
     let found = api.query(move |index| {
         index.mt_by_id(id)?.map(|record| mt::parse_record(&record, index.log())).transpose()

@@ -1,4 +1,4 @@
-//! Lists, a page at a time.
+//! Pagination of lists.
 
 use std::fmt;
 
@@ -10,6 +10,7 @@ use utoipa::{PartialSchema, ToSchema};
 
 use super::Problem;
 
+/// One page of a list.
 #[derive(Serialize, ToSchema)]
 pub struct Page<T> {
     pub items: Vec<T>,
@@ -18,7 +19,7 @@ pub struct Page<T> {
 }
 
 impl<T> Page<T> {
-    /// `found` has one item more than `limit` if there is a next page.
+    /// Makes a page. `found` has one item more than `limit` if there is a next page.
     pub fn of(mut found: Vec<(Cursor, T)>, limit: Limit) -> Self {
         let has_more = found.len() > limit.0;
         found.truncate(limit.0);
@@ -27,6 +28,7 @@ impl<T> Page<T> {
     }
 }
 
+/// The most items on a page.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "usize")]
 pub struct Limit(usize);
@@ -68,7 +70,7 @@ impl PartialSchema for Limit {
     }
 }
 
-/// A place in a list. It means nothing to a client.
+/// An opaque value that says where a list continues.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Cursor(String);
 
@@ -77,7 +79,7 @@ impl Cursor {
         Self(text)
     }
 
-    /// What `parse` makes of it.
+    /// Parses the cursor with `parse`. A cursor that does not parse is a bad request.
     pub fn read<'a, T>(&'a self, parse: impl FnOnce(&'a str) -> Option<T>) -> Result<T, Problem> {
         parse(&self.0)
             .ok_or_else(|| Problem::bad_request("the cursor is not one that this route gave out"))

@@ -12,14 +12,16 @@ use utoipa::ToSchema;
 use crate::pipeline::mt::Refusal;
 use crate::storage::event_log::Stopping;
 
+/// An error response.
 #[derive(Debug)]
 pub struct Problem {
     pub status: StatusCode,
-    /// For programs.
+    /// The error code, for programs.
     pub code: Cow<'static, str>,
     pub detail: String,
 }
 
+/// An error, as an RFC 9457 problem document.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Problem)]
 pub struct Document<'a> {
@@ -27,9 +29,9 @@ pub struct Document<'a> {
     kind: &'a str,
     title: &'a str,
     status: u16,
-    /// For programs.
+    /// The error code, for programs.
     code: &'a str,
-    /// For people: the cause, and the fix.
+    /// The cause and the fix, for people.
     detail: &'a str,
 }
 

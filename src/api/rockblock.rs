@@ -1,6 +1,7 @@
 //! `POST /rockblock/MT`, for clients that were written for the RockBLOCK web service.
 //!
-//! The username is the customer and the password its token. As there, a failure has status 200.
+//! The username is the customer, and the password is its token. As in that service, a failure has
+//! status 200.
 
 use std::sync::Arc;
 
@@ -73,7 +74,7 @@ async fn try_send(
     }
 }
 
-/// From the query and the form together. The form wins.
+/// Reads the fields from the query and the form. The form takes priority.
 fn read_fields(query: &str, form: &[u8]) -> Fields {
     let mut fields = Fields::default();
     for (name, value) in

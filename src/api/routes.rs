@@ -1,4 +1,4 @@
-//! Every route, and the OpenAPI document that is made of the same list.
+//! All routes, and the OpenAPI document that is generated from them.
 
 use std::sync::Arc;
 

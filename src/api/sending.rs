@@ -1,4 +1,4 @@
-//! From what a client asks for to an order for the outbox, once for each idempotency key.
+//! Turns a client's request into a submission to the MT outbox, once for each idempotency key.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,21 +18,22 @@ use crate::pipeline::mt;
 use crate::pipeline::mt::{Message, Origin, Submission};
 use crate::pipeline::owner::CommandOutcome;
 
-/// A reload drops the commands that it finds waiting, and is over by the last of these tries.
+/// How often a command is tried. A reload drops the waiting commands, and is over by the last try.
 const ENCODE_TRIES: u32 = 20;
 const ENCODE_PAUSE: Duration = Duration::from_millis(100);
 
-/// The body of `POST /v1/mt`.
+/// A request to send an MT message.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = MtRequest)]
 pub struct SendRequest {
     #[schema(value_type = ImeiText)]
     pub imei: Imei,
-    /// Hex. At most one of `payload`, `text` and `command`.
+    /// The payload, in hex. Give at most one of `payload`, `text` and `command`.
     pub payload: Option<String>,
     pub text: Option<String>,
-    /// For the customer's plugin to encode. An option that is given overrides the plugin's.
+    /// A command for the customer's plugin to encode. Options in this request override the
+    /// plugin's.
     pub command: Option<Value>,
     #[schema(minimum = 1, maximum = 5)]
     pub priority: Option<u8>,
@@ -41,13 +42,13 @@ pub struct SendRequest {
     pub location: Option<LocationUpdate>,
     pub assign_mtmsn: Option<bool>,
     pub at_most_once: Option<bool>,
-    /// Seconds.
+    /// The number of seconds after which the message expires, if the gateway has not taken it.
     #[schema(minimum = 1)]
     pub expires_in: Option<u32>,
 }
 
 impl SendRequest {
-    /// For nothing yet.
+    /// Creates a request with no payload and no options.
     pub fn new(imei: Imei) -> Self {
         Self {
             imei,
@@ -65,7 +66,7 @@ impl SendRequest {
     }
 }
 
-/// Returns once the message is durable.
+/// Submits the request, and returns once the message is durable.
 pub async fn send(
     api: Arc<Api>,
     caller: Caller,
@@ -73,9 +74,9 @@ pub async fn send(
     origin: Origin,
     key: Option<Vec<u8>>,
 ) -> Result<Message, Problem> {
-    // A task of its own, or a client that hangs up would free its key while the order is under way.
+    // Use a separate task, or a client that disconnects would free its key during the submission.
     let task = tokio::spawn(async move {
-        let Some(key) = key else { return place(&api, &caller, send_request, origin, None).await };
+        let Some(key) = key else { return submit(&api, &caller, send_request, origin, None).await };
         let scope = caller.customer.as_deref().unwrap_or_default();
         let (key, request) =
             (Id::hash(&[scope.as_bytes(), b"\n", &key]), fingerprint(&send_request));
@@ -87,7 +88,7 @@ pub async fn send(
                 .transpose()
         });
         match earlier.await? {
-            None => place(&api, &caller, send_request, origin, Some((key, request))).await,
+            None => submit(&api, &caller, send_request, origin, Some((key, request))).await,
             Some((message, hashes)) if hashes == Some((key, request)) => Ok(message),
             Some(_) => Err(mt::Refusal::KeyReused.into()),
         }
@@ -95,7 +96,7 @@ pub async fn send(
     task.await.map_err(anyhow::Error::from)?
 }
 
-/// The same however the request was spelt, and after a later release has added options.
+/// Hashes the request. The hash ignores the JSON's spelling, and options that a later release adds.
 fn fingerprint(send_request: &SendRequest) -> Id {
     let mut fields = serde_json::json!(send_request);
     if let Value::Object(fields) = &mut fields {
@@ -104,7 +105,7 @@ fn fingerprint(send_request: &SendRequest) -> Id {
     Id::hash(&[fields.to_string().as_bytes()])
 }
 
-async fn place(
+async fn submit(
     api: &Api,
     caller: &Caller,
     send_request: SendRequest,

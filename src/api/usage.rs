@@ -16,6 +16,7 @@ use super::page::{Cursor, Limit, Page};
 use super::{Api, Problem};
 use crate::storage::index::{Usage, UsageFilter};
 
+/// The query of `GET /v1/usage`.
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -23,17 +24,18 @@ pub struct Listing {
     #[param(value_type = Option<ImeiText>)]
     imei: Option<Imei>,
     customer: Option<String>,
-    /// From the month that holds this time.
+    /// Starts with the month that contains this time.
     since: Option<Time>,
-    /// Up to the last month that starts before this time.
+    /// Ends with the last month that starts before this time.
     until: Option<Time>,
     limit: Option<Limit>,
     cursor: Option<Cursor>,
 }
 
+/// The usage of one device of one customer in one month.
 #[derive(Serialize, ToSchema)]
 pub struct MonthlyUsage {
-    /// Such as `2026-01`, in UTC.
+    /// The month in UTC, such as `2026-01`.
     month: String,
     customer: Option<String>,
     #[schema(value_type = ImeiText)]
@@ -42,7 +44,7 @@ pub struct MonthlyUsage {
     usage: Usage,
 }
 
-/// Messages and bytes for each month, device and customer. Retention does not delete these.
+/// Counts messages and bytes for each month, device and customer. Retention does not delete usage.
 #[utoipa::path(get, path = "/v1/usage", operation_id = "list_usage", params(Listing), responses((status = OK, body = Page<MonthlyUsage>)))]
 pub async fn list(
     State(api): State<Arc<Api>>,

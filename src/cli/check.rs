@@ -23,13 +23,15 @@ use crate::system::files;
 /// How many sinks are tried at once.
 const PROBES: usize = 32;
 
+/// The arguments of `burstline check`.
 #[derive(clap::Args)]
 pub struct Args {
+    /// The config file to check
     #[arg(short, long, value_name = "FILE", env = "BURSTLINE_CONFIG", default_value = CONFIG_FILE)]
     config: PathBuf,
     /// The same as --config
     file: Option<PathBuf>,
-    /// Also connect to every sink, mail server and cluster; nothing is sent
+    /// Also connect to every sink, mail server and cluster, without sending anything
     #[arg(long)]
     connect: bool,
 }
@@ -37,8 +39,8 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let path = args.file.as_ref().unwrap_or(&args.config);
     let config = Arc::new(Config::load(path)?);
-    let runtime =
-        servers_cache(&config).map_or_else(plugin_runner::runtime, |at| Runtime::new(Some(&at)));
+    let runtime = server_plugin_cache(&config)
+        .map_or_else(plugin_runner::runtime, |at| Runtime::new(Some(&at)));
     PluginLoader::new(runtime, None)
         .load(&LoadedCatalog::new(config.clone(), &mut States::default()), None)?;
     for (name, sink) in &config.catalog.sinks {
@@ -75,11 +77,11 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     Ok(writeln!(out, "{} is valid", path.display())?)
 }
 
-/// The server's plugin cache, so that it need not compile again what this check has compiled.
+/// Returns the server's plugin cache, so that the server need not compile the plugins again.
 ///
 /// Code is run from the cache, so only its owner may use it. A data directory that does not exist
 /// is made only beside this user's own config: elsewhere it is probably meant for another user.
-fn servers_cache(config: &Config) -> Option<PathBuf> {
+fn server_plugin_cache(config: &Config) -> Option<PathBuf> {
     let is_own = |path: &Path| {
         let user = rustix::process::geteuid().as_raw();
         path.metadata().is_ok_and(|found| found.uid() == user && found.mode() & 0o002 == 0)

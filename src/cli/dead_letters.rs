@@ -9,9 +9,10 @@ use serde_json::{Value, json};
 
 use super::client::Target;
 
-/// The most that the API gives at once.
+/// The most items that the API returns in one page.
 const PAGE: usize = 1000;
 
+/// The arguments of `burstline dead-letters`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -25,41 +26,42 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// List them with their reasons, newest first
+    /// List dead letters with their reasons, newest first
     List {
-        /// Those of this sink
+        /// List only the dead letters of this sink
         #[arg(long, value_name = "NAME")]
         sink: Option<String>,
+        /// The most dead letters to list
         #[arg(long, default_value_t = 20)]
         limit: usize,
     },
-    /// Send them to their sinks again, oldest first
+    /// Send dead letters to their sinks again, oldest first
     #[command(group = clap::ArgGroup::new("which").args(["id", "sink", "all"]).required(true))]
     Resend {
-        /// This dead letter
+        /// The id of one dead letter, as `list` shows it (not the event's id)
         id: Option<Id>,
-        /// Those of this sink
+        /// Send all dead letters of this sink
         #[arg(long, value_name = "NAME")]
         sink: Option<String>,
-        /// Those of every sink
+        /// Send the dead letters of every sink
         #[arg(long)]
         all: bool,
     },
     /// List the events that have failed and wait for another attempt, oldest first
     Stuck {
-        /// Those of this sink
+        /// List only the stuck events of this sink
         #[arg(long, value_name = "NAME")]
         sink: Option<String>,
-        /// 1 to 1000
+        /// The most events to list, from 1 to 1000
         #[arg(long, default_value_t = 20)]
         limit: usize,
     },
-    /// Make dead letters of stuck events, so that their devices' later events go on
+    /// Turn stuck events into dead letters, so that their devices' later events are delivered
     #[command(group = clap::ArgGroup::new("which").args(["id", "sink"]).required(true).multiple(true))]
     Skip {
-        /// The event with this id
+        /// The id of one event, as `stuck` shows it
         id: Option<Id>,
-        /// Those of this sink
+        /// Skip the stuck events of this sink
         #[arg(long, value_name = "NAME")]
         sink: Option<String>,
     },

@@ -22,18 +22,19 @@ use crate::server::{Server, Signal, Signals};
 use crate::storage::event_log::{Entry, Stored};
 use crate::telemetry::stderr;
 
-/// One report in so many is answered.
+/// The demo answers one report in this many.
 const ANSWER_EVERY: usize = 8;
 
 /// An OpenMetBuoy command: take a fix every second quarter of an hour.
 const ANSWER: &[u8] = b"$GFQ02;";
 
+/// The arguments of `burstline demo`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// How many buoys drift about
+    /// The number of simulated buoys
     #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     devices: u32,
-    /// How much faster than real time they live; each reports every 10 to 60 minutes
+    /// How many times faster than real time to run; each buoy reports every 10 to 60 minutes
     #[arg(long, default_value = "300")]
     speed: Speed,
     /// Stop after this long, such as 30s [default: at Ctrl-C]
@@ -119,7 +120,7 @@ fn show_traffic(
             if let Some(imei) = envelope.imei.filter(|_| event["records"][0].is_object()) {
                 reports += 1;
                 if reports % ANSWER_EVERY == 2 {
-                    // A buoy that has too many waiting can do without.
+                    // The outbox may refuse it if the buoy has too many waiting, which is harmless.
                     let _ = runtime.block_on(owners.send(answer(imei, envelope.customer)))?;
                 }
             }

@@ -1,11 +1,11 @@
-//! Events in words, for a terminal. Whatever a device or a plugin wrote stays text.
+//! Describes events for a terminal. Control characters from a device or a plugin are escaped.
 
 use burstline_core::text::{one_line, plural, shorten};
 use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 use serde_json::Value;
 
-/// One line for a whole event.
+/// Describes an event in one line.
 pub fn event(event: &Value) -> String {
     let (received_at, now) = (text(&event["received_at"]), Time::now().to_string());
     let time = received_at
@@ -34,7 +34,7 @@ pub fn event(event: &Value) -> String {
     one_line(&format!("{time}  {:<15} {arrow} {what}{again}", text(&event["imei"])))
 }
 
-/// The state of an MT message.
+/// Describes the state of an MT message.
 pub fn mt(message: &Value) -> String {
     let what = match message {
         _ if message["payload"] != "" => payload(message),
@@ -74,12 +74,25 @@ pub fn findings(outcome: &Value) -> Vec<String> {
     lines.iter().map(|line| one_line(line)).collect()
 }
 
-/// The bytes in quotes, if they are readable text.
+/// Returns the bytes in quotes, if they are printable ASCII or clearly text in UTF-8.
 pub fn as_text(bytes: &[u8]) -> Option<String> {
     let is_readable = |text: &&str| {
         !text.is_empty() && text.chars().all(|c| !c.is_control() || c.is_ascii_whitespace())
     };
     str::from_utf8(bytes).ok().filter(is_readable).map(|text| format!("{text:?}"))
+}
+
+/// The rows of a table, each with a label and a value.
+pub type Rows = Vec<(&'static str, String)>;
+
+/// Shows bytes as rows of hex, and also as text if they are text.
+pub fn bytes_rows(bytes: &[u8]) -> Rows {
+    let mut rows: Rows = bytes.chunks(32).map(|line| ("", hex::encode(line))).collect();
+    if let Some((label, _)) = rows.first_mut() {
+        *label = "hex";
+    }
+    rows.extend(as_text(bytes).map(|text| ("text", text)));
+    rows
 }
 
 fn record(record: &Value, room: usize) -> String {
@@ -94,7 +107,7 @@ fn record(record: &Value, room: usize) -> String {
     match &record["data"] {
         Value::Object(fields) if fields.is_empty() => {}
         Value::Object(fields) if room < usize::MAX => {
-            // Single values say most in little room.
+            // Put scalar values first, because they say the most in little room.
             let mut fields: Vec<_> = fields.iter().collect();
             fields.sort_by_key(|(_, value)| value.is_array() || value.is_object());
             let pairs: Vec<_> =

@@ -1,4 +1,4 @@
-//! Where two JSON values differ, path by path.
+//! Finds the paths at which two JSON values differ.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +9,7 @@ use serde_json::Value;
 /// Numbers this close, relative to their size, count as equal in an expectation.
 const TOLERANCE: f64 = 1e-9;
 
+/// A path at which two JSON values differ, with both values as text.
 #[derive(Debug, PartialEq)]
 pub struct Difference {
     pub path: String,
@@ -16,12 +17,12 @@ pub struct Difference {
     pub right: String,
 }
 
-/// Every difference.
+/// Returns every difference.
 pub fn whole(path: &str, left: &Value, right: &Value) -> Vec<Difference> {
     walk(path, Some(left), Some(right), false)
 }
 
-/// The differences in what `expected` speaks of: a key that it leaves out may have any value.
+/// Compares only the keys that `expected` has. A key that it leaves out may have any value.
 pub fn against_expectation(path: &str, expected: &Value, actual: &Value) -> Vec<Difference> {
     walk(path, Some(expected), Some(actual), true)
 }

@@ -1,4 +1,4 @@
-//! `burstline import`. It cuts files into pieces, and the server reads each.
+//! `burstline import`. The command splits files into items, and the server parses each item.
 
 use std::convert::Infallible;
 use std::fs::File;
@@ -20,14 +20,16 @@ use crate::sources::import;
 use crate::sources::import::Item;
 use crate::sources::import::files::Pieces;
 
-/// With one more mail, and in Base64, it is within [`Batch::MAX_BODY`].
+/// The size at which a batch is sent. With one more e-mail, and in Base64, it is still within
+/// [`Batch::MAX_BODY`].
 const BATCH_BYTES: usize = 512 << 10;
 
 const BAR: &str = "{wide_bar} {bytes}/{total_bytes}, {eta} left; {msg}";
 
+/// The arguments of `burstline import`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Mails, mboxes, Maildirs, DirectIP frames, IMEI_MOMSN.sbd attachments, or folders of them
+    /// E-mails, mboxes, Maildirs, DirectIP frames, IMEI_MOMSN.sbd attachments, or folders of them
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
     /// The device that sent the bare payloads (*.sbd, *.bin) whose names have no IMEI
@@ -106,7 +108,7 @@ struct Run {
 }
 
 impl Run {
-    /// Fails only if the server does. A bad file is named, and that is all.
+    /// Imports one file. It fails only if the server does: a bad file is reported and counted.
     fn read(&mut self, path: &Path, found: io::Result<u64>) -> anyhow::Result<()> {
         if let Some(content) = import::mail_of_pair(path) {
             self.totals.files += 1;
@@ -156,7 +158,7 @@ impl Run {
         let receipt: Receipt = loop {
             let request = self.client.request(Method::POST, "v1/import").json(&self.batch);
             match self.client.call_for(request) {
-                // The server has waited a while before it said so.
+                // No pause is needed, because the server waits before it answers that it is busy.
                 Err(why) if client::is_busy(&why) => self.say(&why.to_string()),
                 answer => break answer?,
             }

@@ -10,9 +10,10 @@ use anyhow::{Context, bail};
 use super::CONFIG_FILE;
 use crate::config::TEMPLATE;
 
+/// The arguments of `burstline init`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to write it; `-` prints it
+    /// The file to write, or `-` for standard output
     #[arg(default_value = CONFIG_FILE)]
     file: PathBuf,
     /// The same as FILE
@@ -32,7 +33,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         path.push(CONFIG_FILE);
     }
     let shown = path.display();
-    // Private, because tokens tend to end up in it.
+    // The file is private, because users often put tokens in it.
     let file = OpenOptions::new()
         .write(true)
         .create(true)

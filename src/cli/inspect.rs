@@ -15,13 +15,15 @@ use burstline_directip::{
 use burstline_wasm::Limits;
 use serde_json::{Value, json};
 
+use super::describe::{self, Rows, bytes_rows};
+use super::inspect_mail;
 use super::plugin_runner::{self, PluginRunner};
-use super::{describe, inspect_mail};
 use crate::formats::email::Attachment;
 use crate::sources::import;
 use crate::sources::import::files::Pieces;
 use crate::sources::import::{Flaw, Item};
 
+/// The arguments of `burstline inspect`.
 #[derive(clap::Args)]
 pub struct Args {
     /// Anything that `import` takes, a file of hex, `-` for standard input, or the hex itself
@@ -33,7 +35,7 @@ pub struct Args {
     /// The plugin's settings
     #[arg(long, value_name = "JSON", default_value = "{}", requires = "plugin", value_parser = plugin_runner::settings)]
     settings: String,
-    /// Print the event, or for other frames than MO their fields
+    /// Print JSON: the event, or the fields of a frame that is not an MO message
     #[arg(long)]
     json: bool,
 }
@@ -64,15 +66,19 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             if !args.json {
                 writeln!(io::stdout(), "== {name}")?;
             }
-            go_on(inspect_file(args, &mut plugin, file), &name, &mut failures)
+            report_failure(inspect_file(args, &mut plugin, file), &name, &mut failures)
         })?;
     }
     ensure!(failures == 0, "{} could not be read; see above", text::plural(failures, "file"));
     Ok(())
 }
 
-/// Names what failed, so that the rest can still be shown.
-fn go_on(outcome: anyhow::Result<()>, place: &str, failures: &mut u64) -> anyhow::Result<()> {
+/// Reports and counts a failure, so that the other inputs can still be shown.
+fn report_failure(
+    outcome: anyhow::Result<()>,
+    place: &str,
+    failures: &mut u64,
+) -> anyhow::Result<()> {
     let is_unread = |why: &io::Error| why.kind() == io::ErrorKind::BrokenPipe;
     match outcome {
         Err(error) if error.downcast_ref().is_some_and(Flaw::is_harmless) => {
@@ -112,7 +118,11 @@ fn inspect(
         if !args.json {
             writeln!(io::stdout(), "-- message {number}")?;
         }
-        go_on(inspect_item(args, plugin, &item), &format!("message {number}"), &mut failures)?;
+        report_failure(
+            inspect_item(args, plugin, &item),
+            &format!("message {number}"),
+            &mut failures,
+        )?;
     }
     ensure!(failures == 0, "{} could not be read; see above", text::plural(failures, "message"));
     Ok(())
@@ -181,7 +191,7 @@ fn event_of<'a>(frame: &MoFrame<'a>) -> Event<'a> {
     Event::of_frame(Id::of_message(&frame.message()), Source::File, Time::now(), frame)
 }
 
-/// Lists the elements, as far as they can be told apart also in a frame that does not parse.
+/// Lists the frame's elements. If the frame does not parse, it lists those that it can separate.
 fn explain(out: &mut impl Write, bytes: &[u8], frame: Option<&Frame<'_>>) -> io::Result<()> {
     let (Ok(elements), Some(len)) = (Elements::parse(bytes), frame_len(bytes)) else {
         return Ok(());
@@ -206,8 +216,6 @@ fn explain(out: &mut impl Write, bytes: &[u8], frame: Option<&Frame<'_>>) -> io:
         more => writeln!(out, "{len:>5}  {more} bytes after the frame, which a server ignores"),
     }
 }
-
-pub type Rows = Vec<(&'static str, String)>;
 
 fn rows(frame: &Frame<'_>, element: u8) -> Option<Rows> {
     match (frame, element) {
@@ -267,15 +275,6 @@ fn mt_rows(message: &MtMessage<'_>, element: u8) -> Option<Rows> {
         }
         _ => None,
     }
-}
-
-pub fn bytes_rows(bytes: &[u8]) -> Rows {
-    let mut rows: Rows = bytes.chunks(32).map(|line| ("", hex::encode(line))).collect();
-    if let Some((label, _)) = rows.first_mut() {
-        *label = "hex";
-    }
-    rows.extend(describe::as_text(bytes).map(|text| ("text", text)));
-    rows
 }
 
 fn fields(frame: &Frame<'_>) -> Value {

@@ -1,4 +1,4 @@
-//! `burstline inspect`, for mails, mboxes and saved attachments.
+//! `burstline inspect`, for e-mails, mboxes and saved attachments.
 
 use std::io::Write;
 
@@ -8,15 +8,14 @@ use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 use serde_json::json;
 
-use super::describe;
-use super::inspect::{Rows, bytes_rows};
+use super::describe::{self, Rows, bytes_rows};
 use super::plugin_runner::PluginRunner;
 use crate::formats::email;
 use crate::formats::email::{Disposition, Mail, Notice};
 use crate::pipeline::decode::event_of;
 use crate::sources::import::{Flaw, Item};
 
-/// Shows what an import would make of `item`, or the notice that it is.
+/// Shows the events that an import would make of `item`, or its disposition notice.
 pub fn show(
     out: &mut impl Write,
     item: &Item,
@@ -32,7 +31,7 @@ pub fn show(
                 }
                 continue;
             }
-            // Only an import can be told the device.
+            // That error suggests `--imei`, which only `import` has.
             Err(Flaw::NoDevice) => return Err(Flaw::Unknown.into()),
             entry => entry?,
         };

@@ -9,6 +9,7 @@ use super::CONFIG_FILE;
 use crate::config::Config;
 use crate::server;
 
+/// The arguments of `burstline join`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The stopped server's config, with `[cluster]` added

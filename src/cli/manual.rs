@@ -9,13 +9,15 @@ use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
+/// The arguments of `burstline completions`.
 #[derive(clap::Args)]
 pub struct CompletionsArgs {
-    /// The shell that is to read them
+    /// The shell to print completions for
     #[arg(ignore_case = true)]
     shell: Shell,
 }
 
+/// The arguments of `burstline man`.
 #[derive(clap::Args)]
 pub struct ManArgs {
     /// Write a page for each command into this folder [default: print the main page]

@@ -61,30 +61,30 @@ enum Command {
     Check(check::Args),
     /// Explain a DirectIP frame, an e-mail or a saved attachment
     Inspect(inspect::Args),
-    /// Make, build, try and test a plugin
+    /// Create, build, run and test a plugin
     #[command(subcommand)]
     Plugin(plugin::Command),
-    /// Show how the running server is doing
+    /// Show the status of the running server
     Status(status::Args),
-    /// Have the running server read its config again, and report the result
+    /// Make the running server read its config again, and report the result
     Reload(reload::Args),
-    /// Show events as they come
+    /// Show events as they arrive
     Tail(tail::Args),
-    /// Write stored events or usage to a file
+    /// Write events, in the order of storing, or usage to a file
     Export(export::Args),
-    /// Bring in history from mails, frames and saved attachments
+    /// Import history from e-mails, frames and saved attachments
     Import(import::Args),
     /// Send a message to a device
     Send(send::Args),
-    /// Look at messages for devices, cancel one, or pause their dispatch
+    /// List or cancel messages to devices, or pause their dispatch
     Mt(mt::Args),
-    /// Decode stored messages again with today's plugins
+    /// Decode stored messages again with the current plugins
     Replay(replay::Args),
     /// List the events that sinks have refused, or send them again
     DeadLetters(dead_letters::Args),
     /// Check every byte of a stopped server's data directory
     Verify(verify::Args),
-    /// Salvage a damaged data directory
+    /// Repair a damaged data directory
     Repair(verify::Args),
     /// Move a stopped server's data into a new cluster
     Join(join::Args),
@@ -108,7 +108,7 @@ pub fn main() -> ExitCode {
         .and_then(|thread| thread.join().expect("a panic ends the process"))
     {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever read our output has all they wanted.
+        // The reader of our output has closed the pipe, which is not a failure.
         Err(error)
             if error
                 .downcast_ref::<io::Error>()
@@ -154,7 +154,7 @@ fn set_up_process() {
     // A panic on any thread ends the process, also in a build that unwinds.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        // The report waits if nobody reads standard error.
+        // The report blocks if nobody reads standard error, so abort after a timeout.
         let _ = std::thread::Builder::new().spawn(|| {
             std::thread::sleep(5 * stderr::LAST_LINES_TIMEOUT);
             process::abort()
@@ -171,7 +171,7 @@ fn set_up_process() {
     }
     // Huge pages would more than double the memory in use.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
-    // It fails only if there is one already.
+    // This fails only if a provider is already installed.
     #[expect(
         deprecated,
         reason = "ring needs only a C compiler, and builds in a fraction of the time"

@@ -13,6 +13,7 @@ use super::describe;
 use crate::catalog::Pattern;
 use crate::pipeline::mt::State;
 
+/// The arguments of `burstline mt`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -30,34 +31,38 @@ enum Action {
     List(Filter),
     /// Show one message with its attempts and history
     Show { id: Id },
-    /// Cancel a message that the gateway cannot have yet
+    /// Cancel a message, unless the gateway may already have it
     Cancel { id: Id },
-    /// Send nothing more until resumed; requests are still taken
+    /// Pause sending; the server still accepts and stores new messages
     Pause(CustomerFilter),
-    /// Lift a pause
+    /// Resume sending
     Resume(CustomerFilter),
 }
 
 #[derive(clap::Args, serde::Serialize)]
 struct Filter {
+    /// Select this device
     #[arg(long, value_parser = Pattern::imei)]
     imei: Option<Imei>,
+    /// Select this customer
     #[arg(long)]
     customer: Option<String>,
+    /// Select this state
     #[arg(long, value_parser = State::ALL.map(State::name))]
     state: Option<String>,
+    /// The most messages to list
     #[arg(long, default_value_t = 20)]
     limit: usize,
 }
 
 #[derive(clap::Args)]
 struct CustomerFilter {
-    /// For this customer alone
+    /// Apply to this customer only
     #[arg(long)]
     customer: Option<String>,
 }
 
-/// The id, the device and the state of a message.
+/// Formats the id, the device and the state of a message as one line.
 pub fn line(message: &Value) -> String {
     let [id, imei] = ["id", "imei"].map(|key| message[key].as_str().unwrap_or_default());
     format!("{id}  {imei}  {}", describe::mt(message))

@@ -1,4 +1,4 @@
-//! A plugin on its own, with one device's state: what the offline commands run.
+//! Runs a plugin with no server, for the offline commands.
 
 use std::env;
 use std::path::PathBuf;
@@ -12,13 +12,14 @@ use serde_json::{Value, json};
 
 use crate::catalog::{Loader, PluginSource};
 
-/// The device that bare payloads seem to come from.
+/// The default IMEI of bare payloads.
 pub const IMEI: &str = "300234010000000";
 
-/// Caches in the user's own folder: a plugin in Python takes many seconds to compile.
+/// Creates a runtime that caches in the user's own folder, because a plugin in Python takes many
+/// seconds to compile.
 pub fn runtime() -> Runtime {
-    let identity = || Some(PathBuf::from(env::var_os("HOME")?).join(".cache"));
-    let folder = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(identity);
+    let in_home = || Some(PathBuf::from(env::var_os("HOME")?).join(".cache"));
+    let folder = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(in_home);
     Runtime::new(folder.map(|folder| folder.join("burstline")).as_deref())
 }
 
@@ -31,10 +32,11 @@ pub fn settings(text: &str) -> Result<String, String> {
     }
 }
 
+/// A plugin instance with the state of one device.
 pub struct PluginRunner {
     name: String,
     instance: Instance,
-    /// With its expiry.
+    /// The device's state, and when it expires.
     state: Option<(Vec<u8>, Time)>,
     momsn: u16,
 }
@@ -50,7 +52,7 @@ impl PluginRunner {
         })
     }
 
-    /// Fills in `event` as the server would, and returns what else the plugin asked for.
+    /// Fills in `event` as the server would, and returns the plugin's routes and MT requests.
     pub fn decode(&mut self, event: &mut Event<'_>) -> (Option<Vec<String>>, Vec<Value>) {
         let state = self.state.as_ref().filter(|(_, expires)| event.received_at < *expires);
         match self.instance.decode(event, Mode::Live, state.map(|(value, _)| &value[..])) {
@@ -71,7 +73,7 @@ impl PluginRunner {
         }
     }
 
-    /// The outcome of a good session with this payload.
+    /// Decodes the payload as a successful session, and returns the outcome.
     pub fn decode_payload(&mut self, imei: Imei, payload: &[u8], at: Time) -> Value {
         self.momsn = self.momsn.wrapping_add(1);
         let session = Session {
@@ -91,7 +93,7 @@ impl PluginRunner {
         self.with_state(json!({ "records": event.records, "warnings": event.warnings, "error": event.error, "routes": routes, "mt": mt }))
     }
 
-    /// The outcome of a command.
+    /// Encodes a command, and returns the outcome.
     pub fn encode(&mut self, imei: Imei, command: &Value, at: Time) -> Value {
         let state = self.state.as_ref().filter(|(_, expires)| at < *expires);
         let encoded =
@@ -127,7 +129,7 @@ impl PluginRunner {
     }
 }
 
-/// An MT request with its payload in hex, and without the options that it leaves alone.
+/// Describes an MT request, with its payload in hex and without the options that are not set.
 fn describe(request: &MtRequest, imei: Option<&str>) -> Value {
     let mut value = json!(request);
     value["payload"] = hex::encode(&request.payload).into();

@@ -22,10 +22,12 @@ use crate::system::files;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// The arguments of `burstline send`.
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("content").args(["text", "hex", "file", "command"]))]
 #[command(group = ArgGroup::new("purpose").args(["text", "hex", "file", "command", "ring", "flush", "position", "cell"]).required(true).multiple(true))]
 pub struct Args {
+    /// The device to send to
     #[arg(value_parser = Pattern::imei)]
     imei: Imei,
     /// Send this text, as UTF-8
@@ -37,22 +39,22 @@ pub struct Args {
     /// Send the bytes of this file; `-` for standard input
     #[arg(long)]
     file: Option<PathBuf>,
-    /// Send what the customer's plugin makes of this
+    /// Send this command, encoded by the customer's plugin
     #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Value>(text))]
     command: Option<Value>,
-    /// 1 (highest) to 5
+    /// The priority, from 1 (highest) to 5
     #[arg(long, value_parser = clap::value_parser!(u8).range(1..=5))]
     priority: Option<u8>,
-    /// First delete all that waits for the device
+    /// First delete all messages that wait for the device
     #[arg(long)]
     flush: bool,
     /// Send a ring alert, with no payload
     #[arg(long)]
     ring: bool,
-    /// Tell the gateway where to ring the device
+    /// Tell the gateway the device's position, for ring alerts
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true, value_parser = pair::<f64>)]
     position: Option<(f64, f64)>,
-    /// The same, by the network's own numbers
+    /// Like --position, but as a location area code and a cell id
     #[arg(long, value_name = "LAC,CELL", conflicts_with = "position", value_parser = pair::<u16>)]
     cell: Option<(u16, u16)>,
     /// If false, send again when no confirmation comes, at the risk of a duplicate
@@ -61,16 +63,17 @@ pub struct Args {
     /// If false, let the gateway number the message; there is then no proof of delivery
     #[arg(long, value_name = "BOOL")]
     assign_mtmsn: Option<bool>,
-    /// Give up if the gateway has not taken it by then, such as 10m
+    /// Give up if the gateway has not taken the message within this time, such as 10m
     #[arg(long, value_name = "TIME", value_parser = time::parse_duration)]
     expires_in: Option<Duration>,
-    /// The same key gives the same message, so a script can safely try again
+    /// A key that makes a retry safe: the same key returns the same message
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
-    /// Wait until the device has it, or with `--wait=queued` the gateway; fail if that will not be
+    /// Wait until the message is delivered, or with `--wait=queued` until the gateway has it; fail
+    /// if that cannot happen
     #[arg(long, value_name = "STATE", num_args = 0..=1, default_missing_value = "delivered")]
     wait: Option<Until>,
-    /// Stop waiting after this long, and fail; the message stays under way
+    /// Stop waiting after this long, and fail; the message is not cancelled
     #[arg(long, value_name = "TIME", requires = "wait", value_parser = time::parse_duration)]
     timeout: Option<Duration>,
     /// Print the message as JSON
@@ -149,8 +152,8 @@ fn wait(
     deadline: Option<Instant>,
 ) -> anyhow::Result<()> {
     let path = format!("v1/mt/{}", message["id"].as_str().unwrap_or_default());
-    let mut told = String::new();
-    // A customer's token may not ask, and then it is not said.
+    let mut last_shown = String::new();
+    // A customer's token cannot read the status, and then gets no warning.
     if let Ok(status) = client.call(client.request(Method::GET, "v1/status"))
         && (status["mt"]["paused"] == true
             || describe::items(&status["mt"]["paused_customers"]).contains(&message["customer"]))
@@ -158,21 +161,21 @@ fn wait(
         eprintln!("dispatch is paused; `burstline mt resume` lifts that");
     }
     loop {
-        let news = describe::mt(message);
+        let status_line = describe::mt(message);
         match message["state"].as_str().unwrap_or_default() {
             "delivered" | "done" => return Ok(()),
             "queued" if until == Until::Queued || message["mtmsn"].is_null() => return Ok(()),
             "pending" => {}
             "queued" if message["too_large"] == false => {}
             "unconfirmed" if message["retrying"] == true => {}
-            _ => bail!("{news}"),
+            _ => bail!("{status_line}"),
         }
         if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-            bail!("stopped waiting while {news}; it stays under way");
+            bail!("stopped waiting while {status_line}; it stays under way");
         }
-        if news != told {
-            eprintln!("{news}");
-            told = news;
+        if status_line != last_shown {
+            eprintln!("{status_line}");
+            last_shown = status_line;
         }
         thread::sleep(POLL_INTERVAL);
         *message = client

@@ -10,9 +10,11 @@ use crate::telemetry::stderr;
 
 const MAX_WAITING_RELOADS: usize = 64;
 
+/// The arguments of `burstline serve`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Without one: loopback, ./data, every device, events to data/events.jsonl
+    /// The config file. Without one, the server listens on loopback, accepts every device, and
+    /// writes events to data/events.jsonl
     #[arg(short, long, value_name = "FILE", env = "BURSTLINE_CONFIG")]
     config: Option<PathBuf>,
     /// The same as --config

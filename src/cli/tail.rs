@@ -14,6 +14,7 @@ use super::export::Filter;
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
+/// The arguments of `burstline tail`.
 #[derive(clap::Args)]
 #[command(mut_arg("until", |arg| arg.hide(true).value_parser(|_: &str| Err::<Time, _>("`tail` has no end; use `burstline export`"))))]
 pub struct Args {

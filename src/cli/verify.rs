@@ -13,12 +13,13 @@ use crate::maintenance::{Fault, Findings, Repaired};
 use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
 
+/// The arguments of `burstline verify` and `burstline repair`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The server's config [default: burstline.toml if there is one, else ./data is used]
     #[arg(short, long, value_name = "FILE", env = "BURSTLINE_CONFIG")]
     config: Option<PathBuf>,
-    /// A data directory, in place of the config's
+    /// The data directory, instead of the one in the config
     data_dir: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
@@ -58,10 +59,14 @@ pub fn verify(args: &Args) -> anyhow::Result<()> {
     let (_, data_dir, findings) = args.survey()?;
     let (faults, mut out) = (findings.faults(&data_dir), io::stdout().lock());
     if args.json {
-        writeln!(out, "{}", json!({ "faults": faults, "stopped_cleanly": findings.is_sealed }))?;
+        writeln!(
+            out,
+            "{}",
+            json!({ "faults": faults, "stopped_cleanly": findings.stopped_cleanly })
+        )?;
     } else {
         list(&mut out, &faults)?;
-        if !findings.is_sealed {
+        if !findings.stopped_cleanly {
             writeln!(
                 out,
                 "The server did not stop cleanly, so the index and the plugin cache are not checked."
@@ -76,7 +81,7 @@ pub fn verify(args: &Args) -> anyhow::Result<()> {
 }
 
 pub fn repair(args: &Args) -> anyhow::Result<()> {
-    // All that it writes is in the data directory, the copies of damaged files too.
+    // Keep new files private: all are in the data directory, including the copies of damaged files.
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
     let (config, data_dir, findings) = args.survey()?;
     let (faults, mut out) = (findings.faults(&data_dir), io::stdout().lock());

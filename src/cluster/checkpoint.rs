@@ -1,8 +1,9 @@
-//! The index's checkpoint, in an object store. A new node starts from it, and it stands in for what
+//! The index's checkpoint, in an object store. A new node starts from it, and it replaces what
 //! retention has deleted from the event stream.
 //!
-//! Each is an object of its own, named by its position. A key in the bookmarks' bucket names the
-//! latest and only moves forward, so a former owner cannot put an older one in its place.
+//! Each checkpoint is a separate object, named by its offset. A key in the bucket of the sink
+//! cursors names the latest one. The key only moves forward, so a former owner cannot replace the
+//! checkpoint with an older one.
 
 use std::path::Path;
 
@@ -19,8 +20,8 @@ use super::{Cluster, TIMEOUT, layout, sink_cursors};
 const KEY: &str = "checkpoint";
 
 impl Cluster {
-    /// Makes the file at `path`, which reaches `position`, the cluster's checkpoint, unless that
-    /// reaches as far already.
+    /// Stores the file at `path` as the cluster's checkpoint, unless the present one already
+    /// reaches `offset`.
     pub fn store_checkpoint(&self, (path, offset): (&Path, Offset)) -> anyhow::Result<()> {
         let store = async {
             let (revision, latest) = sink_cursors::read::<Option<Offset>>(self, KEY).await?;
@@ -30,7 +31,7 @@ impl Cluster {
             let objects = self.checkpoints().await?;
             objects.put(self.object_at(offset).as_str(), &mut File::open(path).await?).await?;
             sink_cursors::write(self, KEY, &offset, revision).await?;
-            // What stays behind now goes with the next checkpoint.
+            // If this fails, the next checkpoint deletes the old objects.
             let _ = timeout(TIMEOUT, self.delete_before(offset, &objects)).await;
             anyhow::Ok(())
         };
@@ -39,12 +40,12 @@ impl Cluster {
 
     /// Replaces the file at `path` with the cluster's checkpoint, if it has one.
     pub fn fetch_checkpoint(&self, path: &Path) -> anyhow::Result<()> {
-        let fetch = layout::patiently(async || {
+        let fetch = layout::with_retries(async || {
             let (_, Some(latest)) = sink_cursors::read(self, KEY).await? else { return Ok(()) };
             let mut object = self.checkpoints().await?.get(self.object_at(latest)).await?;
             let draft = path.with_extension("new");
             let (mut file, mut chunk) = (File::create(&draft).await?, vec![0; 1 << 17]);
-            // An object that is deleted while it is read never ends.
+            // A read of an object that is deleted meanwhile never ends, so it needs a timeout.
             while let len @ 1.. = timeout(2 * TIMEOUT, object.read(&mut chunk)).await?? {
                 file.write_all(&chunk[..len]).await?;
             }

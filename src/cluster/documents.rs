@@ -1,4 +1,4 @@
-//! Files that the nodes share, which may be too large for a key. They lie in the object store
+//! Files that the nodes share, and that may be too large for a key. They are in the object store,
 //! beside the checkpoint. The last writer wins.
 
 use anyhow::Context;
@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use super::{Cluster, TIMEOUT};
 
 impl Cluster {
-    /// `None` if there is no such document.
+    /// Reads a document. Returns `None` if it does not exist.
     pub fn read_document(&self, name: &str) -> anyhow::Result<Option<Vec<u8>>> {
         let read = async {
             let mut object = match self.checkpoints().await?.get(self.document(name)).await {
@@ -17,7 +17,7 @@ impl Cluster {
                 found => found?,
             };
             let mut content = Vec::new();
-            // An object that is replaced while it is read never ends.
+            // A read of an object that is replaced meanwhile never ends, so it needs a timeout.
             while timeout(2 * TIMEOUT, object.read_buf(&mut content)).await?? > 0 {}
             anyhow::Ok(Some(content))
         };

@@ -1,8 +1,8 @@
-//! An owner's way into the event stream: one message for each partition and batch.
+//! Appends to the event stream: one message for each partition and batch.
 //!
-//! Each message names the partition's message before it, and JetStream refuses it if that is not the
-//! last one. So once a new owner has written its fence, a former one can add nothing, however long
-//! it was paused and whatever it believes.
+//! Each message names the partition's previous message, and JetStream refuses it if that is not the
+//! last one. So once a new owner has written its fence, a former owner can add nothing, however
+//! long it was paused.
 
 use std::mem;
 use std::sync::Arc;
@@ -21,13 +21,14 @@ use super::stream::{PublishError, Stream};
 use super::{Cluster, StreamLog, TIMEOUT};
 use crate::storage::event_log::Appender;
 
-/// Outlasts the election of a new leader. After it the owner starts again from the log.
-const PATIENCE: Duration = Duration::from_secs(12);
+/// How long a commit is retried. It outlasts a leader election. After it, the owner starts again
+/// from the log.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(12);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Each message costs a sync on every replica, whatever its size. A commit is followed by this
-/// much rest for each of its messages, in which a busy node gathers fuller ones.
-const REST: Duration = Duration::from_millis(4);
+/// The pause after a commit, for each of its messages. A message costs a sync on every replica,
+/// whatever its size, and the pause lets a busy node gather fuller ones.
+const PAUSE_PER_MESSAGE: Duration = Duration::from_millis(4);
 
 const MESSAGE_BYTES: usize = 4 << 20;
 
@@ -39,15 +40,16 @@ struct Lane {
     open: Payload,
 }
 
+/// The event log's [`Appender`] in a cluster, with one lane for each owned partition.
 pub struct EventWriter {
     log: Arc<StreamLog>,
     lanes: Vec<Lane>,
-    /// By the last commit.
+    /// The number of messages that the last commit stored.
     messages_stored: u32,
 }
 
 impl EventWriter {
-    /// Shuts out the former owners. On return, readers of `log` see all that those wrote.
+    /// Fences off the former owners. On return, readers of `log` see everything that they wrote.
     pub fn fence(
         cluster: &Cluster,
         log: Arc<StreamLog>,
@@ -72,7 +74,8 @@ impl EventWriter {
 }
 
 impl Lane {
-    /// Trying again is safe: the message can be stored only once, and its id tells whether it was.
+    /// Publishes the open message. A retry is safe, because JetStream recognizes the message's id
+    /// and stores it only once.
     async fn publish(&mut self, stream: &Stream, give_up: Instant) -> Result<u64, PublishError> {
         let message = PublishMessage::build()
             .message_id(Id::random().to_string())
@@ -111,25 +114,27 @@ impl Appender for EventWriter {
     }
 
     fn commit(&mut self) -> Result<(), Error> {
-        let (stream, give_up) = (self.log.stream(), Instant::now() + PATIENCE);
+        let (stream, give_up) = (self.log.stream(), Instant::now() + COMMIT_TIMEOUT);
         let lanes = self.lanes.iter_mut().filter(|lane| lane.open.size() > 0);
         let commit = async {
             let stored = try_join_all(lanes.map(|lane| lane.publish(stream, give_up))).await?;
             self.messages_stored = stored.len() as u32;
             if let Some(last) = stored.into_iter().max() {
                 stream.announce(last).await;
-                timeout(PATIENCE, self.log.reach(last)).await.context("cannot read it back")?;
+                timeout(COMMIT_TIMEOUT, self.log.reach(last))
+                    .await
+                    .context("cannot read it back")?;
             }
             anyhow::Ok(())
         };
         stream.nats.wait(commit).map_err(|error| Error::Unavailable(format!("{error:#}")))
     }
 
-    fn rest(&self) -> Duration {
-        REST * self.messages_stored
+    fn commit_pause(&self) -> Duration {
+        PAUSE_PER_MESSAGE * self.messages_stored
     }
 
-    fn settle(&self, lane: usize, offset: Offset) -> Offset {
+    fn resolve(&self, lane: usize, offset: Offset) -> Offset {
         offset.beside(Offset::before_message(self.lanes[lane].last))
     }
 }

@@ -1,5 +1,5 @@
-//! The journal's way into its stream: one message for each frame, with the frame's id as the
-//! message id. JetStream then drops a retry, whichever node it reaches.
+//! Appends to the journal's stream: one message for each frame, with the frame's id as the message
+//! id. JetStream then drops a retry, whichever node it reaches.
 
 use std::collections::HashSet;
 use std::mem;
@@ -19,23 +19,24 @@ use super::{Cluster, TIMEOUT};
 use crate::storage::journal;
 use crate::storage::journal::{Appender, Header};
 
-/// Before asking again about a frame that another node is storing at the same moment.
+/// The pause before retrying a frame that another node is storing at the same moment.
 const RETRY: Duration = Duration::from_millis(2);
 
 /// After a failure, commits fail at once for this long, so that the listener can be drained.
-const REST: Duration = Duration::from_secs(1);
+const FAIL_FAST_FOR: Duration = Duration::from_secs(1);
 
 struct Pending {
     partition: usize,
     /// The device whose later frames wait for this one. Imported history waits for nothing.
-    holds_up: Option<Imei>,
+    blocks: Option<Imei>,
     id: String,
     payload: Bytes,
     is_stored: bool,
 }
 
-/// A frame that could not be stored stays here and goes with the next commit, since its sender may
-/// not wait for a confirmation. The closing of the port bounds their number.
+/// The journal's [`Appender`] in a cluster. A frame that could not be stored stays here for the
+/// next commit, since its sender may not wait for a confirmation. Admission closes the port, which
+/// bounds the number of such frames.
 pub struct JournalWriter {
     cluster: Cluster,
     pending: Vec<Pending>,
@@ -48,7 +49,8 @@ impl JournalWriter {
     }
 }
 
-/// Imported messages have ids of their own, which leaves the live window alone.
+/// Returns the JetStream message id. Imported messages have separate ids, so that they do not
+/// affect the live duplicate window.
 pub(super) fn message_id(header: &Header) -> String {
     format!("{}{}", header.id, if header.imported { "i" } else { "" })
 }
@@ -60,7 +62,7 @@ impl Appender for JournalWriter {
         let partition = self.cluster.partitions.of(header.imei());
         self.pending.push(Pending {
             partition,
-            holds_up: header.imei().filter(|_| !header.imported),
+            blocks: header.imei().filter(|_| !header.imported),
             id: message_id(header),
             payload: payload.into_bytes(),
             is_stored: false,
@@ -72,11 +74,12 @@ impl Appender for JournalWriter {
     }
 
     fn commit(&mut self) -> Result<u64, Error> {
-        if let Some((_, why)) = self.failure.as_ref().filter(|(at, _)| at.elapsed() < REST) {
+        if let Some((_, why)) = self.failure.as_ref().filter(|(at, _)| at.elapsed() < FAIL_FAST_FOR)
+        {
             return Err(Error::Unavailable(why.clone()));
         }
         let (cluster, mut pending) = (self.cluster.clone(), mem::take(&mut self.pending));
-        // On the connection's own thread, so that the batch leaves in few writes.
+        // Run on the connection's own thread, so that the batch leaves in few writes.
         let task = self.cluster.nats.runtime.spawn(async move {
             let outcome = store(&cluster.journal, &mut pending).await;
             pending.retain(|frame| !frame.is_stored);
@@ -89,14 +92,14 @@ impl Appender for JournalWriter {
     }
 }
 
-/// Says how many were duplicates. A round sends one frame of each device, so that a frame which
-/// fails is never overtaken by its device's next.
+/// Stores the frames, and returns how many were duplicates. A round sends one frame of each device,
+/// so that a frame which fails is never overtaken by its device's next.
 async fn store(journal: &Stream, pending: &mut Vec<Pending>) -> Result<u64, PublishError> {
     let (mut duplicates, mut last, mut busy_since) = (0, None, None);
     while !pending.is_empty() {
         let mut devices = HashSet::new();
         let mut round: Vec<&mut Pending> = pending.iter_mut().collect();
-        round.retain(|frame| frame.holds_up.is_none_or(|imei| devices.insert(imei)));
+        round.retain(|frame| frame.blocks.is_none_or(|imei| devices.insert(imei)));
         let messages = round.iter().map(|frame| {
             let message = PublishMessage::build().message_id(&frame.id);
             (frame.partition, message.payload(frame.payload.clone()))

@@ -1,4 +1,4 @@
-//! The streams and buckets of a cluster: making them, and refusing ones that differ.
+//! Creates the streams and buckets of a cluster, and refuses existing ones that differ.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,22 +14,23 @@ use tokio::time::{Instant, sleep};
 
 use super::leases::LEASE;
 use super::stream::Stream;
-use super::{Cluster, Nats, Parts, START_PATIENCE, records};
+use super::{Cluster, Nats, Parts, START_TIMEOUT, records};
 use crate::config;
 
 const FORMAT: &str = "burstline.format";
 const PARTITIONS: &str = "burstline.partitions";
 pub const ID: &str = "burstline.id";
-/// Is there for as long as a single node's data is moving in.
+/// The metadata key that is set while a single node's data is being copied in.
 const SEEDING: &str = "burstline.seeding";
 
-/// Longer than an owner tries to store one batch.
+/// The event stream's duplicate window. It is longer than an owner retries one batch.
 const EVENT_ID_WINDOW: Duration = Duration::from_secs(60);
 
+/// The reason for opening the streams.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Serve,
-    /// With the first sequence numbers of the journal and of the event log.
+    /// To copy data in, with the first sequence numbers of the journal and of the event log.
     Seed([u64; 2]),
 }
 
@@ -44,8 +45,8 @@ pub async fn open(
         (journal.first_sequence, events.first_sequence) = (Some(journal_first), Some(events_first));
         events.metadata.insert(SEEDING.into(), "true".into());
     }
-    refuse_half(nats, [&journal.name, &events.name]).await?;
-    // The event stream first, since it says whether the others may be touched.
+    ensure_both_or_neither(nats, [&journal.name, &events.name]).await?;
+    // Open the event stream first, since it says whether the others may be touched.
     let found = stream(nats, &events).await?;
     ensure!(
         found.metadata.contains_key(SEEDING) == matches!(purpose, Purpose::Seed(_)),
@@ -59,7 +60,8 @@ pub async fn open(
         num_replicas: config.replicas,
         ..Default::default()
     };
-    patiently(async || Ok(nats.jetstream.create_object_store(checkpoint.clone()).await?)).await?;
+    with_retries(async || Ok(nats.jetstream.create_object_store(checkpoint.clone()).await?))
+        .await?;
     Ok(Cluster(Arc::new(Parts {
         nats: nats.clone(),
         partitions: Partitions(config.partitions),
@@ -94,13 +96,13 @@ pub async fn probe(nats: &Nats, config: &config::Cluster) -> anyhow::Result<Stri
 /// Whether data is moving into the cluster's streams.
 pub async fn is_seeding(nats: &Nats, config: &config::Cluster) -> anyhow::Result<bool> {
     let [_, events] = wanted(config);
-    let found = patiently(async || existing(nats, &events.name).await).await?;
+    let found = with_retries(async || existing(nats, &events.name).await).await?;
     Ok(found.is_some_and(|found| found.metadata.contains_key(SEEDING)))
 }
 
 pub async fn finish_seeding(nats: &Nats, config: &config::Cluster) -> anyhow::Result<()> {
     let [_, events] = wanted(config);
-    patiently(async || {
+    with_retries(async || {
         let mut found = existing(nats, &events.name).await?.context("the stream is gone")?;
         found.metadata.remove(SEEDING);
         Ok(nats.jetstream.update_stream(found).await.map(drop)?)
@@ -112,9 +114,9 @@ pub fn checkpoint_bucket(nats: &Nats) -> String {
     format!("{}_checkpoint", nats.name)
 }
 
-/// Tries again while JetStream elects its leaders.
-pub async fn patiently<T>(attempt: impl AsyncFn() -> anyhow::Result<T>) -> anyhow::Result<T> {
-    let give_up = Instant::now() + START_PATIENCE;
+/// Retries `attempt` while JetStream elects its leaders.
+pub async fn with_retries<T>(attempt: impl AsyncFn() -> anyhow::Result<T>) -> anyhow::Result<T> {
+    let give_up = Instant::now() + START_TIMEOUT;
     loop {
         match attempt().await {
             Err(_) if Instant::now() < give_up => sleep(Duration::from_millis(250)).await,
@@ -127,7 +129,7 @@ pub async fn patiently<T>(attempt: impl AsyncFn() -> anyhow::Result<T>) -> anyho
     }
 }
 
-/// The journal's stream, and the event log's.
+/// The settings of the journal's stream and of the event log's.
 fn wanted(config: &config::Cluster) -> [Config; 2] {
     let metadata = [
         (FORMAT, records::VERSION.to_string()),
@@ -153,11 +155,12 @@ fn wanted(config: &config::Cluster) -> [Config; 2] {
     )
 }
 
-/// A new stream beside a used one would have messages passed over, or decoded twice.
-async fn refuse_half(nats: &Nats, [one, other]: [&str; 2]) -> anyhow::Result<()> {
+/// Fails if one stream has been used and the other is missing. With a new stream beside a used one,
+/// messages would be skipped or decoded twice.
+async fn ensure_both_or_neither(nats: &Nats, [one, other]: [&str; 2]) -> anyhow::Result<()> {
     for (used, needed) in [(one, other), (other, one)] {
-        // In this order, since another node may be making both.
-        let is_half = patiently(async || {
+        // Check in this order, since another node may be creating both.
+        let is_half = with_retries(async || {
             let is_used = info(nats, used).await?.is_some_and(|info| info.state.last_sequence > 0);
             Ok(is_used && info(nats, needed).await?.is_none())
         });
@@ -188,9 +191,9 @@ async fn info(nats: &Nats, name: &str) -> anyhow::Result<Option<Info>> {
     }
 }
 
-/// Of two nodes that make it at once, one fails and then finds it.
+/// Opens or creates a stream. If two nodes create it at once, one fails and then finds it.
 async fn stream(nats: &Nats, wanted: &Config) -> anyhow::Result<Config> {
-    let made = patiently(async || match existing(nats, &wanted.name).await? {
+    let made = with_retries(async || match existing(nats, &wanted.name).await? {
         Some(found) => Ok(found),
         None => {
             Ok(nats.jetstream.create_stream(wanted.clone()).await?.cached_info().config.clone())
@@ -200,8 +203,8 @@ async fn stream(nats: &Nats, wanted: &Config) -> anyhow::Result<Config> {
     compare(&found, wanted).map(|()| found)
 }
 
-/// Placement and compression are the operator's to choose. Limits are not: retention itself has
-/// to write, so it could never make room in a full stream.
+/// Fails if a stream's settings are unsafe. The operator may choose placement and compression, but
+/// may set no limits: retention has to write, so it could never make room in a full stream.
 fn compare(found: &Config, wanted: &Config) -> anyhow::Result<()> {
     let (name, format) = (&wanted.name, found.metadata.get(FORMAT));
     ensure!(format.is_some(), "the stream {name} is not Burstline's; set another `cluster.name`");
@@ -261,13 +264,13 @@ async fn bucket(
     let bucket = format!("{}_{name}", nats.name);
     let config =
         kv::Config { bucket, history: 1, max_age, num_replicas: replicas, ..Default::default() };
-    let made = patiently(async || Ok(nats.jetstream.create_key_value(config.clone()).await?));
+    let made = with_retries(async || Ok(nats.jetstream.create_key_value(config.clone()).await?));
     made.await.with_context(|| format!("cannot open the bucket {}", config.bucket))
 }
 
 async fn clear_unfinished_seeding(nats: &Nats, config: &config::Cluster) -> anyhow::Result<()> {
     let [journal, events] = wanted(config).map(|stream| stream.name);
-    let Some(found) = patiently(async || existing(nats, &events).await).await? else {
+    let Some(found) = with_retries(async || existing(nats, &events).await).await? else {
         return Ok(());
     };
     ensure!(

@@ -1,7 +1,7 @@
-//! Who is there, and who owns which partition: keys in a bucket whose entries expire.
+//! Membership and partition leases, as keys in a bucket whose entries expire.
 //!
-//! Each node keeps the key `node-ID`, and `owner-N` for each partition that it has. A partition is
-//! given up only once the node has stopped working on it, so a planned move repeats nothing.
+//! Each node keeps the key `node-ID`, and `owner-N` for each partition that it owns. A node
+//! releases a partition only after it has stopped working on it, so a planned move repeats nothing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,15 +28,15 @@ pub const RENEWAL: Duration = Duration::from_secs(1);
 const ROUND: Duration = Duration::from_millis(200);
 
 /// Without a write for this long, JetStream counts as having no quorum.
-const SILENCE: Duration = Duration::from_secs(3);
+const QUORUM_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// After an outage all leases have expired, and their holders get this long to take them again.
 const GRACE: Duration = Duration::from_millis(1500);
 
-/// What a node says of itself.
+/// A node of the cluster, as it reports itself.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Member {
-    /// New at each start.
+    /// The node's id, which changes at each start.
     pub id: Id,
     pub name: String,
     pub roles: Vec<Role>,
@@ -45,27 +45,28 @@ pub struct Member {
     pub vitals: NodeStats,
 }
 
+/// The state and the counters that a node reports.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 #[schema(as = Vitals)]
 pub struct NodeStats {
-    /// Whether its MO port is open.
+    /// Whether the node's MO port is open.
     pub ready: bool,
     pub mo: MoCounters,
-    /// The partitions that it works on.
+    /// The partitions that the node works on.
     pub partitions: Vec<usize>,
-    /// Messages in the journal, of any partition, that it has yet to pass.
+    /// The number of messages in the journal, of any partition, that the node has yet to read.
     pub lag_messages: u64,
-    /// A hash of the keys that all nodes should agree on.
+    /// A hash of the config keys that should be equal on all nodes.
     pub config: Option<Id>,
-    /// A hash of its plugins' code.
+    /// A hash of the code of the node's plugins.
     pub plugins: Option<Id>,
 }
 
-/// The nodes that are there, by name.
+/// The live nodes, sorted by name.
 pub type Members = Vec<Member>;
 
-/// This node's side of the leases. A task of its own renews them.
+/// This node's leases. A background task renews them.
 pub struct Leases {
     cluster: Cluster,
     state: Arc<Mutex<State>>,
@@ -75,9 +76,9 @@ pub struct Leases {
 struct State {
     me: Member,
     members: Members,
-    /// Leased, and within the quota.
+    /// The partitions that are leased and within the node's quota.
     assigned: Vec<usize>,
-    /// Leased until the node says that it has let go.
+    /// The partitions that the node works on. They stay leased until it releases them.
     in_use: Vec<usize>,
     assigned_at: Option<Instant>,
     written_at: Option<Instant>,
@@ -114,7 +115,7 @@ impl Leases {
         let task = nats.runtime.spawn(keeper.run(stop));
         let leases =
             Self { cluster: cluster.clone(), state, keeper: Mutex::new(Some((running, task))) };
-        let give_up = Instant::now() + SILENCE;
+        let give_up = Instant::now() + QUORUM_TIMEOUT;
         while leases.members().is_empty() && Instant::now() < give_up {
             std::thread::sleep(Duration::from_millis(5));
         }
@@ -125,9 +126,9 @@ impl Leases {
         self.state.lock().me.id
     }
 
-    /// Whether JetStream has taken a write of late.
+    /// Whether JetStream has accepted a write recently.
     pub fn has_quorum(&self) -> bool {
-        self.state.lock().written_at.is_some_and(|at| at.elapsed() < SILENCE)
+        self.state.lock().written_at.is_some_and(|at| at.elapsed() < QUORUM_TIMEOUT)
     }
 
     pub fn members(&self) -> Members {
@@ -143,8 +144,8 @@ impl Leases {
         self.state.lock().assigned.clone()
     }
 
-    /// Lets go of those that were in use, and takes those that are assigned into use.
-    /// `None` while the leases are in doubt, as after a pause of this process.
+    /// Releases the partitions that were in use, and marks the assigned ones as in use. Returns
+    /// `None` while the leases may be stale, as after a pause of this process.
     pub fn take_up(&self) -> Option<Vec<usize>> {
         let state = &mut *self.state.lock();
         state.in_use.clone_from(&state.assigned);
@@ -164,11 +165,11 @@ struct LeaseKeeper {
     cluster: Cluster,
     bucket: Stream,
     state: Arc<Mutex<State>>,
-    /// Since when this node's own key has been there without a break.
+    /// The time since which this node's own key has existed without a break.
     steady_since: Option<Instant>,
 }
 
-/// By key: its revision and its value, which is empty if the key was freed.
+/// The revision and the value of each key. The value is empty if the key was freed.
 type Entries = BTreeMap<String, (u64, Bytes)>;
 
 impl LeaseKeeper {
@@ -177,7 +178,7 @@ impl LeaseKeeper {
         loop {
             let renews = renewed_at.is_none_or(|at| at.elapsed() >= RENEWAL);
             let started = Instant::now();
-            // Short, so that a new leader is found soon after it is elected.
+            // The timeout is short, so that a new leader is found soon after it is elected.
             match timeout(RENEWAL, self.round(renews)).await {
                 Ok(Ok(())) if renews => renewed_at = Some(started),
                 Ok(Ok(())) => {}
@@ -195,7 +196,7 @@ impl LeaseKeeper {
         if renews {
             self.cluster.leases.put(node_key(me.id), serde_json::to_vec(&me)?.into()).await?;
             let before = self.state.lock().written_at.replace(Instant::now());
-            if before.is_none_or(|at| at.elapsed() >= SILENCE) {
+            if before.is_none_or(|at| at.elapsed() >= QUORUM_TIMEOUT) {
                 self.steady_since = Some(Instant::now());
             }
         }
@@ -228,7 +229,7 @@ impl LeaseKeeper {
             let state = self.state.lock();
             (state.assigned.clone(), state.in_use.clone())
         };
-        // What has expired and nobody has taken is still ours: the fence says so.
+        // An expired lease that nobody has taken is still ours. The fence makes this safe.
         let is_ours = |partition: &usize| match entry(*partition).1 {
             holder if holder.is_empty() => assigned.contains(partition),
             holder => holder == me,

@@ -1,4 +1,4 @@
-//! Something that one node at a time may do: a key among the leases.
+//! A cluster-wide lock, as a key in the bucket of the leases.
 
 use std::time::{Duration, Instant};
 
@@ -11,22 +11,23 @@ use super::Cluster;
 use super::leases::{LEASE, RENEWAL};
 use super::stream::Stream;
 
-/// Its last holder may be just about to free it.
+/// How often to try a lock that is taken. Its holder may be just about to free it.
 const TRIES: u32 = 3;
 const RETRY: Duration = Duration::from_millis(200);
 
-/// It is renewed until it is dropped.
+/// A held lock. It is renewed until it is dropped.
 pub struct Lock(oneshot::Sender<()>);
 
 impl Lock {
-    /// It expires while JetStream is away, and another node may then take it.
+    /// Whether the lock has expired, as when JetStream is unreachable. Another node may then take
+    /// it.
     pub fn is_lost(&self) -> bool {
         self.0.is_closed()
     }
 }
 
 impl Cluster {
-    /// `None` if another node has it.
+    /// Takes the lock. Returns `None` if another node holds it.
     pub async fn lock(&self, name: &str) -> anyhow::Result<Option<Lock>> {
         let (key, leases) = (format!("lock-{name}"), self.leases.clone());
         let (subject, me) =
@@ -54,7 +55,7 @@ impl Cluster {
                 match leases.update(&key, me.clone(), revision).await {
                     Ok(renewed) => (revision, renewed_at) = (renewed, asked_at),
                     Err(_) => match bucket.last_of(&subject).await {
-                        // The renewal may have been stored all the same.
+                        // The renewal may have been stored despite the error.
                         Ok((latest, holder)) if holder == me => revision = latest,
                         Err(_) if renewed_at.elapsed() + RENEWAL < LEASE => {}
                         _ => return,

@@ -1,7 +1,7 @@
-//! A stream as a [`Log`](burstline_log::Log): the readers' side.
+//! Reads a stream as a [`Log`](burstline_log::Log).
 //!
-//! One task keeps the newest messages in memory. A reader that is behind fetches for itself, and
-//! waits for as long as NATS is away: there is nothing else that it could do meanwhile.
+//! One task keeps the newest messages in memory. A reader that is behind fetches for itself. It
+//! waits for as long as NATS is unreachable, because it has nothing else to do.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -24,30 +24,31 @@ use crate::system::stage;
 const RECENT_BYTES: usize = 16 << 20;
 const MAX_FETCH: usize = 1024;
 
-/// Between looks at the stream while nothing says that it has grown.
+/// The poll interval while nothing says that the stream has grown.
 const POLL: Duration = Duration::from_millis(500);
-/// Between looks while the replica that answers is behind its leader.
-const HURRY: Duration = Duration::from_millis(1);
+/// The poll interval while the replica that answers is behind its leader.
+const FAST_POLL: Duration = Duration::from_millis(1);
 const STATE_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// A replica that is catching up may lack what the others have.
+/// How often to ask for a missing message. A replica that is catching up may lack it.
 const TRIES_FOR_A_MISSING_MESSAGE: u32 = 100;
 
-/// A new leader may lag for a moment behind what a replica has shown.
+/// How long the stream may seem too short. A new leader may briefly lag behind a replica.
 const MAY_SEEM_SHORTER: Duration = Duration::from_secs(8);
 
-/// Retention sees a long log as this many runs of segments, at most.
+/// The most runs of segments that retention sees a long log as.
 const MAX_FILES: u32 = 512;
 
 type Message = Arc<[Record]>;
 
+/// A JetStream stream as the [`Backend`] of a log.
 pub struct StreamLog {
     stream: Stream,
     tail: Mutex<Tail>,
     /// The sequence number of the last message that readers see.
     last: watch::Sender<u64>,
-    /// The same for the last that is known to exist.
+    /// The sequence number of the last message that is known to exist.
     known: watch::Sender<u64>,
     /// When the first message of a segment was stored.
     times: Mutex<BTreeMap<u32, SystemTime>>,
@@ -57,13 +58,13 @@ pub struct StreamLog {
 struct Tail {
     first: u64,
     message_size: u64,
-    /// Ends with the last message.
+    /// The newest messages, up to the last one that readers see.
     recent: VecDeque<Message>,
     recent_bytes: usize,
     followers: Followers,
-    /// Of the stream that was there at the start.
+    /// The id that the stream had at the start.
     id: Option<String>,
-    /// Since when every answer has ended before a message that was shown, and which that is.
+    /// A message that readers have seen and the stream seems to lack, and since when it has.
     shortfall: Option<(Instant, u64)>,
 }
 
@@ -73,7 +74,7 @@ impl StreamLog {
         let log =
             Arc::new(Self { stream, tail: Mutex::default(), last, known, times: Mutex::default() });
         let nats = &log.stream.nats;
-        log.last.send_replace(nats.wait(layout::patiently(|| log.learn_state()))?);
+        log.last.send_replace(nats.wait(layout::with_retries(|| log.read_state()))?);
         let follower = log.clone();
         nats.runtime.spawn(async move {
             follower.follow().await.unwrap_or_else(|error| stage::fail(&error))
@@ -81,10 +82,11 @@ impl StreamLog {
         Ok(log)
     }
 
-    /// Returns once readers see all that was acknowledged before the call, or when that takes long.
+    /// Waits until readers see everything that was acknowledged before the call, or until a
+    /// timeout.
     pub async fn refresh(&self) {
         let refresh = async {
-            let last = self.learn_state().await?;
+            let last = self.read_state().await?;
             self.reach(last).await;
             anyhow::Ok(())
         };
@@ -94,7 +96,7 @@ impl StreamLog {
 
     /// Returns once readers see the message `sequence`.
     pub(super) async fn reach(&self, sequence: u64) {
-        self.hear_of(sequence);
+        self.note_known(sequence);
         let _ = self.last.subscribe().wait_for(|last| *last >= sequence).await;
     }
 
@@ -102,25 +104,25 @@ impl StreamLog {
         &self.stream
     }
 
-    fn hear_of(&self, sequence: u64) {
+    fn note_known(&self, sequence: u64) {
         self.known
             .send_if_modified(|known| std::mem::replace(known, sequence.max(*known)) < sequence);
     }
 
-    /// Fails if a follower has been at `position`, and the stream ends before it.
+    /// Fails if the stream ends before `offset`, which a reader has already reached.
     pub fn reaches_on_to(&self, offset: Offset) -> anyhow::Result<()> {
         let give_up = Instant::now() + MAY_SEEM_SHORTER;
         loop {
-            let last = self.stream.nats.wait(layout::patiently(|| self.learn_state()))?;
+            let last = self.stream.nats.wait(layout::with_retries(|| self.read_state()))?;
             if offset <= Offset::before_message(last + 1) {
                 return Ok(());
             }
-            anyhow::ensure!(Instant::now() < give_up, self.lost_its_end());
+            anyhow::ensure!(Instant::now() < give_up, self.truncation_message());
             std::thread::sleep(RETRY);
         }
     }
 
-    fn lost_its_end(&self) -> String {
+    fn truncation_message(&self) -> String {
         format!(
             "the stream {} has lost messages that were read from it; \
              restore a backup, or set another `cluster.name` to start afresh",
@@ -128,9 +130,9 @@ impl StreamLog {
         )
     }
 
-    /// Returns the last sequence number. Ends the process if the stream has been replaced, since
-    /// new messages would then be passed over.
-    async fn learn_state(&self) -> anyhow::Result<u64> {
+    /// Reads the stream's state, and returns the last sequence number. It ends the process if the
+    /// stream has been replaced, since new messages would then be skipped.
+    async fn read_state(&self) -> anyhow::Result<u64> {
         let shown = *self.last.borrow();
         let info = self.stream.info().await;
         let Info { state, mut config, .. } =
@@ -142,7 +144,7 @@ impl StreamLog {
         if *tail.id.get_or_insert_with(|| id.clone()) != id
             || tail.shortfall.is_some_and(|(since, _)| since.elapsed() > MAY_SEEM_SHORTER)
         {
-            stage::fail(&anyhow::anyhow!(self.lost_its_end()));
+            stage::fail(&anyhow::anyhow!(self.truncation_message()));
         }
         tail.first = tail.first.max(state.first_sequence).max(1);
         tail.message_size = state.bytes.div_ceil(state.messages.max(1));
@@ -150,13 +152,14 @@ impl StreamLog {
     }
 
     async fn follow(self: Arc<Self>) -> anyhow::Result<()> {
-        let mut news = self.stream.nats.client.subscribe(self.stream.news()).await?;
-        let (mut known, mut learnt_at) = (self.known.subscribe(), Instant::now());
+        let mut announcements =
+            self.stream.nats.client.subscribe(self.stream.growth_subject()).await?;
+        let (mut known, mut state_read_at) = (self.known.subscribe(), Instant::now());
         loop {
-            if learnt_at.elapsed() >= STATE_INTERVAL {
-                learnt_at = Instant::now();
+            if state_read_at.elapsed() >= STATE_INTERVAL {
+                state_read_at = Instant::now();
                 let log = self.clone();
-                tokio::spawn(async move { log.learn_state().await });
+                tokio::spawn(async move { log.read_state().await });
             }
             let next = *self.last.borrow() + 1;
             let pause = match self.stream.fetch(next, MAX_FETCH).await {
@@ -173,30 +176,30 @@ impl StreamLog {
                     match *self.last.borrow() < *known.borrow_and_update() {
                         _ if count == MAX_FETCH => continue,
                         true if count > 0 => continue,
-                        true => HURRY,
+                        true => FAST_POLL,
                         false => POLL,
                     }
                 }
                 Err(_) => RETRY,
             };
-            let mut heard = tokio::select! {
-                heard = news.next() => heard,
+            let mut announced = tokio::select! {
+                announced = announcements.next() => announced,
                 _ = known.changed() => None,
                 () = sleep(pause) => None,
             };
-            while let Some(message) = heard {
-                self.hear_of(String::from_utf8_lossy(&message.payload).parse().unwrap_or(0));
-                heard = news.next().now_or_never().flatten();
+            while let Some(message) = announced {
+                self.note_known(String::from_utf8_lossy(&message.payload).parse().unwrap_or(0));
+                announced = announcements.next().now_or_never().flatten();
             }
         }
     }
 
-    /// The run of messages that starts at `first`.
+    /// Parses the consecutive messages that start at `first`.
     fn parse(&self, first: u64, fetched: Vec<Fetched>) -> Result<Vec<Message>, Error> {
         let run =
             fetched.into_iter().zip(first..).take_while(|(one, wanted)| one.sequence == *wanted);
         run.map(|(Fetched { sequence, payload, .. }, _)| {
-            // A copy, or one small record would hold on to all that was read with it.
+            // Copy the payload, or one small record would keep the whole read buffer alive.
             let records = records::parse(sequence, bytes::Bytes::copy_from_slice(&payload));
             let foreign = || {
                 self.damaged(
@@ -209,7 +212,7 @@ impl StreamLog {
         .collect()
     }
 
-    /// Shows the next messages to the readers, and says how many they were.
+    /// Makes the next messages visible to readers, and returns their number.
     fn show(&self, messages: Vec<Message>) -> usize {
         let size = |message: &Message| {
             64 + message.iter().map(|record| 64 + record.body.len()).sum::<usize>()
@@ -235,7 +238,8 @@ impl StreamLog {
         tail.recent.get(tail.recent.len().checked_sub(from_end + 1)?).cloned()
     }
 
-    /// Some messages from `first` on; none if retention has deleted that one.
+    /// Fetches up to `count` messages from `first` on. Returns none if retention has deleted
+    /// `first`.
     async fn load(&self, first: u64, count: usize) -> Result<Vec<Message>, Error> {
         let mut misses = 0;
         while first >= self.tail.lock().first {
@@ -245,12 +249,12 @@ impl StreamLog {
                 if !messages.is_empty() {
                     return Ok(messages);
                 }
-                misses += u32::from(self.learn_state().await.is_ok() && is_passed_over);
+                misses += u32::from(self.read_state().await.is_ok() && is_passed_over);
             }
             if misses == TRIES_FOR_A_MISSING_MESSAGE {
                 return Err(self.damaged(Offset::before_message(first), "it is missing"));
             }
-            sleep(if misses > 1 { RETRY } else { 10 * HURRY }).await;
+            sleep(if misses > 1 { RETRY } else { 10 * FAST_POLL }).await;
         }
         Ok(Vec::new())
     }
@@ -332,7 +336,7 @@ impl Backend for StreamLog {
     }
 }
 
-/// The messages that a reader has at hand.
+/// The messages that one reader has buffered.
 struct ReadAhead {
     log: Arc<StreamLog>,
     first: u64,
@@ -340,11 +344,11 @@ struct ReadAhead {
 }
 
 impl ReadAhead {
-    /// `None` if retention has deleted it.
+    /// Returns a message, or `None` if retention has deleted it.
     fn message(&mut self, sequence: u64) -> Result<Option<&Message>, Error> {
         let end = self.first + self.messages.len() as u64;
         if !(self.first..end).contains(&sequence) {
-            // Reads start small, for a single record, and double while they follow one another.
+            // Reads start small, for a single record, and double in size while they are sequential.
             let count =
                 if sequence == end { MAX_FETCH.min(2 * self.messages.len() + 1) } else { 1 };
             self.messages = match self.log.recent(sequence) {

@@ -11,9 +11,9 @@
 //! - Only one node can append to a partition of the event stream. Each append names the one before
 //!   it, and a new owner first appends a fence. That alone gives safety: [`leases`] only say who
 //!   should try.
-//! - A position is a sequence number of the stream, and so means the same on every node.
+//! - An offset is derived from the stream's sequence number, so it means the same on every node.
 //!
-//! Consensus, replication and expiry are JetStream's. Nothing here knows what a record means.
+//! JetStream provides consensus, replication and expiry. Nothing here knows what a record means.
 
 mod checkpoint;
 mod documents;
@@ -52,23 +52,24 @@ use tokio::runtime::{Builder, Handle};
 
 use crate::config;
 
-/// Of one request to JetStream.
+/// The timeout of one request to JetStream.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long a start waits for NATS, which may be starting too.
-const START_PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Holds the largest event that a plugin's limits allow.
+/// The least `max_payload` that holds the largest event that a plugin's limits allow.
 const MIN_PAYLOAD: ByteSize = ByteSize::mib(8);
 
-/// A connection, with the streams checked. Clones share it.
+/// A connection to a cluster whose streams have been checked. Clones share it.
 #[derive(Clone)]
 pub struct Cluster(Arc<Parts>);
 
+/// The state that the clones of a [`Cluster`] share.
 pub struct Parts {
     nats: Nats,
     pub partitions: Partitions,
-    /// Differs for streams that were deleted and made again.
+    /// The id of the streams. It changes if they are deleted and created again.
     pub id: String,
     journal: Stream,
     events: Stream,
@@ -85,23 +86,24 @@ impl std::ops::Deref for Cluster {
 }
 
 impl Cluster {
-    /// Makes what is missing, and refuses what differs from `config`.
+    /// Connects, creates the missing streams and buckets, and refuses any that differ from
+    /// `config`.
     pub fn join(config: &config::Cluster) -> anyhow::Result<Self> {
         let nats = Nats::connect(config)?;
         nats.wait(layout::open(&nats, config, layout::Purpose::Serve))
     }
 
-    /// Says what [`Cluster::join`] would find, and makes nothing.
+    /// Reports what [`Cluster::join`] would find, and creates nothing.
     pub fn probe(config: &config::Cluster) -> anyhow::Result<String> {
         let nats = Nats::connect(config)?;
         nats.wait(layout::probe(&nats, config))
     }
 
-    /// The NATS servers that hold a replica of either log and have gone silent, by name.
+    /// Names the NATS servers that hold a replica of either log and no longer answer.
     pub async fn silent_replicas(&self) -> Vec<String> {
         let infos = join_all([&self.journal, &self.events].map(Stream::info)).await;
         let replicas = infos.into_iter().filter_map(|info| info.ok()?.cluster);
-        // A new leader has no time for a replica that it has never heard from.
+        // A new leader reports a zero time for a replica that it has never heard from.
         let silent = replicas.flat_map(|cluster| cluster.replicas).filter(|replica| {
             let is_unheard = replica.active.is_zero() && !replica.current;
             replica.offline || is_unheard || replica.active > leases::LEASE
@@ -122,11 +124,11 @@ impl Cluster {
 
 #[derive(Clone)]
 struct Nats {
-    /// Starts the name of every stream, bucket and subject.
+    /// The prefix of the name of every stream, bucket and subject.
     name: Arc<str>,
     client: Client,
     jetstream: jetstream::Context,
-    /// Its own, so that no sink or API client can hold up an acknowledgement or a lease.
+    /// A dedicated runtime, so that no sink or API client can delay an acknowledgement or a lease.
     runtime: Handle,
 }
 
@@ -156,7 +158,7 @@ impl Nats {
 
     async fn reach(config: &config::Cluster) -> anyhow::Result<Client> {
         let servers: Vec<_> = config.nats.iter().map(ToString::to_string).collect();
-        let (give_up, mut complained) = (tokio::time::Instant::now() + START_PATIENCE, false);
+        let (give_up, mut has_warned) = (tokio::time::Instant::now() + START_TIMEOUT, false);
         loop {
             let options = crate::net::nats::options(config.login())
                 .await?
@@ -169,26 +171,26 @@ impl Nats {
                 Ok(client) => return Ok(client),
                 Err(error) => error,
             };
-            let may_pass =
+            let is_transient =
                 matches!(error.kind(), ConnectErrorKind::Io | ConnectErrorKind::TimedOut);
-            if !may_pass || tokio::time::Instant::now() >= give_up {
+            if !is_transient || tokio::time::Instant::now() >= give_up {
                 let servers = servers.join(", ");
                 return Err(error).context(format!("cannot connect to {servers}; see `[cluster]`"));
             }
-            if !std::mem::replace(&mut complained, true) {
+            if !std::mem::replace(&mut has_warned, true) {
                 tracing::warn!(peer = %servers.join(", "), "waiting for NATS: {error}");
             }
             tokio::time::sleep(Duration::from_millis(250)).await;
         }
     }
 
-    /// Blocks the calling thread, which may be one of another runtime.
+    /// Runs `work` and blocks the calling thread, which may belong to another runtime.
     fn wait<T>(&self, work: impl Future<Output = T>) -> T {
         tokio::task::block_in_place(|| self.runtime.block_on(work))
     }
 
     /// A subject that no stream stores.
-    fn signal(&self, rest: impl std::fmt::Display) -> String {
-        format!("{}_signal.{rest}", self.name)
+    fn signal(&self, suffix: impl std::fmt::Display) -> String {
+        format!("{}_signal.{suffix}", self.name)
     }
 }

@@ -11,12 +11,13 @@ use tokio::task::JoinSet;
 
 use super::Cluster;
 
-/// For one addressee. Further ones wait in the client's bounded buffer.
+/// The most concurrent requests for one recipient. Others wait in the client's bounded buffer.
 const MAX_AT_ONCE: usize = 256;
 
+/// The node that a request is for.
 #[derive(Clone, Copy)]
 pub enum Recipient {
-    /// Whoever works on this partition.
+    /// The node that owns this partition.
     Owner(usize),
     Node(Id),
 }
@@ -30,11 +31,12 @@ impl fmt::Display for Recipient {
     }
 }
 
+/// The reason why a request got no answer.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Undelivered {
-    /// Nobody got it.
+    /// No node received the request.
     Absent,
-    /// It may have been carried out.
+    /// No answer came, and the request may have been carried out.
     Unanswered,
 }
 
@@ -55,7 +57,7 @@ impl Cluster {
         }
     }
 
-    /// Answers what is asked of `me`, until the future is dropped.
+    /// Answers the requests for `me`, until the future is dropped.
     pub async fn answer<F>(self, me: Recipient, answer: impl Fn(Bytes) -> F)
     where
         F: Future<Output = Bytes> + Send + 'static,
@@ -80,7 +82,7 @@ impl Cluster {
     }
 }
 
-/// What has begun is finished and answered, also when no more is taken.
+/// Tasks that outlive their set, so that a request that has begun is always answered.
 struct Detached(JoinSet<()>);
 
 impl Drop for Detached {

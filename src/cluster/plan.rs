@@ -1,13 +1,13 @@
-//! Which partitions a node should own. Each node works it out for itself from the same leases, and
-//! where two disagree for a moment, the lease's compare-and-set decides.
+//! Chooses the partitions that a node should own. Each node computes this from the same leases. If
+//! two disagree for a moment, the lease's compare-and-set decides.
 
 /// A node's fair share of `partitions`, if it is the `rank`th of `nodes`.
 pub fn quota(partitions: usize, nodes: usize, rank: usize) -> usize {
     partitions / nodes + usize::from(rank < partitions % nodes)
 }
 
-/// Keeps as much of `held` as the quota allows, and fills it up from `free`. Nodes start at
-/// different places in `free`, so that they seldom reach for the same.
+/// Keeps as much of `held` as the quota allows, and adds the rest from `free`. Nodes start at
+/// different indexes of `free`, so that they seldom choose the same partition.
 pub fn choose(
     held: &[usize],
     free: &[usize],
@@ -26,7 +26,7 @@ pub fn choose(
 mod tests {
     use super::*;
 
-    /// Lets each node act in turn, twice. Says how many partitions changed hands.
+    /// Lets each node act in turn, twice. Returns how many partitions changed their owner.
     fn settle(owners: &mut [Option<usize>], nodes: &[usize]) -> usize {
         let before = owners.to_vec();
         owners.iter_mut().for_each(|owner| *owner = owner.filter(|node| nodes.contains(node)));

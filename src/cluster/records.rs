@@ -4,14 +4,15 @@
 //! format version (u8), then for each record: its offset (u32), its length (u32), its body
 //! ```
 //!
-//! Numbers are little-endian. The sequence number and the offset make the record's position.
-//! JetStream keeps the checksums.
+//! Numbers are little-endian. The sequence number and the offset within the message make the
+//! record's [`Offset`]. JetStream keeps the checksums.
 
 use burstline_log::{Offset, Record};
 use bytes::{Buf, Bytes};
 
 pub const VERSION: u8 = 1;
 
+/// A message's payload that is being built.
 pub struct Payload {
     bytes: Vec<u8>,
     records: u32,
@@ -24,14 +25,14 @@ impl Default for Payload {
 }
 
 impl Payload {
-    /// Adds a record whose body `write` appends. Its position is relative to the message.
+    /// Adds a record whose body `write` appends. The returned offset is relative to the message.
     pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Offset {
         let offset = Offset::relative(self.records);
         self.append_at(offset, write);
         offset
     }
 
-    /// For a message that will get the sequence number of `position`.
+    /// Adds a record at a given offset. The message must get the sequence number of `offset`.
     pub fn append_at(&mut self, offset: Offset, write: impl FnOnce(&mut Vec<u8>)) {
         self.bytes.extend(offset.offset_in_message().to_le_bytes());
         self.bytes.extend([0; 4]);
@@ -42,7 +43,7 @@ impl Payload {
         self.records += 1;
     }
 
-    /// Of its records.
+    /// The size of the records in bytes.
     pub fn size(&self) -> usize {
         self.bytes.len() - 1
     }
@@ -52,7 +53,7 @@ impl Payload {
     }
 }
 
-/// `None` if the payload is not ours.
+/// Splits a payload into its records. Returns `None` if it is not in our format.
 pub fn parse(sequence: u64, mut payload: Bytes) -> Option<Vec<Record>> {
     payload.try_get_u8().ok().filter(|version| *version == VERSION)?;
     let mut records = Vec::new();

@@ -1,8 +1,8 @@
-//! Copying a single node's logs into new streams, with every record at the position that it had.
+//! Copies a single node's logs into new streams, and keeps the offset of every record.
 //!
-//! A position names a sequence number, so each message takes the records of one stretch of a
-//! segment, and empty messages fill the stretches that hold none. Links between records, the
-//! checkpoint, bookmarks and clients' cursors then all stay true as they are.
+//! An offset determines a sequence number. So each message takes the records of one range of a
+//! segment, and empty messages fill the ranges that hold none. Links between records, the
+//! checkpoint, and the cursors of sinks and clients then all stay valid.
 
 use anyhow::ensure;
 use async_nats::jetstream::message::PublishMessage;
@@ -20,11 +20,11 @@ use crate::storage::journal::Header;
 const PIPELINE: usize = 256;
 const PIPELINE_BYTES: usize = 4 << 20;
 
-/// No node starts on the streams until [`Seeding::finish`].
+/// A copy into new streams that is in progress. No node starts on them until [`Seeding::finish`].
 pub struct Seeding(Cluster);
 
 impl Seeding {
-    /// Makes the streams, in place of any that an earlier try left unfinished.
+    /// Creates the streams. It replaces any that an earlier attempt left unfinished.
     pub fn begin(config: &config::Cluster, logs: [&Log; 2]) -> anyhow::Result<Self> {
         let (nats, firsts) = (Nats::connect(config)?, logs.map(|log| log.start().sequence()));
         nats.wait(layout::open(&nats, config, Purpose::Seed(firsts))).map(Self)
@@ -34,7 +34,7 @@ impl Seeding {
         &self.0
     }
 
-    /// `progress` is told of each number of messages that is stored.
+    /// Copies both logs. After each batch, `progress` gets the number of messages in it.
     pub fn copy(&self, logs: [&Log; 2], progress: impl Fn(u64)) -> anyhow::Result<()> {
         for (log, stream) in logs.into_iter().zip([&self.0.journal, &self.0.events]) {
             let (mut reader, mut waiting, mut bytes) = (log.reader(log.start()), Vec::new(), 0);
@@ -64,7 +64,8 @@ impl Seeding {
         Ok(())
     }
 
-    /// Has JetStream know a retry of these messages, which are in the journal already.
+    /// Adds the ids of these journal entries to JetStream's duplicate window, so that it drops a
+    /// retry.
     pub fn remember(&self, headers: &[Header]) -> anyhow::Result<()> {
         let empty = |header| {
             PublishMessage::build()
@@ -74,7 +75,7 @@ impl Seeding {
         self.publish(&self.0.journal, headers.iter().map(empty).collect()).map(drop)
     }
 
-    /// Lets nodes start. `false` if no data was moving in.
+    /// Lets nodes start. Returns `false` if no copy was in progress.
     pub fn finish(config: &config::Cluster) -> anyhow::Result<bool> {
         let nats = Nats::connect(config)?;
         let is_seeding = nats.wait(layout::is_seeding(&nats, config))?;
@@ -84,7 +85,7 @@ impl Seeding {
         Ok(is_seeding)
     }
 
-    /// Returns their sequence numbers.
+    /// Publishes the messages, and returns their sequence numbers.
     fn publish(&self, to: &Stream, messages: Vec<PublishMessage>) -> anyhow::Result<Vec<u64>> {
         let stored = to.publish_all(messages.into_iter().map(|message| (0, message)).collect());
         Ok(self.0.nats.wait(stored.map_ok(|stored| stored.sequence).try_collect())?)

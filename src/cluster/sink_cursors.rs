@@ -1,4 +1,5 @@
-//! How far each sink has come in each partition, in a bucket, so that it follows the partition.
+//! Each sink's cursor in each partition. They are in a bucket, so that they move with the
+//! partition.
 //!
 //! A write merges with what is there, so a former owner can neither set a cursor back nor drop one.
 
@@ -21,7 +22,7 @@ struct Saved {
     cursors: Cursors,
 }
 
-/// The cursors of some partitions.
+/// The sink cursors of some partitions.
 pub struct SharedCursors {
     cluster: Cluster,
     saved: Vec<Saved>,
@@ -37,12 +38,12 @@ impl SharedCursors {
         Ok(Self { cluster: cluster.clone(), saved, present })
     }
 
-    /// The same for the whole cluster, as it is now.
+    /// Loads the present cursors of all partitions.
     pub fn of_all(&self) -> anyhow::Result<Self> {
         Self::load(&self.cluster, &(0..self.cluster.partitions.0).collect::<Vec<_>>(), self.present)
     }
 
-    /// For each sink that has one, its cursor in the partition where it is furthest behind.
+    /// Returns each sink's cursor in the partition where it is furthest behind.
     pub fn earliest(&self) -> Cursors {
         let mut earliest = Cursors::new();
         for (sink, cursor) in self.saved.iter().flat_map(|saved| &saved.cursors) {
@@ -52,7 +53,7 @@ impl SharedCursors {
         earliest
     }
 
-    /// Which events are due to the sink from this node.
+    /// Returns the sink's cursors for the slots that this node delivers.
     pub fn slot_cursors(&self, sink: &str) -> SlotCursors {
         let (mut slot_cursors, partitions) = (SlotCursors::default(), self.cluster.partitions);
         for Saved { partition, cursors, .. } in &self.saved {
@@ -65,7 +66,7 @@ impl SharedCursors {
             .within(self.saved.iter().map(|saved| partitions.slots(saved.partition)).collect())
     }
 
-    /// Notes, durably, that each sink has all of these partitions' events before its cursor.
+    /// Records durably that each sink has received these partitions' events up to its cursor.
     pub fn advance(&mut self, reached: &Cursors) -> anyhow::Result<()> {
         let cluster = &self.cluster;
         let writes = self.saved.iter_mut().map(async |saved| {
@@ -100,12 +101,13 @@ impl Saved {
     }
 }
 
-/// Positions in streams that have been deleted must not apply to new ones.
+/// Returns a key that includes the streams' id, so that offsets in deleted streams never apply to
+/// new ones.
 fn key(cluster: &Cluster, name: &str) -> String {
     format!("{}-{name}", cluster.id)
 }
 
-/// The revision and the value, as the bucket's leader has them.
+/// Reads a key's revision and value from the bucket's leader.
 pub(super) async fn read<T: DeserializeOwned + Default>(
     cluster: &Cluster,
     name: &str,
@@ -116,7 +118,7 @@ pub(super) async fn read<T: DeserializeOwned + Default>(
     Ok((revision, if value.is_empty() { T::default() } else { serde_json::from_slice(&value)? }))
 }
 
-/// Fails unless the key is still at `revision`. Returns the new one.
+/// Writes a key if it is still at `revision`, and returns the new revision.
 pub(super) async fn write(
     cluster: &Cluster,
     name: &str,

@@ -1,4 +1,4 @@
-//! The few things that are asked of a JetStream stream.
+//! The operations on a JetStream stream that the cluster needs.
 //!
 //! Reading uses batched direct gets and no consumers. Any replica answers them, and each holds a
 //! prefix of what was acknowledged, so a reader has no state on a server that may vanish.
@@ -23,13 +23,14 @@ use super::{Nats, TIMEOUT};
 
 const FETCH_BYTES: usize = 2 << 20;
 
-/// Publishes that wait for their acknowledgement at once.
+/// The most publishes that wait for their acknowledgement at once.
 const PIPELINE: usize = 512;
 
-/// A server that hangs is still sent its share of the reads, so a read asks again after this long.
-const SILENCE: Duration = Duration::from_millis(150);
-const ASKS: u32 = 6;
+/// How long a read waits before it asks again. A server that hangs still gets some of the reads.
+const REPEAT_READ_AFTER: Duration = Duration::from_millis(150);
+const READ_ATTEMPTS: u32 = 6;
 
+/// A handle to one JetStream stream.
 #[derive(Clone)]
 pub struct Stream {
     pub nats: Nats,
@@ -37,6 +38,7 @@ pub struct Stream {
     handle: jetstream::stream::Stream<()>,
 }
 
+/// A message that was read from a stream.
 pub struct Fetched {
     pub sequence: u64,
     pub payload: Bytes,
@@ -44,7 +46,7 @@ pub struct Fetched {
 }
 
 impl Fetched {
-    /// The last word of its subject.
+    /// The last token of the message's subject.
     pub fn key(&self) -> &str {
         self.header("Nats-Subject").and_then(|subject| subject.rsplit('.').next()).unwrap_or("")
     }
@@ -58,12 +60,14 @@ impl Fetched {
     }
 }
 
+/// JetStream's acknowledgement of a message.
 pub struct Stored {
     pub sequence: u64,
-    /// A message with this id was there already.
+    /// Whether the stream already had a message with this id.
     pub is_duplicate: bool,
 }
 
+/// The reason why a message was not acknowledged.
 #[derive(Debug, thiserror::Error)]
 pub enum PublishError {
     #[error("another node has written to the partition")]
@@ -85,7 +89,7 @@ impl Stream {
         format!("{}.{partition}", self.name)
     }
 
-    /// As its leader sees it.
+    /// Returns the stream's state, as its leader sees it.
     pub async fn info(&self) -> anyhow::Result<Info> {
         let info = self.handle.get_info().await?;
         if info.cluster.as_ref().is_some_and(|cluster| cluster.leader.is_none()) {
@@ -105,7 +109,7 @@ impl Stream {
         }
     }
 
-    /// Returns once JetStream has acknowledged it.
+    /// Publishes a message, and waits for JetStream's acknowledgement.
     pub async fn publish(
         &self,
         partition: usize,
@@ -122,7 +126,7 @@ impl Stream {
         stream::iter(messages).then(|(to, message)| self.send(to, message)).buffered(PIPELINE)
     }
 
-    /// Returns once the message is on its way, with what waits for the acknowledgement.
+    /// Sends the message, and returns a future that waits for the acknowledgement.
     async fn send(
         &self,
         partition: usize,
@@ -152,12 +156,12 @@ impl Stream {
         }
     }
 
-    /// Tells the followers on all nodes that it has grown to `sequence`. They also look by themselves.
+    /// Tells the readers on all nodes that the stream has grown to `sequence`. They also poll.
     pub async fn announce(&self, sequence: u64) {
-        let _ = self.nats.client.publish(self.news(), sequence.to_string().into()).await;
+        let _ = self.nats.client.publish(self.growth_subject(), sequence.to_string().into()).await;
     }
 
-    pub fn news(&self) -> String {
+    pub fn growth_subject(&self) -> String {
         self.nats.signal(format_args!("grown.{}", self.name))
     }
 
@@ -166,11 +170,11 @@ impl Stream {
         let fetch = async {
             let ask = |attempt: u32| async move {
                 if attempt > 0 {
-                    sleep(SILENCE * attempt).await;
+                    sleep(REPEAT_READ_AFTER * attempt).await;
                 }
                 self.ask_for(first, count).await
             };
-            let asks: Vec<_> = (0..ASKS).map(ask).map(Box::pin).collect();
+            let asks: Vec<_> = (0..READ_ATTEMPTS).map(ask).map(Box::pin).collect();
             let (mut replies, mut found) = (select_all(asks).await.0?, Vec::new());
             while let Some(reply) = replies.next().await {
                 match reply.status.map(u16::from) {
@@ -193,7 +197,7 @@ impl Stream {
         outcome.with_context(|| format!("cannot read the stream {}", self.name))
     }
 
-    /// Returns once the first reply has come.
+    /// Sends one direct get, and returns its replies once the first has come.
     async fn ask_for(
         &self,
         first: u64,

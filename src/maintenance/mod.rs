@@ -1,4 +1,4 @@
-//! Looks after the stored data: deletes what is old, finds damage and repairs it.
+//! Maintenance of the stored data: retention, finding damage, and repairing it.
 
 mod repair;
 mod retention;

@@ -1,8 +1,8 @@
-//! Makes a damaged data directory fit to start again.
+//! Repairs a damaged data directory, so that the server can start again.
 //!
-//! Whatever is changed is first kept in a folder of its own. Every sound record stays where it was.
-//! A message whose event is lost is put in the journal again, to be decoded at the next start.
-//! Dispatch is paused, since a lost record may have said that an MT message was sent.
+//! Each file is saved in a separate folder before it is changed. Every valid record keeps its
+//! offset. A message whose event is lost is appended to the journal again, to be decoded at the
+//! next start. Dispatch is paused, since a lost record may have said that an MT message was sent.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -25,13 +25,14 @@ use crate::storage::index::{Database, Index, Progress};
 use crate::storage::{data_dir, identity, journal};
 use crate::system::files;
 
+/// The report of a repair.
 #[derive(Serialize)]
 pub struct Repaired {
-    /// Holds every file that was changed, as it was.
+    /// The folder that holds the original of every changed file.
     pub copy: PathBuf,
-    /// In words.
+    /// A description of each loss.
     pub lost: Vec<String>,
-    /// Messages that get their event again.
+    /// The number of messages that will be decoded again.
     pub decoded_again: usize,
 }
 
@@ -48,9 +49,10 @@ pub fn repair(
     findings.files.iter().try_for_each(|name| set_aside(name))?;
     set_aside(data_dir::CLEAN_SHUTDOWN)?;
 
-    // A sound index can stand in for a damaged checkpoint. Otherwise it may know of what is lost.
+    // A valid index can replace a damaged checkpoint. In any other case it is rebuilt, because it
+    // may refer to lost records.
     let keeps_index = is_damaged(data_dir::CHECKPOINT)
-        && findings.is_sealed
+        && findings.stopped_cleanly
         && !is_damaged(data_dir::INDEX)
         && data_dir.join(data_dir::INDEX).exists();
     if !keeps_index {
@@ -70,7 +72,7 @@ pub fn repair(
     repair_log(&events, &copy.join(data_dir::EVENT_LOG))?;
     let writer = data_dir.log(data_dir::EVENT_LOG, segment_size, Offset::START)?;
     let index = database.attach(writer.log().clone())?;
-    // Before all else that can fail: from here on the directory might start.
+    // Pause before any other step can fail, because a server could now start on the directory.
     let committer = Committer::start(Box::new(writer), index.latest_events()?);
     identity::pause(committer.submitter());
     committer.stop();
@@ -135,10 +137,10 @@ fn repair_log(log: &Survey, copy: &Path) -> anyhow::Result<()> {
         return Ok(());
     }
     log.repair(copy, |path, bytes| data_dir::replace(path, bytes).map_err(io::Error::other))
-        .context("cannot mend a log")
+        .context("cannot repair a log")
 }
 
-/// Says of each hole between which times it lies.
+/// Describes each damaged range by the times of the records before and after it.
 fn list_losses(
     survey: &Survey,
     log: &Log,
@@ -168,10 +170,10 @@ fn list_losses(
     Ok(())
 }
 
-/// Appends once more each entry that counts as decoded and has no event.
+/// Appends again each journal entry that counts as decoded but has no event.
 fn decode_again(journal: &mut Writer, index: &Index, progress: &Progress) -> anyhow::Result<usize> {
     let (log, mut with_event) = (index.log(), HashSet::default());
-    // Entries before the first floor may have had their events in segments that retention deleted.
+    // Entries before the first decoder cursor may have had events that retention has deleted.
     let mut from = (log.start() == Offset::START).then_some(Offset::START);
     let mut reader = log.reader(log.start());
     while let Some(record) = reader.read()? {

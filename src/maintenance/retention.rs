@@ -1,10 +1,11 @@
 //! Deletes whole segments from the start of both logs, by age and by size.
 //!
-//! What is still needed goes first: open MT messages are written again at the end of the log, and
-//! all other live state goes into the index's checkpoint. A segment stays while a message in it
-//! is undecoded, or an event undelivered to a sink that is within its `max_backlog`.
+//! Live state is saved first: open MT messages are written again at the end of the log, and all
+//! other state goes into the index's checkpoint. A segment stays while a message in it is
+//! undecoded, or an event in it is undelivered to a sink that is within its `max_backlog`.
 //!
-//! In a cluster each owner writes its own MT messages again, and the first partition's does the rest.
+//! In a cluster, each owner writes its own MT messages again. The owner of the first partition does
+//! everything else.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,12 +27,13 @@ use crate::telemetry::metrics::Metrics;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A round also follows each new segment.
+/// The longest time between two rounds. A new segment also starts a round.
 const ROUND_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A cluster gets a new checkpoint after this many segments, which bounds a new node's start.
 const CHECKPOINT_SEGMENTS: u32 = 256;
 
+/// The stage that deletes old segments, before it is started.
 pub struct Retention {
     pub slots: SlotSet,
     pub cluster: Option<Cluster>,
@@ -41,7 +43,7 @@ pub struct Retention {
     pub metrics: Arc<Metrics>,
 }
 
-/// How retention gets records into the event log. Each call returns once they are durable.
+/// The writes that retention makes to the event log. Each call returns once they are durable.
 pub trait Recorder {
     fn write_outbox_again(&mut self) -> anyhow::Result<()>;
     fn commit(&mut self, drafts: Vec<Draft>) -> anyhow::Result<()>;
@@ -57,6 +59,7 @@ impl Recorder for (mt::Handle, Submitter) {
     }
 }
 
+/// A handle to the running retention stage.
 pub struct Running {
     configs: Sender<Arc<Config>>,
     stage: Stage,
@@ -99,7 +102,8 @@ impl Retention {
         Running { configs, stage }
     }
 
-    /// Nothing live depends on the event log's segments below `covered`.
+    /// Deletes the segments that are due. `covered` lasts from one round to the next: no live state
+    /// depends on the event log's segments below it.
     pub fn round(
         &self,
         config: &Config,
@@ -113,7 +117,7 @@ impl Retention {
         self.metrics.event_log_bytes.set(size(&files));
 
         let [journal_cut, wanted] = overdue([&journal_files, &files], config, SystemTime::now());
-        // First, because it needs no room.
+        // The journal comes first, because deleting from it needs no free space.
         if self.slots.leads() && journal_cut > self.journal.start().segment() {
             self.journal.delete_before(journal_cut.min(self.index.decoded().segment()))?;
         }
@@ -165,7 +169,7 @@ impl Retention {
         self.cluster.iter().try_for_each(|cluster| cluster.store_checkpoint(checkpoint))
     }
 
-    /// What each sink is about to lose, also one that has left the config.
+    /// Finds the events that each sink is about to lose, including sinks that have left the config.
     fn gaps(
         &self,
         config: &Config,
@@ -218,7 +222,8 @@ impl Retention {
     }
 }
 
-/// For each log, the first segment that age and size allow to stay. The oldest of either goes first.
+/// Returns, for each log, the first segment that may stay under the age and size limits. The oldest
+/// segment of either log is deleted first.
 fn overdue(logs: [&[SegmentFile]; 2], config: &Config, now: SystemTime) -> [u32; 2] {
     let mut excess = logs
         .iter()
@@ -226,10 +231,10 @@ fn overdue(logs: [&[SegmentFile]; 2], config: &Config, now: SystemTime) -> [u32;
         .map(|file| file.size)
         .sum::<u64>()
         .saturating_sub(config.retention.max_size as u64);
-    let mut rest = logs;
+    let mut remaining = logs;
     loop {
         let candidates = (0..2).filter_map(|log| {
-            rest[log].first().filter(|file| file.is_finished).map(|file| (log, file))
+            remaining[log].first().filter(|file| file.is_finished).map(|file| (log, file))
         });
         let is_due = |file: &SegmentFile| {
             excess > 0
@@ -240,10 +245,10 @@ fn overdue(logs: [&[SegmentFile]; 2], config: &Config, now: SystemTime) -> [u32;
         let Some((log, file)) =
             candidates.min_by_key(|(_, file)| file.written_at).filter(|(_, file)| is_due(file))
         else {
-            return rest.map(|files| files.first().map_or(0, |file| file.number));
+            return remaining.map(|files| files.first().map_or(0, |file| file.number));
         };
         excess = excess.saturating_sub(file.size);
-        rest[log] = &rest[log][1..];
+        remaining[log] = &remaining[log][1..];
     }
 }
 

@@ -15,6 +15,7 @@ use crate::storage::data_dir::DataDir;
 use crate::storage::identity::DirectoryIdentity;
 use crate::storage::{checked_file, data_dir, index};
 
+/// One piece of damage, as `verify` reports it.
 #[derive(Serialize)]
 pub struct Fault {
     pub path: PathBuf,
@@ -22,12 +23,14 @@ pub struct Fault {
     pub problem: String,
 }
 
+/// The result of checking a data directory.
 pub struct Findings {
-    /// Without a clean stop, the index and the cache have no checksums to be held to.
-    pub is_sealed: bool,
+    /// Whether there is a clean-shutdown record. Without it, the index and the plugin cache have no
+    /// checksums to compare.
+    pub stopped_cleanly: bool,
     pub journal: Survey,
     pub event_log: Survey,
-    /// Other damaged files, by their path within the directory.
+    /// The other damaged files, by their path within the directory.
     pub files: Vec<String>,
 }
 
@@ -70,7 +73,7 @@ impl Findings {
             clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.event_log_end),
         ];
         let event_log_end = ends.into_iter().flatten().fold(Offset::START, Offset::max);
-        // Only with a checkpoint may the start of the log be gone.
+        // The start of the log may be missing only if there is a checkpoint.
         let event_log_start = base.map(|base| base.unwrap_or(Offset::START));
         let journal_end = clean_shutdown.as_ref().map(|clean_shutdown| clean_shutdown.journal_end);
         let survey = |name, start, end| {
@@ -79,7 +82,7 @@ impl Findings {
                 .with_context(|| format!("cannot read {}", folder.display()))
         };
         Ok(Self {
-            is_sealed: clean_shutdown.is_some(),
+            stopped_cleanly: clean_shutdown.is_some(),
             journal: survey(data_dir::JOURNAL, None, journal_end)?,
             event_log: survey(data_dir::EVENT_LOG, event_log_start, Some(event_log_end))?,
             files,
@@ -92,11 +95,11 @@ impl Findings {
                 let problem = match damage {
                     _ if bytes.is_empty() => "the file is missing".to_owned(),
                     Damage::NoRecord => "damage outside any record".to_owned(),
-                    Damage::LastBatch if !self.is_sealed => {
+                    Damage::LastBatch if !self.stopped_cleanly => {
                         "the last write is damaged or, as a crash leaves it, unfinished".to_owned()
                     }
                     _ if bytes.len() == 1 => "records are missing".to_owned(),
-                    _ => format!("{} bytes hold no sound record", bytes.len()),
+                    _ => format!("{} bytes hold no valid record", bytes.len()),
                 };
                 Fault {
                     path: log.path(*segment),
@@ -114,7 +117,7 @@ impl Findings {
     }
 }
 
-/// What was read, unless the file is damaged, which is then noted.
+/// Returns the value that was read. If the file is damaged, it adds `name` to `damaged` instead.
 fn valid<T>(
     read: anyhow::Result<T>,
     name: &str,

@@ -19,23 +19,25 @@ use crate::storage::space;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
-/// Each log holds more zero-filled room than the busiest server writes in this time.
+/// The time between checks. Each log has more zero-filled room than the busiest server writes in
+/// this time.
 const INTERVAL: Duration = Duration::from_millis(100);
 
-/// What storing depends on.
+/// The condition under which messages can be stored.
 pub enum Precondition {
-    /// On the disk that holds both logs.
+    /// The disk that holds both logs has free space.
     Room([Log; 2]),
     Quorum(Arc<Leases>),
 }
 
+/// The stage that opens and closes the MO port.
 pub struct Admission {
     running: Sender<()>,
     stage: Stage,
 }
 
 impl Admission {
-    /// Takes over `ingest`, and opens its port if `need` is met. `announce` sees it just after.
+    /// Takes over `ingest`, and opens its port if `precondition` is met. It then calls `announce`.
     pub fn start(
         ingest: Ingest,
         precondition: Precondition,
@@ -49,7 +51,7 @@ impl Admission {
             folder: config.data_dir.clone(),
             min_free: config.storage.min_free(),
             margin: config.storage.segment_size as u64,
-            complained: false,
+            is_refusing: false,
             metrics,
         };
         watch.check()?;
@@ -57,7 +59,7 @@ impl Admission {
 
         let (running, stop) = crossbeam_channel::bounded(0);
         let mut log_lines = Rate::new(1, Duration::from_secs(10));
-        let stage = Stage::spawn("doorkeeper", move || {
+        let stage = Stage::spawn("admission", move || {
             while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
                 if let Err(gone) = watch.check_logs_in_place() {
                     // Nothing more may be confirmed, and no stage can go on without its log.
@@ -80,7 +82,7 @@ impl Admission {
         Ok(Self { running, stage })
     }
 
-    /// Stops ingest too.
+    /// Stops this stage and ingest.
     pub fn stop(self) {
         drop(self.running);
         self.stage.join();
@@ -92,9 +94,9 @@ struct Watch {
     precondition: Precondition,
     folder: PathBuf,
     min_free: u64,
-    /// Wanted beyond `min_free` before opening again, so that the port does not flap.
+    /// The space beyond `min_free` that is needed to open again, so that the port does not flap.
     margin: u64,
-    complained: bool,
+    is_refusing: bool,
     metrics: Arc<Metrics>,
 }
 
@@ -107,17 +109,17 @@ impl Watch {
     }
 
     fn check(&mut self) -> anyhow::Result<()> {
-        match self.obstacle()? {
-            Some(why) if !self.complained => {
+        match self.reason_to_close()? {
+            Some(why) if !self.is_refusing => {
                 self.ingest.close();
-                self.complained = true;
+                self.is_refusing = true;
                 tracing::error!(
                     "the MO port is closed, so that the gateway keeps its messages: {why}"
                 );
             }
             None if !self.ingest.is_open() => {
                 self.ingest.open()?;
-                if std::mem::take(&mut self.complained) {
+                if std::mem::take(&mut self.is_refusing) {
                     tracing::info!("messages can be stored again, and the MO port is open");
                 }
             }
@@ -126,15 +128,16 @@ impl Watch {
         Ok(())
     }
 
-    fn obstacle(&self) -> anyhow::Result<Option<String>> {
+    fn reason_to_close(&self) -> anyhow::Result<Option<String>> {
         // A node of a cluster stores its messages elsewhere, and does not depend on this.
         let free = space::free(&self.folder).inspect(|free| self.metrics.free_bytes.set(*free));
         Ok(match &self.precondition {
             Precondition::Room(logs) => {
-                // As when a quota or the inodes have run out.
+                // A log can lack room on a disk with free bytes, as when a quota or the inodes run
+                // out.
                 let free = if logs.iter().any(|log| log.is_waiting_for_room()) { 0 } else { free? };
                 let needed = self.min_free + space::checkpoint_room(&self.folder);
-                (free < needed + if self.complained { self.margin } else { 0 }).then(|| {
+                (free < needed + if self.is_refusing { self.margin } else { 0 }).then(|| {
                     let (folder, free, needed) = (self.folder.display(), ByteSize(free), ByteSize(needed));
                     format!("{folder} has {free} free, and needs {needed}; make room, or set `retention.max_size`")
                 })
@@ -143,7 +146,7 @@ impl Watch {
                 "JetStream takes no writes; more than half of its servers must be up".to_owned(),
             ),
             Precondition::Quorum(_) => {
-                if self.complained {
+                if self.is_refusing {
                     self.ingest.journal_handle.retry();
                 }
                 self.metrics.journal_error.lock().clone()

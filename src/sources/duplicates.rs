@@ -9,10 +9,11 @@ use foldhash::HashSet;
 use crate::storage::journal;
 use crate::storage::journal::{Kind, Rejection};
 
-/// The gateway repeats a refused frame within seconds, so few need remembering.
+/// The window for malformed frames. It is small, because the gateway repeats a refused frame within
+/// seconds.
 const MALFORMED_WINDOW: usize = 10_000;
 
-/// Holds at least the last `size` ids, and at most twice as many.
+/// A set that holds at least the last `size` ids, and at most twice as many.
 pub struct DuplicateWindow {
     size: usize,
     newer: HashSet<Id>,
@@ -24,7 +25,7 @@ impl DuplicateWindow {
         Self { size, newer: HashSet::default(), older: HashSet::default() }
     }
 
-    /// Whether `id` is new.
+    /// Adds `id`, and returns whether it is new.
     pub fn insert(&mut self, id: Id) -> bool {
         if self.older.contains(&id) || !self.newer.insert(id) {
             return false;
@@ -44,7 +45,7 @@ impl DuplicateWindow {
     }
 }
 
-/// Separate windows, so that junk cannot push real messages out.
+/// Separate windows for messages and malformed frames, so that junk cannot evict real messages.
 pub struct Duplicates {
     pub messages: DuplicateWindow,
     pub malformed: DuplicateWindow,
@@ -85,7 +86,7 @@ impl Duplicates {
     }
 }
 
-/// What identifies a frame that does not parse.
+/// Returns the id of a frame that does not parse.
 pub fn fingerprint(frame: &[u8]) -> Id {
     Id::hash(&[b"malformed", frame])
 }

@@ -18,9 +18,9 @@ use crate::telemetry::metrics::Metrics;
 
 /// How much of an incomplete frame is kept: enough for the longest that a gateway sends.
 const FRAGMENT_BYTES: usize = 2048;
-const FRAGMENTS_A_MINUTE: u32 = 600;
+const FRAGMENTS_PER_MINUTE: u32 = 600;
 
-/// Both clocks at one moment.
+/// A reading of the monotonic clock and the wall clock.
 #[derive(Clone, Copy)]
 pub struct Clocks {
     pub instant: Instant,
@@ -33,19 +33,20 @@ impl Clocks {
     }
 }
 
-/// No answer that this gives may leave before the next [`Intake::commit`] has returned. That
-/// holds for a duplicate too, whose first copy may be in the open batch.
+/// The writer of the journal, with its duplicate window. The caller must not send a confirmation
+/// before the next [`Intake::commit`] has returned. That holds for a duplicate too, whose first
+/// copy may be in the open batch.
 pub struct Intake {
     journal: Box<dyn Appender>,
     seen: Duplicates,
-    /// The MO port's new messages in the open batch.
+    /// The number of new messages from the MO port in the open batch.
     uncounted: u64,
     fragments: Rate,
     log_lines: Rate,
     metrics: Arc<Metrics>,
 }
 
-/// Who sent some bytes, and in which framing.
+/// The sender of some bytes, and the framing that it uses.
 #[derive(Clone, Copy)]
 pub struct Peer {
     pub address: SocketAddr,
@@ -53,7 +54,7 @@ pub struct Peer {
 }
 
 impl Intake {
-    /// On a journal of its own, from which it recalls the last `window` messages.
+    /// Opens an intake on a local journal, and reads the last `window` ids from it.
     pub fn open(
         journal: Writer,
         window: usize,
@@ -63,7 +64,7 @@ impl Intake {
         Ok(Self::new(Box::new(journal), seen, metrics))
     }
 
-    /// On a journal that knows its duplicates itself.
+    /// Creates an intake on a cluster's journal, which detects duplicates itself.
     pub fn shared(
         journal: Box<dyn Appender>,
         window: usize,
@@ -78,11 +79,12 @@ impl Intake {
         metrics: Arc<Metrics>,
     ) -> Arc<Mutex<Self>> {
         let minute = Duration::from_secs(60);
-        let (fragments, log_lines) = (Rate::new(FRAGMENTS_A_MINUTE, minute), Rate::new(10, minute));
+        let (fragments, log_lines) =
+            (Rate::new(FRAGMENTS_PER_MINUTE, minute), Rate::new(10, minute));
         Arc::new(Mutex::new(Self { journal, seen, uncounted: 0, fragments, log_lines, metrics }))
     }
 
-    /// Takes a frame that is as long as it says.
+    /// Handles a complete frame, and returns its confirmation.
     pub fn frame(&mut self, peer: Peer, frame: &[u8], now: Clocks) -> MoConfirmation {
         match peer.dialect.parse(frame) {
             Ok((message, kept)) => {
@@ -117,7 +119,7 @@ impl Intake {
         }
     }
 
-    /// Takes what came of a frame that will not be completed.
+    /// Handles the received part of a frame that will never be complete.
     pub fn fragment(
         &mut self,
         peer: Peer,
@@ -133,7 +135,7 @@ impl Intake {
         MoConfirmation::Failure
     }
 
-    /// Takes an entry that another source has made. Says whether it was new.
+    /// Handles an entry from another source. Returns whether it was new.
     pub fn entry(&mut self, header: &Header, bytes: &[u8]) -> bool {
         let is_new = match header.kind {
             _ if header.imported => true,
@@ -154,17 +156,17 @@ impl Intake {
         is_new
     }
 
-    /// Returns when it was done.
+    /// Syncs the open batch, and returns the time at which it finished.
     pub fn commit(&mut self) -> Result<Instant, burstline_log::Error> {
-        let (started, has_news) = (Instant::now(), self.journal.has_pending());
+        let (started, has_pending) = (Instant::now(), self.journal.has_pending());
         let outcome = self.journal.commit();
-        if has_news {
+        if has_pending {
             *self.metrics.journal_error.lock() = outcome.as_ref().err().map(ToString::to_string);
         }
         let (duplicates, done) = (outcome?.min(self.uncounted), Instant::now());
         self.metrics.mo.duplicates.add(duplicates);
         self.metrics.mo.stored.add(std::mem::take(&mut self.uncounted) - duplicates);
-        if has_news {
+        if has_pending {
             self.metrics.sync.observe(done - started);
         }
         Ok(done)

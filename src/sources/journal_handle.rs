@@ -1,7 +1,7 @@
-//! The way into the journal for every source but the MO port.
+//! The access to the journal for every source except the MO port.
 //!
-//! It shares the port's writer and duplicate window, and gives way to the port after each small
-//! write. Its callers do all their parsing before they come here.
+//! It shares the port's writer and duplicate window, and yields to the port after each small write.
+//! Its callers do all their parsing first.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,20 +15,21 @@ use crate::storage::journal::Header;
 use crate::system::stage;
 use crate::telemetry::metrics::Metrics;
 
-/// A write ends with the entry that takes it past this, which bounds a confirmation's wait.
-const BYTES_A_WRITE: usize = 64 << 10;
+/// The size of one write, which bounds a confirmation's wait. The last entry may exceed it.
+const BYTES_PER_WRITE: usize = 64 << 10;
 
-/// Outlasts the election of a new leader in JetStream.
-const LAST_TRIES: Duration = Duration::from_secs(10);
+/// How long a stop retries a failed write. It outlasts a leader election in JetStream.
+const FINAL_RETRY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Some of the entries may be stored, and none is promised to be. Offer them all again later.
+/// The error when the journal accepts nothing. Some of the entries may be stored, so the caller
+/// sends them all again later.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "nothing can be stored now: the disk is full, JetStream is away, or the server is starting or stopping"
 )]
 pub struct Closed;
 
-/// It is open while the MO port is.
+/// A handle for appending to the journal. It accepts entries while the MO port is open.
 #[derive(Clone)]
 pub struct JournalHandle {
     pub(super) intake: Arc<Mutex<Intake>>,
@@ -36,17 +37,17 @@ pub struct JournalHandle {
 }
 
 impl JournalHandle {
-    /// Blocks until every entry is synced, and says how many were new. A live entry is not new if
-    /// it is in the duplicate window. An imported one is neither looked up there nor added.
+    /// Blocks until every entry is synced, and returns how many were new. A live entry is not new
+    /// if it is in the duplicate window. An imported one is neither looked up there nor added.
     pub fn store(&self, entries: &[(Header, Vec<u8>)]) -> Result<usize, Closed> {
-        let (mut rest, mut new) = (entries.iter(), 0);
-        while rest.len() > 0 {
+        let (mut remaining, mut new) = (entries.iter(), 0);
+        while remaining.len() > 0 {
             if !self.metrics.ready.load(Relaxed) {
                 return Err(Closed);
             }
             let (mut intake, mut written) = (self.intake.lock(), 0);
-            while written < BYTES_A_WRITE
-                && let Some((header, bytes)) = rest.next()
+            while written < BYTES_PER_WRITE
+                && let Some((header, bytes)) = remaining.next()
             {
                 new += usize::from(intake.entry(header, bytes));
                 written += bytes.len();
@@ -62,14 +63,14 @@ impl JournalHandle {
         Ok(new)
     }
 
-    /// Tries again to store what a failed write has left. The metrics say how it went.
+    /// Retries the entries of a failed write. The outcome is in the metrics.
     pub fn retry(&self) {
         let _ = self.intake.lock().commit();
     }
 
-    /// The same at a stop, after which it would be gone.
+    /// Retries the entries of a failed write at a stop, after which they would be lost.
     pub(super) fn retry_for_the_last_time(&self) {
-        let give_up = Instant::now() + LAST_TRIES;
+        let give_up = Instant::now() + FINAL_RETRY_TIMEOUT;
         while let Err(error) = { self.intake.lock().commit() } {
             if Instant::now() >= give_up {
                 return tracing::error!(
@@ -77,7 +78,7 @@ impl JournalHandle {
                      with confirmations: {error}"
                 );
             }
-            thread::sleep(LAST_TRIES / 100);
+            thread::sleep(FINAL_RETRY_TIMEOUT / 100);
         }
     }
 }

@@ -1,5 +1,4 @@
-//! A small JSON file with a version and a checksum, which is replaced whole; and the checksum
-//! of any file.
+//! Small JSON files that have a version and a checksum, and are replaced atomically.
 
 use std::fs;
 use std::io::{self, ErrorKind, Read, Write};
@@ -18,7 +17,7 @@ const VERSION: u32 = 1;
 #[serde(deny_unknown_fields)]
 struct Wrapper {
     version: u32,
-    /// Of the version and the content.
+    /// The checksum of the version and the content.
     crc32: u32,
     content: Box<RawValue>,
 }
@@ -27,11 +26,12 @@ fn checksum(version: u32, content: &RawValue) -> u32 {
     crc32fast::hash(format!("{version}{content}").as_bytes())
 }
 
+/// The error for a file that does not match its checksum.
 #[derive(Debug, thiserror::Error)]
 #[error("it does not match its checksum")]
 pub struct Damaged;
 
-/// An error that is a [`Damaged`], and names the file and the fix.
+/// Returns a [`Damaged`] error that names the file and the fix.
 pub fn damaged(path: &Path) -> anyhow::Error {
     anyhow::Error::new(Damaged).context(format!(
         "restore a backup or run `burstline repair`, because {} is damaged",
@@ -43,7 +43,7 @@ pub fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
     data_dir::replace(path, &encode(content)?)
 }
 
-/// `None` if there is no such file.
+/// Reads and checks the file. Returns `None` if it does not exist.
 pub fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
     match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -57,7 +57,7 @@ pub fn encode(content: &impl Serialize) -> serde_json::Result<Vec<u8>> {
     serde_json::to_vec(&Wrapper { version: VERSION, crc32: checksum(VERSION, &content), content })
 }
 
-/// `path` names the file in errors.
+/// Checks and parses the bytes of a file. `path` is used only in errors.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8], path: &Path) -> anyhow::Result<T> {
     let wrapper = serde_json::from_slice::<Wrapper>(bytes)
         .ok()
@@ -71,7 +71,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8], path: &Path) -> anyhow::Result<
     Ok(serde_json::from_str(content.get())?)
 }
 
-/// Returns the checksum of what was copied.
+/// Copies `from` to `to`, and returns the checksum of the bytes.
 pub fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<u32> {
     let (mut checksum, mut buffer) = (crc32fast::Hasher::new(), vec![0; 1 << 16]);
     loop {

@@ -1,5 +1,4 @@
-//! What a clean stop leaves behind: where the logs ended, and checksums of the files that have none
-//! of their own. A start removes it.
+//! The clean-shutdown record, `seal.json`. A clean stop writes it, and the next start removes it.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -13,11 +12,12 @@ use crate::storage::data_dir::DataDir;
 use crate::storage::{checked_file, data_dir};
 use crate::system::files::sync_folder_of;
 
+/// The ends of both logs, and checksums of the files that have none of their own.
 #[derive(Serialize, Deserialize)]
 pub struct CleanShutdown {
     pub journal_end: Offset,
     pub event_log_end: Offset,
-    /// By path within the data directory.
+    /// The checksums, by path within the data directory.
     files: BTreeMap<String, u32>,
 }
 
@@ -45,15 +45,15 @@ impl CleanShutdown {
         }
     }
 
-    /// The files that differ. All of them can be made again, so one that is gone is no fault.
+    /// Lists the files that have changed. Each can be rebuilt, so a missing file is not damage.
     pub fn changed(&self, data_dir: &DataDir) -> Vec<String> {
-        let differs = |name: &str, sealed: u32| {
+        let differs = |name: &str, expected: u32| {
             checksum(&data_dir.join(name))
-                .map_or_else(|why| why.kind() != ErrorKind::NotFound, |found| found != sealed)
+                .map_or_else(|why| why.kind() != ErrorKind::NotFound, |found| found != expected)
         };
         self.files
             .iter()
-            .filter(|(name, sealed)| differs(name, **sealed))
+            .filter(|(name, expected)| differs(name, **expected))
             .map(|(name, _)| name.clone())
             .collect()
     }
@@ -66,7 +66,7 @@ fn add(data_dir: &DataDir, name: String, files: &mut BTreeMap<String, u32>) -> i
         for entry in fs::read_dir(path)? {
             add(data_dir, format!("{name}/{}", entry?.file_name().to_string_lossy()), files)?;
         }
-    // Wasmtime keeps counts of use beside its cache, and writes them in its own time.
+    // Wasmtime keeps usage counts beside its cache, and may write them at any time.
     } else if found.is_file() && !name.contains("stats") {
         files.insert(name, checksum(&path)?);
     }

@@ -1,7 +1,7 @@
-//! The data directory: its lock, its privacy, and the names of what is in it.
+//! The data directory: its lock, its permissions, and the names of its files.
 //!
-//! The directory and each of our entries in it are closed to other users, so that either alone
-//! keeps them out.
+//! Both the directory and our entries in it are closed to other users. Either protection is enough
+//! if the other fails.
 
 use std::fs::{self, DirBuilder, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
@@ -24,17 +24,17 @@ pub const SINK_CURSORS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
 /// The last good copy of each plugin file.
 pub const PLUGIN_COPIES: &str = "plugin-copies";
-/// Which customer has each device, and which had it while messages that still wait were stored.
+/// The customer of each device, now and when the messages that still wait were stored.
 pub const CLAIMS: &str = "claims.json";
 pub const IDENTITY: &str = "home.json";
 pub const CLEAN_SHUTDOWN: &str = "seal.json";
-/// Says that the data has moved into a cluster.
+/// The marker that says that the data has moved into a cluster.
 pub const MOVED: &str = "moved.json";
 pub const LOCK: &str = "lock";
 pub const TOKEN: &str = "token";
-/// Where the API listens, for commands that talk to the running server.
+/// The address of the API, for commands that talk to the running server.
 pub const HTTP_ADDRESS: &str = "http-address";
-/// Lets `burstline reload` in, for as long as this server runs.
+/// The token for `burstline reload`. It is valid for as long as this server runs.
 pub const RELOAD_TOKEN: &str = "reload-token";
 
 /// The entries that hold data or secrets.
@@ -44,32 +44,34 @@ const PRIVATE: [&str; 8] =
 const GROUP_AND_OTHERS: u32 = 0o077;
 const STICKY: u32 = 0o1000;
 
-/// The descriptors of a killed server outlive it for a moment, and with them its lock and port.
+/// How long a start waits for the lock and the port, which a killed server holds for a moment.
 pub const PREDECESSOR_GRACE: Duration = Duration::from_secs(1);
 
-/// Held by one server at a time, until its process ends: after a failed start its stages still run.
+/// A locked data directory. The lock is held until the process ends, because stages still run after
+/// a failed start.
 pub struct DataDir {
     path: PathBuf,
 }
 
 impl DataDir {
-    /// Also closes it to other users, since `mkdir` and a restored backup leave it open.
+    /// Locks the directory and closes it to other users, since `mkdir` or a restore leaves it open.
     pub fn lock(path: &Path) -> anyhow::Result<Self> {
         let data_dir = Self::lock_as_it_is(path)?;
         close_to_others(path);
-        // Wasmtime would make it with the usual mode. It does without one that cannot be made.
+        // Wasmtime would create it with the default mode. If this fails, wasmtime runs with no
+        // cache.
         let _ = make_private_folder(&data_dir.join(PLUGIN_CACHE));
-        // What a link points to may be shared on purpose.
+        // The target of a link may be shared on purpose.
         let entries = PRIVATE.map(|name| data_dir.join(name));
         entries.iter().filter(|entry| !entry.is_symlink()).for_each(|entry| close_to_others(entry));
         Ok(data_dir)
     }
 
-    /// Changes no mode, for commands that look at a directory.
+    /// Locks the directory and changes no permissions, for commands that only inspect it.
     pub fn lock_as_it_is(path: &Path) -> anyhow::Result<Self> {
         let open = || {
             make_private_folder(path)?;
-            // The lock file may be left from days when the directory could be written.
+            // An existing lock file does not prove that the directory is still writable.
             tempfile::tempfile_in(path)?;
             private().truncate(false).open(path.join(LOCK))
         };
@@ -111,7 +113,7 @@ impl DataDir {
         self.path.join(name)
     }
 
-    /// The folder for all that a node derives from one cluster's streams.
+    /// Creates the folder for the data that a node derives from one cluster's streams.
     pub fn cache_for(&self, cluster: &str) -> anyhow::Result<PathBuf> {
         let path = self.join(&format!("cluster-{cluster}"));
         make_private_folder(&path).with_context(|| format!("cannot make {}", path.display()))?;
@@ -127,7 +129,7 @@ impl DataDir {
     }
 }
 
-/// Gives a small file new content, durably and all at once. Only its owner can read it.
+/// Replaces a small file, durably and atomically. Only its owner can read it.
 pub fn replace(path: &Path, content: &[u8]) -> anyhow::Result<()> {
     let write = || -> io::Result<()> {
         let draft = path.with_extension("new");
@@ -144,7 +146,8 @@ pub fn make_private_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
-/// A failure is only logged: a mounted volume is often another user's, and messages must be stored.
+/// Removes the permissions of other users. A failure is only logged, because a mounted volume often
+/// belongs to another user, and messages must still be stored.
 fn close_to_others(path: &Path) {
     let mode = fs::metadata(path).map_or(0, |found| found.permissions().mode() & 0o7777);
     if mode & GROUP_AND_OTHERS == 0 {

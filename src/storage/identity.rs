@@ -1,7 +1,8 @@
-//! Telling a data directory from a copy of it, such as a restored backup.
+//! Tells a data directory from a copy of it, such as a restored backup.
 //!
-//! A copy does not know which MT messages were sent since it was made. It shows in the lock file's
-//! inode and time of birth, which no copy keeps. A snapshot that is rolled back does keep them.
+//! A copy does not know which MT messages were sent after it was made. No copy keeps the lock
+//! file's inode and creation time, so these reveal it. A snapshot that is rolled back does keep
+//! them, and is not detected.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -13,6 +14,7 @@ use crate::storage::data_dir::DataDir;
 use crate::storage::event_log::{CursorUpdate, Draft, Entry, Submitter};
 use crate::storage::{checked_file, data_dir};
 
+/// The inode and creation time of the lock file, as `home.json` stores them.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct DirectoryIdentity {
     inode: u64,

@@ -11,6 +11,7 @@ use burstline_directip::{ByteOrder, Imei, LegacyFrame};
 use burstline_log::{Log, Offset, Record, Writer};
 use serde::{Deserialize, Serialize};
 
+/// The metadata of a journal entry.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     pub kind: Kind,
@@ -21,13 +22,14 @@ pub struct Header {
     pub received_at: Time,
 }
 
+/// What a journal entry holds: an MO message, or bytes that were rejected.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Kind {
     Mo(Imei),
     Rejected(Rejection),
 }
 
-/// Why some bytes are no MO message.
+/// The reason why some bytes are not an MO message.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Rejection {
     #[error("the frame is whole and does not parse")]
@@ -62,6 +64,7 @@ impl Header {
     }
 }
 
+/// One record of the journal.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub offset: Offset,
@@ -77,7 +80,7 @@ impl Entry {
     }
 }
 
-/// The reader's next entry, if it lies before `limit`.
+/// Returns the reader's next entry, if it lies before `limit`.
 pub fn read_before(
     reader: &mut burstline_log::Reader,
     limit: Offset,
@@ -97,8 +100,8 @@ pub trait Appender: Send {
 
     fn has_pending(&self) -> bool;
 
-    /// Returns once all that was appended is durable, and says how much of it was there already.
-    /// After [`burstline_log::Error::Unavailable`] it is still pending.
+    /// Waits until the appended entries are durable, and returns how many were duplicates. After
+    /// [`burstline_log::Error::Unavailable`] they are still pending.
     fn commit(&mut self) -> Result<u64, burstline_log::Error>;
 }
 
@@ -116,8 +119,8 @@ impl Appender for Writer {
     }
 }
 
-/// The bytes of an entry for a Legacy frame: the frame, after its byte order, which may have come
-/// from the config.
+/// Builds the bytes of an entry for a Legacy frame. The byte order is stored in front of the frame,
+/// because it may have come from the config.
 pub fn pack_legacy(order: ByteOrder, frame: &[u8]) -> Vec<u8> {
     [&[if order == ByteOrder::Big { b'B' } else { b'L' }], frame].concat()
 }

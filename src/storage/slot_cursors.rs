@@ -5,7 +5,7 @@ use burstline_directip::Imei;
 use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 
-/// For each slot, how far some follower has come in a log.
+/// One reader's cursor in a log, for each slot.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SlotCursors(Vec<Offset>);
 
@@ -21,18 +21,18 @@ impl SlotCursors {
         chosen.for_each(|(_, reached)| *reached = to.max(*reached));
     }
 
-    /// For a follower that has only `share`: nothing of the other slots is due to it.
+    /// Limits the cursors to `slots`, by moving those of all other slots past every record.
     pub fn within(mut self, slots: SlotSet) -> Self {
         self.advance(slots.others(), Offset::MAX);
         self
     }
 
-    /// Where the follower has to start reading, unless nothing will ever be due to it.
+    /// The offset at which the reader must start, or `None` if it has no slots.
     pub fn earliest(&self) -> Option<Offset> {
         self.0.iter().copied().min().filter(|earliest| *earliest != Offset::MAX)
     }
 
-    /// Whether the follower has yet to act on the device's record at `position`.
+    /// Whether the reader has yet to act on the device's record at `offset`.
     pub fn is_due(&self, imei: Imei, offset: Offset) -> bool {
         self.0[slot(Some(imei))] <= offset
     }

@@ -9,11 +9,11 @@ use crate::storage::data_dir;
 
 pub fn free(folder: &Path) -> anyhow::Result<u64> {
     let disk = rustix::fs::statvfs(folder).context("cannot tell how full the disk is")?;
-    // Some file systems have no size to tell.
+    // Some file systems report no size.
     Ok(if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
 }
 
-/// What retention needs before it can make room.
+/// The free space that retention needs for a checkpoint, before it can delete anything.
 pub fn checkpoint_room(folder: &Path) -> u64 {
     folder.join(data_dir::INDEX).metadata().map_or(0, |index| index.len())
 }

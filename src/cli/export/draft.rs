@@ -9,10 +9,10 @@ use tempfile::TempPath;
 
 use crate::system::files::folder_of;
 
-/// Dropping it deletes what was written.
+/// An output file that is not finished. Dropping it deletes what was written.
 pub struct Draft {
     pub file: File,
-    /// Its name for now, and the one that it gets. A pipe or a device is written directly.
+    /// The temporary path and the final path. A pipe or a device has none, and is written directly.
     names: Option<(TempPath, PathBuf)>,
 }
 

@@ -1,4 +1,4 @@
-//! What `export` writes.
+//! The output formats of `export`.
 
 use std::fs;
 use std::io::Write;
@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::draft::Draft;
 use crate::cli::describe::{items, text};
 
-/// Headings, each with where its value is in an event that has one `record`.
+/// The CSV headings, each with the JSON pointer to its value in an event that has one `record`.
 const EVENT_COLUMNS: [(&str, &str); 23] = [
     ("received_at", "/received_at"),
     ("imei", "/imei"),
@@ -54,10 +54,11 @@ const USAGE_COLUMNS: [(&str, &str); 8] = [
 
 type Out = Box<dyn Write>;
 
+/// A writer of one output format.
 pub enum Exporter {
     Lines(Out),
     Csv(Box<csv::Writer<Out>>, &'static [(&'static str, &'static str)]),
-    /// With what goes before the next feature.
+    /// GeoJSON, with the separator that goes before the next feature.
     GeoJson(Out, &'static str),
     Payloads(PathBuf),
 }
@@ -81,7 +82,7 @@ impl Exporter {
         Ok(Self::Payloads(folder))
     }
 
-    /// Returns how many lines, rows, points or files it made of the item.
+    /// Writes one item, and returns how many lines, rows, points or files that made.
     pub fn write(&mut self, item: &RawValue) -> anyhow::Result<usize> {
         let parsed = || serde_json::from_str::<Value>(item.get());
         match self {
@@ -126,14 +127,15 @@ impl Exporter {
     }
 }
 
-/// Text that a spreadsheet would run as a formula gets a `'` in front. One that splits on
-/// semicolons ignores our quotes, so what follows such a mark is treated alike.
+/// Formats a CSV cell. Text that a spreadsheet would run as a formula gets a `'` in front. A
+/// spreadsheet that splits on semicolons ignores our quotes, so text after a separator gets one
+/// too.
 fn cell(value: Option<&Value>) -> String {
     let raw = match value {
         None | Some(Value::Null) => return String::new(),
         Some(Value::Number(number)) => return number.to_string(),
         Some(Value::String(text)) => text.clone(),
-        // In JSON those marks occur only inside strings, where an escape means the same.
+        // In JSON a semicolon occurs only inside a string, where an escape means the same.
         Some(other) => return other.to_string().replace(';', "\\u003b"),
     };
     let pieces = raw.split_inclusive([';', '\t', '\n', '\r']).map(|piece| {
@@ -143,7 +145,7 @@ fn cell(value: Option<&Value>) -> String {
     pieces.collect()
 }
 
-/// A point for each record that has a position; failing that, the gateway's estimate.
+/// Returns a point for each record that has a position, or else one for the gateway's estimate.
 fn features(event: &Value) -> Vec<Value> {
     let point = |at: &Value, mut properties: Value| {
         for key in ["imei", "customer", "received_at", "id", "revision"] {
@@ -162,7 +164,8 @@ fn features(event: &Value) -> Vec<Value> {
     features
 }
 
-/// Never overwrites another payload: a MOMSN comes round again, and then the id is added.
+/// Writes a payload to its file, and never overwrites another. If a MOMSN repeats, the name also
+/// gets the event's id.
 fn save_payload(folder: &std::path::Path, event: &Value) -> anyhow::Result<()> {
     let (imei, id): (Imei, Id) = (text(&event["imei"]).parse()?, text(&event["id"]).parse()?);
     let (payload, stem) = (

@@ -1,4 +1,4 @@
-//! `burstline export`: pages through the API, oldest first, in constant memory.
+//! `burstline export`: pages through the API in the order of storing, in constant memory.
 
 mod draft;
 mod formats;
@@ -21,20 +21,21 @@ use serde_json::value::RawValue;
 use super::client::Target;
 use crate::catalog::Pattern;
 
+/// The arguments of `burstline export`.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     filter: Filter,
-    /// [default: by the ending of --output, or else jsonl; csv for --usage]
+    /// The output format [default: by the extension of --output, or else jsonl; csv for --usage]
     #[arg(long, value_enum, ignore_case = true)]
     format: Option<Format>,
-    /// A file, or for sbd a folder [default: standard output]
+    /// The file to write, or the folder for sbd [default: standard output]
     #[arg(short, long, value_name = "PATH", required_if_eq("format", "sbd"))]
     output: Option<PathBuf>,
     /// Replace a file that exists
     #[arg(long)]
     force: bool,
-    /// In place of events: messages and bytes for each month, customer and device
+    /// Export usage instead of events: messages and bytes for each month, customer and device
     #[arg(long, conflicts_with = "kind")]
     usage: bool,
     /// The same as --format jsonl
@@ -44,30 +45,30 @@ pub struct Args {
     target: Target,
 }
 
-/// Which events.
+/// The options that select events.
 #[derive(clap::Args, Serialize)]
 pub struct Filter {
-    /// This device's
+    /// Select this device
     #[arg(long, value_parser = Pattern::imei)]
     imei: Option<Imei>,
-    /// This customer's
+    /// Select this customer
     #[arg(long)]
     customer: Option<String>,
-    /// Of this type
+    /// Select this type of event
     #[arg(long = "type", value_name = "TYPE", value_parser = ["mo", "mt", "rejected"])]
     #[serde(rename = "type")]
     kind: Option<String>,
-    /// Received from this time on, such as 2026-01-05 or 2026-01-05T10:00:00Z
+    /// Select what was received at or after this time, such as 2026-01-05 or 2026-01-05T10:00:00Z
     #[arg(long, value_name = "TIME")]
     since: Option<Time>,
-    /// Received before this time
+    /// Select what was received before this time
     #[arg(long, value_name = "TIME")]
     until: Option<Time>,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Format {
-    /// One event a line
+    /// One line of JSON for each event
     #[value(alias = "json", alias = "ndjson")]
     Jsonl,
     /// One row for each record, or for an event that has none

@@ -1,4 +1,4 @@
-//! `burstline plugin build`: runs the language's own toolchain, and leaves a component.
+//! `burstline plugin build`: runs the language's own toolchain, and writes a component.
 
 use std::fs;
 use std::io::{self, ErrorKind, Write};
@@ -15,12 +15,13 @@ use crate::system::files;
 
 const TARGET: &str = "wasm32-unknown-unknown";
 
+/// The arguments of `burstline plugin build`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The project
+    /// The project's folder
     #[arg(default_value = ".")]
     folder: PathBuf,
-    /// Where to put the plugin, in place of FOLDER/NAME.wasm
+    /// The file to write, instead of FOLDER/NAME.wasm
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 }
@@ -52,7 +53,7 @@ pub fn run(Args { folder, output }: &Args) -> anyhow::Result<()> {
         }
     };
 
-    // All at once, because a running server may be watching the file.
+    // Replace the file atomically, because a running server may be watching it.
     let draft = files::folder_of(&output).join(".plugin-build");
     fs::write(&draft, &component)
         .and_then(|()| fs::rename(&draft, &output))
@@ -106,7 +107,7 @@ fn rust(folder: &Path) -> anyhow::Result<Vec<u8>> {
     )
 }
 
-/// Returns the tool's standard output. Its errors go straight to the user.
+/// Runs a tool, and returns its standard output. Its errors go straight to the user.
 fn run_tool(mut command: Command, folder: &Path, install: &str) -> anyhow::Result<Vec<u8>> {
     let tool = Path::new(command.get_program())
         .file_name()

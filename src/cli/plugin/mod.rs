@@ -1,4 +1,4 @@
-//! `burstline plugin`: the author's loop. None of it needs a server.
+//! `burstline plugin`: the commands for plugin authors. None of them needs a server.
 
 mod build;
 mod new;
@@ -8,6 +8,7 @@ mod test;
 
 use std::io::{self, Write};
 
+/// The subcommands of `burstline plugin`.
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Start a plugin project that builds and passes its examples
@@ -18,7 +19,7 @@ pub enum Command {
     Run(run::Args),
     /// Check a plugin against a file of examples
     Test(test::Args),
-    /// Name the bundled plugins
+    /// List the bundled plugins
     List,
 }
 

@@ -13,10 +13,12 @@ static RUST: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/plugins/templates/rust"
 static PYTHON: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/plugins/templates/python");
 static JS: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/plugins/templates/js");
 
+/// The arguments of `burstline plugin new`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder to make. Its last part names the plugin
+    /// The folder to create. Its last component is the plugin's name
     name: PathBuf,
+    /// The language of the project
     #[arg(long, value_enum, ignore_case = true, default_value_t = Language::Rust)]
     lang: Language,
 }
@@ -45,7 +47,7 @@ pub fn run(Args { name: folder, lang }: &Args) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "Made {shown}. Next:\n  {steps}")?)
 }
 
-/// Names end in `.tmpl` where Cargo or Git would otherwise act on the template itself.
+/// Copies a template. A name ends in `.tmpl` if Cargo or Git would otherwise act on that file.
 fn copy(template: &Dir<'_>, folder: &Path, name: &str) -> io::Result<()> {
     fs::create_dir_all(folder.join(template.path()))?;
     for file in template.files() {

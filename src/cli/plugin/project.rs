@@ -9,10 +9,11 @@ use anyhow::{Context, bail};
 use crate::catalog::PluginSource;
 use crate::system::files::folder_of;
 
-/// What a project's top folder may hold that the plugin is not built from.
+/// The entries of a project's top folder that are not sources of the plugin.
 const NOT_SOURCES: &[&str] =
     &["bindings", "eslint.config.js", "node_modules", "target", "test", "tests", "types", "venv"];
 
+/// A language that a plugin project can be written in.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Language {
     Rust,
@@ -35,7 +36,7 @@ impl Language {
         })
     }
 
-    /// How the names of its source files end.
+    /// The name endings of the language's source files.
     fn sources(self) -> &'static [&'static str] {
         match self {
             Self::Rust => &[".rs", ".wit", "Cargo.toml", "Cargo.lock"],
@@ -45,7 +46,7 @@ impl Language {
     }
 }
 
-/// Where the built plugin goes: into the folder, under the folder's name.
+/// Returns the path of the built plugin: in the folder, and named after the folder.
 pub fn output(folder: &Path) -> anyhow::Result<PathBuf> {
     let whole =
         folder.canonicalize().with_context(|| format!("cannot find {}", folder.display()))?;

@@ -14,11 +14,12 @@ use crate::catalog::{Pattern, PluginSource};
 use crate::cli::describe;
 use crate::cli::plugin_runner::{self, PluginRunner};
 
+/// The arguments of `burstline plugin run`.
 #[derive(clap::Args)]
 pub struct Args {
     /// A bundled plugin or a .wasm file
     plugin: String,
-    /// Each is hex, or @FILE for the bytes of a file; "" is a mailbox check
+    /// The payloads, each as hex or as @FILE for the bytes of a file; "" is a mailbox check
     #[arg(value_name = "HEX", required_unless_present = "command")]
     payloads: Vec<String>,
     /// Take each payload as text
@@ -30,10 +31,10 @@ pub struct Args {
     /// The plugin's settings
     #[arg(long, value_name = "JSON", default_value = "{}", value_parser = plugin_runner::settings)]
     settings: String,
-    /// The device that the payloads seem to come from
+    /// The IMEI that the plugin sees
     #[arg(long, default_value = plugin_runner::IMEI, value_parser = Pattern::imei)]
     imei: Imei,
-    /// Fuel for each call
+    /// The fuel limit of each call
     #[arg(long, default_value_t = Limits::default().fuel)]
     fuel: usize,
     /// Print one JSON object for each call

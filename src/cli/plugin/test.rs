@@ -21,9 +21,10 @@ use crate::system::files::folder_of;
 
 const EXAMPLES: &str = "examples.toml";
 
+/// The arguments of `burstline plugin test`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The examples, or a project's folder
+    /// The file of examples, or a project's folder
     #[arg(default_value = EXAMPLES)]
     file: PathBuf,
     /// A bundled plugin or a .wasm file, in place of the one that the project builds
@@ -54,24 +55,25 @@ struct Example {
     payload: Option<String>,
     text: Option<String>,
     command: Option<toml::Value>,
-    /// If absent, that of the example before.
+    /// The time of the example. By default it is that of the previous example.
     received_at: Option<toml::Value>,
     #[serde(default)]
     expect: Expect,
 }
 
-/// What is absent is not compared, except that there is to be no error unless one is named.
+/// The expected outcome. A key that is absent is not compared, except that no `error` means that
+/// there must be none.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Expect {
     records: Option<toml::Value>,
-    /// Their codes.
+    /// The codes of the warnings.
     warnings: Option<Vec<String>>,
-    /// Its code.
+    /// The code of the error.
     error: Option<String>,
     routes: Option<Vec<String>>,
     mt: Option<toml::Value>,
-    /// Of a command, in hex.
+    /// The payload that a command encodes to, in hex.
     payload: Option<String>,
 }
 
@@ -172,7 +174,7 @@ impl Example {
     }
 }
 
-/// Expected MT requests, with each payload spelt as in an outcome.
+/// Rewrites the payload of each expected MT request in the hex form that an outcome uses.
 fn with_plain_hex(mut requests: Value) -> Result<Value, text::HexError> {
     for request in requests.as_array_mut().into_iter().flatten() {
         if let Some(Value::String(payload)) = request.get_mut("payload") {

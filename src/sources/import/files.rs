@@ -1,4 +1,4 @@
-//! Cuts a file into its mails or frames, holding one of them in memory at a time.
+//! Splits a file into its e-mails or frames, and holds only one of them in memory at a time.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -10,16 +10,17 @@ use super::kinds;
 use crate::formats::email::{Attachment, MAX_MAIL};
 use crate::system::files;
 
-/// One byte past the limit shows whoever parses a piece that it was too large.
+/// The most bytes that are kept of a piece. One byte past the limit shows the parser that the piece
+/// was too large.
 const KEPT: usize = MAX_MAIL.0 as usize + 1;
 
-/// Only an editor writes UTF-16, so such a file is small enough to be converted whole.
+/// The limit for a file in UTF-16. Only an editor writes those, so they can be converted whole.
 const MAX_UTF16: ByteSize = ByteSize::mib(16);
 
-/// Enough to tell the kinds of file apart, and more than a payload.
+/// The bytes that are read first: enough to tell the kinds of file apart, and more than a payload.
 const HEAD: u64 = 2048;
 
-/// The pieces of one file. It ends after an error.
+/// An iterator over the pieces of one file. It ends after an error.
 pub struct Pieces<'a> {
     source: Box<dyn BufRead + 'a>,
     kind: Kind,
@@ -33,14 +34,14 @@ enum Kind {
     },
     Mbox {
         line_end: u8,
-        /// The first line of the next mail, which has shown that the last one was over.
+        /// The first line of the next e-mail, which was read to find the end of the last one.
         opening: Vec<u8>,
     },
     Done,
 }
 
 impl<'a> Pieces<'a> {
-    /// The content decides what kind of file it is, unless it is named as an attachment.
+    /// Detects the kind of file from its content, unless it is named like an attachment.
     pub fn new(name: &str, mut source: impl Read + 'a) -> io::Result<Self> {
         let mut head = Vec::new();
         source.by_ref().take(HEAD).read_to_end(&mut head)?;
@@ -66,7 +67,7 @@ impl<'a> Pieces<'a> {
         Ok(Self { source: Box::new(BufReader::new(Cursor::new(head).chain(source))), kind })
     }
 
-    /// Whether it may have more than one piece.
+    /// Whether the file may have more than one piece.
     pub fn is_series(&self) -> bool {
         matches!(self.kind, Kind::Frames { .. } | Kind::Mbox { .. })
     }
@@ -99,8 +100,8 @@ impl<'a> Pieces<'a> {
         Ok(Some(piece))
     }
 
-    /// Returns the first line of the next mail. Not every program escapes `From ` in a body, so
-    /// such a line ends a mail only if a header follows it.
+    /// Reads one e-mail, and returns the first line of the next. Not every program escapes `From `
+    /// in a body, so such a line ends an e-mail only if a header follows it.
     fn read_mail(&mut self, line_end: u8, mail: &mut Vec<u8>) -> io::Result<Option<Vec<u8>>> {
         let mut separator = Vec::new();
         loop {

@@ -9,8 +9,8 @@ use std::{fs, io};
 
 use super::pair::is_text_of_pair;
 
-/// A larger folder is listed once more for each so many names.
-const NAMES_A_PASS: usize = 8192;
+/// The most names in memory. A larger folder is listed again for each further batch of names.
+const NAMES_PER_PASS: usize = 8192;
 
 /// Visits `path` itself, or all the files under it, each with its size or why it cannot be read.
 ///
@@ -21,20 +21,20 @@ pub fn walk<E>(
     visit: &mut impl FnMut(&Path, io::Result<u64>) -> Result<(), E>,
 ) -> Result<(), E> {
     match fs::metadata(path) {
-        Ok(found) if found.is_dir() => walk_folder(path, NAMES_A_PASS, visit),
+        Ok(found) if found.is_dir() => walk_folder(path, NAMES_PER_PASS, visit),
         found => visit(path, found.map(|file| file.len())),
     }
 }
 
 fn walk_folder<E>(
     folder: &Path,
-    names_a_pass: usize,
+    names_per_pass: usize,
     visit: &mut impl FnMut(&Path, io::Result<u64>) -> Result<(), E>,
 ) -> Result<(), E> {
     let is_maildir = ["cur", "new"].iter().all(|name| folder.join(name).is_dir());
     let mut last = OsString::new();
     loop {
-        let mut names = match names_after(folder, &last, names_a_pass) {
+        let mut names = match names_after(folder, &last, names_per_pass) {
             Ok(names) => names,
             Err(why) => return visit(folder, Err(why)),
         };
@@ -46,7 +46,7 @@ fn walk_folder<E>(
                     let is_wanted = !is_maildir || name != "tmp";
                     let is_mail = !is_hidden || path.join("cur").is_dir();
                     if is_wanted && is_mail && !path.is_symlink() {
-                        walk_folder(&path, names_a_pass, visit)?;
+                        walk_folder(&path, names_per_pass, visit)?;
                     }
                 }
                 _ if is_hidden || is_maildir => {}
@@ -55,7 +55,7 @@ fn walk_folder<E>(
             }
         }
         match names.pop() {
-            Some(name) if names.len() + 1 == names_a_pass => last = name,
+            Some(name) if names.len() + 1 == names_per_pass => last = name,
             _ => return Ok(()),
         }
     }
@@ -89,13 +89,13 @@ mod tests {
             fs::write(path, "").unwrap();
         }
         std::os::unix::fs::symlink(root.path(), root.path().join("loop")).unwrap();
-        for names_a_pass in 1..5 {
+        for names_per_pass in 1..5 {
             let mut found = Vec::new();
             let mut visit = |path: &Path, _| {
                 found.push(path.strip_prefix(root.path())?.display().to_string());
                 anyhow::Ok(())
             };
-            walk_folder(root.path(), names_a_pass, &mut visit).unwrap();
+            walk_folder(root.path(), names_per_pass, &mut visit).unwrap();
             assert_eq!(found, wanted);
         }
     }

@@ -1,4 +1,4 @@
-//! One mail, frame or saved attachment, and the journal entries that it makes.
+//! One item of an import, and the journal entries that it makes.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use burstline_core::event::{Id, Source};
@@ -12,7 +12,7 @@ use crate::formats::email;
 use crate::formats::email::{Attachment, Mail};
 use crate::storage::journal::{Header, Kind};
 
-/// One mail, one DirectIP frame, or one saved attachment.
+/// One e-mail, one DirectIP frame, or one saved attachment.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = ImportItem)]
@@ -20,31 +20,31 @@ pub struct Item {
     /// The name of its file, without the folder. A saved attachment needs it.
     #[serde(default)]
     pub name: String,
-    /// Stands in for the time of the session, if the content gives none.
+    /// When the file was last modified. It is used as the session's time if the content has none.
     pub modified: Option<Time>,
     /// The device, if this is a bare payload whose name ends in `.sbd` or `.bin` and has no IMEI.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub imei: Option<Imei>,
-    /// In Base64.
+    /// The content, in Base64.
     #[serde(serialize_with = "to_base64", deserialize_with = "from_base64")]
     #[schema(value_type = String)]
     pub content: Vec<u8>,
 }
 
-/// What became of an item. A mail may hold several messages, forwarded as attachments.
+/// The result of importing one item. An e-mail may hold several messages as forwarded attachments.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[schema(as = ImportOutcome)]
 pub struct Outcome {
     pub added: u32,
-    /// Messages that the server had already.
+    /// The number of messages that the server already had.
     pub known: u32,
-    /// Why it is of no use, for each mail that is sound and no MO message.
+    /// The reason for each valid e-mail or file that was skipped because it is not an MO message.
     pub skipped: Vec<String>,
     pub errors: Vec<String>,
 }
 
-/// Why something is no MO message.
+/// The reason why an item is not an MO message.
 #[derive(Debug, thiserror::Error)]
 pub enum Flaw {
     #[error("it is empty")]
@@ -73,7 +73,7 @@ pub enum Flaw {
 }
 
 impl Flaw {
-    /// Whether any mailbox may be expected to hold such a thing.
+    /// Whether such an item is normal in a mailbox, and so is not an error.
     pub fn is_harmless(&self) -> bool {
         use email::Error::{Quotation, Unrelated};
         matches!(self, Self::Notice | Self::Bookkeeping | Self::Mail(Unrelated | Quotation))
@@ -81,7 +81,8 @@ impl Flaw {
 }
 
 impl Item {
-    /// Each is received at the time of its session, which puts it in its place in history.
+    /// Makes the journal entries. Each counts as received at the time of its session, so that it
+    /// has its true date in the history.
     pub fn entries(&self, now: Time) -> Vec<Result<(Header, Vec<u8>), Flaw>> {
         let header = |source, id, imei: Imei, time: Option<Time>| {
             let received_at = time.or(self.modified).map_or(now, |time| time.min(now));

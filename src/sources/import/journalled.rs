@@ -1,7 +1,7 @@
 //! The ids of the messages in the journal: the live ones, and imported ones with no event yet.
 //!
-//! They are gathered only once something is imported, so live traffic pays nothing for them. They
-//! lie in a file that has no name, and so goes with the process.
+//! They are collected only when something is imported, so live traffic pays nothing for them. They
+//! are in a file with no name, which disappears when the process ends.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -14,10 +14,11 @@ use rusqlite::Connection;
 use crate::storage::journal;
 use crate::storage::journal::Kind;
 
+/// A set of the message ids in the journal, in a temporary SQLite file.
 pub struct Journalled {
     reader: Reader,
     folder: PathBuf,
-    /// All before the reader's position.
+    /// The ids of all entries before the reader's offset.
     table: Option<Connection>,
 }
 
@@ -26,7 +27,7 @@ impl Journalled {
         Self { reader: journal.reader(Offset::START), folder, table: None }
     }
 
-    /// Reads on, and says whether it reached the end by `deadline`.
+    /// Reads the new entries, and returns whether it reached the end by `deadline`.
     pub fn catch_up(&mut self, deadline: Instant) -> anyhow::Result<bool> {
         // A table that has failed is not put back, and the next one starts from the beginning.
         let table = match self.table.take() {
@@ -50,14 +51,15 @@ impl Journalled {
         Ok(is_done)
     }
 
-    /// As of the last [`Journalled::catch_up`].
+    /// Whether the journal had `id` at the last [`Journalled::catch_up`].
     pub fn contains(&self, id: Id) -> anyhow::Result<bool> {
         let table = self.table.as_ref().context("the journal has not been read")?;
         Ok(table.prepare_cached("SELECT 1 FROM ids WHERE id = ?")?.exists([id.0])?)
     }
 }
 
-/// Its one transaction never ends, so SQLite writes only what its cache cannot hold.
+/// Creates the table. Its one transaction never ends, so SQLite writes only what its cache cannot
+/// hold.
 fn create(folder: &Path) -> anyhow::Result<Connection> {
     let file = tempfile::NamedTempFile::new_in(folder)?;
     let table = Connection::open(file.path())?;

@@ -1,6 +1,6 @@
-//! Tells the files that lie among saved mail, and are no mail.
+//! Recognizes the files that lie among saved e-mails and are not e-mails.
 
-/// What mail programs and file managers keep for themselves.
+/// The files that mail programs and file managers keep for themselves.
 const BOOKKEEPING: [&str; 8] = [
     "desktop.ini",
     "filterlog.html",
@@ -29,7 +29,7 @@ const CONTAINERS: [(usize, &[u8], &str, &str); 10] = [
     (0, b"\xd0\xcf\x11\xe0", "an Outlook or Office file", EXPORT),
 ];
 
-/// What kind of container it is, and how to get at the mail in it.
+/// Returns the kind of container that `content` is, and how to get the e-mails out of it.
 pub fn container(content: &[u8]) -> Option<(&'static str, &'static str)> {
     // The signature of tar lies where a mail has text, so the padding of its first name counts too.
     let matches = |offset: usize, signature: &[u8]| {
@@ -40,7 +40,7 @@ pub fn container(content: &[u8]) -> Option<(&'static str, &'static str)> {
     found.map(|(_, _, kind, fix)| (*kind, *fix))
 }
 
-/// An index, a list of settings, or the empty file that stands for an empty mail folder.
+/// Whether the file is an index, a list of settings, or the empty file of an empty mail folder.
 pub fn is_bookkeeping(name: &str, content: &[u8]) -> bool {
     let is_message = is_payload(name) || has_extension(name, "eml") || name.is_empty();
     has_extension(name, "msf")

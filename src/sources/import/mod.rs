@@ -1,4 +1,4 @@
-//! Brings history into the journal, each message once.
+//! Imports history into the journal, each message once.
 //!
 //! A message is known if the event log has ever recorded it as imported, or if the journal holds
 //! it now. Both answers are derived from the logs, so there is nothing here for a crash to lose.
@@ -32,13 +32,13 @@ use crate::storage::index::Index;
 use crate::storage::journal::Header;
 
 /// How long one batch may wait for its turn.
-const PATIENCE: Duration = Duration::from_secs(10);
+const BATCH_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// History waits while a working sink is further behind, since live events queue behind it.
+/// The sink lag, in bytes, above which an import waits, since live events would queue behind it.
 const MAX_SINK_LAG: u64 = 1 << 20;
 
-/// Why a batch was not taken. It may be offered again.
+/// The reason why a batch was not imported. The caller may send it again.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("waiting for {0}")]
@@ -49,7 +49,7 @@ pub enum Error {
     Failed(#[from] anyhow::Error),
 }
 
-/// Clones take turns.
+/// The entry point for imports. Clones share a lock, so one batch is imported at a time.
 #[derive(Clone)]
 pub struct Importer {
     journal_handle: JournalHandle,
@@ -60,12 +60,12 @@ pub struct Importer {
 
 struct Turn {
     journalled: Journalled,
-    /// What the last batch added. The next one waits for its events.
+    /// The ids that the last batch added. The next batch waits for their events.
     undecoded: Vec<Id>,
 }
 
 impl Importer {
-    /// `folder` has room for a temporary file.
+    /// Creates an importer that keeps a temporary file in `folder`.
     pub fn new(
         journal_handle: JournalHandle,
         journal: &Log,
@@ -77,17 +77,17 @@ impl Importer {
         Self { journal_handle, index, owners, turn: Arc::new(Mutex::new(turn)) }
     }
 
-    /// Blocks until the entries that are new are synced, and says of each whether it was.
+    /// Blocks until the new entries are synced, and returns for each entry whether it was new.
     pub fn add(&self, entries: Vec<(Header, Vec<u8>)>) -> Result<Vec<bool>, Error> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + BATCH_TIMEOUT;
         let mut turn = self.turn.try_lock_until(deadline).ok_or(Error::Busy("another import"))?;
-        while let Some(stage) = self.laggard(&turn.undecoded)? {
+        while let Some(stage) = self.lagging_stage(&turn.undecoded)? {
             if Instant::now() >= deadline {
                 return Err(Error::Busy(stage));
             }
             thread::sleep(POLL_INTERVAL);
         }
-        // The journal first: what retention deletes from it meanwhile is in the event log.
+        // Read the journal first: what retention deletes from it meanwhile is in the event log.
         if !turn.journalled.catch_up(deadline)? {
             return Err(Error::Busy("the journal to be read"));
         }
@@ -114,7 +114,7 @@ impl Importer {
         }
         self.journal_handle.store(&new)?;
         turn.undecoded = new.iter().map(|(header, _)| header.id).collect();
-        // So that they stay known once retention has deleted their live copies.
+        // Record them, so that they stay known after retention has deleted their live copies.
         if !passed_over.is_empty() {
             let draft = Draft::new(&Entry::PassedOver(passed_over), Vec::new());
             self.owners.commit_blocking(vec![draft]).map_err(|_| Closed)?;
@@ -122,8 +122,8 @@ impl Importer {
         Ok(verdicts)
     }
 
-    /// The stage that has yet to work off what was imported before.
-    fn laggard(&self, undecoded: &[Id]) -> anyhow::Result<Option<&'static str>> {
+    /// Names the stage that is still working on earlier imports, if there is one.
+    fn lagging_stage(&self, undecoded: &[Id]) -> anyhow::Result<Option<&'static str>> {
         if self.index.were_imported(undecoded)?.contains(&false) {
             return Ok(Some("decoding to catch up"));
         }

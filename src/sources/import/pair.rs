@@ -1,4 +1,4 @@
-//! A mail that was saved as two files of one name: its text, and its `.sbd` attachment.
+//! An e-mail that was saved as two files of one name: its text, and its `.sbd` attachment.
 
 use std::path::{Path, PathBuf};
 
@@ -9,7 +9,7 @@ use crate::system::files;
 const TEXT: [&str; 4] = ["txt", "eml", "TXT", "EML"];
 const PAYLOAD: [&str; 2] = ["sbd", "SBD"];
 
-/// The whole mail, if `path` is either of its two files.
+/// Returns the whole e-mail, if `path` is either of its two files.
 pub fn mail_of_pair(path: &Path) -> Option<Vec<u8>> {
     let beside = |extensions: &'static [&str]| {
         let paths = extensions.iter().map(|extension| path.with_extension(extension));
@@ -24,7 +24,7 @@ pub fn mail_of_pair(path: &Path) -> Option<Vec<u8>> {
     }
 }
 
-/// Whether reading the attachment beside this file gives all that the file says.
+/// Whether this file is the text of an e-mail that is read together with the attachment beside it.
 pub fn is_text_of_pair(path: &Path) -> bool {
     let of_payload = |extension: &&str| mail_of_pair(&path.with_extension(extension));
     has_any(path, &TEXT)

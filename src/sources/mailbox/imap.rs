@@ -25,18 +25,18 @@ use crate::net::mail_server::{Security, Stream};
 const LONGEST_IDLE: Duration = Duration::from_mins(29);
 const CLOSED: &str = "the server closed the connection";
 
-/// A mail as the server gave it. One that is over the limit is cut just past it.
+/// An e-mail as the server sent it. One that is over the size limit is cut just past the limit.
 pub struct Fetched {
     pub uid: u32,
     pub arrived_at: Option<Time>,
     pub bytes: Vec<u8>,
 }
 
-/// What the server says of the folder.
+/// The state of the folder, from the response to `SELECT`.
 #[derive(Clone, Copy)]
 pub struct Selected {
     pub validity: u32,
-    /// Every mail has a lower UID.
+    /// A UID that is higher than that of every e-mail.
     pub uid_next: Option<u32>,
 }
 
@@ -45,13 +45,13 @@ pub struct Selected {
 #[error("the server says: {0}")]
 pub struct Refusal(String);
 
-/// A connection that has logged in. After any error but a [`Refusal`] it is of no further use.
+/// A connection that has logged in. It is unusable after any error except a [`Refusal`].
 pub struct Folder<'a> {
     config: &'a Imap,
     session: Session<Stream>,
     can_idle: bool,
-    /// The server has told of a change since the folder was selected.
-    has_news: bool,
+    /// Whether the server has reported a change since the folder was selected.
+    has_changed: bool,
 }
 
 impl<'a> Folder<'a> {
@@ -69,7 +69,7 @@ impl<'a> Folder<'a> {
             let login = client.login(username, password.expose()).await.map_err(|(why, _)| why);
             let mut session = login.context("cannot log in; check `username` and `password`")?;
             let can_idle = session.capabilities().await?.has_str("IDLE");
-            Ok(Self { config, session, can_idle, has_news: false })
+            Ok(Self { config, session, can_idle, has_changed: false })
         })
         .await
     }
@@ -92,7 +92,7 @@ impl<'a> Folder<'a> {
         })
         .await
         .with_context(|| format!("cannot open `{folder}`"))?;
-        self.has_news = false;
+        self.has_changed = false;
         if let Some(kept) = kept {
             ensure!(!kept.is_empty(), "`{folder}` is read-only; let this user set flags in it");
             let is_keyword = !mark.starts_with('\\');
@@ -107,16 +107,16 @@ impl<'a> Folder<'a> {
         Ok(Selected { validity: validity.context("the server gives no UIDVALIDITY")?, uid_next })
     }
 
-    /// Oldest first.
+    /// Lists the UIDs in `range` that are not marked, oldest first.
     pub async fn unmarked_in(&mut self, range: &RangeInclusive<u32>) -> anyhow::Result<Vec<u32>> {
         let end = if *range.end() == u32::MAX { "*".to_owned() } else { range.end().to_string() };
         let mut uids = self.unmarked(&format!("{}:{end}", range.start())).await?;
-        // A range that ends in `*` always takes in the newest mail.
+        // A range that ends in `*` always includes the newest e-mail.
         uids.retain(|uid| range.contains(uid));
         Ok(uids)
     }
 
-    /// Those of `uids` that have been neither marked nor deleted.
+    /// Returns those of `uids` that have been neither marked nor deleted.
     pub async fn unmarked_of(&mut self, uids: &[u32]) -> anyhow::Result<Vec<u32>> {
         if uids.is_empty() {
             return Ok(Vec::new());
@@ -141,7 +141,8 @@ impl<'a> Folder<'a> {
         Ok(uids)
     }
 
-    /// Returns the mails that came, oldest first, also if the command then failed. It sets no flag.
+    /// Returns the e-mails that came, oldest first, even if the command then failed. It sets no
+    /// flag.
     pub async fn fetch(&mut self, uids: &[u32]) -> (Vec<Fetched>, anyhow::Result<()>) {
         let (mut mails, limit) = (BTreeMap::new(), MAX_MAIL.0 + 1);
         let fetch = format!("UID FETCH {} (UID INTERNALDATE BODY.PEEK[]<0.{limit}>)", set(uids));
@@ -163,10 +164,10 @@ impl<'a> Folder<'a> {
         self.run(&store, |_| {}).await
     }
 
-    /// Returns when the server tells of new mail, or after `longest`.
-    pub async fn await_news(&mut self, longest: Duration) -> anyhow::Result<()> {
+    /// Returns when the server reports new mail, or after `longest`.
+    pub async fn await_change(&mut self, longest: Duration) -> anyhow::Result<()> {
         let config = self.config;
-        if self.has_news {
+        if self.has_changed {
             return Ok(());
         }
         if !self.can_idle {
@@ -179,13 +180,13 @@ impl<'a> Folder<'a> {
             Ok(tag)
         });
         let tag = tag.await?;
-        let news = timeout(longest.min(LONGEST_IDLE), async {
-            while !self.has_news {
+        let change = timeout(longest.min(LONGEST_IDLE), async {
+            while !self.has_changed {
                 ensure!(!self.next(&tag, |_| false).await?, "the server ended IDLE by itself");
             }
             Ok(())
         });
-        news.await.unwrap_or(Ok(()))?;
+        change.await.unwrap_or(Ok(()))?;
         in_time(config, async {
             self.session.run_command_untagged("DONE").await?;
             while !self.next(&tag, |_| false).await? {}
@@ -209,7 +210,7 @@ impl<'a> Folder<'a> {
         Ok(())
     }
 
-    /// Reads one response. Says whether it completes the command, or `is_last` wants no more.
+    /// Reads one response. Returns `true` if it completes the command, or if `is_last` says so.
     async fn next(
         &mut self,
         command: &RequestId,
@@ -224,7 +225,8 @@ impl<'a> Folder<'a> {
                 bail!("the server says: {}", outcome.information.as_deref().unwrap_or("no"))
             }
             response => {
-                self.has_news |= matches!(response, Response::MailboxData(MailboxDatum::Exists(_)));
+                self.has_changed |=
+                    matches!(response, Response::MailboxData(MailboxDatum::Exists(_)));
                 Ok(is_last(response))
             }
         }
@@ -245,7 +247,7 @@ fn set(uids: &[u32]) -> String {
     uids.iter().map(u32::to_string).collect::<Vec<_>>().join(",")
 }
 
-/// `None` for a response that has no mail: it tells only of flags, or its body is `NIL` or empty.
+/// Parses a `FETCH` response. Returns `None` if it has only flags, or its body is `NIL` or empty.
 fn fetched(attributes: &[AttributeValue<'_>]) -> Option<Fetched> {
     let (mut uid, mut arrived_at, mut bytes) = (None, None, None);
     for attribute in attributes {

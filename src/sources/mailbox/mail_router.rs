@@ -1,4 +1,4 @@
-//! Hands each mail to where it belongs: the journal, the import, or the MT outbox.
+//! Routes each e-mail to the journal, the import or the MT outbox.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,6 +23,7 @@ use crate::sources::journal_handle::JournalHandle;
 use crate::storage::journal::{Header, Kind, Rejection};
 use crate::telemetry::metrics::Metrics;
 
+/// Checks and parses fetched e-mails, and stores their content.
 #[derive(Clone)]
 pub struct MailRouter {
     journal_handle: JournalHandle,
@@ -34,7 +35,7 @@ pub struct MailRouter {
 
 #[derive(Default)]
 struct SortedMail {
-    /// The mails that the other piles are made of.
+    /// The UIDs of the e-mails that the other fields come from.
     uids: Vec<u32>,
     live: Vec<(Header, Vec<u8>)>,
     history: Vec<(Header, Vec<u8>)>,
@@ -54,15 +55,15 @@ impl MailRouter {
         Self { journal_handle, importer, owners, metrics, log_lines }
     }
 
-    /// Returns the UIDs of the mails to mark, once all that they say is durable.
+    /// Stores the e-mails. Once their content is durable, it returns the UIDs to mark.
     pub(super) async fn take(
         &self,
         config: &Arc<Imap>,
         mails: Vec<Fetched>,
     ) -> anyhow::Result<Vec<u32>> {
         let (mail_router, config) = (self.clone(), config.clone());
-        let piles = spawn_blocking(move || mail_router.sort(&config, &mails, Time::now())).await?;
-        let SortedMail { uids, live, history, rejected, notices, refused } = piles;
+        let sorted = spawn_blocking(move || mail_router.sort(&config, &mails, Time::now())).await?;
+        let SortedMail { uids, live, history, rejected, notices, refused } = sorted;
         let (messages, notice_count) = (live.len() + history.len(), notices.len());
 
         for notice in notices {
@@ -83,7 +84,7 @@ impl MailRouter {
         Ok(uids)
     }
 
-    /// Returns how many were new.
+    /// Imports old e-mails, and returns how many were new.
     async fn import(&self, history: Vec<(Header, Vec<u8>)>) -> anyhow::Result<usize> {
         if history.is_empty() {
             return Ok(0);
@@ -98,16 +99,16 @@ impl MailRouter {
     }
 
     fn sort(&self, config: &Imap, mails: &[Fetched], now: Time) -> SortedMail {
-        let mut piles = SortedMail::default();
+        let mut sorted = SortedMail::default();
         for Fetched { uid, arrived_at, bytes } in mails {
             if let Err(why) = sender::check(config, bytes) {
                 if self.may_log() {
                     warn!(uid, "left a mail in the mailbox: {why}");
                 }
-                piles.refused += 1;
+                sorted.refused += 1;
                 continue;
             }
-            piles.uids.push(*uid);
+            sorted.uids.push(*uid);
             let long_ago = arrived_at.filter(|at| now.since(*at) > config.history_after);
             for mail in email::unpack(bytes) {
                 let header = |kind, id| {
@@ -119,18 +120,18 @@ impl MailRouter {
                         let (imei, mt) = notice.about.unzip();
                         let (imei, mt) = (imei.map(display), mt.map(display));
                         debug!(imei, mt, uid, "read a disposition notice from the mailbox");
-                        piles.notices.push(notice);
+                        sorted.notices.push(notice);
                     }
                     (Ok(Mail::Mo(mo)), None) => {
                         debug!(imei = %mo.imei, event = %mo.id, momsn = mo.momsn(), uid, "read a message from the mailbox");
-                        piles.live.push((header(Kind::Mo(mo.imei), mo.id), mail.into()));
+                        sorted.live.push((header(Kind::Mo(mo.imei), mo.id), mail.into()));
                     }
                     (Ok(Mail::Mo(mo)), Some(arrived_at)) => {
                         debug!(imei = %mo.imei, event = %mo.id, momsn = mo.momsn(), uid, "read an old message from the mailbox");
                         let received_at = mo.time.map_or(arrived_at, |time| time.min(arrived_at));
                         let live = header(Kind::Mo(mo.imei), mo.id);
                         let header = Header { imported: true, received_at, ..live };
-                        piles.history.push((header, mail.into()));
+                        sorted.history.push((header, mail.into()));
                     }
                     (Err(why), _) => {
                         let id = Id::random();
@@ -138,15 +139,15 @@ impl MailRouter {
                             warn!(uid, event = %id, "rejected a mail: {why}");
                         }
                         let kind = Kind::Rejected(Rejection::Malformed);
-                        piles.rejected.push((header(kind, id), mail.into()));
+                        sorted.rejected.push((header(kind, id), mail.into()));
                     }
                 }
             }
         }
-        piles
+        sorted
     }
 
-    /// Limits the warnings about single mails.
+    /// Whether the rate limit allows another warning about a single e-mail.
     pub(super) fn may_log(&self) -> bool {
         self.log_lines.lock().allows(Instant::now())
     }

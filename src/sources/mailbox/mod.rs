@@ -1,8 +1,8 @@
-//! Takes the gateway's mail from an IMAP mailbox.
+//! Reads the gateway's e-mails from an IMAP mailbox.
 //!
-//! A mail is marked only once what it says is synced, and that mark is all the lasting state. So
-//! after a crash or a change of UIDVALIDITY the unmarked mails are simply read again, and their ids
-//! keep them from counting twice. The same makes a second reader harmless.
+//! An e-mail is marked only after its content is synced, and that flag is the only durable state.
+//! After a crash or a change of UIDVALIDITY, the unmarked e-mails are read again, and their ids
+//! keep them from counting twice. For the same reason, a second reader is harmless.
 
 mod imap;
 mod mail_router;
@@ -31,12 +31,12 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    /// It reads nothing yet.
+    /// Creates a mailbox that reads nothing until [`Mailbox::reconfigure`].
     pub fn new(mail_router: MailRouter, runtime: &Handle) -> Self {
         Self { mail_router, runtime: runtime.clone(), reading: None }
     }
 
-    /// Connects anew if `[email.imap]` has changed.
+    /// Reconnects if `[email.imap]` has changed.
     pub fn reconfigure(&mut self, config: &Config) {
         self.mail_router.metrics.mailbox.lock().is_standby = false;
         if self.reading.as_ref().map(|(old, _)| &**old) != config.email.imap.as_ref() {
@@ -65,7 +65,7 @@ impl Mailbox {
     }
 }
 
-/// Logs in, changes nothing, and says what it found.
+/// Logs in, changes nothing, and reports what it found.
 pub async fn probe(config: &Imap) -> Result<String, String> {
     let count = async {
         let mut folder = Folder::open(config).await?;

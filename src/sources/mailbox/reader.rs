@@ -20,11 +20,12 @@ use crate::telemetry::metrics::MailboxError;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
+/// The task that reads a folder, and reconnects after an error.
 pub struct Reader {
     config: Arc<Imap>,
     mail_router: MailRouter,
     progress: Progress,
-    /// This connection has brought a mail, or has found that there is none.
+    /// Whether this connection has fetched an e-mail, or has found that there is none.
     has_worked: bool,
 }
 
@@ -52,7 +53,7 @@ impl Reader {
         }
     }
 
-    /// One connection, until it fails.
+    /// Reads over one connection, until it fails.
     async fn read(&mut self) -> anyhow::Result<Infallible> {
         let config = self.config.clone();
         let (mut folder, mut is_announced) = (Folder::open(&config).await?, false);
@@ -66,7 +67,7 @@ impl Reader {
             if !std::mem::replace(&mut is_announced, true) {
                 info!(mailbox = %config.url, "reading {} of the mailbox", config.folder);
             }
-            // One retry in each round, so that new mail does not wait behind many.
+            // Each round has only one retry, so that new mail does not wait behind many.
             if let Some((_, uid)) =
                 self.progress.next_retry().filter(|(due, _)| *due <= Instant::now())
             {
@@ -76,7 +77,7 @@ impl Reader {
                 .progress
                 .next_retry()
                 .map(|(due, _)| due.saturating_duration_since(Instant::now()));
-            folder.await_news(config.poll_interval.min(retry.unwrap_or(Duration::MAX))).await?;
+            folder.await_change(config.poll_interval.min(retry.unwrap_or(Duration::MAX))).await?;
         }
     }
 
@@ -94,7 +95,7 @@ impl Reader {
         }
     }
 
-    /// Stores and marks the mails that come, and sees to it that the others are asked for again.
+    /// Stores and marks the e-mails that come, and schedules a retry of the others.
     async fn fetch(&mut self, folder: &mut Folder<'_>, uids: &[u32]) -> anyhow::Result<()> {
         let (mails, outcome) = folder.fetch(uids).await;
         let (came, missing): (Vec<u32>, Vec<u32>) =
@@ -115,7 +116,7 @@ impl Reader {
                 outcome.as_ref().err().map_or("it came with no content".into(), text::describe);
             for uid in missing {
                 match failed.contains(&uid) {
-                    true => self.put_off(uid, &why)?,
+                    true => self.schedule_retry(uid, &why)?,
                     false => self.progress.settle(&[uid]),
                 }
             }
@@ -133,9 +134,9 @@ impl Reader {
         Ok(())
     }
 
-    fn put_off(&mut self, uid: u32, why: &str) -> anyhow::Result<()> {
+    fn schedule_retry(&mut self, uid: u32, why: &str) -> anyhow::Result<()> {
         self.mail_router.metrics.mailbox.lock().mails.unreadable += 1;
-        let pause = humantime::format_duration(self.progress.put_off(uid, Instant::now())?);
+        let pause = humantime::format_duration(self.progress.schedule_retry(uid, Instant::now())?);
         if self.mail_router.may_log() {
             warn!(uid, "cannot fetch a mail: {why}; it is tried again in {pause}");
         }

@@ -1,13 +1,14 @@
-//! Whether a mail is from a sender that the config allows. Only its headers are read.
+//! Checks that an e-mail is from a sender that the config allows. It reads only the headers.
 //!
-//! Anyone can write any `From`. The mailbox's own server can tell a forgery by SPF, DKIM and DMARC,
-//! and puts its verdict above all that the sender wrote.
+//! Anyone can write any `From`. The mailbox's own server can detect a forgery by SPF, DKIM and
+//! DMARC, and puts its result above all the headers that the sender wrote.
 
 use burstline_core::text;
 use mail_parser::MessageParser;
 
 use crate::config::Imap;
 
+/// The reason why an e-mail's sender is not accepted.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum SenderError {
     #[error("it does not have exactly one sender")]
@@ -42,7 +43,7 @@ pub fn check(config: &Imap, mail: &[u8]) -> Result<(), SenderError> {
     }
 }
 
-/// Whether the header, as RFC 8601 has it, is `server`'s and has a pass for exactly `domain`.
+/// Whether the RFC 8601 header is from `server`, and has a pass for exactly `domain`.
 fn verifies(results: &str, server: &str, domain: &str) -> bool {
     let results = without_free_text(results).to_lowercase();
     let mut clauses = results.split(';').map(str::split_whitespace);
@@ -61,7 +62,7 @@ fn verifies(results: &str, server: &str, domain: &str) -> bool {
         })
 }
 
-/// Comments and quoted strings may repeat what the sender wrote.
+/// Removes comments and quoted strings, because they may repeat what the sender wrote.
 fn without_free_text(header: &str) -> String {
     let (mut plain, mut characters) = (String::new(), header.chars());
     let (mut depth, mut is_quoted) = (0_usize, false);

@@ -1,4 +1,4 @@
-//! Positions gathered on a grid, so that a map of any number of devices is a small answer.
+//! Groups positions on a grid, so that a map of any number of devices is a small response.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use crate::storage::event_log::Fix;
 
-/// In degrees. If `west` is the greater, the area crosses the date line.
+/// A rectangle in degrees. If `west` is greater than `east`, it crosses the date line.
 #[derive(Clone, Copy, Debug)]
 pub struct Area {
     pub west: f64,
@@ -24,23 +24,24 @@ pub struct Cell {
     pub latitude: f64,
     pub longitude: f64,
     pub count: u32,
-    /// How many of them are placed by the gateway's estimate, and not by a plugin's fix.
+    /// How many of the positions are gateway estimates, and not fixes from a plugin.
     pub estimated: u32,
-    /// If there is just one.
+    /// The device, if the cell has only one.
     #[schema(value_type = Option<String>)]
     pub imei: Option<Imei>,
 }
 
+/// An area that is divided into cells, which count the devices in them.
 pub struct Grid {
     area: Area,
     width: f64,
     across: f64,
-    /// Sums, with longitudes counted east from the area's edge.
+    /// The cells, whose coordinates are still sums. Longitudes count east from the area's edge.
     cells: BTreeMap<(u16, u16), Cell>,
 }
 
 impl Grid {
-    /// Each side of the area is cut into `across` parts.
+    /// Creates a grid that divides each side of the area into `across` parts.
     pub fn new(area: Area, across: u16) -> Self {
         let width = area.east - area.west + if area.west > area.east { 360.0 } else { 0.0 };
         Self { area, width, across: across.into(), cells: BTreeMap::new() }
@@ -52,7 +53,7 @@ impl Grid {
         if east > self.width || !(self.area.south..=self.area.north).contains(&latitude) {
             return;
         }
-        let part = |slots: f64| (slots * self.across).min(self.across - 1.0) as u16;
+        let part = |fraction: f64| (fraction * self.across).min(self.across - 1.0) as u16;
         let key = (
             part(east / self.width),
             part((latitude - self.area.south) / (self.area.north - self.area.south)),

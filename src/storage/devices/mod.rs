@@ -1,7 +1,7 @@
-//! What is known of each device, summed up from its sessions. It has no I/O.
+//! The summary of each device's sessions. This module has no I/O.
 //!
-//! A summary is that of the device's present customer. It starts afresh when the device changes
-//! hands, so that it shows nobody another's history.
+//! A summary belongs to one customer. It is reset when the device has a session for another, so
+//! that no customer sees another's history.
 
 mod map;
 mod sequence;
@@ -17,10 +17,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::storage::event_log::{Fix, SessionSummary};
 
-/// For this long after a plugin's fix, no estimate of the gateway replaces it.
+/// How long a plugin's fix takes priority over later gateway estimates.
 const RECENT_FIX: Duration = Duration::from_secs(86_400);
 
-/// It is stored as `postcard`, in the index and its checkpoint. A change needs a migration there.
+/// The totals and the last position of one device. It is stored as `postcard` in the index and its
+/// checkpoint, so a change needs a migration.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub customer: Option<Arc<str>>,
@@ -29,7 +30,7 @@ pub struct Summary {
     pub last_momsn: Option<u16>,
     pub position: Option<Fix>,
     pub sessions: u32,
-    /// Sessions with a payload.
+    /// The number of sessions that had a payload.
     pub messages: u32,
     pub bytes: u64,
     pub failed_sessions: u32,
@@ -37,15 +38,15 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Adds a session to what there is.
+    /// Adds a session to the summary, or starts a new summary with it.
     pub fn update(
         summary: &mut Option<Self>,
         customer: Option<Arc<str>>,
-        contact: &SessionSummary,
+        session: &SessionSummary,
         received_at: Time,
         imported: bool,
     ) {
-        // What came before anyone claimed the device is nobody else's.
+        // The device's first customer inherits the sessions that had no customer.
         summary.take_if(|summary| summary.customer.is_some() && summary.customer != customer);
         let summary = summary.get_or_insert(Self {
             customer: None,
@@ -59,29 +60,29 @@ impl Summary {
             failed_sessions: 0,
             momsns: Sequence::default(),
         });
-        let succeeded = SessionStatus::from(contact.status).is_success();
+        let succeeded = SessionStatus::from(session.status).is_success();
         summary.customer = customer;
         summary.first_seen = summary.first_seen.min(received_at);
         summary.last_seen = summary.last_seen.max(received_at);
         summary.sessions = summary.sessions.saturating_add(1);
-        summary.messages = summary.messages.saturating_add((contact.bytes > 0).into());
-        summary.bytes += u64::from(contact.bytes);
+        summary.messages = summary.messages.saturating_add((session.bytes > 0).into());
+        summary.bytes += u64::from(session.bytes);
         summary.failed_sessions = summary.failed_sessions.saturating_add((!succeeded).into());
 
         if !imported || received_at == summary.last_seen {
-            summary.last_momsn = contact.momsn.or(summary.last_momsn);
+            summary.last_momsn = session.momsn.or(summary.last_momsn);
         }
-        // After a session that is dated in the future, all others would count as late.
-        let time = contact.time.min(received_at);
-        match contact.momsn {
+        // Without this limit, one session dated in the future would make all others count as late.
+        let time = session.time.min(received_at);
+        match session.momsn {
             Some(momsn) if !imported => summary.momsns.add(momsn, succeeded, time),
             Some(momsn) if succeeded => summary.momsns.add_imported(momsn, time),
             _ => {}
         }
-        summary.locate(contact.fix);
+        summary.locate(session.fix);
     }
 
-    /// Takes in a replay of one of `customer`'s messages. A replay `claims` a message that had no
+    /// Applies a replay of one of `customer`'s messages. `claims` is true if the message had no
     /// customer before.
     pub fn revise(&mut self, customer: Arc<str>, claims: bool, fix: Option<Fix>) {
         if claims {
@@ -92,7 +93,7 @@ impl Summary {
         }
     }
 
-    /// Keeps the better position, in whichever order the two came.
+    /// Keeps the better of the two positions, whichever arrived first.
     fn locate(&mut self, fix: Option<Fix>) {
         let rank = |fix: Fix| if fix.cep_km.is_some() { fix.time } else { fix.time + RECENT_FIX };
         if fix.map(rank) >= self.position.map(rank) {
@@ -118,8 +119,8 @@ mod tests {
         let mut summary = None;
         for (&(customer, fix), seconds) in sessions.iter().zip(1..) {
             let time = Time::from_seconds(seconds);
-            let contact = SessionSummary { status: 0, momsn: None, mtmsn: 0, time, bytes: 3, fix };
-            Summary::update(&mut summary, customer.map(Arc::from), &contact, time, false);
+            let session = SessionSummary { status: 0, momsn: None, mtmsn: 0, time, bytes: 3, fix };
+            Summary::update(&mut summary, customer.map(Arc::from), &session, time, false);
         }
         summary.unwrap()
     }

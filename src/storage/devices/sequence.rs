@@ -1,7 +1,7 @@
 //! Counts the MOMSNs of one device that have not arrived.
 //!
-//! A modem counts up by one with each successful session, and goes from 65535 to 0. Sessions may
-//! arrive late or twice, and a modem that is reset starts again. None of that is a loss.
+//! A modem counts up by one with each successful session, and wraps from 65535 to 0. Sessions may
+//! arrive late or twice, and a modem that is reset starts again. None of these is a loss.
 
 use burstline_core::time::Time;
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,7 @@ const MAX_GAPS: usize = 32;
 /// A step past 65535 that skips more numbers than this is a reset.
 const MAX_SKIPPED_AT_WRAP: u16 = 1000;
 
-/// It is stored as a part of [`super::Summary`].
+/// The missing MOMSNs of one device. It is stored as a part of [`super::Summary`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sequence {
     missing: u32,
@@ -20,17 +20,17 @@ pub struct Sequence {
     next: Option<u16>,
     /// The time of the session that set `next`.
     time: Time,
-    /// Boxed, because most devices have none.
+    /// The open gaps and the last step back. They are boxed, because most devices have none.
     disorder: Option<Box<Disorder>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Disorder {
-    /// Oldest first.
+    /// The open gaps, oldest first.
     gaps: Vec<Gap>,
     /// No session in `gaps` is older than this.
     since: Time,
-    /// What `next` was before a step back. If the numbers go on from there, it was no reset.
+    /// The value of `next` before a step back. If the numbers continue from it, there was no reset.
     former_next: Option<u16>,
 }
 
@@ -60,11 +60,12 @@ impl Sequence {
         self.missing
     }
 
-    /// Takes in a live session. A failed one shares its MOMSN with the next good one.
+    /// Adds a live session, and returns `false` if it is late or repeated. A failed session has the
+    /// same MOMSN as the next successful one.
     pub fn add(&mut self, momsn: u16, succeeded: bool, time: Time) {
         let next = self.next.unwrap_or(momsn);
         if momsn != next {
-            if succeeded && self.fill(momsn) {
+            if succeeded && self.remove_from_gap(momsn) {
                 return;
             }
             let is_repeated = momsn == next.wrapping_sub(1);
@@ -83,11 +84,11 @@ impl Sequence {
         (self.next, self.time) = (Some(momsn.wrapping_add(succeeded.into())), time);
     }
 
-    /// Takes in a successful session from an import. History comes in any order, so it opens no
-    /// gap. It may also be years old, so it fills one only if its time fits.
+    /// Adds a successful session from an import. History comes in any order, so it opens no gap. It
+    /// may also be years old, so it fills a gap only if its time fits.
     pub fn add_imported(&mut self, momsn: u16, time: Time) {
         if self.disorder.as_ref().is_some_and(|open| (open.since..=self.time).contains(&time)) {
-            self.fill(momsn);
+            self.remove_from_gap(momsn);
         }
     }
 
@@ -109,8 +110,8 @@ impl Sequence {
         self.trim();
     }
 
-    /// Says whether `momsn` was missing.
-    fn fill(&mut self, momsn: u16) -> bool {
+    /// Removes `momsn` from its gap. Returns whether it was missing.
+    fn remove_from_gap(&mut self, momsn: u16) -> bool {
         let Some(Disorder { gaps, .. }) = self.disorder.as_deref_mut() else { return false };
         let Some(index) = gaps.iter().position(|gap| gap.contains(momsn)) else { return false };
         let Gap { first, len } = gaps[index];
@@ -135,7 +136,7 @@ impl Sequence {
 mod tests {
     use super::*;
 
-    /// After successful sessions, each with its MOMSN and its time in seconds.
+    /// Returns the state after successful sessions, each given as a MOMSN and a time in seconds.
     fn after(sessions: impl IntoIterator<Item = (u16, u32)>) -> Sequence {
         let mut sequence = Sequence::default();
         for (momsn, time) in sessions {

@@ -5,28 +5,30 @@ use std::time::Duration;
 use burstline_core::partition::SlotSet;
 use burstline_log::{Offset, Writer};
 
-/// It has a lane for each set of devices. A commit stores each lane's records whole or not at all.
+/// A writer of the event log, with one lane for each set of devices. A commit stores the records of
+/// each lane atomically.
 pub trait Appender: Send {
     fn lanes(&self) -> Vec<SlotSet>;
 
-    /// If not, there has to be a commit first.
+    /// Whether the lane has room for `bytes` more. If it has not, the caller must commit first.
     fn has_room(&self, lane: usize, bytes: usize) -> bool;
 
-    /// `write` appends the record's body. The position may be relative until the commit.
+    /// Adds a record whose body `write` appends. The offset may be relative until the commit.
     fn append(&mut self, lane: usize, write: &dyn Fn(&mut Vec<u8>)) -> Offset;
 
     fn pending_bytes(&self) -> usize;
 
-    /// Returns once all is durable, and readers see it. After an error it takes no more.
+    /// Returns once the records are durable and visible to readers. After an error, the appender
+    /// accepts no more records.
     fn commit(&mut self) -> Result<(), burstline_log::Error>;
 
     /// How long to gather records before the next commit, unless its batch fills sooner.
-    fn rest(&self) -> Duration {
+    fn commit_pause(&self) -> Duration {
         Duration::ZERO
     }
 
-    /// What a position from before the last commit has become.
-    fn settle(&self, lane: usize, offset: Offset) -> Offset;
+    /// Turns an offset that was relative before the last commit into its final value.
+    fn resolve(&self, lane: usize, offset: Offset) -> Offset;
 }
 
 impl Appender for Writer {
@@ -50,7 +52,7 @@ impl Appender for Writer {
         Writer::commit(self)
     }
 
-    fn settle(&self, _: usize, offset: Offset) -> Offset {
+    fn resolve(&self, _: usize, offset: Offset) -> Offset {
         offset
     }
 }

@@ -1,8 +1,8 @@
 //! Group commit for the event log, which many threads write to.
 //!
-//! Submissions enter the log in the order in which they were made, and each one whole or not at
-//! all. In a cluster that holds within each partition, for submissions of up to 4 MiB. A full queue
-//! makes its senders wait; their backlog is in the journal.
+//! Submissions enter the log in order, and each one atomically. In a cluster this holds within each
+//! partition, for submissions of up to 4 MiB. A full queue makes its senders wait, and their
+//! backlog stays in the journal.
 
 use std::iter;
 use std::sync::{Arc, OnceLock};
@@ -21,7 +21,7 @@ use crate::system::stage::Stage;
 const QUEUE: usize = 64;
 const MAX_BATCH_BYTES: usize = 1 << 20;
 
-/// An entry that is ready for the log.
+/// An entry that is serialized and ready to be appended.
 #[derive(Serialize, Deserialize)]
 pub struct Draft {
     pub device: Option<Imei>,
@@ -45,15 +45,16 @@ impl Draft {
     }
 }
 
-/// How far a follower has come, once the drafts that come with this are stored.
+/// The cursors that become valid once the drafts of the same submission are stored.
 #[derive(Clone, Copy, Default)]
 pub struct CursorUpdate {
-    /// In the journal.
+    /// The decoder's cursor in the journal.
     pub decoded: Option<Offset>,
-    /// In the event log.
+    /// The MT outbox's cursor in the event log.
     pub mt_handled: Option<Offset>,
 }
 
+/// The error for a submission that the committer did not make durable.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("the server is stopping, or its cluster has no owner for the device just now; try again")]
 pub struct Stopping;
@@ -65,8 +66,8 @@ enum CommitRequest {
     Stop,
 }
 
-/// The way into the event log. Once the committer has ended, submissions and their callbacks are
-/// dropped: they were never promised to anyone.
+/// A handle that submits records to the committer. Once the committer has ended, submissions and
+/// their callbacks are dropped. This is safe, because nobody was told that they are stored.
 #[derive(Clone)]
 pub struct Submitter(Sender<CommitRequest>);
 
@@ -85,14 +86,14 @@ impl Submitter {
         self.send(CommitRequest::Drafts { drafts, cursors, on_sync: Some(Box::new(on_sync)) });
     }
 
-    /// Returns once `drafts`, and all that was submitted before, are durable.
+    /// Returns once `drafts` and all earlier submissions are durable.
     pub fn commit(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
         let (done, wait) = crossbeam_channel::bounded(1);
         self.submit_then(drafts, CursorUpdate::default(), move || _ = done.send(()));
         wait.recv().map_err(|_| Stopping)
     }
 
-    /// Returns once all that was submitted before is durable, or never will be.
+    /// Returns once all earlier submissions are durable, or the committer has ended.
     pub fn flush(&self) {
         let _ = self.commit(Vec::new());
     }
@@ -102,13 +103,14 @@ impl Submitter {
     }
 }
 
+/// The stage that appends submissions to the event log in batches.
 pub struct Committer {
     submitter: Submitter,
     failure: Arc<OnceLock<String>>,
 }
 
 impl Committer {
-    /// `latest` holds the position of each device's latest event.
+    /// Starts the stage. `latest` holds the offset of each device's latest event.
     pub fn start(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
         let committer = Self { submitter: Submitter(sender), failure: Arc::default() };
@@ -118,7 +120,7 @@ impl Committer {
                 Err(burstline_log::Error::Unavailable(why)) => _ = failure.set(why),
                 outcome => outcome?,
             }
-            // So that nobody waits for a callback that lies in the queue.
+            // Drop the queued callbacks, so that nobody waits for them.
             queue.iter().for_each(drop);
             Ok(())
         });
@@ -129,7 +131,8 @@ impl Committer {
         &self.submitter
     }
 
-    /// Why it takes nothing more. What was made of the log since it started is then void.
+    /// The reason why the committer has failed, if it has. The caller must then discard all state
+    /// that it has derived since the committer started.
     pub fn failure(&self) -> Option<&str> {
         self.failure.get().map(String::as_str)
     }
@@ -157,10 +160,10 @@ impl SteppedCommitter {
     }
 
     pub fn step(&mut self) -> Result<(), burstline_log::Error> {
-        self.batch.take(self.queue.try_iter()).map(drop)
+        self.batch.commit_batch(self.queue.try_iter()).map(drop)
     }
 
-    /// Steps if a sender might soon have to wait.
+    /// Commits a batch if the queue is so full that a sender might soon have to wait.
     pub fn keep_up(&mut self) -> Result<(), burstline_log::Error> {
         if self.queue.len() > QUEUE / 2 { self.step() } else { Ok(()) }
     }
@@ -168,10 +171,11 @@ impl SteppedCommitter {
 
 struct Lane {
     slots: SlotSet,
-    /// What the log says of it.
+    /// The cursors that were last written in this lane.
     cursors: CursorUpdate,
-    /// Marks are not worth a write of their own. They wait for one, or for a new segment.
-    takes_cursors: bool,
+    /// Whether the next commit writes the cursors. They are not worth a write of their own, so they
+    /// wait for another record, a flush or a new segment.
+    writes_cursors: bool,
 }
 
 struct Batch {
@@ -179,20 +183,20 @@ struct Batch {
     lanes: Vec<Lane>,
     latest: HashMap<Imei, Offset>,
     /// The devices whose entry in `latest` is relative, with their lanes.
-    unsettled: Vec<(Imei, usize)>,
+    unresolved: Vec<(Imei, usize)>,
     cursors: CursorUpdate,
     callbacks: Vec<Callback>,
 }
 
 impl Batch {
     fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
-        let lane = |slots| Lane { slots, cursors: CursorUpdate::default(), takes_cursors: false };
+        let lane = |slots| Lane { slots, cursors: CursorUpdate::default(), writes_cursors: false };
         let lanes = appender.lanes().into_iter().map(lane).collect();
         Self {
             appender,
             lanes,
             latest,
-            unsettled: Vec::new(),
+            unresolved: Vec::new(),
             cursors: CursorUpdate::default(),
             callbacks: Vec::new(),
         }
@@ -200,19 +204,21 @@ impl Batch {
 
     fn run(mut self, queue: &Receiver<CommitRequest>) -> Result<(), burstline_log::Error> {
         loop {
-            let rested_at = Instant::now() + self.appender.rest();
+            let pause_ends = Instant::now() + self.appender.commit_pause();
             let Ok(first) = queue.recv() else { return Ok(()) };
             let meanwhile = iter::from_fn(|| {
-                queue.recv_timeout(rested_at.checked_duration_since(Instant::now())?).ok()
+                queue.recv_timeout(pause_ends.checked_duration_since(Instant::now())?).ok()
             });
-            if !self.take(iter::once(first).chain(meanwhile).chain(queue.try_iter().take(QUEUE)))? {
+            if !self.commit_batch(
+                iter::once(first).chain(meanwhile).chain(queue.try_iter().take(QUEUE)),
+            )? {
                 return Ok(());
             }
         }
     }
 
-    /// Commits one batch of `submissions`. Says whether to go on.
-    fn take(
+    /// Commits one batch of `submissions`. Returns `false` if one of them asks to stop.
+    fn commit_batch(
         &mut self,
         submissions: impl Iterator<Item = CommitRequest>,
     ) -> Result<bool, burstline_log::Error> {
@@ -221,7 +227,7 @@ impl Batch {
                 return self.commit().map(|()| false);
             };
             if drafts.is_empty() && on_sync.is_some() {
-                self.lanes.iter_mut().for_each(|lane| lane.takes_cursors = true);
+                self.lanes.iter_mut().for_each(|lane| lane.writes_cursors = true);
             }
             for draft in &drafts {
                 let lane = self.lane_of(draft)?;
@@ -240,7 +246,7 @@ impl Batch {
         self.commit().map(|()| true)
     }
 
-    /// What concerns no device goes in the first lane.
+    /// Finds the draft's lane. A draft with no device goes in the first lane.
     fn lane_of(&self, draft: &Draft) -> Result<usize, burstline_log::Error> {
         let found = self
             .lanes
@@ -257,22 +263,22 @@ impl Batch {
         // No record starts at `START`, so it can stand for a device with no event yet.
         let previous = latest.as_deref().copied().filter(|at| *at != Offset::START);
         let offset = self.appender.append(lane, &|body| {
-            postcard::to_io(&previous, &mut *body).expect("a vector takes any position");
+            postcard::to_io(&previous, &mut *body).expect("a vector takes any offset");
             body.extend_from_slice(&draft.entry);
             body.extend_from_slice(&draft.json);
         });
         if let Some(latest) = latest {
             *latest = offset;
         }
-        self.unsettled.extend(chain.filter(|_| offset.is_relative()).map(|imei| (imei, lane)));
-        self.lanes[lane].takes_cursors = true;
+        self.unresolved.extend(chain.filter(|_| offset.is_relative()).map(|imei| (imei, lane)));
+        self.lanes[lane].writes_cursors = true;
     }
 
     fn append_cursors(&mut self, index: usize) {
-        let Lane { slots, cursors, takes_cursors } = &mut self.lanes[index];
+        let Lane { slots, cursors, writes_cursors } = &mut self.lanes[index];
         let due = |written: &mut Option<Offset>, reached: Option<Offset>| {
             let [was, is] = [*written, reached].map(|at| at.unwrap_or(Offset::START).segment());
-            let is_due = reached > *written && (*takes_cursors || is > was);
+            let is_due = reached > *written && (*writes_cursors || is > was);
             reached.filter(|_| is_due).inspect(|_| *written = reached)
         };
         let entries = [
@@ -284,14 +290,14 @@ impl Batch {
             .iter()
             .flatten()
             .for_each(|entry| self.append(index, &Draft::new(entry, Vec::new())));
-        self.lanes[index].takes_cursors = false;
+        self.lanes[index].writes_cursors = false;
     }
 
     fn commit(&mut self) -> Result<(), burstline_log::Error> {
         (0..self.lanes.len()).for_each(|lane| self.append_cursors(lane));
         self.appender.commit()?;
-        for (imei, lane) in self.unsettled.drain(..) {
-            self.latest.entry(imei).and_modify(|at| *at = self.appender.settle(lane, *at));
+        for (imei, lane) in self.unresolved.drain(..) {
+            self.latest.entry(imei).and_modify(|at| *at = self.appender.resolve(lane, *at));
         }
         self.callbacks.drain(..).for_each(|callback| callback());
         Ok(())

@@ -1,8 +1,8 @@
 //! The records of the event log, and the one thread that appends them.
 //!
-//! An event carries beside its JSON all that followers filter on, and all that has to commit with
-//! it. Records are `postcard`, which numbers variants and fields by their order. Add variants at
-//! the end only.
+//! Beside its JSON, an event's record holds the fields that readers filter on, and the changes that
+//! must commit with it. Records are `postcard`, which numbers variants and fields by their order.
+//! Add variants at the end only.
 
 mod appender;
 mod committer;
@@ -21,37 +21,39 @@ pub use committer::SteppedCommitter;
 pub use committer::{Committer, CursorUpdate, Draft, Stopping, Submitter};
 use serde::{Deserialize, Serialize};
 
-/// A fix that is dated more than this after its session is taken to be garbled.
+/// A fix that is dated more than this after its session counts as garbled.
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
 
+/// The content of a record of the event log.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Entry<'a> {
     /// An event. Its JSON follows the entry in the same record.
     Event(#[serde(borrow)] Envelope<'a>),
-    /// For these devices, every journal entry before this position has its event earlier in the log.
+    /// The decoder's cursor: for these devices, every journal entry before this offset has its
+    /// event earlier in the log.
     Decoded(SlotSet, Offset),
     /// A change of state that a plugin's `encode` made.
     State { customer: &'a str, imei: Imei, change: StateChange<'a> },
     /// The latest version of an MT message. Its JSON follows the entry in the same record.
     Mt(#[serde(borrow)] MtEnvelope<'a>),
-    /// For these devices, the MT outbox has acted on every event before this position.
+    /// The MT outbox's cursor: for these devices, it has acted on every event before this offset.
     MtHandled(SlotSet, Offset),
     /// The MTMSN after which the device's next one is chosen.
     MtCounter { imei: Imei, last: u16 },
     /// The operator has paused or resumed dispatch, for one customer or for all.
     MtPaused { customer: Option<&'a str>, paused: bool },
-    /// A sink has refused an event for good. The event's JSON follows the entry in the same record.
+    /// A sink has refused an event permanently. The event's JSON follows in the same record.
     DeadLetter(#[serde(borrow)] DeadLetterEntry<'a>),
-    /// A dead letter is one no more, and is due to its sink again. The event's JSON follows too.
+    /// A dead letter is queued for its sink again. The event's JSON follows in the same record.
     Resent(#[serde(borrow)] DeadLetterEntry<'a>),
-    /// Retention has deleted events that a sink never had.
+    /// Retention has deleted events that a sink had not received.
     Gap(#[serde(borrow)] Gap<'a>),
-    /// An import has passed over these messages, because the journal had them.
+    /// An import has skipped these messages, because the journal already had them.
     PassedOver(Vec<Id>),
 }
 
 impl Entry<'_> {
-    /// The device in whose partition it belongs, if it concerns just one.
+    /// The device whose partition stores the entry, if the entry concerns only one.
     fn device(&self) -> Option<Imei> {
         match self {
             Self::Event(event) => event.imei,
@@ -69,6 +71,7 @@ impl Entry<'_> {
     }
 }
 
+/// The fields of an event that readers filter on, and the changes that commit with it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope<'a> {
     pub id: Id,
@@ -77,31 +80,32 @@ pub struct Envelope<'a> {
     pub received_at: Time,
     pub customer: Option<&'a str>,
     pub imei: Option<Imei>,
-    /// The names of the sinks that get the event, with commas between.
+    /// The names of the sinks that get the event, separated by commas.
     pub routes: &'a str,
     /// The journal entry that the event was made from.
     pub journal: Option<Offset>,
     #[serde(borrow)]
     pub state: Option<StateChange<'a>>,
-    /// Whether it is history, which an import has brought.
+    /// Whether the event comes from an import of history.
     pub imported: bool,
-    /// For a session. A replay has it only if it gives the session its first customer.
+    /// The session, if the event is one. A replay has it only if it gives the session its first
+    /// customer.
     pub contact: Option<SessionSummary>,
-    /// What the plugin asked to have sent.
+    /// The MT requests that the plugin made.
     pub requests: Vec<(Imei, MtRequest)>,
     /// For billing: the size of an MT payload that has just reached the gateway.
     pub mt_bytes: u16,
 }
 
-/// A session, live or imported.
+/// The facts of a live or imported session that the index and the MT outbox need.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SessionSummary {
     pub status: u8,
-    /// A mail with inline text has none.
+    /// The MOMSN. An e-mail with inline text has none.
     pub momsn: Option<u16>,
     pub mtmsn: u16,
     pub time: Time,
-    /// Of the payload.
+    /// The size of the payload.
     pub bytes: u16,
     pub fix: Option<Fix>,
 }
@@ -109,7 +113,7 @@ pub struct SessionSummary {
 impl SessionSummary {
     pub fn of(event: &Event<'_>) -> Option<Self> {
         let session = event.session?;
-        // A source that gives no status tells only of sessions that succeeded.
+        // A source that gives no status reports only sessions that succeeded.
         let status = session.status.unwrap_or(SessionStatus::COMPLETED.into());
         let time = session.time.unwrap_or(event.received_at);
         // A receiver with no fix may report 0, 0.
@@ -149,21 +153,22 @@ impl SessionSummary {
     }
 }
 
-/// The best that a session says of where its device is.
+/// The best position that a session gives for its device.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Fix {
     pub position: event::Position,
     pub time: Time,
-    /// Only the gateway's estimate has one.
+    /// The CEP (circular error probable). Only a gateway estimate has one.
     pub cep_km: Option<u32>,
 }
 
+/// A record of the events that retention deleted before one sink had received them.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Gap<'a> {
     pub sink: &'a str,
     pub time: Time,
     pub events: u32,
-    /// The least and the greatest `received_at` among them.
+    /// The lowest `received_at` of the events. `latest` is the highest.
     pub earliest: Time,
     pub latest: Time,
 }
@@ -196,10 +201,11 @@ impl<'a> Envelope<'a> {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct StateChange<'a> {
     pub plugin: &'a str,
-    /// The value and when it expires. None clears it.
+    /// The value and its expiry time. `None` clears the state.
     pub value: Option<(&'a [u8], Time)>,
 }
 
+/// The fields of an MT message that the index stores.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct MtEnvelope<'a> {
     pub id: Id,
@@ -212,10 +218,10 @@ pub struct MtEnvelope<'a> {
     pub idempotency: Option<(Id, Id)>,
 }
 
-/// One event for one sink, apart from the record that first held it.
+/// A dead letter: a copy of one event for one sink, independent of the event's own record.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct DeadLetterEntry<'a> {
-    /// The same whenever this sink refuses this revision of the event.
+    /// The dead letter's id. It is the same whenever this sink refuses this revision of the event.
     pub id: Id,
     pub sink: &'a str,
     /// When it was refused, or sent again.
@@ -231,10 +237,10 @@ pub struct DeadLetterEntry<'a> {
 /// One record of the event log.
 #[derive(Debug)]
 pub struct Stored<'a> {
-    /// For an event of a device: where that device's previous event lies.
+    /// The offset of the device's previous event, if this record is an event of a device.
     pub previous: Option<Offset>,
     pub entry: Entry<'a>,
-    /// Empty unless the entry says that JSON follows it.
+    /// The JSON that follows the entry. It is empty for entries that have none.
     pub json: &'a [u8],
 }
 

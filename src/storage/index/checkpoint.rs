@@ -1,7 +1,7 @@
-//! A durable copy of the index, which stands in for the segments that retention has deleted.
+//! A durable copy of the index, which replaces the segments that retention has deleted.
 //!
 //! ```text
-//! an SQLite file, the position that it reaches (i64), CRC-32 of both (u32); little-endian
+//! an SQLite file, the offset that it reaches (i64), CRC-32 of both (u32); little-endian
 //! ```
 //!
 //! Unlike the index it cannot be rebuilt, so a later release has to migrate it.
@@ -20,7 +20,7 @@ use crate::system::files::sync_folder_of;
 
 const TRAILER: u64 = 12;
 
-/// `sql` has just committed, with all before `position` in it.
+/// Writes the checkpoint. `sql` must have just committed every record before `offset`.
 pub fn write(sql: &Connection, offset: Offset, path: &Path) -> anyhow::Result<()> {
     let draft = path.with_extension("new");
     let write = || -> anyhow::Result<()> {
@@ -47,7 +47,7 @@ pub fn write(sql: &Connection, offset: Offset, path: &Path) -> anyhow::Result<()
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// How far the checkpoint reaches, if there is one.
+/// Returns the offset that the checkpoint reaches, if there is a checkpoint.
 pub fn offset(path: &Path) -> anyhow::Result<Option<Offset>> {
     let file = match File::open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -59,7 +59,7 @@ pub fn offset(path: &Path) -> anyhow::Result<Option<Offset>> {
     Ok(Some(Offset::from_i64(i64::from_le_bytes(bytes))))
 }
 
-/// As [`offset`], after reading all of the file.
+/// Like [`offset`], but also verifies the checksum of the whole file.
 pub fn verify(path: &Path) -> anyhow::Result<Option<Offset>> {
     let Some(offset) = offset(path)? else { return Ok(None) };
     let (file, mut stated) = (File::open(path)?, [0; 4]);
@@ -68,7 +68,7 @@ pub fn verify(path: &Path) -> anyhow::Result<Option<Offset>> {
     if is_valid { Ok(Some(offset)) } else { Err(damaged(path)) }
 }
 
-/// Makes a new index of the checkpoint.
+/// Creates a new index file from the checkpoint.
 pub fn restore(path: &Path, index: &Path) -> anyhow::Result<()> {
     let file = File::open(path)?;
     let restored = OpenOptions::new().write(true).create_new(true).mode(0o600).open(index)?;

@@ -29,7 +29,7 @@ impl FromSql for Device {
 
 impl ToSql for SlotCursors {
     fn to_sql(&self, column: Assign) -> rusqlite::Result<()> {
-        postcard::to_stdvec(self).expect("a vector takes any position").to_sql(column)
+        postcard::to_stdvec(self).expect("a vector takes any offset").to_sql(column)
     }
 }
 

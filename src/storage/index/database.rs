@@ -1,4 +1,4 @@
-//! Opening the index's file, or making it anew.
+//! Opens the index's file, and migrates or rebuilds it if necessary.
 
 use std::fs;
 use std::os::unix::fs::OpenOptionsExt;
@@ -19,7 +19,7 @@ const SCHEMA: &str = include_str!("schema.sql");
 /// Version 2 has two more fields at the end of a summary. A zero byte is the default of each.
 const FROM_VERSION_1: &str = "UPDATE devices SET summary = CAST(summary || x'0000' AS BLOB)";
 
-/// The file, before the log that it views has been opened.
+/// The open index file, before it is attached to the event log.
 pub struct Database {
     view: View,
     checkpoint: PathBuf,
@@ -33,11 +33,11 @@ impl Database {
         });
         let view = match existing {
             Ok(view) if base.is_none_or(|base| base <= view.offset) => view,
-            unfit => {
+            unusable => {
                 checkpoint::verify(&checkpoint)?;
-                drop(unfit);
+                drop(unusable);
                 for suffix in ["", "-wal", "-shm"] {
-                    // If one stays, what follows says so.
+                    // If a file cannot be removed, the rebuild below reports it.
                     let _ = fs::remove_file(format!("{}{suffix}", path.display()));
                 }
                 let rebuild = || {
@@ -50,7 +50,7 @@ impl Database {
         Ok(Self { view, checkpoint })
     }
 
-    /// How far into the event log it reaches.
+    /// The offset in the event log that the index has reached.
     pub fn offset(&self) -> Offset {
         self.view.offset
     }

@@ -1,4 +1,4 @@
-//! Finding dead letters. A row only points at the letter's latest copy in the event log.
+//! Queries for dead letters. A row only points to the dead letter's latest record in the event log.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use rusqlite::ToSql;
 
 use super::Index;
 
-/// What is absent does not narrow the choice. The bounds are values that a page gave.
+/// A filter for dead letters. `None` matches all. The bounds are offsets from an earlier page.
 #[derive(Clone, Debug, Default)]
 pub struct DeadLetterFilter {
     pub sink: Option<String>,
@@ -20,13 +20,14 @@ pub struct DeadLetterFilter {
 }
 
 impl Index {
-    /// Each with its place in the order of age.
+    /// Returns the matching dead letters, each with the offset of its first record, which orders
+    /// them.
     pub fn dead_letters(
         &self,
         filter: &DeadLetterFilter,
         limit: usize,
     ) -> anyhow::Result<Vec<(Offset, Record)>> {
-        let ownership: [(&str, Option<&dyn ToSql>); 5] = [
+        let terms: [(&str, Option<&dyn ToSql>); 5] = [
             ("sink = ?", filter.sink.as_ref().map(|value| value as _)),
             ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
             ("id = ?", filter.id.as_ref().map(|id| &id.0 as _)),
@@ -34,7 +35,7 @@ impl Index {
             ("first < ?", filter.before.as_ref().map(|value| value as _)),
         ];
         let (mut clauses, values): (Vec<_>, Vec<_>) =
-            ownership.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
+            terms.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
         clauses.push("true");
         let sql = format!(
             "SELECT first, latest FROM dead_letters WHERE {} ORDER BY first {} LIMIT {limit}",
@@ -49,7 +50,7 @@ impl Index {
         self.records_at(rows)
     }
 
-    /// By sink, for those that have any.
+    /// Counts the dead letters of each sink that has any.
     pub fn dead_letter_counts(&self) -> anyhow::Result<BTreeMap<String, i64>> {
         let view = self.current()?;
         let mut query =

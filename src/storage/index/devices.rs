@@ -15,28 +15,29 @@ use super::{Index, replayed};
 use crate::storage::devices::Summary;
 use crate::storage::event_log::{Envelope, SessionSummary};
 
+/// What the index knows of one device.
 pub struct Row {
     pub latest: Offset,
-    /// Its last journal entry that has an event.
+    /// The offset of the device's last journal entry that has an event.
     pub decoded: Option<Offset>,
     pub summary: Option<Summary>,
     changed: bool,
 }
 
-/// What one device of one customer sent and was sent in one month, in UTC.
+/// The traffic of one device of one customer in one month, in UTC.
 #[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
 pub struct Usage {
     pub sessions: i64,
-    /// Sessions with a payload.
+    /// The number of sessions that had a payload.
     pub mo_messages: i64,
     pub mo_bytes: i64,
-    /// Payloads that the gateway confirmed.
+    /// The number of MT payloads that the gateway confirmed.
     pub mt_messages: i64,
     pub mt_bytes: i64,
 }
 
 impl Usage {
-    /// Adds a session, or with a `count` of -1 takes it away.
+    /// Adds a session, or removes one if `count` is -1.
     fn add_session(&mut self, contact: &SessionSummary, count: i64) {
         self.sessions += count;
         self.mo_messages += count * i64::from(contact.bytes > 0);
@@ -47,7 +48,7 @@ impl Usage {
 /// The month as `YYYYMM`, the device and the customer, which is empty if there was none.
 pub type UsageKey = (i32, Imei, Arc<str>);
 
-/// What is absent does not narrow the choice. Times stand for their whole months.
+/// A filter for usage. `None` matches all. A time selects its whole month.
 pub struct UsageFilter {
     pub imei: Option<Imei>,
     pub customer: Option<String>,
@@ -56,12 +57,13 @@ pub struct UsageFilter {
     pub after: Option<UsageKey>,
 }
 
+/// The rows of all devices, and the changes that are not saved yet.
 #[derive(Default)]
 pub struct Devices {
-    /// Rejected frames count as one device, with no IMEI.
+    /// The rows, by IMEI. Rejected frames count as one device with no IMEI.
     pub rows: HashMap<Option<Imei>, Row>,
     changed: Vec<Option<Imei>>,
-    /// Not yet added to the table.
+    /// The usage that is not yet added to the table.
     usage: HashMap<UsageKey, Usage>,
     names: HashSet<Arc<str>>,
 }
@@ -74,7 +76,7 @@ impl Devices {
         while let Some(row) = rows.next()? {
             let mut summary: Option<Summary> = postcard::from_bytes(row.get_ref(3)?.as_blob()?)?;
             if let Some(Summary { customer: Some(name), .. }) = &mut summary {
-                *name = devices.shared(name);
+                *name = devices.intern(name);
             }
             let loaded = Row { latest: row.get(1)?, decoded: row.get(2)?, summary, changed: false };
             devices.rows.insert(row.get::<_, Device>(0)?.0, loaded);
@@ -83,7 +85,7 @@ impl Devices {
     }
 
     pub fn apply(&mut self, offset: Offset, event: &Envelope<'_>, json: &[u8]) {
-        let name = self.shared(event.customer.unwrap_or_default());
+        let name = self.intern(event.customer.unwrap_or_default());
         let row = self.rows.entry(event.imei).or_insert(Row {
             latest: offset,
             decoded: None,
@@ -119,7 +121,7 @@ impl Devices {
         };
         let month = month_of(event.received_at);
         if let Some(contact) = event.contact.as_ref().filter(|_| is_claim) {
-            let nobody = self.shared("");
+            let nobody = self.intern("");
             self.usage.entry((month, imei, nobody)).or_default().add_session(contact, -1);
         }
         let usage = self.usage.entry((month, imei, name)).or_default();
@@ -130,7 +132,7 @@ impl Devices {
         usage.mt_bytes += i64::from(event.mt_bytes);
     }
 
-    /// In the order of the keys, which touches each page once.
+    /// Saves the changes in key order, so that each database page is touched once.
     pub fn save(&mut self, sql: &Connection) -> anyhow::Result<()> {
         self.changed.sort_unstable();
         let mut replace = sql.prepare_cached("REPLACE INTO devices VALUES (?, ?, ?, ?)")?;
@@ -178,7 +180,7 @@ impl Devices {
         Ok(())
     }
 
-    fn shared(&mut self, name: &str) -> Arc<str> {
+    fn intern(&mut self, name: &str) -> Arc<str> {
         self.names.get(name).cloned().unwrap_or_else(|| {
             let name = Arc::<str>::from(name);
             self.names.insert(name.clone());
@@ -192,7 +194,7 @@ fn month_of(time: Time) -> i32 {
     i32::from(date.year()) * 100 + i32::from(date.month())
 }
 
-/// The devices that have had a session.
+/// The summaries of the devices that have had a session.
 #[derive(Clone, Copy)]
 pub struct Summaries<'a>(&'a Devices);
 
@@ -207,7 +209,7 @@ impl<'a> Summaries<'a> {
 }
 
 impl Index {
-    /// The index waits while `look` runs.
+    /// Calls `look` with the summaries. The index is locked until it returns.
     pub fn devices<T>(&self, look: impl FnOnce(Summaries<'_>) -> T) -> anyhow::Result<T> {
         Ok(look(Summaries(&self.current()?.devices)))
     }
@@ -220,7 +222,7 @@ impl Index {
             || view.sql.query_row(sql, [customer], |row| row.get(0))?)
     }
 
-    /// In the order of their keys.
+    /// Returns the matching usage in key order.
     pub fn usage(
         &self,
         filter: &UsageFilter,

@@ -1,7 +1,8 @@
-//! Finding events. A device's are a chain in the log; the rest are found through a table of
-//! stretches, each with the times, types and customers that it may hold.
+//! Queries for events. The events of one device form a chain of links in the log. Other queries use
+//! a table of stretches: runs of events, each with the times, types and customers that it may hold.
 //!
-//! A position from a client is only ever a bound. Reading starts where the index says a record does.
+//! An offset from a client is used only as a bound. Reading always starts at an offset that the
+//! index knows to be a record.
 
 use std::time::Duration;
 
@@ -17,15 +18,15 @@ use crate::storage::event_log::{Entry, Envelope, Stored};
 
 const STRETCH_EVENTS: u32 = 512;
 
-/// What one search may read. It then returns what it has, and where to go on.
+/// The limits of one search. At a limit, the search returns what it has and where to continue.
 const SEARCH_STRETCHES: usize = 256;
 const SEARCH_LINKS: usize = 5000;
 const SEARCH_BYTES: usize = 16 << 20;
 
-/// A device's events are in order of time, give or take a backlog in decoding.
+/// How far a device's events may be out of time order, because of a backlog in decoding.
 const DISORDER: Duration = Duration::from_secs(86_400);
 
-/// What is absent does not narrow the choice.
+/// A filter for events. `None` matches all.
 #[derive(Clone, Debug, Default)]
 pub struct EventFilter {
     pub imei: Option<Imei>,
@@ -36,7 +37,7 @@ pub struct EventFilter {
 }
 
 impl EventFilter {
-    fn admits(&self, event: &Envelope<'_>) -> bool {
+    fn matches(&self, event: &Envelope<'_>) -> bool {
         (self.imei.is_none() || self.imei == event.imei)
             && (self.customer.is_none() || self.customer.as_deref() == event.customer)
             && self.kind.is_none_or(|kind| kind == event.kind)
@@ -44,21 +45,21 @@ impl EventFilter {
             && self.until.is_none_or(|until| event.received_at < until)
     }
 
-    /// The record's JSON, if it is an event that is wanted.
+    /// Returns the record's JSON, if it is an event that matches.
     pub fn select(&self, record: &Record, reader: &Reader) -> anyhow::Result<Option<Bytes>> {
         let stored = Stored::parse(record, reader.log())?;
-        let is_wanted = matches!(&stored.entry, Entry::Event(event) if self.admits(event));
+        let is_wanted = matches!(&stored.entry, Entry::Event(event) if self.matches(event));
         Ok(is_wanted.then(|| Bytes::copy_from_slice(stored.json)))
     }
 }
 
-/// One bit for each type, and one of the others for each customer.
+/// A bit mask with one bit for the type, and one bit from the hash of the customer's name.
 fn tags(kind: Option<Kind>, customer: Option<&str>) -> i64 {
     kind.map_or(0, |kind| 1 << kind as u32)
         | customer.map_or(0, |name| 8 << (crc32fast::hash(name.as_bytes()) % 60))
 }
 
-/// The stretch that is still growing. It is all in one segment.
+/// The run of events that is still growing. It never spans two segments.
 pub struct Stretch {
     first: Offset,
     last: Offset,
@@ -100,6 +101,7 @@ impl Stretch {
     }
 }
 
+/// The result of one search for events.
 #[derive(Default)]
 pub struct Found {
     pub events: Vec<Bytes>,
@@ -109,7 +111,7 @@ pub struct Found {
 }
 
 impl Found {
-    /// Says whether there is room for more.
+    /// Adds a result, and returns whether there is room for more.
     fn add(&mut self, offset: Offset, json: Option<Bytes>, limit: usize) -> bool {
         self.bytes += json.as_ref().map_or(0, Bytes::len);
         self.events.extend(json);
@@ -123,7 +125,7 @@ impl Found {
 }
 
 impl Index {
-    /// Up to `limit` events beyond `bound`, in the order of the log or against it.
+    /// Returns up to `limit` events beyond `bound`, in the order of the log or in reverse.
     pub fn events(
         &self,
         filter: &EventFilter,
@@ -138,7 +140,7 @@ impl Index {
         }
     }
 
-    /// A position at or before the first event that was received from `since` on.
+    /// Returns an offset at or before the first event that was received at or after `since`.
     pub fn first_since(&self, since: Time) -> anyhow::Result<Option<Offset>> {
         Ok(self.searchable()?.sql.query_row(
             "SELECT min(first) FROM stretches WHERE latest >= ?",
@@ -147,7 +149,7 @@ impl Index {
         )?)
     }
 
-    /// A reader that is at or shortly before `position`.
+    /// Returns a reader that is at or shortly before `offset`.
     pub fn reader_near(&self, offset: Offset) -> anyhow::Result<Reader> {
         let view = self.searchable()?;
         let mut query = view.sql.prepare_cached(
@@ -216,7 +218,8 @@ impl Index {
         let mut next = match bound {
             None => self.latest_of(imei)?,
             Some(bound) => match self.link_before(imei, bound)? {
-                // A scan may have stopped at the start of a stretch, which need not be on the chain.
+                // A scan may have stopped at the start of a stretch, which need not be on the
+                // chain.
                 None if self.reader_near(bound)?.offset() == bound => {
                     return self.scan(filter, true, Some(bound), limit);
                 }
@@ -238,8 +241,8 @@ impl Index {
         Ok(if next.is_none() { found.complete() } else { found })
     }
 
-    /// The chain runs backwards only, so this walks all of it that lies beyond the bound. A device
-    /// with too many events for that has enough of them for a scan to pay.
+    /// Finds a device's events, oldest first. The chain links only backwards, so this walks all of
+    /// it that lies beyond the bound. If that is too long, the events are dense enough for a scan.
     fn walk_forward(
         &self,
         imei: Imei,
@@ -282,7 +285,7 @@ impl Index {
         Ok(self.current()?.devices.rows.get(&Some(imei)).map(|row| row.latest))
     }
 
-    /// The event before the one at `position`, if that is one of the device's.
+    /// Returns the link of the record at `offset`, if that record is an event of the device.
     fn link_before(&self, imei: Imei, offset: Offset) -> anyhow::Result<Option<Offset>> {
         let mut reader = self.reader_near(offset)?;
         while let Some(record) = reader.read_before(offset.just_after())? {
@@ -297,7 +300,8 @@ impl Index {
     }
 }
 
-/// Reads the link at `next` and moves `next` on. The chain ends where the log or the filter does.
+/// Reads the record at `next`, and moves `next` to its link. The chain ends at the start of the
+/// log, or at an event that is too old for the filter.
 fn follow(
     reader: &mut Reader,
     next: &mut Option<Offset>,

@@ -1,4 +1,4 @@
-//! The record of events that retention deleted before their sink had them.
+//! The record of events that retention deleted before their sink had received them.
 
 use burstline_core::time::Time;
 use serde::Serialize;
@@ -6,19 +6,20 @@ use utoipa::ToSchema;
 
 use super::Index;
 
+/// Events that retention deleted before a sink had received them.
 #[derive(Serialize, ToSchema)]
 pub struct Gap {
     pub sink: String,
-    /// When they were deleted.
+    /// When the events were deleted.
     pub time: Time,
     pub events: i64,
-    /// The least and the greatest `received_at` among them.
+    /// The lowest `received_at` of the events. `latest` is the highest.
     pub earliest: Time,
     pub latest: Time,
 }
 
 impl Index {
-    /// The latest hundred.
+    /// Returns the latest 100 gaps.
     pub fn gaps(&self) -> anyhow::Result<Vec<Gap>> {
         let view = self.current()?;
         let mut query =
@@ -30,7 +31,7 @@ impl Index {
         Ok(gaps.collect::<Result<_, _>>()?)
     }
 
-    /// The events that each sink has ever lost.
+    /// Counts the events that each sink has ever lost.
     pub fn gap_totals(&self) -> anyhow::Result<Vec<(String, i64)>> {
         let view = self.current()?;
         let mut query =

@@ -1,4 +1,4 @@
-//! The ids that an import has had. Retention never drops one, and the checkpoint carries them.
+//! The ids of all imported messages. Retention never drops one, and the checkpoint includes them.
 
 use burstline_core::event::Id;
 

@@ -1,8 +1,8 @@
 //! A view of the event log in SQLite, for queries and a quick start.
 //!
-//! It holds nothing of its own. It is written lazily, with the position that it has reached in the
-//! same transaction. If it is missing or damaged it is rebuilt, from the [`checkpoint`] if
-//! retention has deleted the start of the log.
+//! All of its content is derived from the log. It is written lazily, and each transaction includes
+//! the offset that it has reached. A missing or damaged index is rebuilt, from the [`checkpoint`]
+//! if retention has deleted the start of the log.
 
 mod checkpoint;
 mod columns;
@@ -42,30 +42,31 @@ use view::View;
 use crate::storage::event_log::StateChange;
 use crate::system::stage::Stage;
 
-/// Short enough that the index reads the log from memory.
+/// How often the index reads the log: often enough to find the new records in memory.
 const READ_INTERVAL: Duration = Duration::from_millis(100);
-/// Long enough that a busy device's row is written once for many of its events.
+/// How often the index commits: rarely enough that a busy device's row is written once for many
+/// events.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How far decoding has come.
 #[derive(Clone, Debug)]
 pub struct Progress {
-    /// The devices that this is about. The others are for other nodes to decode.
+    /// The devices that this node decodes. Other nodes decode the rest.
     pub slots: SlotSet,
-    /// Every journal entry before this has its event.
+    /// Every journal entry before this offset has its event.
     pub cursor: Offset,
-    /// The last decoded entry of each device that is past the floor. Rejected frames have no IMEI.
+    /// The last decoded entry of each device that is past the cursor. Rejected frames have no IMEI.
     pub ahead: HashMap<Option<Imei>, Offset>,
 }
 
 impl Progress {
-    /// The furthest position of the journal that is known to have been synced.
+    /// The furthest offset of the journal that is known to have been synced.
     pub fn furthest(&self) -> Offset {
         self.ahead.values().map(|last| last.just_after()).fold(self.cursor, Offset::max)
     }
 }
 
-/// Clones share the view. Every query first reads the log to its end.
+/// A handle to the index. Clones share the view. Every query first reads the log to its end.
 #[derive(Clone)]
 pub struct Index {
     view: Arc<Mutex<View>>,
@@ -79,12 +80,13 @@ impl Index {
         &self.log
     }
 
-    /// Takes in all that the event log holds, and saves it.
+    /// Reads the event log to its end, and commits.
     pub fn catch_up(&self) -> anyhow::Result<()> {
         self.current()?.commit()
     }
 
-    /// As [`Index::catch_up`], and leaves all of it in the one file, which then stays as it is.
+    /// Like [`Index::catch_up`], but also empties the write-ahead log, so that the index is one
+    /// file that no longer changes.
     pub fn settle(&self) -> anyhow::Result<()> {
         self.catch_up()?;
         self.view.lock().change(|view| {
@@ -101,12 +103,12 @@ impl Index {
         Ok(Progress { slots, cursor, ahead: ahead.collect() })
     }
 
-    /// A position of the journal before which all is decoded.
+    /// An offset of the journal before which every entry is decoded.
     pub fn decoded(&self) -> Offset {
         self.view.lock().decode_cursors.earliest().unwrap_or(Offset::START)
     }
 
-    /// Where each device's latest event lies.
+    /// Returns the offset of each device's latest event.
     pub fn latest_events(&self) -> anyhow::Result<HashMap<Imei, Offset>> {
         Ok(self
             .current()?
@@ -117,7 +119,8 @@ impl Index {
             .collect())
     }
 
-    /// Visits the states of `share` with their customers, and forgets those that had expired by `now`.
+    /// Visits the plugin states of the devices in `slots`, with their customers. It deletes the
+    /// states that have expired by `now`.
     pub fn states(
         &self,
         now: Time,
@@ -150,7 +153,7 @@ impl Index {
         })
     }
 
-    /// Where the latest replay of a journal entry lies.
+    /// Returns the offset of the latest replay of a journal entry.
     pub fn latest_revision(&self, frame: Offset) -> anyhow::Result<Option<Offset>> {
         let view = self.current()?;
         let mut query =
@@ -158,19 +161,20 @@ impl Index {
         Ok(query.query_row([frame], |row| row.get(0)).optional()?)
     }
 
-    /// Makes all that the log holds now independent of the log.
+    /// Writes a checkpoint of everything that the log holds now, and returns the offset that it
+    /// reaches.
     pub fn checkpoint(&self) -> anyhow::Result<()> {
         let mut view = self.current()?;
         view.commit()?;
         view.change(|view| checkpoint::write(&view.sql, view.offset, &self.checkpoint))
     }
 
-    /// The checkpoint's file, and how far into the log it reaches.
+    /// Returns the checkpoint's path, and the offset that it reaches.
     pub fn last_checkpoint(&self) -> anyhow::Result<(&Path, Offset)> {
         Ok((&self.checkpoint, checkpoint::offset(&self.checkpoint)?.unwrap_or(Offset::START)))
     }
 
-    /// Drops the rows that point at segments which are gone.
+    /// Deletes the rows that point to deleted segments.
     pub fn forget_deleted(&self) -> anyhow::Result<()> {
         let stale = [
             "stretches WHERE first < ?",
@@ -185,7 +189,7 @@ impl Index {
         })
     }
 
-    /// Keeps the view near the end of the log, until the result is stopped.
+    /// Starts the stage that keeps the index near the end of the log.
     pub fn follow(&self) -> Follower {
         let (index, grown) = (self.clone(), self.log.subscribe());
         let (running, stop) = crossbeam_channel::bounded::<()>(0);
@@ -215,7 +219,7 @@ impl Index {
         Ok(view)
     }
 
-    /// The record at each row's second position, unless retention has just deleted it.
+    /// Reads the record at each row's second offset, unless retention has just deleted it.
     fn records_at(&self, rows: Vec<(Offset, Offset)>) -> anyhow::Result<Vec<(Offset, Record)>> {
         let mut reader = self.log.reader(Offset::START);
         let found = rows
@@ -224,7 +228,7 @@ impl Index {
         found.filter_map(Result::transpose).collect()
     }
 
-    /// With the newest stretch in its table too.
+    /// Like [`Index::current`], but also saves the open stretch, so that a query finds it.
     fn searchable(&self) -> anyhow::Result<MutexGuard<'_, View>> {
         let mut view = self.current()?;
         view.change(|view| {
@@ -234,7 +238,8 @@ impl Index {
     }
 }
 
-/// Nothing is lost while the index is behind, so only a damaged log stops the server.
+/// Logs an error of the index and drops it, because nothing is lost while the index is behind. Only
+/// a damaged log stops the server.
 fn tolerate(outcome: anyhow::Result<()>) -> anyhow::Result<()> {
     match outcome {
         Err(error) if !error.is::<burstline_log::Error>() => {
@@ -247,6 +252,7 @@ fn tolerate(outcome: anyhow::Result<()>) -> anyhow::Result<()> {
     }
 }
 
+/// The running stage that keeps the index up to date.
 pub struct Follower {
     running: Sender<()>,
     stage: Stage,

@@ -1,4 +1,4 @@
-//! Finding MT messages. A row only points at the message's latest version in the event log.
+//! Queries for MT messages. A row only points to the message's latest version in the event log.
 
 use std::collections::BTreeMap;
 
@@ -12,13 +12,13 @@ use super::Index;
 use super::columns::Device;
 use crate::storage::slot_cursors::SlotCursors;
 
-/// What is absent does not narrow the choice.
+/// A filter for MT messages. `None` matches all.
 #[derive(Debug, Default)]
 pub struct MtFilter {
     pub customer: Option<String>,
     pub imei: Option<Imei>,
     pub state: Option<String>,
-    /// Only messages older than the one that this came with.
+    /// A bound from an earlier page. Only older messages match.
     pub before: Option<Offset>,
 }
 
@@ -31,21 +31,21 @@ impl Index {
         Ok(self.mt_where("idempotency_key = ?", [key.0])?.pop().map(|(_, record)| record))
     }
 
-    /// Newest first, each with the value that [`MtFilter::before`] takes.
+    /// Returns the matching messages, newest first, each with its value for [`MtFilter::before`].
     pub fn mt_page(
         &self,
         filter: &MtFilter,
         limit: usize,
     ) -> anyhow::Result<Vec<(Offset, Record)>> {
         let device = filter.imei.map(|imei| Device(Some(imei)));
-        let ownership: [(&str, Option<&dyn ToSql>); 4] = [
+        let terms: [(&str, Option<&dyn ToSql>); 4] = [
             ("customer = ?", filter.customer.as_ref().map(|value| value as _)),
             ("imei = ?", device.as_ref().map(|value| value as _)),
             ("state = ?", filter.state.as_ref().map(|value| value as _)),
             ("first < ?", filter.before.as_ref().map(|value| value as _)),
         ];
         let (mut clauses, values): (Vec<_>, Vec<_>) =
-            ownership.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
+            terms.into_iter().filter_map(|(term, value)| Some((term, value?))).unzip();
         clauses.push("true");
         self.mt_where(
             &format!("{} ORDER BY first DESC LIMIT {limit}", clauses.join(" AND ")),
@@ -53,7 +53,7 @@ impl Index {
         )
     }
 
-    /// Visits the messages that the outbox holds for `share`, oldest first.
+    /// Visits the messages that the outbox holds for `slots`, oldest first.
     pub fn mt_held(
         &self,
         slots: SlotSet,
@@ -72,7 +72,7 @@ impl Index {
         Ok(())
     }
 
-    /// Where the outbox goes on reading the event log.
+    /// Returns the outbox's cursors in the event log.
     pub fn mt_handled(&self) -> anyhow::Result<SlotCursors> {
         Ok(self.current()?.mt_handled.clone())
     }
@@ -110,7 +110,7 @@ impl Index {
             .collect::<Result<_, _>>()?)
     }
 
-    /// The customers whose dispatch is paused. `None` stands for all.
+    /// Lists the customers whose dispatch is paused. `None` means all customers.
     pub fn mt_pauses(&self) -> anyhow::Result<Vec<Option<String>>> {
         let view = self.current()?;
         let mut query = view.sql.prepare("SELECT nullif(customer, '') FROM mt_pauses")?;

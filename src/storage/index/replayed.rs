@@ -20,7 +20,7 @@ struct Observation {
     position: Option<Position>,
 }
 
-/// The best fix among the records. The gateway's estimate was counted with the session.
+/// Returns the best fix among the records. The gateway's estimate was counted with the session.
 pub fn fix_of(envelope: &Envelope<'_>, json: &[u8]) -> Option<Fix> {
     let Json { source, session, records } = serde_json::from_slice(json).ok()?;
     let record =

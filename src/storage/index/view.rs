@@ -1,4 +1,4 @@
-//! Folding the event log into the tables.
+//! Applies the records of the event log to the index's tables.
 
 use burstline_directip::Imei;
 use burstline_log::{Log, Offset};
@@ -11,10 +11,12 @@ use super::imported;
 use crate::storage::event_log::{Entry, Envelope, Gap, MtEnvelope, StateChange, Stored};
 use crate::storage::slot_cursors::SlotCursors;
 
-/// Bounds memory and the write-ahead log during a long catch-up.
+/// The most records in one transaction. It bounds memory and the write-ahead log during a long
+/// catch-up.
 const MAX_UNCOMMITTED: usize = 500_000;
 
-/// The connection is always in a transaction, which [`View::commit`] renews.
+/// The index's tables and in-memory state. The connection is always in a transaction, which
+/// [`View::commit`] renews.
 pub struct View {
     pub sql: Connection,
     pub offset: Offset,
@@ -23,8 +25,9 @@ pub struct View {
     pub devices: Devices,
     pub stretch: Option<Stretch>,
     uncommitted: usize,
-    /// A change failed halfway, as on a full disk. All since the last commit has to be read again.
-    spoilt: bool,
+    /// Whether a change failed halfway, as on a full disk. Every record since the last commit must
+    /// then be read again.
+    needs_rollback: bool,
 }
 
 impl View {
@@ -37,7 +40,7 @@ impl View {
             devices: Devices::default(),
             stretch: None,
             uncommitted: 0,
-            spoilt: true,
+            needs_rollback: true,
         };
         view.change(|_| Ok(()))?;
         Ok(view)
@@ -73,12 +76,12 @@ impl View {
         self.change(|view| if view.uncommitted == 0 { Ok(()) } else { view.save() })
     }
 
-    /// Every write goes through here.
+    /// Runs a change, after rolling back one that failed. Every write goes through here.
     pub fn change(
         &mut self,
         change: impl FnOnce(&mut Self) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        if self.spoilt {
+        if self.needs_rollback {
             self.sql.execute_batch(if self.sql.is_autocommit() {
                 "BEGIN"
             } else {
@@ -93,7 +96,7 @@ impl View {
             (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
         }
         let outcome = change(self);
-        self.spoilt = outcome.is_err();
+        self.needs_rollback = outcome.is_err();
         outcome
     }
 
@@ -130,13 +133,13 @@ impl View {
                     idempotency.map(|(key, _)| key.0)
                 ],
             )?,
-            Entry::DeadLetter(letter) => self.run(
+            Entry::DeadLetter(dead_letter) => self.run(
                 "INSERT INTO dead_letters VALUES (?1, ?1, ?2, ?3, ?4)
                  ON CONFLICT (id) DO UPDATE SET latest = ?1",
-                params![offset, letter.id.0, letter.sink, letter.customer],
+                params![offset, dead_letter.id.0, dead_letter.sink, dead_letter.customer],
             )?,
-            Entry::Resent(letter) => {
-                self.run("DELETE FROM dead_letters WHERE id = ?", [letter.id.0])?;
+            Entry::Resent(dead_letter) => {
+                self.run("DELETE FROM dead_letters WHERE id = ?", [dead_letter.id.0])?;
             }
             Entry::PassedOver(ids) => {
                 ids.iter().try_for_each(|id| self.run(imported::INSERT, [id.0]))?;
