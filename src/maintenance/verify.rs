@@ -1,11 +1,14 @@
 //! Checks a data directory that no server has open. It changes nothing.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::Context;
+use burstline_core::event::Id;
 use burstline_log::Offset;
 use burstline_log::salvage::{Damage, Flaw, Survey};
 use serde::Serialize;
+use serde::de::IgnoredAny;
 
 use crate::pipeline::decode::SavedClaims;
 use crate::pipeline::delivery::SinkCursors;
@@ -63,6 +66,12 @@ impl Findings {
             data_dir::CHECKPOINT,
             &mut files,
         )?;
+        valid(
+            checked_file::read::<IgnoredAny>(&data_dir.join(data_dir::PLUGIN_COPY_LIST)),
+            data_dir::PLUGIN_COPY_LIST,
+            &mut files,
+        )?;
+        files.extend(damaged_plugin_copies(data_dir).context("cannot read the plugin copies")?);
         files.extend(
             clean_shutdown.iter().flat_map(|clean_shutdown| clean_shutdown.changed(data_dir)),
         );
@@ -114,6 +123,37 @@ impl Findings {
             problem: Damaged.to_string(),
         });
         in_logs.chain(in_files).collect()
+    }
+}
+
+/// Lists the plugin copies, `HASH/NAME.wasm`, whose content does not have that hash.
+///
+/// It reads the folders and not their list, which may be damaged too. A copy is only a fallback,
+/// so a missing one is not damage.
+fn damaged_plugin_copies(data_dir: &DataDir) -> io::Result<Vec<String>> {
+    let mut damaged = Vec::new();
+    for folder in names_in(&data_dir.join(data_dir::PLUGIN_COPIES))? {
+        let Ok(hash) = folder.parse::<Id>() else { continue };
+        let folder = format!("{}/{folder}", data_dir::PLUGIN_COPIES);
+        // A crash can leave the unfinished `.new` file of `data_dir::replace`, which nothing reads.
+        for file in names_in(&data_dir.join(&folder))?.iter().filter(|file| !file.ends_with(".new"))
+        {
+            let name = format!("{folder}/{file}");
+            if !fs::read(data_dir.join(&name)).is_ok_and(|bytes| Id::hash(&[&bytes]) == hash) {
+                damaged.push(name);
+            }
+        }
+    }
+    Ok(damaged)
+}
+
+/// Lists the names in a folder. A folder that does not exist has none.
+fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        entries => {
+            entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        }
     }
 }
 

@@ -24,6 +24,8 @@ pub const SINK_CURSORS: &str = "sinks.json";
 pub const PLUGIN_CACHE: &str = "plugin-cache";
 /// The last good copy of each plugin file.
 pub const PLUGIN_COPIES: &str = "plugin-copies";
+/// The list of the copy that each customer last ran.
+pub const PLUGIN_COPY_LIST: &str = "plugin-copies/customers.json";
 /// The customer of each device, now and when the messages that still wait were stored.
 pub const CLAIMS: &str = "claims.json";
 pub const IDENTITY: &str = "home.json";

@@ -21,6 +21,7 @@ mod modem;
 mod moves;
 mod mt;
 mod operations;
+mod plugin_copies;
 mod plugin_files;
 mod plugins;
 mod receiver;
