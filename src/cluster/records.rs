@@ -56,9 +56,13 @@ impl Payload {
 /// Splits a payload into its records. Returns `None` if it is not in our format.
 pub fn parse(sequence: u64, mut payload: Bytes) -> Option<Vec<Record>> {
     payload.try_get_u8().ok().filter(|version| *version == VERSION)?;
-    let mut records = Vec::new();
+    let mut records: Vec<Record> = Vec::new();
     while payload.has_remaining() {
         let offset = Offset::in_message(sequence, payload.try_get_u32_le().ok()?)?;
+        // Readers rely on rising offsets.
+        if records.last().is_some_and(|last| last.offset >= offset) {
+            return None;
+        }
         let len = payload.try_get_u32_le().ok()? as usize;
         records.push(Record::new(offset, (len <= payload.len()).then(|| payload.split_to(len))?));
     }
@@ -73,6 +77,14 @@ mod tests {
     fn the_first_format_never_changes() {
         let records = parse(3, Bytes::from_static(b"\x01\x07\0\0\0\x02\0\0\0hi")).unwrap();
         assert_eq!((records[0].offset.to_i64(), &records[0].body[..]), (2 << 20 | 7, &b"hi"[..]));
+    }
+
+    #[test]
+    fn a_payload_whose_offsets_do_not_rise_is_refused() {
+        let mut payload = Payload::default();
+        payload.append_at(Offset::relative(1), |_| {});
+        payload.append_at(Offset::relative(0), |_| {});
+        assert!(parse(9, payload.into_bytes()).is_none());
     }
 
     #[test]

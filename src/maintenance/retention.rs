@@ -139,7 +139,7 @@ impl Retention {
             Some(cursor.segment().max(backlog_start(&files, log.end(), max_backlog)))
         });
         let handled = self.index.mt_handled()?.earliest().map_or(wanted, Offset::segment);
-        let cut = kept_for_sinks.fold(wanted.min(handled), u32::min);
+        let cut = kept_for_sinks.fold(wanted.min(handled).min(log.end().segment()), u32::min);
         if cut <= log.start().segment() {
             return Ok(());
         }
@@ -147,7 +147,13 @@ impl Retention {
             let end = log.end().segment();
             space::ensure_room_for_checkpoint(&config.data_dir)?;
             recorder.write_outbox_again()?;
-            self.slots.leads().then(|| self.checkpoint()).transpose()?;
+            if self.slots.leads() {
+                let reached = self.checkpoint()?.segment();
+                assert!(
+                    end <= reached,
+                    "a checkpoint must reach the log's end in segment {end}, but is at {reached}"
+                );
+            }
             *covered = end;
         }
         let cut = self.index.mt_oldest_held()?.map_or(cut, |held| cut.min(held.segment()));
@@ -158,15 +164,21 @@ impl Retention {
         if !gaps.is_empty() {
             recorder.commit(gaps)?;
         }
+        assert!(
+            cut <= *covered,
+            "a checkpoint must cover the segments before {cut}, but covers those before {covered}"
+        );
         log.delete_before(cut)?;
         tracing::info!("retention has deleted the event log's segments before number {cut}");
         self.index.forget_deleted()
     }
 
-    fn checkpoint(&self) -> anyhow::Result<()> {
-        self.index.checkpoint()?;
+    /// Writes a checkpoint, shares it with the cluster, and returns the offset that it reaches.
+    fn checkpoint(&self) -> anyhow::Result<Offset> {
+        let reached = self.index.checkpoint()?;
         let checkpoint = self.index.last_checkpoint()?;
-        self.cluster.iter().try_for_each(|cluster| cluster.store_checkpoint(checkpoint))
+        self.cluster.iter().try_for_each(|cluster| cluster.store_checkpoint(checkpoint))?;
+        Ok(reached)
     }
 
     /// Finds the events that each sink is about to lose, including sinks that have left the config.

@@ -176,6 +176,8 @@ struct Lane {
     /// Whether the next commit writes the cursors. They are not worth a write of their own, so they
     /// wait for another record, a flush or a new segment.
     writes_cursors: bool,
+    /// The offset of the lane's last record. It may be relative until the commit.
+    last: Option<Offset>,
 }
 
 struct Batch {
@@ -190,7 +192,12 @@ struct Batch {
 
 impl Batch {
     fn new(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
-        let lane = |slots| Lane { slots, cursors: CursorUpdate::default(), writes_cursors: false };
+        let lane = |slots| Lane {
+            slots,
+            cursors: CursorUpdate::default(),
+            writes_cursors: false,
+            last: None,
+        };
         let lanes = appender.lanes().into_iter().map(lane).collect();
         Self {
             appender,
@@ -257,7 +264,7 @@ impl Batch {
         })
     }
 
-    fn append(&mut self, lane: usize, draft: &Draft) {
+    fn append(&mut self, lane: usize, draft: &Draft) -> Offset {
         let chain = draft.device.filter(|_| draft.is_event);
         let latest = chain.map(|imei| self.latest.entry(imei).or_insert(Offset::START));
         // No record starts at `START`, so it can stand for a device with no event yet.
@@ -267,15 +274,22 @@ impl Batch {
             body.extend_from_slice(&draft.entry);
             body.extend_from_slice(&draft.json);
         });
+        let last = self.lanes[lane].last.replace(offset);
+        assert!(last < Some(offset), "offsets must rise, but {offset:?} follows {last:?}");
+        assert!(
+            previous < Some(offset),
+            "a link must point backwards, but {offset:?} links to {previous:?}"
+        );
         if let Some(latest) = latest {
             *latest = offset;
         }
         self.unresolved.extend(chain.filter(|_| offset.is_relative()).map(|imei| (imei, lane)));
         self.lanes[lane].writes_cursors = true;
+        offset
     }
 
     fn append_cursors(&mut self, index: usize) {
-        let Lane { slots, cursors, writes_cursors } = &mut self.lanes[index];
+        let Lane { slots, cursors, writes_cursors, .. } = &mut self.lanes[index];
         let due = |written: &mut Option<Offset>, reached: Option<Offset>| {
             let [was, is] = [*written, reached].map(|at| at.unwrap_or(Offset::START).segment());
             let is_due = reached > *written && (*writes_cursors || is > was);
@@ -286,16 +300,25 @@ impl Batch {
             due(&mut cursors.mt_handled, self.cursors.mt_handled)
                 .map(|at| Entry::MtHandled(*slots, at)),
         ];
-        entries
-            .iter()
-            .flatten()
-            .for_each(|entry| self.append(index, &Draft::new(entry, Vec::new())));
+        for entry in entries.iter().flatten() {
+            let offset = self.append(index, &Draft::new(entry, Vec::new()));
+            if let Entry::MtHandled(_, cursor) = entry {
+                assert!(
+                    *cursor <= offset,
+                    "a cursor must not pass what is synced, but {offset:?} records {cursor:?}"
+                );
+            }
+        }
         self.lanes[index].writes_cursors = false;
     }
 
     fn commit(&mut self) -> Result<(), burstline_log::Error> {
         (0..self.lanes.len()).for_each(|lane| self.append_cursors(lane));
         self.appender.commit()?;
+        assert!(self.appender.pending_bytes() == 0, "callbacks must run only after a whole commit");
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            lane.last = lane.last.map(|last| self.appender.resolve(index, last));
+        }
         for (imei, lane) in self.unresolved.drain(..) {
             self.latest.entry(imei).and_modify(|at| *at = self.appender.resolve(lane, *at));
         }

@@ -92,6 +92,20 @@ mod tests {
     use crate::storage::event_log::Fix;
 
     #[test]
+    fn an_index_that_points_past_its_own_cursor_is_rebuilt() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("index.db");
+        let sql = Connection::open(&path).unwrap();
+        sql.execute_batch(&format!("{SCHEMA}; PRAGMA user_version = {VERSION}")).unwrap();
+        sql.execute("INSERT INTO devices VALUES (1, ?, NULL, x'00')", [Offset::start_of(9)])
+            .unwrap();
+        drop(sql);
+
+        let database = Database::open(&path, folder.path().join("checkpoint")).unwrap();
+        assert!(database.view.devices.rows.is_empty());
+    }
+
+    #[test]
     fn a_summary_of_version_1_keeps_its_counts_and_its_next_momsn() {
         let folder = tempfile::tempdir().unwrap();
         let (path, time) = (folder.path().join("index.db"), Time::from_seconds(1));

@@ -92,6 +92,11 @@ impl Devices {
             summary: None,
             changed: false,
         });
+        assert!(
+            row.latest <= offset,
+            "a device's events must be applied in order, but {offset:?} follows {:?}",
+            row.latest
+        );
         row.latest = offset;
         if event.revision == 0 {
             row.decoded = event.journal.or(row.decoded);

@@ -163,10 +163,11 @@ impl Index {
 
     /// Writes a checkpoint of everything that the log holds now, and returns the offset that it
     /// reaches.
-    pub fn checkpoint(&self) -> anyhow::Result<()> {
+    pub fn checkpoint(&self) -> anyhow::Result<Offset> {
         let mut view = self.current()?;
         view.commit()?;
-        view.change(|view| checkpoint::write(&view.sql, view.offset, &self.checkpoint))
+        view.change(|view| checkpoint::write(&view.sql, view.offset, &self.checkpoint))?;
+        Ok(view.offset)
     }
 
     /// Returns the checkpoint's path, and the offset that it reaches.

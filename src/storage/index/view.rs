@@ -1,5 +1,6 @@
 //! Applies the records of the event log to the index's tables.
 
+use anyhow::ensure;
 use burstline_directip::Imei;
 use burstline_log::{Log, Offset};
 use rusqlite::{Connection, OptionalExtension, Params, params};
@@ -56,8 +57,17 @@ impl View {
                     // Another node's retention may have overtaken the reader, which then skips.
                     log.reaches_back_to(view.offset)?;
                 }
-                view.apply(record.offset, Stored::parse(&record, log)?)?;
-                view.offset = reader.offset();
+                let (cursor, offset, next) = (view.offset, record.offset, reader.offset());
+                assert!(
+                    cursor <= offset && offset < next,
+                    "offsets must rise, but the index read {offset:?} between {cursor:?} and {next:?}"
+                );
+                assert!(
+                    next <= end,
+                    "a cursor must not pass what is synced, but {next:?} is beyond {end:?}"
+                );
+                view.apply(offset, Stored::parse(&record, log)?)?;
+                view.offset = next;
                 view.uncommitted += 1;
                 if view.uncommitted >= MAX_UNCOMMITTED {
                     view.save()?;
@@ -94,6 +104,11 @@ impl View {
             (self.offset, self.decode_cursors, self.mt_handled) =
                 saved.unwrap_or((Offset::START, SlotCursors::default(), SlotCursors::default()));
             (self.devices, self.stretch, self.uncommitted) = (Devices::load(&self.sql)?, None, 0);
+            // SQLite has no checksums, and the assertions about links rely on these offsets.
+            ensure!(
+                self.devices.rows.values().all(|row| row.latest < self.offset),
+                "it is damaged"
+            );
         }
         let outcome = change(self);
         self.needs_rollback = outcome.is_err();
