@@ -32,6 +32,7 @@ pub struct Device {
     customer: Option<String>,
     first_seen: Option<Time>,
     last_seen: Option<Time>,
+    /// The MOMSN of the newest session. A late message does not change it.
     last_momsn: Option<u16>,
     position: Option<LastPosition>,
     sessions: u32,
@@ -78,11 +79,12 @@ impl Fleet {
     /// Returns `None` if the caller may not see the device. The inner value is the summary, unless
     /// that belongs to a former customer.
     fn visible<'a>(&self, imei: Imei, summary: Option<&'a Summary>) -> Option<Option<&'a Summary>> {
-        let Some(customer) = self.customer.as_deref() else { return Some(summary) };
+        let owner = self.catalog.owner(imei);
+        // The stored summary is reset only by the device's next session.
         let own = summary.filter(|summary| {
-            summary.customer.as_deref().is_none_or(|recorded| recorded == customer)
+            summary.customer.as_deref().zip(owner).is_none_or(|(recorded, owner)| recorded == owner)
         });
-        (self.catalog.owner(imei) == Some(customer)).then_some(own)
+        (self.customer.is_none() || self.customer.as_deref() == owner).then_some(own)
     }
 
     fn all<'a>(&'a self, seen: Summaries<'a>) -> impl Iterator<Item = (Imei, Option<&'a Summary>)> {

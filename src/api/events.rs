@@ -58,7 +58,7 @@ enum Order {
     Asc,
 }
 
-/// Lists events in the order of storing, newest first unless `order` is `asc`.
+/// Lists events in the order in which they were stored, backwards unless `order` is `asc`.
 ///
 /// A page may be short, or empty, and still have a `next`.
 #[utoipa::path(get, path = "/v1/events", operation_id = "list_events", params(Listing), responses((status = OK, body = Page<Event>)))]

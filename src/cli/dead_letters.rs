@@ -12,6 +12,10 @@ use super::client::Target;
 /// The most items that the API returns in one page.
 const PAGE: usize = 1000;
 
+/// The heading of `list`. It goes to standard error, so that each line of output is a dead letter.
+const HEADING: &str =
+    "DEAD LETTER ID (NOT THE EVENT ID) TIME                      SINK  IMEI  REASON";
+
 /// The arguments of `burstline dead-letters`.
 #[derive(clap::Args)]
 pub struct Args {
@@ -80,6 +84,9 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
                     .query(&[("limit", PAGE.min(limit - listed))]);
                 let mut page = client.call(request)?;
                 for letter in page["items"].as_array().into_iter().flatten() {
+                    if listed == 0 && !json {
+                        eprintln!("{HEADING}");
+                    }
                     writeln!(out, "{}", if json { letter.to_string() } else { line(letter) })?;
                     listed += 1;
                 }

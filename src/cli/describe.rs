@@ -5,6 +5,9 @@ use burstline_core::time::Time;
 use burstline_directip::SessionStatus;
 use serde_json::Value;
 
+/// The shortest text that may go beyond ASCII. A few binary bytes are often UTF-8 by chance.
+const MIN_UNICODE_CHARS: usize = 4;
+
 /// Describes an event in one line.
 pub fn event(event: &Value) -> String {
     let (received_at, now) = (text(&event["received_at"]), Time::now().to_string());
@@ -76,10 +79,14 @@ pub fn findings(outcome: &Value) -> Vec<String> {
 
 /// Returns the bytes in quotes, if they are printable ASCII or clearly text in UTF-8.
 pub fn as_text(bytes: &[u8]) -> Option<String> {
-    let is_readable = |text: &&str| {
-        !text.is_empty() && text.chars().all(|c| !c.is_control() || c.is_ascii_whitespace())
+    let text = str::from_utf8(bytes).ok()?;
+    let is_printable = |c: char| match c.is_ascii() {
+        true => c.is_ascii_graphic() || c.is_ascii_whitespace(),
+        false => c.escape_debug().len() == 1,
     };
-    str::from_utf8(bytes).ok().filter(is_readable).map(|text| format!("{text:?}"))
+    let min_chars = if text.is_ascii() { 1 } else { MIN_UNICODE_CHARS };
+    (text.chars().count() >= min_chars && text.chars().all(is_printable))
+        .then(|| format!("{text:?}"))
 }
 
 /// The rows of a table, each with a label and a value.
@@ -149,4 +156,19 @@ pub fn text(value: &Value) -> &str {
 
 pub fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_bytes_that_are_clearly_text_are_shown_as_text() {
+        for text in ["a", "$GFQ02;\r\n", "21 °C", "привет"] {
+            assert_eq!(as_text(text.as_bytes()), Some(format!("{text:?}")));
+        }
+        for bytes in [&b""[..], b"\xde\xad", b"\xc3\xa9", b"abc\xde\xad", b"abc\0", b"\xff"] {
+            assert_eq!(as_text(bytes), None, "{bytes:?}");
+        }
+    }
 }

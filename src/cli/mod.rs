@@ -70,7 +70,7 @@ enum Command {
     Reload(reload::Args),
     /// Show events as they arrive
     Tail(tail::Args),
-    /// Write events, in the order of storing, or usage to a file
+    /// Write events (in the order in which they were stored) or usage to a file
     Export(export::Args),
     /// Import history from e-mails, frames and saved attachments
     Import(import::Args),

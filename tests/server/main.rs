@@ -7,6 +7,7 @@ mod author;
 mod cluster;
 mod commands;
 mod conformance;
+mod devices;
 mod durability;
 mod email;
 mod file_sink;

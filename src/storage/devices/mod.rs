@@ -69,15 +69,20 @@ impl Summary {
         summary.bytes += u64::from(session.bytes);
         summary.failed_sessions = summary.failed_sessions.saturating_add((!succeeded).into());
 
-        if !imported || received_at == summary.last_seen {
-            summary.last_momsn = session.momsn.or(summary.last_momsn);
-        }
         // Without this limit, one session dated in the future would make all others count as late.
         let time = session.time.min(received_at);
-        match session.momsn {
-            Some(momsn) if !imported => summary.momsns.add(momsn, succeeded, time),
-            Some(momsn) if succeeded => summary.momsns.add_imported(momsn, time),
-            _ => {}
+        if let Some(momsn) = session.momsn {
+            let is_newest = if imported {
+                if succeeded {
+                    summary.momsns.add_imported(momsn, time);
+                }
+                received_at == summary.last_seen
+            } else {
+                summary.momsns.add(momsn, succeeded, time)
+            };
+            if is_newest {
+                summary.last_momsn = Some(momsn);
+            }
         }
         summary.locate(session.fix);
     }
@@ -161,6 +166,17 @@ mod tests {
             summary.revise("a".into(), claims, fix(1, None));
             let expected = if moves { (Some("a"), fix(1, None)) } else { (customer, None) };
             assert_eq!((summary.customer.as_deref(), summary.position), expected);
+        }
+    }
+
+    #[test]
+    fn a_late_session_leaves_the_last_momsn_and_a_reset_lowers_it() {
+        let mut summary = None;
+        for (momsn, seconds, last) in [(7, 10, 7), (9, 30, 9), (8, 20, 9), (5, 5, 9), (0, 40, 0)] {
+            let (momsn, time) = (Some(momsn), Time::from_seconds(seconds));
+            let session = SessionSummary { status: 0, momsn, mtmsn: 0, time, bytes: 3, fix: None };
+            Summary::update(&mut summary, None, &session, Time::from_seconds(DAY), false);
+            assert_eq!(summary.as_ref().unwrap().last_momsn, Some(last));
         }
     }
 

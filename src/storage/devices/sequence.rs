@@ -62,15 +62,15 @@ impl Sequence {
 
     /// Adds a live session, and returns `false` if it is late or repeated. A failed session has the
     /// same MOMSN as the next successful one.
-    pub fn add(&mut self, momsn: u16, succeeded: bool, time: Time) {
+    pub fn add(&mut self, momsn: u16, succeeded: bool, time: Time) -> bool {
         let next = self.next.unwrap_or(momsn);
         if momsn != next {
             if succeeded && self.remove_from_gap(momsn) {
-                return;
+                return false;
             }
             let is_repeated = momsn == next.wrapping_sub(1);
             if is_repeated || time < self.time {
-                return;
+                return false;
             }
         }
 
@@ -79,9 +79,10 @@ impl Sequence {
         match starts.filter_map(|start| Gap::between(start, momsn)).min_by_key(|gap| gap.len) {
             Some(skipped) => self.skip(skipped, momsn),
             None if succeeded => self.disorder.get_or_insert_default().former_next = Some(next),
-            None => return,
+            None => return true,
         }
         (self.next, self.time) = (Some(momsn.wrapping_add(succeeded.into())), time);
+        true
     }
 
     /// Adds a successful session from an import. History comes in any order, so it opens no gap. It
