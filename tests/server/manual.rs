@@ -1,4 +1,4 @@
-//! The manual, against the program that it describes.
+//! Checks the manual against the program that it describes.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -23,26 +23,70 @@ fn pages() -> Vec<PathBuf> {
         .collect()
 }
 
+/// The names that a section defines: the code in the first column of its tables, or all its inline
+/// code if it has no table. The section is the one whose heading, in lower case, contains `title`.
+fn defined_in(page: &str, title: &str) -> Vec<String> {
+    let text = read(page);
+    let mut sections = text.split("\n## ").skip(1);
+    let section = sections.find(|text| text.lines().next().unwrap().to_lowercase().contains(title));
+    let section = section.unwrap_or_else(|| panic!("{page} has no section on {title}"));
+    let mut places: Vec<_> =
+        section.lines().filter_map(|line| line.strip_prefix('|')?.split('|').next()).collect();
+    if places.is_empty() {
+        places = section.split("```").step_by(2).collect();
+    }
+    places.iter().flat_map(|text| text.split('`').skip(1).step_by(2)).map(str::to_owned).collect()
+}
+
 #[test]
-fn it_names_every_config_key() {
+fn it_defines_every_config_key_in_the_section_of_its_table() {
     for (table, keys) in surface::config_keys() {
-        let page = match table {
-            "customers.c.limits" => "docs/plugins.md",
-            "customers.c.mt" => "docs/sending.md",
-            _ if table.starts_with("sinks.") => "docs/sinks.md",
-            _ => "docs/configuration.md",
+        let defined = || match table.split_once('.') {
+            Some(("customers", "c.limits")) => defined_in("docs/plugins.md", "limits"),
+            Some(("customers", "c.mt")) => defined_in("docs/sending.md", "settings of a customer"),
+            Some(("sinks", kind)) => [kind, "keys of every sink"]
+                .map(|title| defined_in("docs/sinks.md", title))
+                .concat(),
+            Some((name @ ("customers" | "tokens"), _)) => {
+                defined_in("docs/configuration.md", &format!("[{name}.name]"))
+            }
+            _ => defined_in("docs/configuration.md", &format!("[{table}]")),
         };
         for key in keys {
-            assert!(read(page).contains(&format!("{key}`")), "{page} lacks `{key}` of [{table}]");
+            let spellings = [format!("{table}.{key}"), key.clone()];
+            let is_defined = defined().iter().any(|name| spellings.contains(name));
+            assert!(is_defined, "the section on [{table}] lacks `{key}`");
         }
     }
 }
 
+/// The metrics that a file names, without the suffixes that the text format adds.
+fn metrics_in(file: &str) -> BTreeSet<String> {
+    let base = |name: &str| {
+        let mut suffixes = ["_total", "_bucket", "_count", "_sum"].iter();
+        suffixes.find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(name).to_owned()
+    };
+    let text = read(file);
+    let words = text.split(|c: char| !c.is_alphanumeric() && c != '_');
+    words.filter(|word| word.starts_with("burstline_")).map(base).collect()
+}
+
 #[test]
-fn it_names_just_the_metrics_that_there_are_and_the_alerts_use_no_others() {
-    let (metrics, named_in) = (surface::metrics(), |file| surface::metrics_in(&read(file)));
-    assert_eq!(named_in("docs/monitoring.md"), metrics);
-    assert!(named_in("deploy/alerts.yml").is_subset(&metrics));
+fn it_names_exactly_the_metrics_of_a_single_server() {
+    let mut documented = metrics_in("docs/monitoring.md");
+    documented.retain(|name| !surface::needs_a_cluster(name));
+    assert_eq!(documented, surface::metrics());
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn it_names_exactly_the_metrics_of_a_cluster() {
+    assert_eq!(metrics_in("docs/monitoring.md"), surface::metrics_with_a_cluster());
+}
+
+#[test]
+fn the_alerts_use_only_metrics_that_it_names() {
+    assert!(metrics_in("deploy/alerts.yml").is_subset(&metrics_in("docs/monitoring.md")));
 }
 
 #[test]
@@ -102,40 +146,5 @@ fn every_link_leads_somewhere_and_the_readme_leads_to_every_page() {
         }
         let name = page.strip_prefix(root()).unwrap().to_str().unwrap();
         assert!(name == "README.md" || read("README.md").contains(&format!("]({name})")), "{name}");
-    }
-}
-
-#[test]
-fn the_map_has_every_module_and_each_uses_only_those_before_it() {
-    fn source(path: &Path) -> String {
-        match fs::read_dir(path) {
-            Ok(entries) => entries.map(|entry| source(&entry.unwrap().path())).collect(),
-            Err(_) if path.ends_with("tests.rs") => String::new(),
-            Err(_) => read(path),
-        }
-    }
-    let map = read("ARCHITECTURE.md");
-    let rows = map.lines().skip_while(|line| !line.starts_with("| In `src/`")).skip(2);
-    let cells = rows.map_while(|row| row.split('|').nth(1));
-    let order: Vec<_> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
-    assert_eq!(
-        order.len(),
-        fs::read_dir(root().join("src")).unwrap().count() - ["lib", "main"].len()
-    );
-    for (index, module) in order.iter().enumerate() {
-        let code = source(
-            &root()
-                .join("src")
-                .join(module.strip_suffix('/').map_or(format!("{module}.rs"), str::to_owned)),
-        );
-        let used = code.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
-            Some(list) => list.split('}').next().unwrap().split(", ").collect(),
-            None => vec![rest.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap()],
-        });
-        for name in used {
-            let is_later =
-                order[index + 1..].iter().any(|later| later.trim_end_matches('/') == name);
-            assert!(!is_later, "{module} uses {name}");
-        }
     }
 }

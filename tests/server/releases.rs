@@ -7,9 +7,11 @@
 //! | `every-key.toml` | Accepts it |
 //! | `openapi.json`, `options.txt`, `metrics.txt` | Has all that they name |
 //!
-//! `FREEZE=1 cargo test --test server this_build` makes a new release's folder. Lengths of time end
-//! at ten years, so that is how long its state and open MT last.
+//! `FREEZE=1 cargo test --test server this_build` makes a new release's folder, and needs
+//! `nats-server`. A length of time can be at most ten years, so the folder's plugin state and open
+//! MT message last that long.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -52,14 +54,14 @@ fn config(hook: u16, gateway: u16) -> String {
     )
 }
 
-fn order(server: &Server<'_>) -> Value {
+fn submit_mt(server: &Server<'_>) -> Value {
     let headers = [&*format!("Authorization: Bearer {TOKEN}"), "Idempotency-Key: frozen"];
-    let wish = json!({ "imei": imei(1), "text": "open the valve" }).to_string();
-    serde_json::from_str::<Value>(&server.request("POST /v1/mt", &headers, &wish).1).unwrap()["id"]
+    let request = json!({ "imei": imei(1), "text": "open the valve" }).to_string();
+    serde_json::from_str::<Value>(&server.request("POST /v1/mt", &headers, &request).1).unwrap()["id"]
         .take()
 }
 
-/// Has this build write a release's folder.
+/// Makes this build write the data and the answers of a release's folder.
 fn freeze() -> Site {
     let (site, receiver) =
         (Site::new(""), Receiver::start(|sent| if sent.has("refused") { 400 } else { 200 }));
@@ -83,7 +85,7 @@ fn freeze() -> Site {
     site.configure(&config(steady_port(), steady_port()));
     let (server, retried) = (site.serve(), frame(4, "backlog"));
     assert_eq!(server.call("POST /v1/mt/pause", json!({})).0, 204);
-    let open = order(&server);
+    let open = submit_mt(&server);
     assert_eq!(server.exchange(b"\x01\x00\x01?"), FAILURE);
     assert_eq!(server.exchange(&retried), SUCCESS);
     site.write("old.eml", crate::email::mail(5, 1, "history"));
@@ -107,10 +109,6 @@ fn freeze() -> Site {
     server.stop();
 
     site.write("retried.sbd", retried);
-    for (file, names) in [("options.txt", surface::options()), ("metrics.txt", surface::metrics())]
-    {
-        site.write(file, names.into_iter().map(|name| name + "\n").collect::<String>());
-    }
     for name in ["burstline.toml", "log", "data/plugin-cache", "data/lock", "data/http-address"] {
         let _ = fs::remove_file(site.path(name));
     }
@@ -177,7 +175,7 @@ fn go_on_from(release: &Path, keep_index: bool) {
         assert_eq!(latest.unwrap()["records"][0]["data"]["count"], 2);
     }
 
-    let path = format!("/v1/mt/{}", order(&server).as_str().unwrap());
+    let path = format!("/v1/mt/{}", submit_mt(&server).as_str().unwrap());
     assert_eq!(answers[&path]["state"], "pending", "the key gives the same message");
     assert_eq!(server.call("POST /v1/mt/resume", json!({})).0, 204);
     eventually("the open message", || (server.get(&path)["state"] == "queued").then_some(()));
@@ -197,12 +195,18 @@ fn this_build_can_be_frozen() {
     if std::env::var_os("FREEZE").is_some() {
         let folder = Path::new(RELEASES).join(env!("CARGO_PKG_VERSION"));
         assert!(!folder.join("data").exists(), "this version is frozen already");
+        for (file, names) in [
+            ("options.txt", surface::options()),
+            ("metrics.txt", surface::metrics_with_a_cluster()),
+        ] {
+            site.write(file, names.into_iter().map(|name| name + "\n").collect::<String>());
+        }
         copy(&site.path(""), &folder);
     }
 }
 
 #[test]
-fn its_routes_options_and_metrics_are_all_there() {
+fn its_routes_are_all_there() {
     let site = Site::new("");
     let openapi = site.serve().get("/openapi.json");
     for release in releases() {
@@ -215,14 +219,51 @@ fn its_routes_options_and_metrics_are_all_there() {
                 );
             }
         }
-        for (file, names) in
-            [("options.txt", surface::options()), ("metrics.txt", surface::metrics())]
-        {
-            for name in fs::read_to_string(release.join(file)).unwrap().lines() {
-                assert!(names.contains(name), "{name} is gone");
-            }
-        }
     }
+}
+
+/// The lines of the file with this name in every release.
+fn promised(file: &str) -> BTreeSet<String> {
+    let read = |release: PathBuf| fs::read_to_string(release.join(file)).unwrap();
+    releases().into_iter().map(read).collect::<String>().lines().map(str::to_owned).collect()
+}
+
+/// The options that release 0.1.0 has, and that its `options.txt` does not list.
+fn unlisted_options() -> Vec<String> {
+    let clients = ["dead-letters", "export", "import", "mt", "replay", "send", "status", "tail"];
+    let mut options = Vec::new();
+    let listed = include_str!("../releases/0.1.0/options.txt").lines();
+    for command in listed.filter_map(|line| line.strip_suffix(" --help")) {
+        let mut flags = vec!["--log-format", "--log-level"];
+        if command.split(' ').nth(1).is_some_and(|name| clients.contains(&name)) {
+            flags.extend(["--config", "--token", "--url"]);
+        }
+        options.extend(flags.iter().map(|flag| format!("{command} {flag}")));
+    }
+    options
+}
+
+#[track_caller]
+fn assert_has_all(names: &BTreeSet<String>, promised: impl IntoIterator<Item = String>) {
+    promised.into_iter().for_each(|name| assert!(names.contains(&name), "{name} is gone"));
+}
+
+#[test]
+fn its_options_are_all_there() {
+    let promised = promised("options.txt").into_iter().chain(unlisted_options());
+    assert_has_all(&surface::options(), promised);
+}
+
+#[test]
+fn its_metrics_of_a_single_server_are_all_there() {
+    let promised = promised("metrics.txt").into_iter();
+    assert_has_all(&surface::metrics(), promised.filter(|name| !surface::needs_a_cluster(name)));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn its_metrics_of_a_cluster_are_all_there() {
+    assert_has_all(&surface::metrics_with_a_cluster(), promised("metrics.txt"));
 }
 
 #[test]

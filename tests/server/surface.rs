@@ -1,23 +1,36 @@
-//! The names that users depend on, as this build has them.
+//! The names that users depend on: config keys, flags and metrics. All are read from the binary.
 
 use std::collections::BTreeSet;
+use std::net::TcpListener;
 
+use crate::cluster;
 use crate::rig::*;
 
-/// Each table of a config, and its keys. They come from the error for a key that is unknown.
-pub fn config_keys() -> Vec<(&'static str, Vec<String>)> {
-    let tables = "mo mt http storage retention decode tokens.t email.imap email.smtp cluster \
-                  customers.c customers.c.limits customers.c.mt \
-                  sinks.file sinks.webhook sinks.mqtt sinks.nats sinks.postgres";
+/// The choices that `burstline check` lists when it refuses a key or a value in `config`.
+fn choices(config: &str) -> Vec<String> {
     let site = Site::empty();
-    let keys_of = |table: &str| {
-        let kind = table.strip_prefix("sinks.").map(|kind| format!("type = '{kind}'"));
-        site.write("burstline.toml", format!("[{table}]\n{}\nzzz = 1", kind.unwrap_or_default()));
-        let error = site.run(&["check"]).stderr;
-        let expected = error.split_once("expected one of").expect(&error).1;
-        expected.split('`').skip(1).step_by(2).map(str::to_owned).collect()
+    site.write("burstline.toml", config);
+    let error = site.run(&["check"]).stderr;
+    if error.contains("there are none") {
+        return Vec::new();
+    }
+    let expected = error.split_once("expected one of").expect(&error).1;
+    expected.split('`').skip(1).step_by(2).map(str::to_owned).collect()
+}
+
+/// Each table of a config, with its keys. Each type of sink is a table `sinks.TYPE`.
+pub fn config_keys() -> Vec<(String, Vec<String>)> {
+    let tables = "mo mt http storage retention decode tokens.t email.imap email.smtp cluster \
+                  customers.c customers.c.limits customers.c.mt";
+    let tables = tables.split(' ').map(|table| (table.to_owned(), String::new()));
+    let sinks = choices("sinks.s.type = 'zzz'")
+        .into_iter()
+        .map(|kind| (format!("sinks.{kind}"), format!("type = '{kind}'")));
+    let with_keys = |(table, body)| {
+        let keys = choices(&format!("[{table}]\n{body}\nzzz = 1"));
+        (table, keys)
     };
-    tables.split(' ').map(|table| (table, keys_of(table))).collect()
+    tables.chain(sinks).map(with_keys).collect()
 }
 
 /// Every long option with its command, as in `burstline mt list --state`.
@@ -26,32 +39,44 @@ pub fn options() -> BTreeSet<String> {
         (Site::empty(), vec!["burstline".to_owned()], BTreeSet::new());
     while let Some(command) = commands.pop() {
         let help = site.run(&command.split(' ').skip(1).chain(["-h"]).collect::<Vec<_>>()).ok();
-        let section = |title| {
-            let lines = help.lines().skip_while(move |line| *line != title).skip(1);
-            lines.take_while(|line| !line.is_empty()).map(str::split_whitespace)
-        };
-        let names = section("Commands:").filter_map(|mut words| words.next());
+        let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+        let names = listed.map_while(|line| line.split_whitespace().next());
         commands
             .extend(names.filter(|name| *name != "help").map(|name| format!("{command} {name}")));
-        let long = section("Options:")
-            .filter_map(|words| words.take(2).find(|word| word.starts_with("--")));
+
+        // An option can be under any heading. Its line starts with `--long` or with `-s, --long`.
+        let lines = help.lines().map(str::trim_start).filter(|line| line.starts_with('-'));
+        let long = lines.filter_map(|line| line.split(' ').take(2).find(|w| w.starts_with("--")));
         options.extend(long.map(|option| format!("{command} {option}")));
     }
     assert!(options.contains("burstline dead-letters list --sink"), "{options:?}");
     options
 }
 
-/// From the source, since no one server has them all.
+/// The metrics of a single server that has a sink, a plugin and a mailbox.
 pub fn metrics() -> BTreeSet<String> {
-    metrics_in(include_str!("../../src/api/metrics.rs"))
+    // The mailbox has its metrics even if the mail server never answers.
+    let mail_server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let site = Site::new(&with_probe(&format!(
+        "[email.imap]\nurl = 'imap://u:p@{}'\nallow = ['a@example.org']",
+        mail_server.local_addr().unwrap()
+    )));
+    scrape(&site.serve())
 }
 
-/// Without the endings that the format adds.
-pub fn metrics_in(text: &str) -> BTreeSet<String> {
-    let words = text.split(|c: char| !c.is_alphanumeric() && c != '_');
-    let base = |name: &str| {
-        let mut bases = ["_total", "_bucket", "_count", "_sum"].iter();
-        bases.find_map(|end| name.strip_suffix(end)).unwrap_or(name).to_owned()
-    };
-    words.filter(|word| word.starts_with("burstline_")).map(base).collect()
+/// The metrics of a single server and those of a cluster's node. This needs `nats-server`.
+pub fn metrics_with_a_cluster() -> BTreeSet<String> {
+    &metrics() | &cluster::with_one_node(scrape)
+}
+
+/// Whether only a cluster's node has this metric.
+pub fn needs_a_cluster(metric: &str) -> bool {
+    metric.starts_with("burstline_cluster_")
+}
+
+fn scrape(server: &Server<'_>) -> BTreeSet<String> {
+    let (status, text) = server.request("GET /metrics", &[], "");
+    assert_eq!(status, 200, "{text}");
+    let names = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    names.map(str::to_owned).collect()
 }

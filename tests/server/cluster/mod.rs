@@ -69,6 +69,15 @@ impl Nats {
     }
 }
 
+/// Starts a cluster of one node, and calls `look` once the node owns every partition.
+pub fn with_one_node<T>(look: impl FnOnce(&Server<'_>) -> T) -> T {
+    let nats = Nats::start();
+    let [site] = nats.sites("");
+    let server = site.serve();
+    settled(&server, 1);
+    look(&server)
+}
+
 fn leader_of(stream: &async_nats::jetstream::stream::Info) -> Option<usize> {
     stream.cluster.as_ref()?.leader.as_ref()?[1..].parse().ok()
 }
