@@ -3,6 +3,7 @@
 #![allow(unreachable_pub)]
 
 mod api;
+mod architecture;
 mod author;
 mod cluster;
 mod commands;
