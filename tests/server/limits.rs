@@ -1,4 +1,4 @@
-//! Each input just past the limit that docs/limits.md states, with memory and time capped.
+//! Tries each input just past the limit that docs/limits.md states, with memory and time capped.
 //!
 //! The figures come from that page. Where it is cheap the limit itself is tried too, so that the
 //! page can be neither too high nor too low.
@@ -16,21 +16,24 @@ use serde_json::{Value, json};
 
 use crate::rig::*;
 
-/// In KiB of writable memory, and in seconds of processor time. A cap on address space would not
-/// do, because Wasmtime reserves gigabytes that it never uses. Of the 2 GiB, the allocator claims
-/// one at the start.
+/// The caps on writable memory (in KiB) and processor time (in seconds). A cap on address space
+/// would not work, because Wasmtime reserves gigabytes that it never uses. The allocator claims
+/// half of the 2 GiB at the start.
 const CAPS: &str = "ulimit -d 2097152 && ulimit -t 60";
 
-/// The rows of the page's first table, as input and limit.
+/// The rows of the tables in the page's first section, as input and limit.
 fn rows() -> impl Iterator<Item = (&'static str, &'static str)> {
-    let table = include_str!("../../docs/limits.md").split("\n## ").next().unwrap();
-    table.lines().filter_map(|line| {
-        let mut cells = line.split('|').skip(1).map(str::trim);
-        cells.next().zip(cells.next().filter(|limit| limit.starts_with(char::is_numeric)))
-    })
+    let section = include_str!("../../docs/limits.md").split("\n## ").next().unwrap();
+    let rows = section.lines().filter_map(|line| {
+        let mut cells = line.strip_prefix("| ")?.split('|').map(str::trim);
+        cells.next().zip(cells.next())
+    });
+    rows.filter(|row| *row != ("Input", "Limit"))
 }
 
-fn limit(input: &str) -> usize {
+/// The figure in the row for `input`. Pass a literal, so that the call can be found in the source.
+#[must_use]
+pub fn limit(input: &str) -> usize {
     let (_, limit) = rows().find(|(name, _)| *name == input).expect(input);
     let mut words = limit.split(' ');
     let number: usize = words.next().unwrap().replace(',', "").parse().unwrap();
@@ -73,11 +76,18 @@ fn rejections(server: &Server<'_>, count: usize) -> Vec<Value> {
     })
 }
 
+/// A row counts as tried if code takes its figure from [`limit`]. The compiler warns if that code
+/// does not use the figure.
 #[test]
 fn every_row_of_the_table_is_tried() {
+    let sources = [include_str!("limits.rs"), include_str!("email/faults.rs")];
+    let code = sources.iter().flat_map(|text| text.lines()).filter_map(|l| l.split("//").next());
+    let calls = code.flat_map(|line| line.split("limit(\"").skip(1));
+    let tried: Vec<_> = calls.filter_map(|call| call.split('"').next()).collect();
     assert!(rows().count() > 30);
     for (input, _) in rows() {
-        assert!(include_str!("limits.rs").contains(&format!("\"{input}\"")), "{input}");
+        assert!(tried.contains(&input), "no test tries the limit on \"{input}\"");
+        assert_eq!(rows().filter(|row| row.0 == input).count(), 1, "two rows are \"{input}\"");
     }
 }
 
@@ -137,10 +147,10 @@ fn proxy_headers() {
     assert!(server.exchange(&second(most + 1)[..most]).is_empty());
 }
 
-/// Asserts the status that `request` gets at the limit of `input`, and one past it.
+/// Asserts the status that `request` gets at the limit `most`, and one past it.
 #[track_caller]
-fn answers(input: &str, statuses: [u16; 2], request: impl Fn(usize) -> u16) {
-    assert_eq!([request(limit(input)), request(limit(input) + 1)], statuses, "{input}");
+fn answers(most: usize, statuses: [u16; 2], request: impl Fn(usize) -> u16) {
+    assert_eq!([request(most), request(most + 1)], statuses);
 }
 
 #[test]
@@ -152,35 +162,37 @@ fn requests() {
     let padded = |json: &str, len: usize| json.to_owned() + &" ".repeat(len - json.len());
     let message = |device, len| json!({"imei": imei(device), "text": "x".repeat(len)}).to_string();
 
-    answers("Request address and headers", [200, 431], |len| {
+    answers(limit("Request address and headers"), [200, 431], |len| {
         let header = format!("X: {}", "x".repeat(len - "/healthzXContent-Length0".len()));
         server.request("GET /healthz", &[&header], "").0
     });
-    answers("Request headers", [200, 431], |count| {
+    answers(limit("Request headers"), [200, 431], |count| {
         server.request("GET /healthz", &vec!["X: x"; count - 1], "").0
     });
-    answers("Request body", [202, 413], |len| ask("POST /v1/mt", &padded(&message(1, 1), len)));
-    answers("Import body", [200, 413], |len| {
+    answers(limit("Request body"), [202, 413], |len| {
+        ask("POST /v1/mt", &padded(&message(1, 1), len))
+    });
+    answers(limit("Import body"), [200, 413], |len| {
         ask("POST /v1/import", &padded(r#"{"items": []}"#, len))
     });
-    answers("Import items", [200, 400], |count| {
+    answers(limit("Import items"), [200, 400], |count| {
         ask("POST /v1/import", &json!({"items": vec![json!({"content": ""}); count]}).to_string())
     });
-    answers("Nesting of a JSON body", [422, 400], |depth| {
+    answers(limit("Nesting of a JSON body"), [422, 400], |depth| {
         let command = "[".repeat(depth - 1) + &"]".repeat(depth - 1);
         ask("POST /v1/mt", &format!(r#"{{"imei": "{}", "command": {command}}}"#, imei(1)))
     });
-    answers("Items on a page", [200, 400], |count| {
+    answers(limit("Items on a page"), [200, 400], |count| {
         ask(&format!("GET /v1/events?limit={count}"), "")
     });
-    answers("Cells across a map", [200, 400], |count| {
+    answers(limit("Cells across a map"), [200, 400], |count| {
         ask(&format!("GET /v1/map?cells={count}"), "")
     });
-    answers("Idempotency key", [202, 400], |len| {
+    answers(limit("Idempotency key"), [202, 400], |len| {
         let key = format!("Idempotency-Key: {}", "k".repeat(len));
         server.request("POST /v1/mt", &[&token, &key], &message(1, 1)).0
     });
-    answers("MT payload", [202, 422], |len| ask("POST /v1/mt", &message(1, len)));
+    answers(limit("MT payload"), [202, 422], |len| ask("POST /v1/mt", &message(1, len)));
 
     let send = || ask("POST /v1/mt", &message(2, 1));
     (0..limit("Pending for a device")).for_each(|_| assert_eq!(send(), 202));
@@ -210,15 +222,9 @@ fn plugins() {
         count += 1;
         site.events(count).pop().unwrap()
     };
-    let [fuel, memory, stack, output, records, state] = [
-        "Fuel of a call",
-        "Memory of a plugin",
-        "Stack of a plugin",
-        "Output of a call",
-        "Records of a message",
-        "State of a device",
-    ]
-    .map(limit);
+    let (fuel, memory) = (limit("Fuel of a call"), limit("Memory of a plugin"));
+    let (stack, output) = (limit("Stack of a plugin"), limit("Output of a call"));
+    let (records, state) = (limit("Records of a message"), limit("State of a device"));
     let size = |bytes| ByteSize(bytes as u64).to_string();
     for (within, past, figure) in [
         ("echo".into(), "loop".into(), fuel.to_string()),
@@ -245,28 +251,32 @@ fn files() {
     let site = Site::new("");
     let sink = |keys| format!("[sinks.s]\n{keys}");
     let check = &["check"][..];
-    for (input, config, args) in [
-        ("Config file", String::new(), &["check", "big.wasm"][..]),
-        ("Plugin file", "customers.c.plugin = 'big.wasm'".into(), check),
-        ("Devices file", "customers.c.devices_file = 'big.wasm'".into(), check),
-        ("Secret file", "customers.c.token = '${file:big.wasm}'".into(), check),
+    for (most, config, args) in [
+        (limit("Config file"), String::new(), &["check", "big.wasm"][..]),
+        (limit("Plugin file"), "customers.c.plugin = 'big.wasm'".into(), check),
+        (limit("Devices file"), "customers.c.devices_file = 'big.wasm'".into(), check),
+        (limit("Secret file"), "customers.c.token = '${file:big.wasm}'".into(), check),
         (
-            "Secret file",
+            limit("Secret file"),
             sink("type = 'nats'\nurl = 'nats://127.0.0.1'\ncredentials_file = 'big.wasm'"),
             check,
         ),
         (
-            "Certificate file",
+            limit("Certificate file"),
             sink("type = 'webhook'\nurl = 'https://127.0.0.1'\nca_file = 'big.wasm'"),
             check,
         ),
-        ("Payload file for `plugin run`", String::new(), &["plugin", "run", PROBE, "@big.wasm"]),
+        (
+            limit("Payload file for `plugin run`"),
+            String::new(),
+            &["plugin", "run", PROBE, "@big.wasm"],
+        ),
     ] {
         site.configure(&config);
         // The second is far more than the cap on memory. Neither takes room on disk.
-        for len in [limit(input) + 1, 8 << 30] {
+        for len in [most + 1, 8 << 30] {
             File::create(site.path("big.wasm")).unwrap().set_len(len as u64).unwrap();
-            run(&site, args).fails(&too_large(limit(input)));
+            run(&site, args).fails(&too_large(most));
         }
     }
 }
@@ -276,21 +286,21 @@ fn config_values() {
     let site = Site::new("");
     site.write("kib", "x".repeat(1024));
     let text = |len| "x".repeat(len);
-    let cases: [(&str, &dyn Fn(usize) -> String); 5] = [
-        ("Name of a customer, sink or token", &|len| format!("[customers.{}]", text(len))),
-        ("Token", &|len| format!("customers.c.token = '{}'", text(len))),
-        ("Topic or subject", &|len| {
+    let cases: [(usize, &dyn Fn(usize) -> String); 5] = [
+        (limit("Name of a customer, sink or token"), &|len| format!("[customers.{}]", text(len))),
+        (limit("Token"), &|len| format!("customers.c.token = '{}'", text(len))),
+        (limit("Topic or subject"), &|len| {
             format!("[sinks.s]\ntype = 'mqtt'\nurl = 'mqtt://127.0.0.1'\ntopic = '{}'", text(len))
         }),
-        ("Length of time", &|days| format!("retention.max_age = '{days} days'")),
-        ("All substitutions together", &|len| {
+        (limit("Length of time"), &|days| format!("retention.max_age = '{days} days'")),
+        (limit("All substitutions together"), &|len| {
             format!("customers.c.settings.a = '{}'", "${file:kib}".repeat(len.div_ceil(1024)))
         }),
     ];
-    for (input, config) in cases {
-        site.configure(&config(limit(input)));
+    for (most, config) in cases {
+        site.configure(&config(most));
         run(&site, &["check"]).ok();
-        site.configure(&config(limit(input) + 1));
+        site.configure(&config(most + 1));
         run(&site, &["check"]).fails("burstline.toml, line ");
     }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 
 use super::{GATEWAY, mail};
+use crate::limits::limit;
 use crate::rig::*;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -121,4 +122,34 @@ fn a_mail_that_the_server_does_not_give_holds_up_no_other_and_is_tried_again() {
         assert_eq!(site.events(5).iter().map(text_of).collect::<String>(), "12453");
         assert_eq!(folder.lock().unwrap().sent.len(), 6, "each mail is downloaded once");
     }
+}
+
+#[test]
+fn reading_waits_once_the_server_fails_to_give_more_mails_than_the_limit() {
+    let most = limit("Mails that the IMAP server fails to give") as u32;
+    let from_a_stranger = mail(1, 0, "").replace(GATEWAY, "a@other.test");
+    // The failing mails are followed by a good one. It is in a later search, and so a later fetch.
+    let folder_with = |failing| {
+        let mut mails: BTreeMap<_, _> =
+            (1..=failing).map(|uid| (uid, from_a_stranger.clone())).collect();
+        let faults = mails.keys().map(|uid| (*uid, Fault::Nil)).collect();
+        mails.insert(1_000_000, mail(1, 1, "good"));
+        Arc::new(Mutex::new(Folder { mails, faults, ..Folder::default() }))
+    };
+    let site = site_for(&folder_with(most));
+    let _server = site.serve();
+    assert_eq!(text_of(&site.events(1)[0]), "good");
+
+    let folder = folder_with(most + 1);
+    let site = site_for(&folder);
+    let server = site.serve();
+    eventually("the mailbox to disconnect", || {
+        let mailbox = server.get("/v1/status")["mailbox"].take();
+        let has_failed = mailbox["mails"]["unreadable"].as_u64() > Some(most.into());
+        (has_failed && mailbox["connected"] == false).then_some(())
+    });
+    assert!(folder.lock().unwrap().sent.is_empty());
+
+    folder.lock().unwrap().faults.remove(&(most + 1));
+    assert_eq!(text_of(&site.events(1)[0]), "good");
 }
