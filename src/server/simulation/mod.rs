@@ -1,19 +1,23 @@
-//! The server's stages against the simulated gateway, on one thread and a disk in memory.
+//! A deterministic simulation: the server's stages run against the simulated gateway, on one thread
+//! and with disks in memory.
 //!
-//! A seed chooses which stage moves next, and when a write fails, the disk fills, the process is
-//! killed or the power goes, also during recovery, rotation and retention. At the end all faults
-//! cease, and the promises are checked against what the gateway, the devices and the sinks saw.
+//! A seed chooses which stage takes the next step. It also chooses when a write fails, the disk
+//! fills, the process is killed or the power is cut, even during recovery, rotation and retention.
+//! At the end the faults stop, and the promises are checked against what the gateway, the devices
+//! and the sinks saw.
 //!
-//! The stages' own code runs, without their threads. Not simulated: sockets, plugins, the sinks'
-//! endpoints, and power cuts within the index, the checkpoint and the bookmarks, which are real files.
+//! The stages run their real code, without their threads. The simulation leaves out sockets,
+//! plugins and the sinks' endpoints. The index, the checkpoint and the sinks' cursors are real
+//! files, so a power cut does not affect them.
 //!
-//! `SEEDS=5000..6000 cargo test --lib simulation` runs others.
+//! `SEEDS=5000..6000 cargo test --lib simulation` runs other seeds.
 
 mod node;
 mod promises;
 mod world;
 
 use std::ops::Range;
+use std::panic;
 
 use world::{Sabotage, World};
 
@@ -33,18 +37,25 @@ fn the_promises_hold() {
 }
 
 #[test]
-fn a_seed_replays() {
+fn the_same_seed_gives_the_same_run() {
     assert_eq!(World::new(7, None).run().unwrap(), World::new(7, None).run().unwrap());
 }
 
+/// Shows that the checks can fail: each deliberate bug must break the promise that it endangers.
 #[test]
-fn each_kind_of_mistake_is_caught() {
-    for (sabotage, symptom) in [
-        (Sabotage::NoSync, ""),
+fn each_sabotage_breaks_its_promise() {
+    for (sabotage, promise) in [
+        (Sabotage::NoJournalSync, "has no event"),
+        (Sabotage::NoEventLogSync, "an acknowledged MT message is lost"),
         (Sabotage::EarlyConfirmation, "has no event"),
         (Sabotage::EarlyCursor, "never got"),
     ] {
-        let mut outcomes = (0..200).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());
-        assert!(outcomes.any(|broken| format!("{broken:#}").contains(symptom)), "{sabotage:?}");
+        // With some seeds the server notices the bug first, and stops with an error or a failed
+        // assertion. That says nothing about the checks, so it does not count.
+        let breaks_promise = |seed| {
+            let outcome = panic::catch_unwind(|| World::new(seed, Some(sabotage)).run());
+            matches!(outcome, Ok(Err(error)) if error.to_string().contains(promise))
+        };
+        assert!((0..200).any(breaks_promise), "no seed with {sabotage:?} fails with `{promise}`");
     }
 }

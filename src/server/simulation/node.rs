@@ -1,4 +1,4 @@
-//! One life of the server: from its start, which is the real one, until it is dropped.
+//! The simulated server process. It starts with the real recovery code, and dropping it is a crash.
 
 use std::sync::Arc;
 
@@ -21,18 +21,20 @@ use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
 use crate::storage::event_log::{CursorUpdate, Draft, SteppedCommitter};
 
-/// An MT connection.
+/// A connection that the outbox makes to the gateway.
 pub enum Call {
     Connecting(Imei),
-    /// Its frame comes once the attempt is durable.
+    /// The outbox hands over the frame once the attempt is durable.
     Connected(Imei, oneshot::Receiver<Option<Vec<u8>>>),
 }
 
+/// The server's stages, which the simulation steps one at a time.
 pub struct Node {
     pub connections: Connections<()>,
     pub decode: SteppedDecode,
     pub sinks: SteppedSinks,
     pub retention: Retention,
+    /// Retention's checkpoint covers the event log's segments below this number.
     pub covered: u32,
     pub writers: Writers,
 }
@@ -46,6 +48,7 @@ pub struct Writers {
 }
 
 impl Node {
+    /// Recovers from the disks of the journal and the event log, and builds the stages.
     pub fn start(
         config: &Arc<Config>,
         [journal, events]: &[Arc<MemoryDisk>; 2],
@@ -83,6 +86,7 @@ impl Node {
 }
 
 impl Writers {
+    /// Gives `inputs` to the outbox, and notes the connections that it asks for.
     pub fn tell_outbox(&mut self, inputs: Vec<Input>) {
         self.calls.extend(self.outbox.turn(inputs, self.now).into_iter().map(Call::Connecting));
     }

@@ -1,4 +1,4 @@
-//! What was seen from outside the server, and the promises that it is held to.
+//! The checks of the server's promises, which use what was observed from outside the server.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -13,6 +13,7 @@ use serde::Deserialize;
 use crate::pipeline::mt::{Message, State};
 use crate::storage::index::Index;
 
+/// The keys of a delivered event that the checks need.
 #[derive(Deserialize)]
 struct Event {
     imei: Imei,
@@ -25,19 +26,22 @@ struct Session {
     time: Time,
 }
 
+/// What the devices, the API's client, the gateway and the sinks saw during a run.
 #[derive(Default)]
 pub struct Observations {
+    /// The sessions that the devices made, oldest first.
     pub sessions: Vec<MoHeader>,
-    /// MT messages that got their 202.
+    /// The MT messages that the outbox accepted, for which the API would answer 202.
     pub acknowledged: Vec<Id>,
     pub gateway: Vec<gateway::Event>,
-    /// What `quick` and `slow` have got.
+    /// The events that the sinks `quick` and `slow` have received.
     sinks: [BTreeMap<Offset, Event>; 2],
-    /// For each sink and device, the latest event.
+    /// The offset of the latest event, for each sink and device.
     latest: HashMap<(usize, Imei), Offset>,
 }
 
 impl Observations {
+    /// Records a delivery to a sink, and checks the order of each device's events.
     pub fn receive(&mut self, sink: usize, events: Vec<(Offset, Box<[u8]>)>) -> anyhow::Result<()> {
         for (offset, json) in events {
             if !self.sinks[sink].contains_key(&offset) {
@@ -52,7 +56,7 @@ impl Observations {
         Ok(())
     }
 
-    /// Returns a digest of what the sinks got.
+    /// Checks every promise at the end of a run. Returns a digest of what the sinks received.
     pub fn check(&self, index: &Index) -> anyhow::Result<u32> {
         let [quick, slow] = &self.sinks;
         let lost: HashMap<_, _> = index.gap_totals()?.into_iter().collect();
@@ -70,7 +74,7 @@ impl Observations {
         Ok(crc32fast::hash(format!("{:?}", self.sinks.each_ref().map(BTreeMap::keys)).as_bytes()))
     }
 
-    /// The gateway has seen every session confirmed by now.
+    /// Checks that each session has one event, in order. Every session is confirmed by now.
     fn check_mo(&self) -> anyhow::Result<()> {
         let mut events: HashMap<Imei, Vec<Time>> = HashMap::new();
         for event in self.sinks[0].values() {
@@ -91,7 +95,8 @@ impl Observations {
         Ok(())
     }
 
-    /// The devices have fetched all that was queued by now.
+    /// Checks each MT message's state against what the gateway did with it. The devices have
+    /// fetched every queued message by now.
     fn check_mt(&self) -> anyhow::Result<()> {
         let messages: HashMap<Id, &Message> = self.sinks[0]
             .values()
@@ -126,12 +131,12 @@ impl Observations {
                 copies <= 1 || message.possible_duplicate && !message.at_most_once,
                 "sent {copies} times: {message:?}"
             );
-            let is_true = match message.state {
+            let is_state_correct = match message.state {
                 State::Delivered => fetched > 0,
                 State::Unconfirmed | State::Flushed => fetched == 0,
                 _ => false,
             };
-            ensure!(is_true, "queued {copies} and fetched {fetched} times: {message:?}");
+            ensure!(is_state_correct, "queued {copies} and fetched {fetched} times: {message:?}");
         }
         Ok(())
     }

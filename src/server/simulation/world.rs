@@ -1,4 +1,4 @@
-//! All that outlives the server, and the moves that a seed chooses among.
+//! The simulated environment (disks, gateway, sinks) and the random steps of a run.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -26,10 +26,13 @@ use crate::sources::intake::Clocks;
 use crate::storage::data_dir;
 
 const DEVICES: u64 = 4;
-const MOVES: usize = 700;
+const STEPS: usize = 700;
+/// A sabotaged disk ignores syncs for this many steps at the end, and then the process crashes.
+/// With many more, so much is lost that the server refuses to start, and no check runs.
+const UNSYNCED_STEPS: usize = 40;
 const START: u32 = 1_800_000_000;
 
-/// The sink `slow` is down for long spells, and so loses events to retention.
+/// The sink `slow` is down for long periods, so it loses events to retention.
 const CONFIG: &str = "
     mt.gateway = '127.0.0.1:1'
     storage.segment_size = '64KiB'
@@ -37,22 +40,30 @@ const CONFIG: &str = "
     sinks.slow = { type = 'file', path = 'unused', max_backlog = '64KiB' }
     customers.all = { devices = ['*'], sinks = ['quick', 'slow'] }";
 
+/// A deliberate bug, which the checks must detect.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Sabotage {
-    NoSync,
+    /// A sync of the journal does nothing.
+    NoJournalSync,
+    /// A sync of the event log does nothing.
+    NoEventLogSync,
+    /// The gateway gets its confirmation before the frame is stored.
     EarlyConfirmation,
+    /// A sink's cursor passes an event before the sink has received it.
     EarlyCursor,
 }
 
+/// Everything that survives a crash of the server.
 pub struct World {
     random: StdRng,
     sabotage: Option<Sabotage>,
     folder: TempDir,
+    /// The disks of the journal and the event log.
     disks: [Arc<MemoryDisk>; 2],
     network: Network,
     seconds: u32,
     epoch: Instant,
-    /// The gateway waits for a confirmation.
+    /// Whether the gateway waits for a confirmation.
     is_delivering: bool,
     is_slow_sink_down: bool,
     submissions: Vec<oneshot::Receiver<Result<Message, Refusal>>>,
@@ -63,16 +74,11 @@ impl World {
     pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         std::fs::create_dir(folder.path().join(data_dir::EVENT_LOG)).unwrap();
-        let disks = [MemoryDisk::new(), MemoryDisk::new()];
-        disks
-            .iter()
-            .filter(|_| sabotage == Some(Sabotage::NoSync))
-            .for_each(|disk| disk.ignore_syncs());
         Self {
             random: StdRng::seed_from_u64(seed),
             sabotage,
             folder,
-            disks,
+            disks: [MemoryDisk::new(), MemoryDisk::new()],
             network: Network::new(NetworkConfig::default(), gateway_time(0)).unwrap(),
             seconds: 0,
             epoch: Instant::now(),
@@ -83,20 +89,29 @@ impl World {
         }
     }
 
-    /// Returns a digest of what the sinks got.
+    /// Runs the simulation and checks the promises. Returns a digest of what the sinks received.
     pub fn run(mut self) -> anyhow::Result<u32> {
         let (mut config, mut node) = self.start()?;
-        for _ in 0..MOVES {
+        for step in 0..STEPS {
+            let unsynced_disk = self.unsynced_disk().filter(|_| step >= STEPS - UNSYNCED_STEPS);
+            if let Some(disk) = unsynced_disk {
+                disk.ignore_syncs();
+            }
+            let must_crash = unsynced_disk.is_some() && step == STEPS - 1;
             let is_alive = match self.random.random_range(0..200) {
+                _ if must_crash => false,
                 0 => false,
-                1..=2 => self.arm_a_fault(),
+                1..=2 => {
+                    self.schedule_disk_fault();
+                    true
+                }
                 3 => {
                     self.is_slow_sink_down ^= true;
                     true
                 }
                 4..=21 => self.add_work(&mut node)?,
                 _ => {
-                    let choice = self.random.random_range(0..Self::STEPS);
+                    let choice = self.random.random_range(0..Self::STEP_KINDS);
                     survives(self.step(choice, &mut node, &config, true))?
                 }
             };
@@ -109,7 +124,7 @@ impl World {
         self.is_slow_sink_down = false;
         loop {
             self.disks.iter().for_each(|disk| disk.heal());
-            // The failure to make a spare segment shows only when that is needed.
+            // An earlier failure to create a spare segment shows only when the segment is needed.
             if survives(self.settle(&mut node, &config))? {
                 break;
             }
@@ -119,7 +134,7 @@ impl World {
         self.observations.check(&node.retention.index)
     }
 
-    /// Ends the life before, if any, and starts the server until that works.
+    /// Simulates the crash of the previous process, if any, and retries the start until it works.
     fn start(&mut self) -> anyhow::Result<(Arc<Config>, Node)> {
         self.collect_acknowledgements();
         if std::mem::take(&mut self.is_delivering) {
@@ -133,11 +148,11 @@ impl World {
                 if is_power_cut { disk.cut_power(&mut self.random) } else { disk.heal() }
             }
             if self.random.random_bool(0.2) {
-                // Closing it has left no other file of the index.
+                // The index is closed, so this is its only file.
                 let _ = std::fs::remove_file(self.folder.path().join(data_dir::INDEX));
             }
             if self.random.random_bool(0.3) {
-                self.arm_a_fault();
+                self.schedule_disk_fault();
             }
             let text = format!(
                 "data_dir = '.'\ndecode.workers = {}\n{CONFIG}",
@@ -154,7 +169,16 @@ impl World {
         }
     }
 
-    fn arm_a_fault(&mut self) -> bool {
+    /// The disk whose syncs are sabotaged, if any.
+    fn unsynced_disk(&self) -> Option<&MemoryDisk> {
+        match self.sabotage? {
+            Sabotage::NoJournalSync => Some(&self.disks[0]),
+            Sabotage::NoEventLogSync => Some(&self.disks[1]),
+            Sabotage::EarlyConfirmation | Sabotage::EarlyCursor => None,
+        }
+    }
+
+    fn schedule_disk_fault(&mut self) {
         let (disk, after) =
             (&self.disks[self.random.random_range(0..2)], self.random.random_range(0..6));
         match self.random.random_range(0..3) {
@@ -162,9 +186,9 @@ impl World {
             1 => disk.allow_writes(after, libc::EIO),
             _ => disk.allow_writes(after, libc::ENOSPC),
         }
-        true
     }
 
+    /// Adds an MO session or an MT request. Returns whether the process survives.
     fn add_work(&mut self, node: &mut Node) -> anyhow::Result<bool> {
         let (imei, number) =
             (imei(self.random.random_range(0..DEVICES)), self.random.random::<u128>());
@@ -200,9 +224,10 @@ impl World {
         survives(node.writers.committer.keep_up().map_err(Into::into))
     }
 
-    const STEPS: usize = 16;
+    /// The number of values that `step` takes for `which`.
+    const STEP_KINDS: usize = 16;
 
-    /// Moves one stage a little.
+    /// Lets the stage that `which` selects take one step.
     fn step(
         &mut self,
         which: usize,
@@ -210,13 +235,13 @@ impl World {
         config: &Config,
         has_faults: bool,
     ) -> anyhow::Result<()> {
-        let (choice, is_unlucky) =
+        let (choice, should_fail) =
             (self.random.random_range(0..60), has_faults && self.random.random_bool(0.15));
         let sink = if self.is_slow_sink_down { 0 } else { choice % 2 };
         node.writers.now = self.now();
         match which {
             0 | 1 if !self.is_delivering => self.deliver(node, choice),
-            0 | 1 => self.confirm(node, is_unlucky)?,
+            0 | 1 => self.confirm(node, should_fail)?,
             2 => node.decode.dispatch()?,
             3 | 4 => node.decode.work(choice),
             5 => node.writers.committer.step()?,
@@ -224,20 +249,21 @@ impl World {
             7 | 8 => node.sinks.begin(sink, self.sabotage == Some(Sabotage::EarlyCursor))?,
             9 => self.observations.receive(sink, node.sinks.arrive(sink, choice / 2))?,
             10 => {
-                let news = node.writers.outbox.news()?;
-                node.writers.tell_outbox(news);
+                let inputs = node.writers.outbox.news()?;
+                node.writers.tell_outbox(inputs);
             }
-            11 | 12 => self.call(node, choice, is_unlucky),
+            11 | 12 => self.advance_mt_connection(node, choice, should_fail),
             13 if choice < 20 => node.sinks.save()?,
             13 if choice < 30 => node.retention.index.catch_up()?,
             14 if choice < 12 => {
                 node.retention.round(config, &mut node.covered, &mut node.writers)?
             }
-            _ => self.pass(choice as u32 / 10),
+            _ => self.advance_clock(choice as u32 / 10),
         }
         Ok(node.writers.committer.keep_up()?)
     }
 
+    /// Lets the gateway send its next frame, in pieces of `cut + 1` bytes.
     fn deliver(&mut self, node: &mut Node, cut: usize) {
         let Some(attempt) = self.network.gateway_mut().begin_attempt(gateway_time(self.seconds))
         else {
@@ -260,6 +286,7 @@ impl World {
         }
     }
 
+    /// Commits the journal and answers the gateway. If `is_lost`, the answer does not arrive.
     fn confirm(&mut self, node: &mut Node, is_lost: bool) -> anyhow::Result<()> {
         let mut actions = Vec::new();
         node.connections.commit(&mut actions)?;
@@ -280,11 +307,12 @@ impl World {
         self.is_delivering = false;
     }
 
-    fn call(&mut self, node: &mut Node, choice: usize, is_unlucky: bool) {
+    /// Takes one MT connection a step further: it connects, or it sends and gets the answer.
+    fn advance_mt_connection(&mut self, node: &mut Node, choice: usize, should_fail: bool) {
         let calls = &mut node.writers.calls;
         let Some(index) = choice.checked_rem(calls.len()) else { return };
         let input = match calls.remove(index) {
-            Call::Connecting(imei) if is_unlucky => Input::Unreachable(imei, "refused".into()),
+            Call::Connecting(imei) if should_fail => Input::Unreachable(imei, "refused".into()),
             Call::Connecting(imei) => {
                 let (reply, frame) = oneshot::channel();
                 calls.push(Call::Connected(imei, frame));
@@ -302,7 +330,7 @@ impl World {
                     MtFault::WrongId,
                     MtFault::Status(MtStatus::QUEUE_FULL),
                 ];
-                let fault = is_unlucky.then_some(faults[choice % faults.len()]);
+                let fault = should_fail.then_some(faults[choice % faults.len()]);
                 let reply = self.network.receive_mt(Ipv4Addr::LOCALHOST.into(), &frame, fault);
                 Input::Answered(
                     imei,
@@ -314,7 +342,7 @@ impl World {
         node.writers.tell_outbox(vec![input]);
     }
 
-    /// With no more faults, lets everything finish, and every device fetch its messages.
+    /// Runs without faults until all work is done and every device has fetched its messages.
     fn settle(&mut self, node: &mut Node, config: &Config) -> anyhow::Result<()> {
         let mut quiet_rounds = 0;
         for round in 0.. {
@@ -327,13 +355,13 @@ impl World {
                 self.session(Trigger::new(waiting))?;
             }
             self.network.gateway_mut().reset_retries();
-            self.pass(10);
+            self.advance_clock(10);
             let is_quiet = self.network.gateway().mo_backlog() == 0
                 && node.writers.calls.is_empty()
                 && node.sinks.are_done()
                 && node.decode.is_done();
             quiet_rounds = if is_quiet { quiet_rounds + 1 } else { 0 };
-            // Longer than any back-off.
+            // These rounds take longer than any backoff.
             if quiet_rounds == 32 {
                 break;
             }
@@ -344,8 +372,8 @@ impl World {
     }
 
     fn session(&mut self, trigger: Trigger) -> anyhow::Result<()> {
-        // No modem makes two sessions in a second, and two failed ones would be the same message.
-        self.pass(1);
+        // No modem makes two sessions in a second, and two failed ones would be duplicates.
+        self.advance_clock(1);
         self.observations.sessions.push(self.network.trigger(trigger)?.header);
         Ok(())
     }
@@ -356,7 +384,7 @@ impl World {
         self.observations.acknowledged.extend(answered.map(|message| message.id));
     }
 
-    fn pass(&mut self, seconds: u32) {
+    fn advance_clock(&mut self, seconds: u32) {
         self.seconds += seconds;
         self.network.advance(gateway_time(self.seconds));
     }
@@ -374,7 +402,7 @@ fn gateway_time(seconds: u32) -> gateway::Time {
     gateway::Time::from_unix((START + seconds).into())
 }
 
-/// False if a disk failed, which ends the process. Any other error is a broken promise.
+/// Whether the process survives `outcome`. A disk failure ends it, and any other error is a bug.
 fn survives(outcome: anyhow::Result<()>) -> anyhow::Result<bool> {
     match outcome {
         Err(error) if matches!(error.downcast_ref(), Some(burstline_log::Error::Io { .. })) => {
