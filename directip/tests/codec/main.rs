@@ -1,5 +1,5 @@
-//! The codec through its public interface. Expected bytes are built here, field by field, and never
-//! by the code under test.
+//! Tests of the codec through its public interface. The expected bytes are built here, field by
+//! field, and never by the code under test.
 
 mod allocation;
 mod examples;
@@ -8,6 +8,7 @@ mod leniency;
 mod mt_rules;
 mod properties;
 mod reference;
+mod traffic;
 mod values;
 
 use burstline_directip::Imei;
