@@ -101,8 +101,8 @@ def decoding(rig: Rig) -> Iterator[Row]:
 
     def rate(ports: list[int], count: int) -> float:
         name = f"run{time.monotonic_ns()}"
-        with rig.serve(keys(ports, name, "ingest")) as door:
-            rig.load(door.mo, "--devices=10000", "--connections=256", f"--messages={BACKLOG}")
+        with rig.serve(keys(ports, name, "ingest")) as ingest:
+            rig.load(ingest.mo, "--devices=10000", "--connections=256", f"--messages={BACKLOG}")
         with ExitStack() as stack:
             config = keys(ports, name, "decode") + customer(spins)
             nodes = [stack.enter_context(rig.serve(config)) for _ in range(count)]
