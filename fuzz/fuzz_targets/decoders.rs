@@ -1,10 +1,11 @@
-//! No run of payloads makes a bundled decoder panic, whatever state the earlier ones left.
+//! Checks that no sequence of payloads makes a bundled decoder panic, whatever state they leave.
 
 #![no_main]
 
 use burstline_plugin::testing::Device;
 use burstline_plugin::{Plugin, Value, json};
 
+/// Gives one device's payloads to a decoder. An arbitrary byte value separates them.
 fn run<P: Plugin>(settings: Value, payloads: &[u8]) {
     let mut device = Device::<P>::new(settings).unwrap();
     for payload in payloads.split(|byte| *byte == 0xa7) {

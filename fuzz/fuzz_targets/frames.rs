@@ -1,4 +1,5 @@
-//! No bytes make the codec panic, and an MO message that it reads it can write and read again.
+//! Checks that no input makes the DirectIP codec panic, and that an MO message stays the same when
+//! it is encoded and parsed again.
 
 #![no_main]
 
@@ -9,7 +10,7 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
         frame.anomalies().for_each(|anomaly| drop(anomaly.to_string()));
         assert!(LegacyFrame::needed(body, None).unwrap() <= body.len());
     }
-    // Also behind a sound preamble, which chance would seldom give.
+    // Random bytes seldom start with a valid preamble, so the input is also tried after one.
     let framed = [&[1][..], &(body.len() as u16).to_be_bytes(), body].concat();
     for bytes in [body, &framed] {
         match Frame::parse(bytes) {

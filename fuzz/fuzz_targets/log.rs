@@ -1,5 +1,5 @@
-//! However a log's bytes are changed, no reader is given a record that was not written, and after
-//! mending it opens and is sound.
+//! Damages a log, and checks that no reader gets a record that was not written. After a repair, the
+//! log must open and be valid.
 
 #![no_main]
 
@@ -16,8 +16,7 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
     let (batches, edits) = input;
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("log");
-    let open =
-        || Log::open(Arc::new(Directory::open(&path).unwrap()), SEGMENT_SIZE, Offset::START);
+    let open = || Log::open(Arc::new(Directory::open(&path).unwrap()), SEGMENT_SIZE, Offset::START);
     let (mut writer, mut written) = (open().unwrap(), Vec::new());
     for batch in batches {
         for body in batch.map(|size| vec![size; 1 + 8 * usize::from(size)]) {
@@ -29,6 +28,7 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
     writer.close();
 
     let survey = || Survey::of(&path, Some(Offset::START), Some(end)).unwrap();
+    // An edit overwrites bytes of a segment. An empty edit truncates the segment.
     for (segment, offset, bytes) in edits.iter().take(4) {
         if let Ok(file) =
             fs::File::options().write(true).open(survey().path(u32::from(segment % 3)))
@@ -44,7 +44,7 @@ libfuzzer_sys::fuzz_target!(|input: ([[u8; 3]; 6], Vec<(u8, u16, Vec<u8>)>)| {
         while let Some(record) = reader.read()? {
             assert!(written.contains(&(record.offset, record.body.to_vec())));
         }
-        Ok::<_, log::Error>(())
+        Ok::<_, burstline_log::Error>(())
     };
     let _ = read_all();
     let replace = |path: &std::path::Path, bytes: &[u8]| {
