@@ -41,6 +41,7 @@ type Status = {
     plugin: string;
     calls: number;
     errors: number;
+    /** Whether the plugin is suspended. */
     benched: boolean;
     held: boolean;
     load_error: string | null;
@@ -55,6 +56,7 @@ type Status = {
     lag_seconds: number;
     last_error: { time: string; message: string } | null;
     failing: boolean;
+    stuck: number;
   }[];
   gaps: { sink: string; time: string; events: number }[];
   mt: {

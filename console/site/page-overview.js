@@ -171,7 +171,7 @@ function alarmsOf({ ready, warnings, sinks, plugins, gaps, mt, cluster }) {
           "warn",
           "The plugin of ",
           code(customer),
-          " keeps failing and is benched. Its messages are kept, and can be replayed.",
+          " keeps failing and is suspended. Its messages are kept, and can be replayed.",
         ),
       ),
     ...plugins
@@ -285,6 +285,11 @@ const SINKS = [
       sink.lag_bytes ? [duration(sink.lag_seconds), aside(bytes(sink.lag_bytes))] : muted("None"),
   },
   {
+    title: "Stuck",
+    kind: "number",
+    cell: ({ stuck }) => (stuck ? badge("warn", count(stuck)) : "0"),
+  },
+  {
     title: "Dead letters",
     kind: "number",
     cell: ({ name, dead_letters }) =>
@@ -307,7 +312,7 @@ const PLUGINS = [
     title: "State",
     cell: ({ benched, held, load_error }) => {
       if (held) return load_error ? badge("bad", "Held") : badge("warn", "Loading");
-      if (benched) return badge("bad", "Benched");
+      if (benched) return badge("bad", "Suspended");
       return load_error ? badge("warn", "Last good copy") : badge("good", "Running");
     },
   },

@@ -85,7 +85,7 @@ export class Viewport {
   height = 180;
 
   /**
-   * Goes as near to the wish as keeps the Earth in view.
+   * Moves as near to this centre and scale as possible, while it keeps the Earth in view.
    * @param {Point} centre
    * @param {number} scale
    */

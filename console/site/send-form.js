@@ -87,7 +87,7 @@ export function sendForm(imei, sent) {
   }
 
   /** An option that is left alone is left out, so that the plugin's or customer's choice holds. */
-  function wish() {
+  function requestBody() {
     if (!content.value && !choice(flush) && !choice(ring))
       throw new Error("Write a message, or choose a flush or a ring alert.");
     return {
@@ -104,7 +104,7 @@ export function sendForm(imei, sent) {
   }
 
   async function send() {
-    const body = wish();
+    const body = requestBody();
     const request = JSON.stringify(body);
     if (request !== attempt.request)
       attempt = { request, key: crypto.getRandomValues(new Uint32Array(4)).join("-") };

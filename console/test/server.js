@@ -105,7 +105,7 @@ function frame(device, payload, status, estimate) {
 }
 
 /**
- * Runs `burstline serve` with a simulated gateway whose devices all answer a ring.
+ * Runs `burstline serve` with a simulated gateway whose devices all answer a ring alert.
  * @param {string} config Tables to add.
  * @param {Record<string, string>} [files] Written beside the config.
  */

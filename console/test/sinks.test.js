@@ -8,7 +8,7 @@ import { eventually, imei, listen, serve } from "./server.js";
 
 const open = useBrowser();
 
-test("a dead letter shows its reason and is resent; a failing sink shows its error", async (t) => {
+test("a dead letter shows its reason and is resent; a failing sink shows its error and stuck events", async (t) => {
   let [status, accepted] = [422, 0];
   const endpoint = createServer((asked, answer) => {
     if (status === 200) accepted++;
@@ -41,6 +41,9 @@ test("a dead letter shows its reason and is resent; a failing sink shows its err
     await page.getByRole("link", { name: "Overview" }).click();
     await sees(page, "is failing");
     await sees(card(page, "Sinks"), "503");
+    const titles = await card(page, "Sinks").getByRole("columnheader").allTextContents();
+    const cells = card(page, "Sinks").getByRole("row", { name: "app" }).getByRole("cell");
+    await sees(cells.nth(titles.indexOf("Stuck")), "1");
     await sees(page.getByRole("row", { name: "archive" }), "Healthy");
     await page.goto("about:blank");
   } finally {
