@@ -46,13 +46,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations:
-              summary: The mailbox has not been read for ten minutes. Its mail waits there.
+              summary: The mailbox has not been read for ten minutes. Its e-mails wait on the mail server.
       - eval_time: 15h
         alertname: BurstlineNoTraffic
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations:
-              summary: No message has come for six hours.
+              summary: No message has arrived for six hours.
 
   - name: a cluster in which the gateway uses one node, and a stranger tries the other
     interval: 1m
@@ -80,4 +80,4 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: b, outcome: unreadable }
             exp_annotations:
-              summary: The mail server keeps failing to give a mail. The log has its UID.
+              summary: The mail server keeps failing to return an e-mail. The log has its UID.

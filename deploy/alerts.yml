@@ -16,7 +16,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The MO port is closed, because the disk is nearly full or JetStream is away.
+          summary: The MO port is closed, because the disk is nearly full or JetStream is unavailable.
 
       - alert: BurstlineDiskFilling
         expr: predict_linear(burstline_storage_free_bytes[6h], 2 * 86400) < 0
@@ -36,7 +36,7 @@ groups:
         for: 30m
         labels: { severity: warning }
         annotations:
-          summary: No message has come for six hours.
+          summary: No message has arrived for six hours.
 
       - alert: BurstlinePeerRefused
         expr: |
@@ -59,7 +59,7 @@ groups:
         expr: max_over_time(burstline_plugin_benched[15m]) > 0
         labels: { severity: warning }
         annotations:
-          summary: "Plugin {{ $labels.plugin }} keeps hitting a limit, and messages flow undecoded."
+          summary: "Plugin {{ $labels.plugin }} is suspended after repeated faults. Messages are delivered undecoded."
 
       - alert: BurstlinePluginNotLoaded
         expr: burstline_plugin_load_failed > 0 or burstline_plugin_held > 0
@@ -80,20 +80,20 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: The mailbox has not been read for ten minutes. Its mail waits there.
+          summary: The mailbox has not been read for ten minutes. Its e-mails wait on the mail server.
 
       - alert: BurstlineMailUnreadable
         expr: increase(burstline_mailbox_mails_total{outcome="unreadable"}[70m]) > 0
         for: 2h
         labels: { severity: warning }
         annotations:
-          summary: The mail server keeps failing to give a mail. The log has its UID.
+          summary: The mail server keeps failing to return an e-mail. The log has its UID.
 
       - alert: BurstlineDeadLetters
         expr: delta(burstline_sink_dead_letters[1h]) > 0
         labels: { severity: warning }
         annotations:
-          summary: "Sink {{ $labels.sink }} has refused events for good."
+          summary: "Sink {{ $labels.sink }} has refused events permanently. They are now dead letters."
 
       - alert: BurstlineEventsLost
         expr: increase(burstline_sink_lost_events_total[1h]) > 0
@@ -119,7 +119,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: No node works on some partitions. Their messages are stored, and wait.
+          summary: Some partitions have no owner. Their messages are stored, and wait to be decoded.
 
       - alert: BurstlineNodesDiffer
         expr: burstline_cluster_differences > 0

@@ -211,10 +211,14 @@ fn a_token_reaches_its_scopes_and_its_customer_on_every_route() {
     [10, 90, 20].into_iter().for_each(|device| server.send(device, "position 1 2"));
     assert_eq!(live.next().unwrap().1["imei"], json!(imei(20)));
 
-    let wish = json!({ "imei": imei(10), "text": "x" });
+    let submission = json!({ "imei": imei(10), "text": "x" });
     let status = |token, line: &str| {
         server
-            .call_as(token, line, if line == "POST /v1/mt" { wish.clone() } else { Value::Null })
+            .call_as(
+                token,
+                line,
+                if line == "POST /v1/mt" { submission.clone() } else { Value::Null },
+            )
             .0
     };
     for (line, expected) in [

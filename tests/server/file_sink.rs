@@ -36,13 +36,13 @@ fn after_a_crash_no_line_is_partial_or_there_twice() {
         let server = site.serve();
         server.send(1, "a");
         server.stop();
-        let old_bookmarks = fs::read(site.path("data/sinks.json")).unwrap();
+        let old_cursors = fs::read(site.path("data/sinks.json")).unwrap();
         let server = site.serve();
         ["b", "c", "d"].into_iter().for_each(|payload| server.send(1, payload));
         server.stop();
 
-        // As a power cut may leave it: the bookmark behind, a line torn, and zeros after it.
-        site.write("data/sinks.json", old_bookmarks);
+        // As a power cut may leave it: the cursor behind, a line torn, and zeros after it.
+        site.write("data/sinks.json", old_cursors);
         let mut file = fs::OpenOptions::new().append(true).open(site.path("events.jsonl")).unwrap();
         file.set_len(file.metadata().unwrap().len() - 50).unwrap();
         file.write_all(&[0; 600]).unwrap();

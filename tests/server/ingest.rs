@@ -49,7 +49,7 @@ fn extended(mut frame: Vec<u8>, extra: &[u8]) -> Vec<u8> {
 
 #[test]
 #[ignore = "needs io_uring"]
-fn the_ring_is_what_runs() {
+fn io_uring_is_what_runs() {
     assert!(site("", "").serve().log().contains("with the uring driver"));
 }
 

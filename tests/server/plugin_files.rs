@@ -40,7 +40,7 @@ fn a_file_that_breaks_shows_in_status_and_the_next_start_runs_the_last_good_copy
 }
 
 #[test]
-fn with_no_good_copy_only_that_customer_is_held_until_the_file_is_mended() {
+fn with_no_good_copy_only_that_customer_is_held_until_the_file_is_fixed() {
     let site = two_customers();
     site.write("mine.wasm", "<html>404</html>");
     let mut server = site.serve();

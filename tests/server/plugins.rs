@@ -99,7 +99,7 @@ fn state_belongs_to_customer_and_device_and_has_a_lifetime() {
 }
 
 #[test]
-fn a_plugin_that_keeps_hitting_a_limit_is_benched_and_its_messages_can_be_replayed() {
+fn a_plugin_that_keeps_hitting_a_limit_is_suspended_and_its_messages_can_be_replayed() {
     let site = Site::new(&with_probe("limits.fuel = 200_000"));
     let server = site.serve();
     (0..7).for_each(|_| server.send(1, "spin 100000"));

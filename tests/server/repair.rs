@@ -77,7 +77,7 @@ fn a_flipped_bit_in_any_file_is_found_and_named() {
 }
 
 #[test]
-fn repair_salvages_every_sound_record_and_decodes_again_what_lost_its_event() {
+fn repair_salvages_every_undamaged_record_and_decodes_again_what_lost_its_event() {
     let site = Site::new(&with_probe(""));
     let server = site.serve();
     ["count", "frame-lost", "event-lost", "both-lost", "count"].into_iter().zip(1..).for_each(

@@ -137,7 +137,7 @@ fn a_claim_takes_its_usage_and_position_once_and_nothing_of_another_customer() {
 }
 
 #[test]
-fn a_replay_with_a_mended_plugin_puts_the_device_on_the_map() {
+fn a_replay_with_a_fixed_plugin_puts_the_device_on_the_map() {
     let site = Site::new(&with_probe("settings.always = 'error'"));
     let server = site.serve();
     server.send(1, "position 3 4");

@@ -21,7 +21,7 @@ pub const FAILURE: [u8; 7] = [1, 0, 4, 5, 0, 1, 0];
 pub const TOKEN: &str = "operator-token";
 pub const PROBE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/probe.wasm");
 
-/// Only a failing test waits this long.
+/// The timeout for every wait. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// One customer with every device, and the file `events.jsonl`. Further keys are the customer's.
@@ -45,7 +45,7 @@ pub fn imei(device: u64) -> Imei {
     Imei::from_u64(300_234_990_000_000 + device).unwrap()
 }
 
-/// A good session that is no duplicate of any other.
+/// The frame of a successful session. No two frames are duplicates.
 pub fn frame(device: u64, payload: impl AsRef<[u8]>) -> Vec<u8> {
     static MOMSN: AtomicU16 = AtomicU16::new(0);
     let momsn = MOMSN.fetch_add(1, Ordering::Relaxed);
@@ -76,7 +76,7 @@ pub fn eventually<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// All that the peer says until it closes or resets.
+/// Reads until the peer closes or resets the connection.
 pub fn reply(mut stream: TcpStream) -> Vec<u8> {
     let mut reply = Vec::new();
     if let Err(error) = stream.read_to_end(&mut reply) {
@@ -206,7 +206,7 @@ impl Site {
         server
     }
 
-    /// For a server that the test has started itself, and whose log it reads itself.
+    /// Wraps a server that the test has started itself, and whose log the test reads itself.
     pub fn adopt(&self, child: Child, mo: SocketAddr, http: SocketAddr) -> Server<'_> {
         self.write("log", "");
         Server { site: self, child, mo, http }
@@ -247,7 +247,7 @@ fn cache() -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).join("cache")
 }
 
-/// Dropping it is `kill -9`.
+/// A running server. Dropping it kills the process with `SIGKILL`.
 pub struct Server<'a> {
     site: &'a Site,
     child: Child,
@@ -300,7 +300,7 @@ impl Server<'_> {
         Load::start(config).unwrap()
     }
 
-    /// The status and the body. `headers` are whole lines.
+    /// Makes an HTTP request, and returns the status and the body. `headers` are whole lines.
     pub fn request(&self, line: &str, headers: &[&str], body: &str) -> (u16, String) {
         try_request(self.http, line, headers, body).expect("the API answers")
     }
@@ -341,7 +341,7 @@ impl Server<'_> {
         fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
     }
 
-    /// Unlike files, which the logs open as they grow, these are all there from the start.
+    /// Counts the open sockets. Unlike the count of files, this does not change as the logs grow.
     pub fn sockets(&self) -> usize {
         let entries = fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
         let targets = entries.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
@@ -356,7 +356,7 @@ impl Server<'_> {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// Returns the line of the log that says how it went.
+    /// Sends `SIGHUP`, and returns the log line with the result of the reload.
     pub fn reload(&self) -> String {
         self.await_reload(|| self.signal(Signal::HUP))
     }
@@ -428,8 +428,8 @@ pub fn text_of(event: &Value) -> String {
     String::from_utf8(hex::decode(event["payload"].as_str().unwrap()).unwrap()).unwrap()
 }
 
-/// Makes a test of each function for each driver. Where the kernel gives no ring, `auto` falls
-/// back; `ingest::the_ring_is_what_runs` says whether it did.
+/// Makes a test of each function for each driver. If the kernel has no io_uring, `auto` falls
+/// back to epoll. `ingest::io_uring_is_what_runs` says whether it did.
 macro_rules! on_both_drivers {
     ($($test:ident),* $(,)?) => {
         mod uring { $(#[test] fn $test() { super::$test("mo.io = 'auto'\n") })* }

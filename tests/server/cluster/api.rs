@@ -16,8 +16,8 @@ fn any_node_answers_for_every_device() {
     let sink = to_webhook(&receiver, "").replace("batch =", "max_attempts = 1\nbatch =");
     let config = format!("mt.gateway = '{}'\n{sink}", gateway.address());
     let [one, two] = nats.sites(&format!("cluster.roles = ['decode']\n{config}"));
-    let door = Site::new(&nats.keys("door", "cluster.roles = ['Ingest']"));
-    let (a, b, front) = (one.serve(), two.serve(), door.serve());
+    let ingest = Site::new(&nats.keys("front", "cluster.roles = ['Ingest']"));
+    let (a, b, front) = (one.serve(), two.serve(), ingest.serve());
     gateway.deliver_to(front.mo).unwrap();
     assert_eq!(settled(&a, 2)["differences"], json!([]));
     assert_eq!(front.call("GET /v1/status", Value::Null).0, 404);
@@ -28,8 +28,9 @@ fn any_node_answers_for_every_device() {
     let post = |node: &Server<'_>, device: u64| {
         let (key, token) =
             (format!("Idempotency-Key: {device}"), format!("Authorization: Bearer {TOKEN}"));
-        let wish = json!({ "imei": imei(device), "command": { "text": "hi", "count": true } });
-        let (status, body) = node.request("POST /v1/mt", &[&key, &token], &wish.to_string());
+        let submission =
+            json!({ "imei": imei(device), "command": { "text": "hi", "count": true } });
+        let (status, body) = node.request("POST /v1/mt", &[&key, &token], &submission.to_string());
         assert_eq!(status, 202, "{body}");
         format!("/v1/mt/{}", serde_json::from_str::<Value>(&body).unwrap()["id"].as_str().unwrap())
     };
@@ -75,7 +76,7 @@ fn any_node_answers_for_every_device() {
         Some(b.get("/v1/status")).filter(|status| status["mo"]["stored"] == 30)
     });
     assert_eq!(status["plugins"][0]["errors"], DEVICES);
-    assert!(two.run(&["status"]).ok().contains("door (ingest); 30 stored"));
+    assert!(two.run(&["status"]).ok().contains("front (ingest); 30 stored"));
 
     two.configure(&nats.keys(
         "node-1",

@@ -116,8 +116,9 @@ fn a_former_owner_adds_no_event_and_an_open_attempt_is_never_sent_twice() {
     settled(&former, 1);
 
     gateway.misbehave_once(MtFault::Hang);
-    let wish = json!({ "imei": imei(1), "text": "open the valve", "at_most_once": true });
-    let path = format!("/v1/mt/{}", former.call("POST /v1/mt", wish).1["id"].as_str().unwrap());
+    let submission = json!({ "imei": imei(1), "text": "open the valve", "at_most_once": true });
+    let path =
+        format!("/v1/mt/{}", former.call("POST /v1/mt", submission).1["id"].as_str().unwrap());
     let sent = || {
         gateway
             .take_events()

@@ -20,17 +20,17 @@ fn any_node_skips_stuck_events_and_no_backlog_reaches_a_new_customer() {
         let stuck = || b.call("GET /v1/dead-letters/stuck", Value::Null).1["items"].take();
         eventually("stuck events", || (stuck().as_array()?.len() == 12).then_some(()))
     };
-    let await_letters = |count| {
+    let await_dead_letters = |count| {
         let letters = || a.list("/v1/dead-letters?limit=100").len();
         eventually("dead letters", || (letters() == count).then_some(()))
     };
     await_stuck();
     assert_eq!(a.call("POST /v1/dead-letters/skip", json!({ "sink": "out" })).0, 200);
-    await_letters(12);
+    await_dead_letters(12);
     await_stuck();
 
     // One node changes first, and takes over what the other has routed since. It does so although
-    // it cannot write its own bookmarks.
+    // it cannot write its own cursors.
     let cache = |site: &Site| {
         let folders = std::fs::read_dir(site.path("data")).unwrap().flatten();
         folders.map(|entry| entry.path()).find(|folder| folder.join("sinks.json").exists())
@@ -41,7 +41,7 @@ fn any_node_skips_stuck_events_and_no_backlog_reaches_a_new_customer() {
     assert!(!a.reload().contains("not reloaded"));
     b.stop();
     settled(&a, 1);
-    await_letters(24);
+    await_dead_letters(24);
     a.send(1, "new");
     assert_eq!(new.await_texts(1), ["new"]);
 }

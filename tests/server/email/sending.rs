@@ -44,8 +44,8 @@ fn sent(smtp: &Service) -> BTreeMap<String, (String, Vec<u8>)> {
 
 #[track_caller]
 pub fn send(server: &Server<'_>, device: u64, payload: &[u8]) -> String {
-    let wish = json!({ "imei": imei(device), "payload": hex::encode(payload) });
-    let (status, message) = server.call("POST /v1/mt", wish);
+    let submission = json!({ "imei": imei(device), "payload": hex::encode(payload) });
+    let (status, message) = server.call("POST /v1/mt", submission);
     assert_eq!(status, 202, "{message}");
     message["id"].as_str().unwrap().to_owned()
 }

@@ -43,7 +43,7 @@ fn a_backlog_follows_a_sink_to_a_new_address_only_for_customers_who_still_list_i
         receiver.await_texts(1);
         server.send(1, "new");
         assert_eq!(receiver.await_texts(2), ["stays", "new"], "{how}");
-        for letter in await_letters(&server, 2) {
+        for letter in await_dead_letters(&server, 2) {
             assert_eq!(letter["event"]["customer"], "old");
             assert!(letter["reason"].to_string().contains("does not list this sink"));
         }
@@ -58,7 +58,7 @@ fn a_file_at_a_new_path_gets_no_backlog_of_a_former_customer() {
     send_backlog(&server);
     site.configure(&listed_by(&file("events.jsonl"), &[("stays", 2)]));
     server.reload();
-    await_letters(&server, 2);
+    await_dead_letters(&server, 2);
     assert_eq!(text_of(&site.events(1)[0]), "stays");
 }
 
@@ -75,7 +75,7 @@ fn at_the_same_address_a_former_customer_gets_its_backlog_also_after_a_restart()
     let receiver = Receiver::start_at(port, None, |_| 200);
     let server = site.serve();
     assert_eq!(receiver.await_texts(3), ["old 1", "stays", "old 2"]);
-    await_letters(&server, 0);
+    await_dead_letters(&server, 0);
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn neither_a_resend_nor_a_replay_reaches_a_sink_that_the_customer_does_not_list(
     let site = Site::new(&listed_by(&refusing.sink(""), &[("old", 1), ("stays", 2)]));
     let server = site.serve();
     send_backlog(&server);
-    let letters = await_letters(&server, 3);
+    let letters = await_dead_letters(&server, 3);
     let foreign = letters.iter().find(|letter| letter["event"]["customer"] == "old").unwrap();
 
     let receiver = Receiver::start(|_| 200);
@@ -95,7 +95,7 @@ fn neither_a_resend_nor_a_replay_reaches_a_sink_that_the_customer_does_not_list(
     let (_, answer) = server.call("POST /v1/dead-letters/resend", json!({}));
     assert_eq!(answer, json!({ "resent": 1, "kept": 2 }));
     site.run(&["replay", "--all", "--sink", "out"]).ok();
-    await_letters(&server, 2);
+    await_dead_letters(&server, 2);
     server.stop();
     assert_eq!(receiver.await_texts(2), ["stays", "stays"]);
 }

@@ -61,7 +61,7 @@ fn a_receiver_that_quotes_the_request_puts_no_secret_into_a_dead_letter() {
     let site = Site::new(&config(&sink.replace("/sbd", &format!("/p{SECRET}?key=q{SECRET}"))));
     let server = site.serve();
     server.send(1, "a");
-    let reason = await_letters(&server, 1)[0]["reason"].to_string();
+    let reason = await_dead_letters(&server, 1)[0]["reason"].to_string();
     assert!(reason.contains("bad POST ***?*** with ***"), "{reason}");
     assert!(!server.log().contains(SECRET));
 }

@@ -36,7 +36,7 @@ fn a_refused_event_is_set_aside_from_its_batch_and_the_rest_go_on() {
 
     site.delete_index();
     let server = site.serve();
-    let letters = await_letters(&server, 3);
+    let letters = await_dead_letters(&server, 3);
     let texts: Vec<_> = letters.iter().map(|letter| text_of(&letter["event"])).collect();
     assert_eq!(texts, ["422", "413", "400"]);
     let listing = site.run(&["dead-letters", "list", "--sink", "out"]).ok();
@@ -49,7 +49,7 @@ fn a_refused_event_is_set_aside_from_its_batch_and_the_rest_go_on() {
     // Refused again, each is listed once, under the same id.
     assert_eq!(site.run(&["dead-letters", "resend", "--all", "--json"]).json()["resent"], 3);
     let ids = |letters: &[Value]| letters.iter().map(|it| it["id"].clone()).collect::<Vec<_>>();
-    assert_eq!(ids(&await_letters(&server, 3)), ids(&letters));
+    assert_eq!(ids(&await_dead_letters(&server, 3)), ids(&letters));
 
     mended.store(true, Ordering::Relaxed);
     let id = letters[1]["id"].as_str().unwrap();
@@ -58,7 +58,7 @@ fn a_refused_event_is_set_aside_from_its_batch_and_the_rest_go_on() {
     site.run(&["dead-letters", "resend", "--sink", "otu"]).fails("there is no sink `otu`");
     site.run(&["dead-letters", "resend", "--sink", "out"]).ok();
     assert_eq!(receiver.await_texts(7)[4..], ["413", "400", "422"]);
-    await_letters(&server, 0);
+    await_dead_letters(&server, 0);
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn a_letter_that_was_sent_again_outlives_a_crash() {
     let site = Site::new(&config(&receiver.sink("")));
     let server = site.serve();
     server.send(1, "400");
-    let event = await_letters(&server, 1)[0]["event"].take();
+    let event = await_dead_letters(&server, 1)[0]["event"].take();
     server.stop();
 
     site.configure(&config(&webhook_at(steady_port(), "")));
@@ -87,7 +87,7 @@ fn a_customer_sees_its_own_letters_and_cannot_send_them_again() {
     let site = Site::new(&(config(&receiver.sink("")) + &mine));
     let server = site.serve();
     (1..=2).for_each(|device| server.send(device, "422"));
-    await_letters(&server, 2);
+    await_dead_letters(&server, 2);
     let (_, page) = server.call_as("t", "GET /v1/dead-letters", Value::Null);
     let letters = page["items"].as_array().unwrap();
     assert!(letters.len() == 1 && letters[0]["event"]["customer"] == "mine", "{page}");

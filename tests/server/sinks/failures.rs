@@ -27,7 +27,7 @@ fn an_answer_that_may_pass_is_retried_and_no_redirect_is_followed() {
     let status = await_status(&server, |sink| sink["delivered"] == 7 && sink["lag_bytes"] == 0);
     assert_eq!(status["failing"], false);
     assert!(status["last_error"]["message"].as_str().unwrap().contains("503"));
-    await_letters(&server, 0);
+    await_dead_letters(&server, 0);
 }
 
 #[test]
@@ -50,10 +50,10 @@ fn retry_after_pauses_every_device() {
 
 #[test]
 fn an_event_that_keeps_failing_holds_up_its_own_device_alone_and_outlives_a_crash() {
-    let mended = Arc::new(AtomicBool::new(false));
+    let fixed = Arc::new(AtomicBool::new(false));
     let receiver = Receiver::start({
-        let mended = mended.clone();
-        move |request| if request.has("a1") && !mended.load(Ordering::Relaxed) { 500 } else { 200 }
+        let fixed = fixed.clone();
+        move |request| if request.has("a1") && !fixed.load(Ordering::Relaxed) { 500 } else { 200 }
     });
     let site = Site::new(&config(&receiver.sink("")));
     let server = site.serve();
@@ -61,12 +61,12 @@ fn an_event_that_keeps_failing_holds_up_its_own_device_alone_and_outlives_a_cras
         .iter()
         .for_each(|(to, text)| server.send(*to, text));
     assert_eq!(receiver.await_texts(2), ["b1", "b2"]);
-    // Long enough for the bookmark to be saved.
+    // Long enough for the cursor to be saved.
     let status = await_status(&server, |sink| sink["lag_seconds"].as_f64() > Some(1.5));
     assert!(status["failing"] == true && status["lag_bytes"].as_u64() > Some(0));
     drop(server);
 
-    mended.store(true, Ordering::Relaxed);
+    fixed.store(true, Ordering::Relaxed);
     site.serve().stop();
     let texts = receiver.await_texts(0).into_iter().filter(|text| text.starts_with('a'));
     assert_eq!(texts.collect::<Vec<_>>(), ["a1", "a2"]);

@@ -73,7 +73,7 @@ fn await_failure(server: &Server<'_>) -> String {
 
 /// Waits for `count` dead letters, and asserts that there are no more.
 #[track_caller]
-fn await_letters(server: &Server<'_>, count: usize) -> Vec<Value> {
+fn await_dead_letters(server: &Server<'_>, count: usize) -> Vec<Value> {
     let letters = eventually("dead letters", || {
         let letters = server.get("/v1/dead-letters")["items"].as_array()?.clone();
         (letters.len() >= count).then_some(letters)

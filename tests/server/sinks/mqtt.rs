@@ -106,7 +106,7 @@ fn events_arrive_over_tls_unless_they_are_too_large() {
     let (topics, events) = await_heard(&heard, 2);
     assert_hostile(&events);
     assert_eq!(topics, ["burstline/all/300234990000001/mo"; 2]);
-    assert!(await_letters(&server, 1)[0]["reason"].to_string().contains("2000 bytes at most"));
+    assert!(await_dead_letters(&server, 1)[0]["reason"].to_string().contains("2000 bytes at most"));
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn a_size_limit_that_the_broker_does_not_announce_costs_only_the_large_event() {
             heard.lock().iter().map(|(_, event)| event["id"].to_string()).collect();
         (ids.len() == 20).then_some(())
     });
-    let letters = await_letters(&server, 1);
+    let letters = await_dead_letters(&server, 1);
     assert!(letters.len() == 1 && letters[0]["reason"].to_string().contains("takes no message of"));
 }
 
@@ -255,7 +255,7 @@ fn a_disconnect_for_a_large_packet_costs_only_the_large_event() {
         server.send(2, [b'x'; 1000]);
         server.send(2, "after");
         await_delivered(&server, 2);
-        assert_eq!(text_of(&await_letters(&server, 1)[0]["event"]).len(), 1000);
+        assert_eq!(text_of(&await_dead_letters(&server, 1)[0]["event"]).len(), 1000);
     }
 }
 

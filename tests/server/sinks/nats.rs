@@ -83,7 +83,7 @@ fn events_wait_for_a_stream_and_arrive_over_tls_unless_they_are_too_large() {
     assert!(site.run(&["check", "--connect"]).ok().contains("the stream SBD"));
 
     await_delivered(&server, 2);
-    await_letters(&server, 2);
+    await_dead_letters(&server, 2);
     let (labels, events) = stored(&nats);
     assert_hostile(&events);
     let id = format!("{}-0", events[0]["id"].as_str().unwrap());

@@ -51,13 +51,13 @@ fn a_database_that_is_killed_under_load_stores_each_event_once_and_in_order() {
     let mut database = postgres();
     let site = Site::new(&config(&sink(&database, "", "")));
     let server = site.serve();
-    let first_bookmarks = fs::read(site.path("data/sinks.json")).unwrap();
+    let first_cursors = fs::read(site.path("data/sinks.json")).unwrap();
     let ledger = database.kill_under_load(&server, Service::restart);
     let events = || query(&database, "SELECT event FROM burstline_events ORDER BY seq").unwrap();
     let confirmed = audit(&site, &ledger, events).confirmed;
 
     drop(server);
-    site.write("data/sinks.json", first_bookmarks);
+    site.write("data/sinks.json", first_cursors);
     await_delivered(&site.serve(), confirmed);
     assert!(audit(&site, &ledger, events).is_clean());
 }
@@ -85,7 +85,7 @@ fn rows_arrive_over_tls_with_typed_columns_unless_they_cannot_be_stored() {
     let rows = query(&database, sql).unwrap();
     assert_eq!(rows[0], json!(["300234990000001", "mo", 0, true, hex::encode(HOSTILE), null]));
     assert_eq!(rows[1][5], storable);
-    let letter = &await_letters(&server, 1)[0];
+    let letter = &await_dead_letters(&server, 1)[0];
     assert_eq!(letter["event"]["records"][0]["data"]["text"], HOSTILE);
     assert!(letter["reason"].to_string().contains("cannot be converted to text"), "{letter}");
     let sql = "SELECT to_json(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid)
@@ -147,14 +147,14 @@ fn a_role_that_only_inserts_fills_a_partitioned_table_once() {
     let site = Site::new(&config(&sink(&database, "", "table = 'parts'\nusername = 'writer'")));
     site.run(&["check", "--connect"]).ok();
     let server = site.serve();
-    let first_bookmarks = fs::read(site.path("data/sinks.json")).unwrap();
+    let first_cursors = fs::read(site.path("data/sinks.json")).unwrap();
     server.send(1, "a");
     assert!(await_failure(&server).contains("no partition"));
     query(&database, "CREATE TABLE rest PARTITION OF parts DEFAULT").unwrap();
     await_delivered(&server, 1);
 
     drop(server);
-    site.write("data/sinks.json", first_bookmarks);
+    site.write("data/sinks.json", first_cursors);
     await_delivered(&site.serve(), 1);
     assert_eq!(query(&database, "SELECT count(*) FROM parts").unwrap(), [1]);
 }
@@ -170,7 +170,7 @@ fn a_conflict_with_another_event_is_a_dead_letter() {
     let server = site.serve();
     server.send(1, "a");
     server.send(1, "b");
-    assert!(await_letters(&server, 1)[0]["reason"].to_string().contains("duplicate key"));
+    assert!(await_dead_letters(&server, 1)[0]["reason"].to_string().contains("duplicate key"));
 }
 
 #[test]
@@ -193,7 +193,7 @@ fn a_limit_of_the_database_makes_events_wait_and_one_of_an_index_does_not() {
 
     // Random bytes do not compress, so the event is too large for the index.
     server.send(1, rand::random_iter().take(1900).collect::<Vec<u8>>());
-    assert!(await_letters(&server, 1)[0]["reason"].to_string().contains("index row size"));
+    assert!(await_dead_letters(&server, 1)[0]["reason"].to_string().contains("index row size"));
 }
 
 #[test]

@@ -8,14 +8,14 @@ use serde_json::json;
 use super::*;
 use crate::receiver::{Receiver, webhook_at};
 
-/// Answers the payload `bad` with `status`, until it is mended.
+/// Answers the payload `bad` with `status`, until it is fixed.
 fn failing_with(status: u16, port: u16) -> (Receiver, Arc<AtomicBool>) {
-    let mended = Arc::new(AtomicBool::new(false));
-    let is_mended = mended.clone();
+    let fixed = Arc::new(AtomicBool::new(false));
+    let is_fixed = fixed.clone();
     let receiver = Receiver::start_at(port, None, move |request| {
-        if request.has("bad") && !is_mended.load(Ordering::Relaxed) { status } else { 200 }
+        if request.has("bad") && !is_fixed.load(Ordering::Relaxed) { status } else { 200 }
     });
-    (receiver, mended)
+    (receiver, fixed)
 }
 
 #[track_caller]
@@ -26,7 +26,7 @@ fn await_stuck(server: &Server<'_>, count: usize) -> Vec<Value> {
 
 #[test]
 fn many_stuck_devices_with_long_queues_stop_no_other_and_catch_up_in_order() {
-    let (receiver, mended) = failing_with(500, 0);
+    let (receiver, fixed) = failing_with(500, 0);
     let site = Site::new(&config(&receiver.sink("concurrency = 4")));
     let server = site.serve();
     let texts = || ["bad".to_owned()].into_iter().chain((0..30).map(|number| number.to_string()));
@@ -35,7 +35,7 @@ fn many_stuck_devices_with_long_queues_stop_no_other_and_catch_up_in_order() {
     assert_eq!(receiver.await_texts(1), ["healthy"]);
     await_stuck(&server, 50);
 
-    mended.store(true, Ordering::Relaxed);
+    fixed.store(true, Ordering::Relaxed);
     await_delivered(&server, 50 * 31 + 1);
     let taken = receiver.taken();
     for device in 0..50 {
@@ -66,7 +66,7 @@ fn after_max_attempts_an_event_is_a_dead_letter_and_its_device_goes_on() {
     ["bad", "next"].iter().for_each(|text| server.send(1, text));
     assert_eq!(receiver.await_texts(1), ["next"]);
     assert_eq!(receiver.requests().len(), 4);
-    let reason = await_letters(&server, 1)[0]["reason"].to_string();
+    let reason = await_dead_letters(&server, 1)[0]["reason"].to_string();
     assert!(reason.contains("gave up after 3 attempts") && reason.contains("500"), "{reason}");
 
     site.configure(&config(&receiver.sink("max_attempts = 0")));
@@ -83,7 +83,7 @@ fn a_receiver_that_is_away_uses_up_no_attempts() {
     eventually("more attempts", || {
         await_stuck(&server, 1)[0]["attempts"].as_u64().filter(|n| *n > 1)
     });
-    await_letters(&server, 0);
+    await_dead_letters(&server, 0);
 }
 
 #[test]
@@ -108,27 +108,27 @@ fn the_operator_sees_stuck_events_and_skips_them() {
 
     site.run(&["dead-letters", "skip", id]).ok();
     assert_eq!(receiver.await_texts(1), ["2"]);
-    let letter = await_letters(&server, 1).remove(0);
+    let letter = await_dead_letters(&server, 1).remove(0);
     assert!(letter["event"]["id"] == id && letter["reason"].to_string().contains("skipped"));
     site.run(&["dead-letters", "skip", id]).fails("no event with this id is stuck");
     site.run(&["dead-letters", "skip", "--sink", "out"]).ok();
-    await_letters(&server, 3);
+    await_dead_letters(&server, 3);
     await_status(&server, |sink| sink["delivered"] == 3 && sink["failing"] == false);
 }
 
 #[test]
 fn a_sink_that_refuses_every_event_waits_and_says_so() {
     for devices in [1, 20] {
-        let (receiver, mended) = failing_with(400, 0);
+        let (receiver, fixed) = failing_with(400, 0);
         let site = Site::new(&config(&receiver.sink("")));
         let server = site.serve();
         (0..20).for_each(|number| server.send(number % devices, "bad"));
         assert!(await_failure(&server).contains("every event is refused"));
         await_stuck(&server, devices.min(17) as usize);
         assert!(server.log().contains("every event is refused"));
-        mended.store(true, Ordering::Relaxed);
+        fixed.store(true, Ordering::Relaxed);
         await_delivered(&server, 17);
-        await_letters(&server, 3);
+        await_dead_letters(&server, 3);
     }
 }
 
@@ -141,6 +141,6 @@ fn refused_events_that_wait_become_dead_letters_once_a_newer_one_is_taken() {
     eventually("the events", || (server.list("/v1/events?limit=99").len() == 10).then_some(()));
     await_failure(&server);
     server.send(2, "good");
-    await_letters(&server, 10);
+    await_dead_letters(&server, 10);
     await_status(&server, |sink| sink["failing"] == false);
 }

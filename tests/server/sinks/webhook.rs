@@ -184,7 +184,7 @@ fn the_status_decides_when_the_body_never_ends() {
     let server = site.serve();
     ["a", "b", "c"].into_iter().for_each(|text| server.send(1, text));
     assert_eq!(await_delivered(&server, 2)["last_error"].to_string().find("timeout"), None);
-    assert_eq!(text_of(&await_letters(&server, 1)[0]["event"]), "b");
+    assert_eq!(text_of(&await_dead_letters(&server, 1)[0]["event"]), "b");
     receiver.join().unwrap();
 }
 
