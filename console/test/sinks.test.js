@@ -42,6 +42,7 @@ test("a dead letter shows its reason and is resent; a failing sink shows its err
     await sees(page, "is failing");
     await sees(card(page, "Sinks"), "503");
     const titles = await card(page, "Sinks").getByRole("columnheader").allTextContents();
+    assert.ok(titles.includes("Stuck"));
     const cells = card(page, "Sinks").getByRole("row", { name: "app" }).getByRole("cell");
     await sees(cells.nth(titles.indexOf("Stuck")), "1");
     await sees(page.getByRole("row", { name: "archive" }), "Healthy");
