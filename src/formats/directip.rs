@@ -7,7 +7,6 @@ use burstline_directip::{
     ByteOrder, Error, LegacyFrame, MoFrame, MoMessage, PREAMBLE_LEN, frame_len,
 };
 
-use crate::storage::journal;
 
 /// The longest frame that the server accepts.
 const MAX_FRAME: usize = PREAMBLE_LEN + (8 << 10);
@@ -45,8 +44,20 @@ impl Dialect {
             Self::DirectIp => (MoFrame::parse(frame)?.message(), frame.into()),
             Self::Legacy(order) => {
                 let parsed = LegacyFrame::parse(frame, order)?;
-                (parsed.message(), journal::pack_legacy(parsed.byte_order(), frame).into())
+                (parsed.message(), pack_legacy(parsed.byte_order(), frame).into())
             }
         })
     }
+}
+
+/// Builds the bytes of a journal entry for a Legacy frame. The byte order is stored in front of the frame,
+/// because it may have come from the config.
+pub fn pack_legacy(order: ByteOrder, frame: &[u8]) -> Vec<u8> {
+    [&[if order == ByteOrder::Big { b'B' } else { b'L' }], frame].concat()
+}
+
+/// The inverse of [`pack_legacy`].
+pub fn unpack_legacy(bytes: &[u8]) -> Result<LegacyFrame<'_>, burstline_directip::Error> {
+    let order = if bytes.starts_with(b"B") { ByteOrder::Big } else { ByteOrder::Little };
+    LegacyFrame::parse(bytes.get(1..).unwrap_or_default(), Some(order))
 }

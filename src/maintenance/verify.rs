@@ -22,6 +22,7 @@ use crate::storage::{checked_file, data_dir, index};
 #[derive(Serialize)]
 pub struct Fault {
     pub path: PathBuf,
+    #[serde(rename = "offset")]
     pub byte_offset: Option<usize>,
     pub problem: String,
 }

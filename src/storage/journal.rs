@@ -119,13 +119,3 @@ impl Appender for Writer {
     }
 }
 
-/// Builds the bytes of an entry for a Legacy frame. The byte order is stored in front of the frame,
-/// because it may have come from the config.
-pub fn pack_legacy(order: ByteOrder, frame: &[u8]) -> Vec<u8> {
-    [&[if order == ByteOrder::Big { b'B' } else { b'L' }], frame].concat()
-}
-
-pub fn unpack_legacy(bytes: &[u8]) -> Result<LegacyFrame<'_>, burstline_directip::Error> {
-    let order = if bytes.starts_with(b"B") { ByteOrder::Big } else { ByteOrder::Little };
-    LegacyFrame::parse(bytes.get(1..).unwrap_or_default(), Some(order))
-}

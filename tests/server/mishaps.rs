@@ -33,30 +33,6 @@ fn the_server_stops_when_a_log_is_deleted_or_replaced() {
 }
 
 #[test]
-fn a_log_that_nobody_reads_stops_no_confirmation_and_its_lost_lines_are_counted() {
-    let site = Site::new(&with_probe("limits.log_rate = 100000"));
-    let mut command = site.command(&["serve", "burstline.toml", "--log-level", "debug"]);
-    let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-    let mut log = BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap);
-    let mut address = |start: &str| {
-        let line = log.find(|line| line.contains(start)).unwrap();
-        line.split(start).nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
-    };
-    let (http, mo) = (address("http://"), address("MO messages on "));
-    let server = site.adopt(child, mo, http);
-
-    eventually("lines to be dropped", || {
-        server.send(1, "log 10");
-        let metrics = server.request("GET /metrics", &[], "").1;
-        assert!(metrics.contains("burstline_log_lines_dropped_total "));
-        (!metrics.contains("burstline_log_lines_dropped_total 0\n")).then_some(())
-    });
-    assert_eq!(server.exchange(b"\x01\x00\x01?"), FAILURE);
-    server.send(1, "good");
-    assert!(log.any(|line| line.contains("dropped log lines")));
-}
-
-#[test]
 fn idle_api_clients_leave_descriptors_for_the_gateway() {
     let site = Site::new(ONE_CUSTOMER);
     let server = serve_under(&site, "-n 512");

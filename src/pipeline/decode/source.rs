@@ -1,5 +1,6 @@
 //! What a journal entry says, read as its source wrote it. A new source is one arm in [`read`].
 
+use crate::formats::directip::unpack_legacy;
 use burstline_core::event::{Event, Kind, Problem, Source};
 use burstline_directip::{LegacyFrame, MoFrame};
 
@@ -35,7 +36,7 @@ fn read<'a>(header: &Header, bytes: &'a [u8]) -> anyhow::Result<Event<'a>> {
         Source::DirectIp => frame(),
         Source::Legacy => {
             let frame = match header.kind {
-                journal::Kind::Mo(_) => journal::unpack_legacy(bytes)?,
+                journal::Kind::Mo(_) => unpack_legacy(bytes)?,
                 journal::Kind::Rejected(_) => LegacyFrame::parse(bytes, None)?,
             };
             Ok(Event::of_message(id, source, received_at, frame.message(), frame.anomalies()))
