@@ -6,16 +6,16 @@ use std::time::Instant;
 use burstline_core::event::Kind;
 use burstline_core::time::Time;
 use burstline_log::{Offset, Reader, Record};
-use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::Notify;
+use parking_lot::MutexGuard;
 use tokio::time::sleep_until;
 
 use super::audience::Audience;
 use super::blocking;
-use super::monitor::Health;
-use super::router::{self, Inbox, Router};
+use super::health::Health;
+use super::router::{self, Router, Shared};
 use super::sink_cursors::SinkCursor;
 use super::stuck::StuckEvents;
+use crate::catalog::Sink;
 use crate::sinks::Outgoing;
 use crate::storage::event_log::{DeadLetterEntry, Entry, Envelope, Stored};
 use crate::storage::slot_cursors::SlotCursors;
@@ -32,35 +32,26 @@ pub struct Feed {
     types: Vec<Kind>,
     /// In a cluster, where other nodes deliver the other partitions' events.
     slot_cursors: Option<SlotCursors>,
-    wake: Arc<Notify>,
-    skips: Arc<Notify>,
-    health: Arc<Mutex<Health>>,
+    shared: Arc<Shared>,
     /// Everything before its position has been handed out.
     reader: Reader,
 }
 
 impl Feed {
-    pub(super) fn new(
-        router: Arc<Router>,
-        name: &str,
-        types: &[Kind],
-        slot_cursors: Option<SlotCursors>,
-        inbox: &Inbox,
-    ) -> Self {
+    /// Opens the feed of a registered sink. Call [`Feed::rewind`] before the first read.
+    pub(super) fn open(router: Arc<Router>, name: &str, config: &Sink) -> Self {
         Self {
+            name: name.to_owned(),
+            types: config.types().to_vec(),
+            slot_cursors: router.slot_cursors(name),
+            shared: router.open(name, config),
             reader: router.log.reader(Offset::START),
             router,
-            name: name.to_owned(),
-            types: types.to_vec(),
-            slot_cursors,
-            wake: inbox.wake.clone(),
-            skips: inbox.skips.clone(),
-            health: inbox.health.clone(),
         }
     }
 
     pub fn health(&self) -> MutexGuard<'_, Health> {
-        self.health.lock()
+        self.shared.health.lock()
     }
 
     /// Whose events the sink may carry. A reload may change it.
@@ -77,7 +68,7 @@ impl Feed {
 
     /// Ready when the operator has skipped stuck events.
     pub async fn skips(&self) {
-        self.skips.notified().await;
+        self.shared.skips.notified().await;
     }
 
     /// Ready when a feed that had caught up may have more, and not before `earliest`.
@@ -85,7 +76,7 @@ impl Feed {
         if let Some(time) = earliest.filter(|time| *time > Instant::now()) {
             sleep_until(time.into()).await;
         }
-        self.wake.notified().await;
+        self.shared.wake.notified().await;
     }
 
     /// Lets go of the buffer and the file, before a long wait.

@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::blocking::{SYNCS, WRITES};
-use super::runner::{PACE, Task, alarm};
 use super::sink_cursors::SinkCursor;
+use super::task::{PACE, Task, alarm};
 use crate::sinks::Outgoing;
 use crate::sinks::file::FileSink;
 

@@ -19,6 +19,7 @@ pub mod dead_letter;
 mod driver;
 mod feed;
 mod file_driver;
+mod health;
 mod in_flight;
 mod monitor;
 mod retries;
@@ -28,6 +29,7 @@ mod sink_cursors;
 #[cfg(test)]
 mod stepped;
 mod stuck;
+mod task;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -37,6 +39,7 @@ use anyhow::Context;
 use burstline_log::Log;
 use connections::Allowance;
 use crossbeam_channel::Sender;
+use feed::Feed;
 pub use monitor::{Monitor, SinkStatus};
 use router::Router;
 use runner::Runner;
@@ -112,7 +115,8 @@ impl Sinks {
             }
         }
         for (name, sink) in &catalog.sinks {
-            let opened = new.get(name.as_str()).map(|it| (*it, self.router.open(name, sink)));
+            let opened =
+                new.get(name.as_str()).map(|it| (*it, Feed::open(self.router.clone(), name, sink)));
             self.router.admit(name, sink, customers.remove(name).unwrap_or_default());
             if let Some((allowance, feed)) = opened {
                 let runner =

@@ -4,23 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_core::text;
 use burstline_core::time::Time;
 use burstline_log::Offset;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use utoipa::ToSchema;
 
-use super::router::Router;
-use super::runner::PACE;
-use super::stuck::{Skipped, StuckEvent, StuckEvents, StuckFilter};
-use crate::sinks::Outgoing;
+use super::health::{Health, LastError};
+use super::router::{Router, Shared};
+use super::stuck::{Skipped, StuckEvent, StuckFilter};
+use super::task::PACE;
 use crate::storage::index::Index;
-use crate::telemetry::metrics::Counter;
-
-/// A sink logs one failure and one dead letter in this time at most.
-const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// How long a skip waits for attempts that are under way. Another node waits three seconds for it.
 const SKIP_WAIT: Duration = Duration::from_secs(2);
@@ -48,12 +42,6 @@ pub struct SinkStatus {
     /// How many events have failed and wait for another attempt. A batch counts as one.
     #[serde(default)]
     pub stuck: usize,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct LastError {
-    pub time: Time,
-    pub message: String,
 }
 
 impl SinkStatus {
@@ -88,7 +76,7 @@ impl Monitor {
             failing: health.failing,
             stuck: health.stuck.count(),
         };
-        let mut all: Vec<_> = self.healths().iter().map(|health| status(&health.lock())).collect();
+        let mut all: Vec<_> = self.sinks().iter().map(|sink| status(&sink.health.lock())).collect();
         all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         Ok(all)
     }
@@ -101,8 +89,8 @@ impl Monitor {
     /// The `limit` events that have been stuck longest, oldest first.
     pub fn stuck(&self, filter: &StuckFilter, limit: usize) -> Vec<StuckEvent> {
         let mut oldest = Vec::new();
-        for health in self.healths() {
-            oldest.extend(health.lock().stuck.matching(filter).cloned());
+        for sink in self.sinks() {
+            oldest.extend(sink.health.lock().stuck.matching(filter).cloned());
             oldest.sort_by_key(|event| event.since);
             oldest.truncate(limit);
         }
@@ -111,11 +99,11 @@ impl Monitor {
 
     /// Has the matching stuck events made dead letters, and waits a little for that to be durable.
     pub async fn skip(&self, filter: &StuckFilter) -> Skipped {
-        let (healths, give_up) = (self.healths(), Instant::now() + SKIP_WAIT);
-        let chosen: usize = healths.iter().map(|health| health.lock().stuck.skip(filter)).sum();
-        self.0.table.lock().inboxes.values().for_each(|inbox| inbox.skips.notify_one());
+        let (sinks, give_up) = (self.sinks(), Instant::now() + SKIP_WAIT);
+        let chosen: usize = sinks.iter().map(|sink| sink.health.lock().stuck.skip(filter)).sum();
+        sinks.iter().for_each(|sink| sink.skips.notify_one());
         loop {
-            let pending = healths.iter().map(|health| health.lock().stuck.pending(filter)).sum();
+            let pending = sinks.iter().map(|sink| sink.health.lock().stuck.pending(filter)).sum();
             if pending == 0 || Instant::now() >= give_up {
                 return Skipped { skipped: chosen.saturating_sub(pending), pending };
             }
@@ -123,90 +111,7 @@ impl Monitor {
         }
     }
 
-    fn healths(&self) -> Vec<Arc<Mutex<Health>>> {
-        self.0.table.lock().inboxes.values().map(|inbox| inbox.health.clone()).collect()
+    fn sinks(&self) -> Vec<Arc<Shared>> {
+        self.0.table.lock().inboxes.values().map(|inbox| inbox.shared.clone()).collect()
     }
-}
-
-/// What one sink has reported.
-pub struct Health {
-    name: String,
-    kind: &'static str,
-    pub delivered: Arc<Counter>,
-    /// The position of its oldest undelivered event, and since when that is due.
-    pub oldest: Option<(Offset, Time)>,
-    pub stuck: StuckEvents,
-    last_error: Option<LastError>,
-    failing: bool,
-    /// The log's last word on this sink is that it fails.
-    owes_good_news: bool,
-    failure_logged: Option<Instant>,
-    letter_logged: Option<Instant>,
-}
-
-impl Health {
-    pub fn new(name: &str, kind: &'static str, delivered: Arc<Counter>) -> Self {
-        Self {
-            name: name.to_owned(),
-            kind,
-            delivered,
-            oldest: None,
-            stuck: StuckEvents::default(),
-            last_error: None,
-            failing: false,
-            owes_good_news: false,
-            failure_logged: None,
-            letter_logged: None,
-        }
-    }
-
-    pub fn fail(&mut self, error: &anyhow::Error) {
-        let message = text::describe(error);
-        if is_due(&mut self.failure_logged) {
-            tracing::warn!(
-                sink = %self.name,
-                "cannot deliver: {message}; the events are kept, and tried again"
-            );
-            self.owes_good_news = true;
-        }
-        self.failing = true;
-        self.last_error = Some(LastError { time: Time::now(), message });
-    }
-
-    pub fn recover(&mut self) {
-        self.failing = false;
-        if std::mem::take(&mut self.owes_good_news) {
-            tracing::info!(sink = %self.name, "the sink works again");
-        }
-    }
-
-    pub fn note_stuck(&mut self, event: &Outgoing, reason: &str) {
-        let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
-        tracing::debug!(%imei, %customer, %sink, event = %id, "not delivered: {reason}");
-        self.stuck.note_failure(sink, event, reason.to_owned());
-    }
-
-    pub fn note_dead_letter(&mut self, event: &Outgoing, reason: &str) {
-        let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
-        if is_due(&mut self.letter_logged) {
-            tracing::warn!(
-                %imei, %customer, %sink, event = %id,
-                "the event is a dead letter: {reason}; see `burstline dead-letters list`"
-            );
-        } else {
-            tracing::debug!(
-                %imei, %customer, %sink, event = %id, "the event is a dead letter: {reason}"
-            );
-        }
-        let message = format!("event {id} is a dead letter: {reason}");
-        self.last_error = Some(LastError { time: Time::now(), message });
-    }
-}
-
-fn is_due(logged: &mut Option<Instant>) -> bool {
-    let is_due = logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL);
-    if is_due {
-        *logged = Some(Instant::now());
-    }
-    is_due
 }

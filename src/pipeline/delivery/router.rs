@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::audience::Audience;
-use super::feed::Feed;
-use super::monitor::Health;
+use super::health::Health;
 use super::sink_cursors::{SinkCursor, SinkCursors};
 use crate::catalog::Sink;
 use crate::storage::event_log::{Entry, Stored};
+use crate::storage::slot_cursors::SlotCursors;
 use crate::telemetry::metrics::Metrics;
 
 const INBOX_SIZE: usize = 8192;
@@ -45,11 +45,17 @@ pub struct Inbox {
     pub from: Offset,
     /// The sink has nothing to take and nothing unsafe, so its bookmark moves with the router.
     pub settled: bool,
-    pub wake: Arc<Notify>,
-    /// Notified when the operator has skipped stuck events.
-    pub skips: Arc<Notify>,
     pub audience: Option<Arc<Audience>>,
-    pub health: Arc<Mutex<Health>>,
+    pub shared: Arc<Shared>,
+}
+
+/// The part of an inbox that the feed and the monitor use without locking the [`Table`].
+pub struct Shared {
+    /// It is notified when an empty inbox gets an event.
+    pub wake: Notify,
+    /// It is notified when the operator has skipped stuck events.
+    pub skips: Notify,
+    pub health: Mutex<Health>,
 }
 
 impl Inbox {
@@ -59,7 +65,7 @@ impl Inbox {
             self.from = offset;
         }
         if self.queue.is_empty() {
-            self.wake.notify_one();
+            self.shared.wake.notify_one();
         }
         self.queue.push_back(offset);
         self.settled = false;
@@ -98,23 +104,29 @@ impl Router {
         Ok(())
     }
 
-    /// The sink has to be enrolled.
-    pub fn open(self: &Arc<Self>, name: &str, config: &Sink) -> Feed {
-        let slot_cursors = self.file.lock().slot_cursors(name);
-        let table = &mut *self.table.lock();
+    /// Opens an inbox for a registered sink, and returns what the sink's feed shares with it.
+    pub fn open(&self, name: &str, config: &Sink) -> Arc<Shared> {
         let health = Health::new(name, config.target.name(), self.metrics.deliveries_to(name));
+        let shared = Arc::new(Shared {
+            wake: Notify::new(),
+            skips: Notify::new(),
+            health: Mutex::new(health),
+        });
+        let table = &mut *self.table.lock();
         let inbox = Inbox {
             queue: VecDeque::new(),
             from: table.routed,
             settled: false,
-            wake: Arc::default(),
-            skips: Arc::default(),
             audience: None,
-            health: Arc::new(Mutex::new(health)),
+            shared: shared.clone(),
         };
-        let feed = Feed::new(self.clone(), name, config.types(), slot_cursors, &inbox);
         table.inboxes.insert(name.to_owned(), inbox);
-        feed
+        shared
+    }
+
+    /// In a cluster, says which events this node has to deliver to the sink.
+    pub fn slot_cursors(&self, name: &str) -> Option<SlotCursors> {
+        self.file.lock().slot_cursors(name)
     }
 
     /// Tells an open sink which customers list it now.

@@ -31,7 +31,9 @@ impl SteppedSinks {
         router.register(configs.keys())?;
         let mut sinks: Vec<_> = configs
             .iter()
-            .map(|(name, config)| (router.open(name, config), InFlight::default(), Vec::new()))
+            .map(|(name, config)| {
+                (Feed::open(router.clone(), name, config), InFlight::default(), Vec::new())
+            })
             .collect();
         sinks.iter_mut().for_each(|(feed, ..)| _ = feed.rewind());
         Ok(Self { router, reader, sinks })

@@ -76,8 +76,10 @@ impl Dispatcher {
         });
         let (following, stop) = crossbeam_channel::bounded(0);
         let log = index.log().clone();
-        let follower =
-            Stage::spawn("mt-sessions", move || Ok(sessions::follow(&log, from, &inputs, &stop)?));
+        let follower = Stage::spawn("mt-sessions", move || {
+            let tell = |updates| _ = inputs.blocking_send(Input::Session(updates));
+            Ok(sessions::follow(&log, from, &stop, tell)?)
+        });
         Ok(Self { handle, following, follower, driver })
     }
 

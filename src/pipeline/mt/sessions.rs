@@ -4,9 +4,7 @@ use burstline_core::event::Id;
 use burstline_directip::{Imei, SessionStatus};
 use burstline_log::{Log, Offset, Reader};
 use crossbeam_channel::{Receiver, select};
-use tokio::sync::mpsc;
 
-use super::driver::Input;
 use super::message::Origin;
 use super::submission::Submission;
 use crate::storage::event_log::{Entry, Envelope, SessionSummary, Stored};
@@ -70,12 +68,12 @@ impl Sessions {
 pub fn follow(
     log: &Log,
     from: SlotCursors,
-    outbox: &mpsc::Sender<Input>,
     stop: &Receiver<()>,
+    mut tell: impl FnMut(SessionUpdates),
 ) -> Result<(), burstline_log::Error> {
     let (grown, mut sessions, mut stopping) = (log.subscribe(), Sessions::new(log, from), false);
     loop {
-        sessions.read(|news| _ = outbox.blocking_send(Input::Session(news)))?;
+        sessions.read(&mut tell)?;
         if stopping {
             return Ok(());
         }

@@ -18,8 +18,8 @@ use tokio::task::{JoinSet, coop};
 
 use super::in_flight::{InFlight, Request};
 use super::retries::Retries;
-use super::runner::{PACE, Task, alarm};
 use super::sink_cursors::SinkCursor;
+use super::task::{PACE, Task, alarm};
 use crate::sinks::{Connector, Endpoint, Failure, Limits};
 use crate::storage::event_log::Stopping;
 

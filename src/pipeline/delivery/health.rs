@@ -1,0 +1,106 @@
+//! What a running sink reports about itself, and the log lines about its failures.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use burstline_core::text;
+use burstline_core::time::Time;
+use burstline_log::Offset;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::stuck::StuckEvents;
+use crate::sinks::Outgoing;
+use crate::telemetry::metrics::Counter;
+
+/// A sink logs one failure and one dead letter in this time at most.
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct LastError {
+    pub time: Time,
+    pub message: String,
+}
+
+/// What one sink has reported.
+pub struct Health {
+    pub name: String,
+    pub kind: &'static str,
+    pub delivered: Arc<Counter>,
+    /// The position of its oldest undelivered event, and since when that is due.
+    pub oldest: Option<(Offset, Time)>,
+    pub stuck: StuckEvents,
+    pub last_error: Option<LastError>,
+    pub failing: bool,
+    /// The log's last word on this sink is that it fails.
+    owes_good_news: bool,
+    failure_logged: Option<Instant>,
+    letter_logged: Option<Instant>,
+}
+
+impl Health {
+    pub fn new(name: &str, kind: &'static str, delivered: Arc<Counter>) -> Self {
+        Self {
+            name: name.to_owned(),
+            kind,
+            delivered,
+            oldest: None,
+            stuck: StuckEvents::default(),
+            last_error: None,
+            failing: false,
+            owes_good_news: false,
+            failure_logged: None,
+            letter_logged: None,
+        }
+    }
+
+    pub fn fail(&mut self, error: &anyhow::Error) {
+        let message = text::describe(error);
+        if is_due(&mut self.failure_logged) {
+            tracing::warn!(
+                sink = %self.name,
+                "cannot deliver: {message}; the events are kept, and tried again"
+            );
+            self.owes_good_news = true;
+        }
+        self.failing = true;
+        self.last_error = Some(LastError { time: Time::now(), message });
+    }
+
+    pub fn recover(&mut self) {
+        self.failing = false;
+        if std::mem::take(&mut self.owes_good_news) {
+            tracing::info!(sink = %self.name, "the sink works again");
+        }
+    }
+
+    pub fn note_stuck(&mut self, event: &Outgoing, reason: &str) {
+        let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
+        tracing::debug!(%imei, %customer, %sink, event = %id, "not delivered: {reason}");
+        self.stuck.note_failure(sink, event, reason.to_owned());
+    }
+
+    pub fn note_dead_letter(&mut self, event: &Outgoing, reason: &str) {
+        let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
+        if is_due(&mut self.letter_logged) {
+            tracing::warn!(
+                %imei, %customer, %sink, event = %id,
+                "the event is a dead letter: {reason}; see `burstline dead-letters list`"
+            );
+        } else {
+            tracing::debug!(
+                %imei, %customer, %sink, event = %id, "the event is a dead letter: {reason}"
+            );
+        }
+        let message = format!("event {id} is a dead letter: {reason}");
+        self.last_error = Some(LastError { time: Time::now(), message });
+    }
+}
+
+fn is_due(logged: &mut Option<Instant>) -> bool {
+    let is_due = logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL);
+    if is_due {
+        *logged = Some(Instant::now());
+    }
+    is_due
+}
