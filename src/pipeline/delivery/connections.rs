@@ -1,7 +1,7 @@
 //! Divides a quarter of the process's limit on open files among the sinks' connections.
 //!
-//! Each sink has an allowance of its own, so a slow one cannot take what another needs. Only if
-//! there are more sinks than connections do they take turns, in the order in which they ask.
+//! Each sink has its own allowance, so a slow sink cannot take what another needs. The sinks take
+//! turns only if there are more sinks than connections, in the order in which they ask.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -11,34 +11,35 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::catalog::Sink;
 use crate::system::descriptors;
 
-/// The HTTP client may open a spare connection while it waits for a used one, and keeps as many idle
-/// ones as the sink has requests in flight. So each connection in use is counted twice.
+/// The HTTP client may open a spare connection while it waits for a used one, and keeps as many
+/// idle ones as the sink has requests in flight. So each connection in use counts twice.
 const FILES_PER_CONNECTION: usize = 2;
 
-/// Of connections in use.
+/// How many connections all sinks together may use at once.
 static BUDGET: LazyLock<u32> =
     LazyLock::new(|| (descriptors::for_sinks() / FILES_PER_CONNECTION).clamp(1, 1 << 24) as u32);
 
 /// Sinks that are being removed hold permits too, so the budget holds during a reload.
 static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(*BUDGET as usize));
 
-/// What one sink may hold.
+/// One sink's part of the budget of connections.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Allowance {
-    /// In use at once.
+    /// How many connections the sink may use at once.
     pub connections: u32,
     /// The sink connects only when it has something to send, and disconnects after each attempt.
     pub takes_turns: bool,
 }
 
 impl Allowance {
-    /// The sink holds the result for as long as it is connected.
+    /// Waits for the sink's permits. The sink holds them for as long as it is connected.
     pub async fn claim(self) -> SemaphorePermit<'static> {
         PERMITS.acquire_many(self.connections).await.expect("the semaphore is never closed")
     }
 }
 
-/// The allowance of each sink, in the order of their names. Warns if any gets less than it wants.
+/// Returns the allowance of each sink, in the order of their names. Warns if any sink gets less
+/// than it wants.
 pub fn allow(sinks: &BTreeMap<String, Sink>) -> Vec<Allowance> {
     let wanted: Vec<_> = sinks.values().map(|sink| sink.target.keys().connections()).collect();
     let (total, budget) = (wanted.iter().sum::<u32>(), *BUDGET);
@@ -51,7 +52,7 @@ pub fn allow(sinks: &BTreeMap<String, Sink>) -> Vec<Allowance> {
     divide(budget, &wanted)
 }
 
-/// Equal parts, except that what one sink does not want goes to the others.
+/// Divides the budget equally, except that what one sink does not want goes to the others.
 fn divide(budget: u32, wanted: &[u32]) -> Vec<Allowance> {
     let total_with = |cap: u32| wanted.iter().map(|count| cap.min(*count)).sum::<u32>();
     let most = wanted.iter().copied().max().unwrap_or(0);
@@ -72,13 +73,13 @@ mod tests {
     }
 
     #[test]
-    fn sinks_get_equal_parts_of_what_the_modest_ones_leave() {
+    fn sinks_get_equal_parts_of_what_the_small_ones_leave() {
         assert_eq!(connections(100, &[32, 0, 1]), [(32, false), (0, false), (1, false)]);
         assert_eq!(connections(20, &[32, 2, 512]), [(9, false), (2, false), (9, false)]);
     }
 
     #[test]
-    fn they_take_turns_only_if_there_is_not_one_connection_for_each() {
+    fn sinks_take_turns_only_if_there_is_not_one_connection_for_each() {
         assert_eq!(connections(2, &[32, 0, 1]), [(1, false), (0, false), (1, false)]);
         assert_eq!(connections(1, &[32, 0, 1]), [(1, true), (0, false), (1, true)]);
     }

@@ -1,8 +1,8 @@
 //! Events that a sink has given up on.
 //!
-//! A dead letter is a record of the event log with its own copy of the event. Sending it again adds
-//! a second such record, which takes it off the list and which its sink's feed hands out like any
-//! event. If that is refused too, it is a dead letter again, under the same id.
+//! A dead letter is a record of the event log with its own copy of the event. Resending it adds a
+//! second such record. That record takes it off the list, and the sink's feed returns it like any
+//! event. If the receiver refuses it again, it is a dead letter again, with the same id.
 
 use burstline_core::event::Id;
 use burstline_core::time::Time;
@@ -20,7 +20,7 @@ use crate::storage::event_log::{
     CursorUpdate, DeadLetterEntry, Draft, Entry, Stopping, Stored, Submitter,
 };
 
-/// As the API shows it.
+/// An event that a sink has given up on, with the reason.
 #[derive(Debug, Serialize, ToSchema)]
 pub struct DeadLetter {
     pub id: Id,
@@ -33,7 +33,7 @@ pub struct DeadLetter {
 
 impl DeadLetter {
     pub fn parse(record: &Record, log: &Log) -> anyhow::Result<Self> {
-        let (DeadLetterEntry { id, sink, time, reason, .. }, json) = letter_in(record, log)?;
+        let (DeadLetterEntry { id, sink, time, reason, .. }, json) = parse_entry(record, log)?;
         let event = serde_json::from_slice(json)?;
         Ok(Self { id, sink: sink.to_owned(), time, reason: reason.to_owned(), event })
     }
@@ -43,7 +43,7 @@ impl DeadLetter {
 pub(super) fn draft(feed: &Feed, event: &Outgoing, reason: &str) -> Draft {
     feed.health().note_dead_letter(event, reason);
     let sink = feed.name.as_str();
-    let letter = DeadLetterEntry {
+    let dead_letter = DeadLetterEntry {
         id: Id::hash(&[&event.id.0, &event.revision.to_be_bytes(), sink.as_bytes()]),
         sink,
         time: Time::now(),
@@ -54,19 +54,20 @@ pub(super) fn draft(feed: &Feed, event: &Outgoing, reason: &str) -> Draft {
         customer: &event.customer,
         imei: event.imei,
     };
-    Draft::new(&Entry::DeadLetter(letter), event.json.to_vec())
+    Draft::new(&Entry::DeadLetter(dead_letter), event.json.to_vec())
 }
 
-/// What sends the dead letter in `record` again. `None` if its customer does not list its sink.
+/// Makes the record that resends the dead letter in `record`. Returns `None` if its customer does
+/// not list its sink.
 pub fn resend(
     record: &Record,
     log: &Log,
     catalog: &Catalog,
 ) -> Result<Option<Draft>, burstline_log::Error> {
-    let (letter, json) = letter_in(record, log)?;
-    let customer = catalog.customers.get(letter.customer);
-    let is_listed = customer.is_some_and(|it| it.sinks.iter().any(|sink| sink == letter.sink));
-    let entry = Entry::Resent(DeadLetterEntry { time: Time::now(), ..letter });
+    let (dead_letter, json) = parse_entry(record, log)?;
+    let customer = catalog.customers.get(dead_letter.customer);
+    let is_listed = customer.is_some_and(|it| it.sinks.iter().any(|sink| sink == dead_letter.sink));
+    let entry = Entry::Resent(DeadLetterEntry { time: Time::now(), ..dead_letter });
     Ok(is_listed.then(|| Draft::new(&entry, json.to_vec())))
 }
 
@@ -79,12 +80,12 @@ pub(super) async fn commit(events: &Submitter, drafts: Vec<Draft>) -> Result<(),
     wait.await.map_err(|_| Stopping)
 }
 
-fn letter_in<'a>(
+fn parse_entry<'a>(
     record: &'a Record,
     log: &Log,
 ) -> Result<(DeadLetterEntry<'a>, &'a [u8]), burstline_log::Error> {
     match Stored::parse(record, log)? {
-        Stored { entry: Entry::DeadLetter(letter), json, .. } => Ok((letter, json)),
+        Stored { entry: Entry::DeadLetter(dead_letter), json, .. } => Ok((dead_letter, json)),
         _ => Err(log.unreadable(record.offset)),
     }
 }

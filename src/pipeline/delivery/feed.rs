@@ -26,14 +26,15 @@ const BATCH_EVENTS: usize = 2048;
 /// How much of the log one batch searches, so that a sink with few events still stops promptly.
 const SEARCH_RECORDS: usize = 16_384;
 
+/// The reader of one sink's events, through which the sink also moves its cursor.
 pub struct Feed {
     router: Arc<Router>,
     pub name: String,
     types: Vec<Kind>,
-    /// In a cluster, where other nodes deliver the other partitions' events.
+    /// It is set in a cluster, where other nodes deliver the other partitions' events.
     slot_cursors: Option<SlotCursors>,
     shared: Arc<Shared>,
-    /// Everything before its position has been handed out.
+    /// The feed has returned every event before this reader's offset.
     reader: Reader,
 }
 
@@ -54,7 +55,7 @@ impl Feed {
         self.shared.health.lock()
     }
 
-    /// Whose events the sink may carry. A reload may change it.
+    /// The customers whose events the sink may deliver. A reload may change them.
     pub fn audience(&self) -> Option<Arc<Audience>> {
         self.router.table.lock().inboxes.get(&self.name)?.audience.clone()
     }
@@ -66,25 +67,25 @@ impl Feed {
         }
     }
 
-    /// Ready when the operator has skipped stuck events.
-    pub async fn skips(&self) {
+    /// Waits until the operator has skipped stuck events.
+    pub async fn wait_for_skip(&self) {
         self.shared.skips.notified().await;
     }
 
-    /// Ready when a feed that had caught up may have more, and not before `earliest`.
-    pub async fn news(&self, earliest: Option<Instant>) {
+    /// Waits until a feed that had caught up may have more events, and at least until `earliest`.
+    pub async fn wait_for_events(&self, earliest: Option<Instant>) {
         if let Some(time) = earliest.filter(|time| *time > Instant::now()) {
             sleep_until(time.into()).await;
         }
         self.shared.wake.notified().await;
     }
 
-    /// Lets go of the buffer and the file, before a long wait.
-    pub fn rest(&mut self) {
+    /// Frees the read buffer and closes the segment file. Call it before a long wait.
+    pub fn release_buffers(&mut self) {
         self.reader.rest();
     }
 
-    /// Goes back to the bookmark, and returns it.
+    /// Goes back to the sink's cursor, and returns it.
     pub fn rewind(&mut self) -> SinkCursor {
         self.health().stuck = StuckEvents::default();
         let table = &mut *self.router.table.lock();
@@ -102,13 +103,13 @@ impl Feed {
         self.reader.offset()
     }
 
-    /// Whether every event of this sink that is in the log now has been handed out.
+    /// Whether the feed has returned all of the sink's events that are in the log now.
     pub fn is_at_end(&self) -> bool {
         self.cursor() >= self.router.log.end()
     }
 
-    /// The next events, which may be none although the feed has moved; `None` if it has caught up
-    /// with the router.
+    /// Returns the next events, or `None` if the feed has caught up with the router. The list is
+    /// empty if the records that it read held no event for this sink.
     pub async fn next(&mut self) -> Result<Option<Vec<Outgoing>>, burstline_log::Error> {
         let (offsets, end) = {
             let table = &mut *self.router.table.lock();
@@ -138,8 +139,8 @@ impl Feed {
         Ok(Some(events))
     }
 
-    /// Events that it has handed out before, apart from those that retention has deleted since.
-    /// `positions` are in order.
+    /// Reads events again that the feed has returned before, except those that retention has
+    /// deleted since. `offsets` must be in order.
     pub async fn read_again(
         &self,
         offsets: &[Offset],
@@ -157,11 +158,12 @@ impl Feed {
         if self.router.log.is_recent(*first) { read() } else { blocking::READS.run(read).await }
     }
 
-    /// Notes that all before `bookmark.cursor` is safe with the sink. The router saves it soon.
+    /// Notes that the sink has acknowledged every event before `sink_cursor`. The router saves the
+    /// cursor soon.
     pub fn advance_cursor(&self, sink_cursor: SinkCursor) {
         let table = &mut *self.router.table.lock();
         if let Some(saved) = table.sink_cursors.get_mut(&self.name) {
-            // While the sink was settled, its bookmark may have moved on without its feed.
+            // While the sink was settled, the router may have moved its cursor past the feed.
             *saved = SinkCursor { cursor: sink_cursor.cursor.max(saved.cursor), ..sink_cursor };
         }
         if let Some(inbox) = table.inboxes.get_mut(&self.name) {
@@ -171,7 +173,7 @@ impl Feed {
         }
     }
 
-    /// As [`Feed::advance_cursor`], and durable on return.
+    /// Does the same as [`Feed::advance_cursor`], and returns once the cursor is durable.
     pub fn save_cursor(&self, sink_cursor: SinkCursor) -> anyhow::Result<()> {
         self.advance_cursor(sink_cursor);
         self.router.save()
@@ -186,7 +188,7 @@ impl Feed {
         for offset in offsets {
             self.reader.seek(*offset);
             let Some(record) = self.reader.read_before(end)? else { return Ok(events) };
-            // The log no longer reaches back this far, and the feed goes on from where it starts.
+            // Retention has deleted the record, so the feed continues from the start of the log.
             if record.offset != *offset {
                 self.reader.seek(record.offset);
                 return Ok(events);
@@ -228,8 +230,8 @@ impl Feed {
                 },
             ) => {
                 // A replay does not say when it was made, and its message may be years old.
-                let is_news = revision == 0 && !event.imported;
-                let due = if is_news { event.received_at } else { Time::now() };
+                let is_live = revision == 0 && !event.imported;
+                let due = if is_live { event.received_at } else { Time::now() };
                 (id, revision, event.kind, customer, imei, due)
             }
             Entry::Resent(DeadLetterEntry {

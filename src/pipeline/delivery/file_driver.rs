@@ -5,19 +5,20 @@ use std::time::{Duration, Instant};
 
 use super::blocking::{SYNCS, WRITES};
 use super::sink_cursors::SinkCursor;
-use super::task::{PACE, Task, alarm};
+use super::task::{GATHER_TIME, Task, sleep_until_set};
 use crate::sinks::Outgoing;
 use crate::sinks::file::FileSink;
 
-/// The event log holds what is not synced, so these bound only the work after a crash.
+/// The event log holds what is not synced, so these limits bound only the work after a crash.
 const SYNC_INTERVAL: Duration = Duration::from_secs(5);
 const SYNC_EVENTS: usize = 50_000;
 
-/// Opens the file at its bookmark and feeds it, until it fails or the task is finished.
+/// Opens the file and writes the events from the sink's cursor on, until it fails or the task is
+/// finished.
 pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
     let sink_cursor = task.feed.rewind();
-    // Before the file is opened, so that a sink that cannot open it knows how far it lags.
-    let mut next = take(task).await?;
+    // This comes first, so that a sink that cannot open its file still reports its lag.
+    let mut next = next_events(task).await?;
     let mut sink = SYNCS.run(|| FileSink::open(path, sink_cursor.file)).await?;
     let (mut sync_at, mut unsynced) = (Some(Instant::now()), 0);
     loop {
@@ -31,7 +32,7 @@ pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
             feed.health().delivered.add(events.len() as u64);
             feed.trace(&events, "delivered");
             unsynced += events.len();
-            // Jittered, so that many files do not queue for the disk at once.
+            // The jitter keeps many files from syncing at the same moment.
             sync_at.get_or_insert_with(|| {
                 Instant::now() + SYNC_INTERVAL.mul_f64(rand::random_range(0.5..1.0))
             });
@@ -50,16 +51,16 @@ pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
         }
         if caught_up {
             tokio::select! {
-                () = feed.news(Some(Instant::now() + PACE)) => {}
-                () = alarm(sync_at) => {}
-                () = deadline.nears() => {}
+                () = feed.wait_for_events(Some(Instant::now() + GATHER_TIME)) => {}
+                () = sleep_until_set(sync_at) => {}
+                () = deadline.tick() => {}
             }
         }
-        next = take(task).await?;
+        next = next_events(task).await?;
     }
 }
 
-async fn take(task: &mut Task) -> anyhow::Result<Option<Vec<Outgoing>>> {
+async fn next_events(task: &mut Task) -> anyhow::Result<Option<Vec<Outgoing>>> {
     let events = task.next().await?;
     let oldest = events.iter().flatten().next();
     task.feed.health().oldest = oldest.map(|event| (event.offset, event.due));

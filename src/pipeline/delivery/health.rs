@@ -13,9 +13,10 @@ use super::stuck::StuckEvents;
 use crate::sinks::Outgoing;
 use crate::telemetry::metrics::Counter;
 
-/// A sink logs one failure and one dead letter in this time at most.
+/// A sink logs at most one failure and one dead letter in this time.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
+/// The latest error of a sink.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct LastError {
     pub time: Time,
@@ -27,15 +28,15 @@ pub struct Health {
     pub name: String,
     pub kind: &'static str,
     pub delivered: Arc<Counter>,
-    /// The position of its oldest undelivered event, and since when that is due.
+    /// The offset of its oldest undelivered event, and the time since which that is due.
     pub oldest: Option<(Offset, Time)>,
     pub stuck: StuckEvents,
     pub last_error: Option<LastError>,
     pub failing: bool,
-    /// The log's last word on this sink is that it fails.
-    owes_good_news: bool,
+    /// The log has said that the sink fails, and has not yet said that it works again.
+    is_failure_in_log: bool,
     failure_logged: Option<Instant>,
-    letter_logged: Option<Instant>,
+    dead_letter_logged: Option<Instant>,
 }
 
 impl Health {
@@ -48,20 +49,20 @@ impl Health {
             stuck: StuckEvents::default(),
             last_error: None,
             failing: false,
-            owes_good_news: false,
+            is_failure_in_log: false,
             failure_logged: None,
-            letter_logged: None,
+            dead_letter_logged: None,
         }
     }
 
     pub fn fail(&mut self, error: &anyhow::Error) {
         let message = text::describe(error);
-        if is_due(&mut self.failure_logged) {
+        if may_log(&mut self.failure_logged) {
             tracing::warn!(
                 sink = %self.name,
                 "cannot deliver: {message}; the events are kept, and tried again"
             );
-            self.owes_good_news = true;
+            self.is_failure_in_log = true;
         }
         self.failing = true;
         self.last_error = Some(LastError { time: Time::now(), message });
@@ -69,7 +70,7 @@ impl Health {
 
     pub fn recover(&mut self) {
         self.failing = false;
-        if std::mem::take(&mut self.owes_good_news) {
+        if std::mem::take(&mut self.is_failure_in_log) {
             tracing::info!(sink = %self.name, "the sink works again");
         }
     }
@@ -82,7 +83,7 @@ impl Health {
 
     pub fn note_dead_letter(&mut self, event: &Outgoing, reason: &str) {
         let (Outgoing { imei, customer, id, .. }, sink) = (event, &self.name);
-        if is_due(&mut self.letter_logged) {
+        if may_log(&mut self.dead_letter_logged) {
             tracing::warn!(
                 %imei, %customer, %sink, event = %id,
                 "the event is a dead letter: {reason}; see `burstline dead-letters list`"
@@ -97,10 +98,10 @@ impl Health {
     }
 }
 
-fn is_due(logged: &mut Option<Instant>) -> bool {
-    let is_due = logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL);
-    if is_due {
+fn may_log(logged: &mut Option<Instant>) -> bool {
+    let may_log = logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL);
+    if may_log {
         *logged = Some(Instant::now());
     }
-    is_due
+    may_log
 }

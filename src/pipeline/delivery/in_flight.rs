@@ -1,11 +1,12 @@
-//! The events that a sink has taken and not yet settled, and which may go next. No I/O, no clock.
+//! The events that a sink has read and not yet settled, and which of them may be sent next. An
+//! event is settled once it is delivered or is a dead letter. This module uses no I/O and no clock.
 //!
-//! A device's events are in one [`Request`] at most, from [`InFlight::begin`] to [`InFlight::end`], so
-//! they arrive in order however requests overtake each other or are repeated.
+//! A device's events are in at most one [`Request`], from [`InFlight::begin`] to [`InFlight::end`].
+//! So they arrive in order, even if requests overtake each other or are repeated.
 //!
-//! The events behind a request that has failed are parked: only their positions stay in memory, so
-//! they leave room for other devices. Of one device's events, those in a request are the oldest,
-//! those that wait come next, and those that are parked are the newest.
+//! The events behind a failed request are parked: only their offsets stay in memory, so they leave
+//! room for other devices. Among one device's events, those in a request are the oldest, those that
+//! wait come next, and those that are parked are the newest.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -17,10 +18,10 @@ use foldhash::{HashMap, HashSet};
 use super::backoff::Backoff;
 use crate::sinks::Outgoing;
 
-/// With this much waiting, no more is taken.
+/// With this many bytes waiting, the sink reads no more events.
 const FULL_BYTES: usize = 1 << 20;
 
-/// With this many events unsettled, parked ones included, no new ones are taken.
+/// With this many events unsettled, parked ones included, the sink reads no new ones.
 const FULL_EVENTS: usize = 100_000;
 
 /// A request takes no further event once it has this much.
@@ -29,6 +30,7 @@ const REQUEST_BYTES: usize = 512 << 10;
 /// How many parked events are read again at a time.
 const RESUME_EVENTS: usize = 128;
 
+/// The unsettled events of one sink.
 #[derive(Default)]
 pub struct InFlight {
     waiting: VecDeque<Outgoing>,
@@ -39,18 +41,18 @@ pub struct InFlight {
     parked: HashMap<Imei, VecDeque<Offset>>,
     /// Devices that are ready for their next parked events.
     resumable: VecDeque<Imei>,
-    /// What is in a request, waiting or parked, and since when each is due.
+    /// Every event that is in a request, waiting or parked, with the time since which it is due.
     unsettled: BTreeMap<Offset, Time>,
 }
 
-/// Events that go together. There is at least one.
+/// One or more events that are sent together.
 #[derive(Default)]
 pub struct Request {
     events: Vec<Outgoing>,
     pub backoff: Backoff,
     /// The failures that count towards `max_attempts`.
     pub attempts: usize,
-    /// If it has failed: how many requests the sink had delivered by then.
+    /// How many requests the sink had delivered when this one last failed, if it has failed.
     pub failed_after: Option<u64>,
 }
 
@@ -65,12 +67,12 @@ impl InFlight {
         }
     }
 
-    /// Whether it takes new events, given how many may wait.
+    /// Whether there is room for new events, if at most `events` may wait.
     pub fn has_room(&self, events: usize) -> bool {
         self.may_wait(events) && self.unsettled.len() < FULL_EVENTS
     }
 
-    /// The first event that is not settled, which the bookmark must not pass.
+    /// The first event that is not settled. The sink's cursor must not pass it.
     pub fn oldest(&self) -> Option<(Offset, Time)> {
         self.unsettled.first_key_value().map(|(offset, due)| (*offset, *due))
     }
@@ -79,7 +81,8 @@ impl InFlight {
         self.waiting.iter().any(|event| !self.busy.contains(&event.imei))
     }
 
-    /// The first waiting events, `batch` at most, whose devices are free.
+    /// Makes a request of the first waiting events whose devices are in no request. It takes at
+    /// most `batch` events.
     pub fn begin(&mut self, batch: usize) -> Option<Request> {
         let (mut events, mut bytes, mut index) = (Vec::new(), 0, 0);
         while events.len() < batch
@@ -108,13 +111,13 @@ impl InFlight {
         }
     }
 
-    /// Leaves the request its first half, and returns the other devices' events as a new request.
-    /// Later events of the first half's devices wait again.
+    /// Keeps the first half of the events in `request`, and returns the other devices' events as a
+    /// new request. Later events of the first half's devices wait again.
     pub fn split(&mut self, request: &mut Request) -> Option<Request> {
-        let rest = request.events.split_off(request.events.len().div_ceil(2));
+        let second_half = request.events.split_off(request.events.len().div_ceil(2));
         let devices = request.devices();
         let (later, others): (Vec<_>, _) =
-            rest.into_iter().partition(|event| devices.contains(&event.imei));
+            second_half.into_iter().partition(|event| devices.contains(&event.imei));
         for event in later.into_iter().rev() {
             self.waiting_bytes += event.json.len();
             self.waiting.push_front(event);
@@ -139,8 +142,8 @@ impl InFlight {
         !self.resumable.is_empty() && self.may_wait(events)
     }
 
-    /// Takes the next parked events, `batch` at most for each device that is free again. They have
-    /// to go to [`InFlight::restore`] before any other call.
+    /// Takes the next parked events, at most `batch` for each device that is free again. The caller
+    /// must pass them to [`InFlight::restore`] before any other call.
     pub fn resume(&mut self, batch: usize) -> Vec<(Offset, Imei)> {
         let mut wanted = Vec::new();
         while wanted.len() < RESUME_EVENTS
@@ -160,7 +163,8 @@ impl InFlight {
         wanted
     }
 
-    /// `found` lacks the events that retention has deleted, for which it has recorded a gap.
+    /// Lets resumed events wait again. `found` lacks the events that retention has deleted, for
+    /// which it has recorded a gap.
     pub fn restore(&mut self, wanted: &[(Offset, Imei)], found: Vec<Outgoing>) {
         let mut found = found.into_iter().peekable();
         for (offset, imei) in wanted {
@@ -233,7 +237,7 @@ mod tests {
         }
     }
 
-    /// Events at the positions 0, 1, 2 and so on.
+    /// Adds one event for each entry of `devices`, at the offsets 0, 1, 2 and so on.
     fn in_flight(devices: &[u64]) -> InFlight {
         let mut in_flight = InFlight::default();
         in_flight.add((0..).zip(devices).map(|(at, device)| event(at, *device)).collect());

@@ -1,13 +1,13 @@
-//! Delivers events to where customers want them.
+//! Delivers events to the customers' sinks.
 //!
 //! ```text
-//! event log ─► router ─► an inbox for each sink ─► feed ─┬─► courier ─► endpoint
-//!     └─────────── a sink that is behind ───────────┘    └─► file
+//! event log ─► router ─► an inbox for each sink ─► feed ─┬─► sink driver ─► endpoint
+//!     └─────────── a sink that is behind ───────────┘    └─► file driver ─► file
 //! ```
 //!
-//! An inbox holds a bounded number of positions. A sink that overflows it reads the log from disk
-//! at its own cursor, and so costs the others nothing. A saved bookmark never passes output that is
-//! not safe, so after any crash a sink is simply built again from its bookmark.
+//! An inbox holds a bounded number of offsets. A sink whose inbox overflows reads the log from disk
+//! at its own cursor, so it does not slow the others. A sink's cursor never passes an event that
+//! the sink has not acknowledged, so after any crash the sink starts again from its saved cursor.
 //!
 //! An event goes only to an address at which its customer has listed the sink: see [`audience`].
 
@@ -55,18 +55,19 @@ use crate::storage::event_log::Submitter;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
 
-/// All running sinks. Its methods block, so they are not for the runtime's own threads.
+/// All running sinks. The methods block, so do not call them on the runtime's own threads.
 pub struct Sinks {
     router: Arc<Router>,
     events: Submitter,
     runtime: Handle,
     runners: BTreeMap<String, (Sink, Allowance, Runner)>,
-    routing: Sender<()>,
+    stop_router: Sender<()>,
     router_thread: Stage,
 }
 
 impl Sinks {
-    /// `events` leads into `log`, and takes dead letters until the sinks have stopped.
+    /// Starts the router. `events` must write to `log`, and must accept dead letters until the
+    /// sinks have stopped.
     pub fn start(
         log: Log,
         events: Submitter,
@@ -75,26 +76,26 @@ impl Sinks {
         runtime: Handle,
     ) -> Self {
         let router = Arc::new(Router::new(log, sink_cursors, metrics));
-        let (routing, stop) = crossbeam_channel::bounded(0);
+        let (stop_router, stop) = crossbeam_channel::bounded(0);
         let router_thread = Stage::spawn("router", {
             let router = router.clone();
             move || router.route(&stop)
         });
-        Self { router, events, runtime, runners: BTreeMap::new(), routing, router_thread }
+        Self { router, events, runtime, runners: BTreeMap::new(), stop_router, router_thread }
     }
 
     pub fn monitor(&self) -> Monitor {
         Monitor::new(self.router.clone())
     }
 
-    /// Saves a bookmark at the present for each sink that has none, and changes nothing that runs.
-    /// After this, [`Sinks::add`] cannot fail for the same config.
+    /// Saves a cursor at the router's current offset for each sink that has none. It does not
+    /// affect running sinks. After this, [`Sinks::add`] cannot fail for the same catalog.
     pub fn register(&self, catalog: &Catalog) -> anyhow::Result<()> {
         self.router.register(catalog.sinks.keys()).context("cannot save where a new sink starts")
     }
 
     /// Starts the sinks that are new or changed, and tells every sink which customers list it. Call
-    /// it before any event can be routed by `config`.
+    /// it before any event can be routed by `catalog`.
     pub fn add(&mut self, catalog: &Catalog) -> anyhow::Result<()> {
         self.register(catalog)?;
         let mut new = BTreeMap::new();
@@ -117,7 +118,7 @@ impl Sinks {
         for (name, sink) in &catalog.sinks {
             let opened =
                 new.get(name.as_str()).map(|it| (*it, Feed::open(self.router.clone(), name, sink)));
-            self.router.admit(name, sink, customers.remove(name).unwrap_or_default());
+            self.router.set_audience(name, sink, customers.remove(name).unwrap_or_default());
             if let Some((allowance, feed)) = opened {
                 let runner =
                     Runner::start(&self.runtime, sink, allowance, feed, self.events.clone());
@@ -127,8 +128,8 @@ impl Sinks {
         Ok(())
     }
 
-    /// Stops the chosen sinks once they have caught up or failed, or at `deadline`. Their bookmarks
-    /// stay.
+    /// Stops the chosen sinks once they have caught up or failed, or at `deadline`. Their cursors
+    /// are kept.
     fn finish(&mut self, chosen: impl Fn(&str) -> bool, deadline: Instant) {
         let leaving: Vec<_> = self.runners.extract_if(.., |name, _| chosen(name)).collect();
         leaving.iter().for_each(|(_, (.., runner))| runner.finish_by(deadline));
@@ -138,8 +139,8 @@ impl Sinks {
         }
     }
 
-    /// Finishes the sinks that are not `wanted` any more, and says what they leave undelivered.
-    /// With `urgent_only`, just those whose file a wanted sink takes over.
+    /// Stops the sinks that are no longer `wanted`, and warns if they leave events undelivered.
+    /// With `urgent_only`, it stops only those whose file a wanted sink takes over.
     pub fn remove(
         &mut self,
         wanted: &BTreeMap<String, Sink>,
@@ -161,16 +162,17 @@ impl Sinks {
         {
             tracing::warn!(
                 sink = %name,
-                "the sink is removed with events undelivered; add it again under that name, and it goes on with them"
+                "the sink is removed with events undelivered; to deliver them, add it again under the same name"
             );
         }
     }
 
-    /// Delivers what has been submitted to the event log by now, as far as `deadline` allows.
+    /// Delivers what has been submitted to the event log so far, and stops at `deadline` at the
+    /// latest.
     pub fn stop(mut self, deadline: Instant) {
         self.events.flush();
         self.finish(|_| true, deadline);
-        drop(self.routing);
+        drop(self.stop_router);
         self.router_thread.join();
         self.router.save_or_warn();
     }

@@ -1,4 +1,4 @@
-//! How each sink is doing: what it reports, and what the operator sees.
+//! The operator's view of the sinks: their status, cursors and stuck events.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,29 +13,31 @@ use utoipa::ToSchema;
 use super::health::{Health, LastError};
 use super::router::{Router, Shared};
 use super::stuck::{Skipped, StuckEvent, StuckFilter};
-use super::task::PACE;
+use super::task::GATHER_TIME;
 use crate::storage::index::Index;
 
-/// How long a skip waits for attempts that are under way. Another node waits three seconds for it.
+/// How long a skip waits for running attempts. It must be less than the three seconds that another
+/// node waits for the answer.
 const SKIP_WAIT: Duration = Duration::from_secs(2);
 
 /// A view of the running sinks. Clones share it.
 #[derive(Clone)]
 pub struct Monitor(Arc<Router>);
 
+/// The status of one sink.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct SinkStatus {
     pub name: String,
     #[serde(rename = "type")]
     pub kind: String,
-    /// Events, since the start.
+    /// How many events it has delivered since the server started.
     pub delivered: u64,
     pub dead_letters: i64,
     /// How much of the event log lies after its oldest undelivered event.
     pub lag_bytes: u64,
     /// The age of that event.
     pub lag_seconds: f64,
-    /// It stays when the sink has recovered.
+    /// The latest error. It is kept after the sink has recovered.
     pub last_error: Option<LastError>,
     /// Whether something has failed and is still to be tried again.
     pub failing: bool,
@@ -45,7 +47,7 @@ pub struct SinkStatus {
 }
 
 impl SinkStatus {
-    /// Adds what another node says of the same sink.
+    /// Adds another node's status of the same sink.
     pub fn merge(&mut self, other: Self) {
         self.delivered += other.delivered;
         self.lag_bytes = self.lag_bytes.max(other.lag_bytes);
@@ -62,14 +64,14 @@ impl Monitor {
         Self(router)
     }
 
-    /// By name.
+    /// Returns the status of each sink, in the order of their names.
     pub fn status(&self, index: &Index) -> anyhow::Result<Vec<SinkStatus>> {
-        let (now, letters) = (Time::now(), index.dead_letter_counts()?);
+        let (now, dead_letters) = (Time::now(), index.dead_letter_counts()?);
         let status = |health: &Health| SinkStatus {
             name: health.name.clone(),
             kind: health.kind.to_owned(),
             delivered: health.delivered.get(),
-            dead_letters: letters.get(&health.name).copied().unwrap_or(0),
+            dead_letters: dead_letters.get(&health.name).copied().unwrap_or(0),
             lag_bytes: health.oldest.map_or(0, |(offset, _)| self.0.log.bytes_after(offset)),
             lag_seconds: health.oldest.map_or(0.0, |(_, due)| now.since(due).as_secs_f64()),
             last_error: health.last_error.clone(),
@@ -81,7 +83,8 @@ impl Monitor {
         Ok(all)
     }
 
-    /// Where each would go on after a crash. Waits for a save that is under way.
+    /// Returns the offset from which each sink would continue after a crash. It waits for a running
+    /// save.
     pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Offset>> {
         self.0.saved_cursors()
     }
@@ -97,7 +100,8 @@ impl Monitor {
         oldest
     }
 
-    /// Has the matching stuck events made dead letters, and waits a little for that to be durable.
+    /// Asks the sinks to make dead letters of the matching stuck events, and waits briefly for
+    /// those to be durable.
     pub async fn skip(&self, filter: &StuckFilter) -> Skipped {
         let (sinks, give_up) = (self.sinks(), Instant::now() + SKIP_WAIT);
         let chosen: usize = sinks.iter().map(|sink| sink.health.lock().stuck.skip(filter)).sum();
@@ -107,7 +111,7 @@ impl Monitor {
             if pending == 0 || Instant::now() >= give_up {
                 return Skipped { skipped: chosen.saturating_sub(pending), pending };
             }
-            sleep(PACE).await;
+            sleep(GATHER_TIME).await;
         }
     }
 

@@ -1,4 +1,4 @@
-//! The requests that wait for another attempt, and when each may go. No I/O, no clock.
+//! The requests that wait for a retry, and when each is due. It uses no I/O and no clock.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -12,9 +12,10 @@ const FULL_REQUESTS: usize = 10_000;
 const FULL_BYTES: usize = 32 << 20;
 
 /// Each retry that fails delays the next by this much, so that a receiver that fails for every
-/// device is not flooded. Retries that succeed go at full speed.
+/// device is not flooded. Retries that succeed cause no delay.
 const SPACING: Duration = Duration::from_millis(10);
 
+/// One sink's queue of retries, in the order in which they are due.
 #[derive(Default)]
 pub struct Retries {
     waiting: BTreeMap<(Instant, Offset), Request>,

@@ -1,4 +1,4 @@
-//! The router: reads the event log once, and tells each sink where its events lie.
+//! The router: reads the event log once, and tells each sink the offsets of its events.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -21,9 +21,11 @@ use crate::telemetry::metrics::Metrics;
 const INBOX_SIZE: usize = 8192;
 const ROUND_RECORDS: usize = 1024;
 
-/// After a crash a sink goes back this far at most, beside what it had not synced.
+/// How often the cursors are saved. After a crash a sink repeats at most this much, and what it had
+/// not synced.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The inboxes and cursors of all sinks, shared by the router's thread and the sinks' tasks.
 pub struct Router {
     pub log: Log,
     pub table: Mutex<Table>,
@@ -31,19 +33,21 @@ pub struct Router {
     metrics: Arc<Metrics>,
 }
 
+/// The router's state, under one lock.
 pub struct Table {
     /// Every event before this has been put in its inboxes.
     pub routed: Offset,
     pub inboxes: HashMap<String, Inbox>,
-    /// Of stopped sinks too, so that one that returns goes on where it was.
+    /// The cursors. A removed sink keeps its cursor, so that it can continue if it is added again.
     pub sink_cursors: BTreeMap<String, SinkCursor>,
 }
 
+/// The offsets of the events that wait for one sink.
 pub struct Inbox {
-    /// The sink's events from `from` up to [`Table::routed`] that it has not taken.
+    /// The sink's events from `from` up to [`Table::routed`] that its feed has not read.
     pub queue: VecDeque<Offset>,
     pub from: Offset,
-    /// The sink has nothing to take and nothing unsafe, so its bookmark moves with the router.
+    /// The sink has read and acknowledged all its events, so its cursor moves with the router.
     pub settled: bool,
     pub audience: Option<Arc<Audience>>,
     pub shared: Arc<Shared>,
@@ -72,7 +76,7 @@ impl Inbox {
     }
 }
 
-/// The names of the sinks that an entry is due to.
+/// The names of the sinks that must get an entry.
 pub fn routes<'a>(entry: &Entry<'a>) -> impl Iterator<Item = &'a str> + use<'a> {
     let (routed, resent) = match entry {
         Entry::Event(event) => (Some(event.routes()), None),
@@ -92,7 +96,8 @@ impl Router {
         Self { log, table: Mutex::new(table), file: Mutex::new(file), metrics }
     }
 
-    /// Gives each of `sinks` that has no bookmark one at the present, durably or not at all.
+    /// Saves a cursor at the router's current offset for each of `sinks` that has none. If the save
+    /// fails, nothing changes.
     pub fn register<'a>(&self, sinks: impl Iterator<Item = &'a String>) -> anyhow::Result<()> {
         let mut file = self.file.lock();
         let present = self.table.lock().routed;
@@ -130,8 +135,8 @@ impl Router {
     }
 
     /// Tells an open sink which customers list it now.
-    pub fn admit(&self, name: &str, config: &Sink, customers: BTreeSet<String>) {
-        let audience = self.file.lock().admit(name, config.target.destination(), customers);
+    pub fn set_audience(&self, name: &str, config: &Sink, customers: BTreeSet<String>) {
+        let audience = self.file.lock().set_audience(name, config.target.destination(), customers);
         if let Some(inbox) = self.table.lock().inboxes.get_mut(name) {
             inbox.audience = Some(Arc::new(audience));
         }
@@ -141,14 +146,14 @@ impl Router {
         self.table.lock().inboxes.remove(name);
     }
 
-    /// As they are on disk, also of sinks that have stopped.
+    /// Returns the cursors as they are on disk, including those of stopped sinks.
     pub fn saved_cursors(&self) -> anyhow::Result<BTreeMap<String, Offset>> {
         self.file.lock().cursors()
     }
 
-    /// Makes every bookmark durable.
+    /// Makes every cursor durable.
     pub fn save(&self) -> anyhow::Result<()> {
-        // Taken first, so that an older snapshot cannot overwrite a newer one.
+        // This lock is taken first, so that an older snapshot cannot overwrite a newer one.
         let mut file = self.file.lock();
         let snapshot = {
             let Table { routed, inboxes, sink_cursors } = &mut *self.table.lock();
@@ -162,16 +167,19 @@ impl Router {
         file.save(snapshot)
     }
 
-    /// Says whether it worked. An old bookmark is safe, so a full disk need not stop the server.
+    /// Saves the cursors, and says whether that worked. An old cursor is safe, so a full disk need
+    /// not stop the server.
     pub fn save_or_warn(&self) -> bool {
         self.save()
             .inspect_err(|error| {
-                tracing::warn!("{error:#}; after a crash, sinks would repeat more")
+                tracing::warn!(
+                    "{error:#}; after a crash, the sinks would deliver more events twice"
+                )
             })
             .is_ok()
     }
 
-    /// Routes one round of records, and says whether that was all.
+    /// Routes one round of records, and says whether it has reached the end of the log.
     pub fn route_once(&self, reader: &mut Reader) -> anyhow::Result<bool> {
         let records = std::iter::from_fn(|| reader.read().transpose()).take(ROUND_RECORDS);
         let records = records.collect::<Result<Vec<_>, _>>()?;

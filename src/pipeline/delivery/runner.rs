@@ -1,4 +1,5 @@
-//! The task of one sink: starts it from its bookmark, again after any failure, until told to finish.
+//! Runs the task of one sink. It starts the driver from the sink's cursor, and restarts it after
+//! any failure, until it is told to finish.
 
 use std::time::Instant;
 
@@ -16,6 +17,7 @@ use crate::catalog::Sink;
 use crate::sinks::Output;
 use crate::storage::event_log::Submitter;
 
+/// A handle to the task of one sink.
 pub struct Runner {
     deadline: watch::Sender<Option<Instant>>,
     task: JoinHandle<()>,
@@ -54,11 +56,11 @@ impl Runner {
 
 async fn run(mut task: Task, output: Output) {
     while let Err(error) = deliver(&mut task, &output).await {
-        task.feed.rest();
+        task.feed.release_buffers();
         task.feed.health().fail(&error);
         tokio::select! {
             () = sleep(task.backoff.fail()) => {}
-            () = task.deadline.nears() => {}
+            () = task.deadline.tick() => {}
         }
         if task.deadline.get().is_some() {
             return;

@@ -1,7 +1,8 @@
-//! Where each sink goes on after a restart. One small file holds all, and is replaced whole.
+//! The sinks' cursors, from which they continue after a restart. One small file holds them all, and
+//! is replaced whole.
 //!
-//! In a cluster the cursors are kept with their partitions. Only the files' marks and the audiences
-//! count here, and a node can do without them.
+//! In a cluster the cursors are stored with their partitions. There this file matters only for the
+//! file sinks' states and the audiences, and a node can work without them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -16,11 +17,12 @@ use crate::sinks::file::FileState;
 use crate::storage::checked_file;
 use crate::storage::slot_cursors::SlotCursors;
 
+/// How far one sink has come in the event log.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SinkCursor {
-    /// The sink has, safely, every event of its own before this position.
+    /// The sink has acknowledged all its events before this offset.
     pub cursor: Offset,
-    /// For a file sink: its file when it held just those events.
+    /// For a file sink, the state of its file when that held exactly those events.
     pub file: Option<FileState>,
 }
 
@@ -32,7 +34,7 @@ struct Entry<A> {
     audience: Option<A>,
 }
 
-/// The file, and what it holds.
+/// The saved cursors and audiences of all sinks.
 pub struct SinkCursors {
     path: PathBuf,
     saved: BTreeMap<String, SinkCursor>,
@@ -61,7 +63,7 @@ impl SinkCursors {
     pub fn shared(path: PathBuf, mut cursors: SharedCursors) -> anyhow::Result<Self> {
         // A sink counts as saved from here on, so it needs a cursor in every one of the partitions.
         cursors.advance(&cursors.earliest())?;
-        // Without the marks, a file sink repeats a little more.
+        // Without the file states, a file sink repeats a few more events.
         let local = Self::load(path.clone()).unwrap_or_else(|_| Self::empty(path));
         let saved = cursors.earliest().into_iter().map(|(sink, cursor)| {
             let file = local.saved.get(&sink).and_then(|sink_cursor| sink_cursor.file);
@@ -70,12 +72,13 @@ impl SinkCursors {
         Ok(Self { saved: saved.collect(), shared: Some(cursors), ..local })
     }
 
-    /// In a cluster, which of the events from its bookmark on are due to the sink.
+    /// In a cluster, says which of the events from the sink's cursor on this node has to deliver.
     pub fn slot_cursors(&self, sink: &str) -> Option<SlotCursors> {
         self.shared.as_ref().map(|shared| shared.slot_cursors(sink))
     }
 
-    /// Where each sink would go on after a crash, in whichever partition it is furthest behind.
+    /// Returns the offset from which each sink would continue after a crash. In a cluster, that is
+    /// its cursor in the partition where it is furthest behind.
     pub fn cursors(&self) -> anyhow::Result<BTreeMap<String, Offset>> {
         match &self.shared {
             Some(shared) => Ok(shared.of_all()?.earliest()),
@@ -83,7 +86,7 @@ impl SinkCursors {
         }
     }
 
-    /// Has each of `sinks` go on from `cursor`.
+    /// Makes each of `sinks` continue from `cursor`.
     pub fn rewind<'a>(
         &mut self,
         sinks: impl Iterator<Item = &'a String>,
@@ -92,7 +95,7 @@ impl SinkCursors {
         self.save(sinks.map(|name| (name.clone(), SinkCursor { cursor, file: None })).collect())
     }
 
-    /// Has each of `sinks` that has no bookmark start at `cursor`. That is durable on return.
+    /// Makes each of `sinks` that has no cursor start at `cursor`. That is durable on return.
     pub fn register<'a>(
         &mut self,
         sinks: impl Iterator<Item = &'a String>,
@@ -110,7 +113,12 @@ impl SinkCursors {
     }
 
     /// Notes who lists the sink now, and returns its audience. The next save stores it.
-    pub fn admit(&mut self, sink: &str, destination: Id, customers: BTreeSet<String>) -> Audience {
+    pub fn set_audience(
+        &mut self,
+        sink: &str,
+        destination: Id,
+        customers: BTreeSet<String>,
+    ) -> Audience {
         let audience = Audience::new(destination, customers, self.audiences.get(sink));
         let earlier = self.audiences.insert(sink.to_owned(), audience.clone());
         self.has_unsaved_audience |= earlier.as_ref() != Some(&audience);
@@ -121,7 +129,7 @@ impl SinkCursors {
         &self.saved
     }
 
-    /// The furthest position of the event log that a sink has seen.
+    /// The highest offset of the event log that a sink has reached.
     pub fn furthest(&self) -> Offset {
         self.saved.values().map(|sink_cursor| sink_cursor.cursor).fold(Offset::START, Offset::max)
     }

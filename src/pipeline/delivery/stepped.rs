@@ -1,4 +1,5 @@
-//! The router, the feeds and their windows with no threads and no endpoints, for the simulation.
+//! The router, the feeds and the events in flight, without threads or endpoints, for the
+//! simulation.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,10 +14,11 @@ use super::sink_cursors::SinkCursor;
 use super::{Monitor, SinkCursors};
 use crate::catalog::Sink;
 
+/// All sinks, which the simulation moves one step at a time.
 pub struct SteppedSinks {
     router: Arc<Router>,
     reader: Reader,
-    /// In order of name, each with its requests in flight.
+    /// The sinks in the order of their names, each with its requests in flight.
     sinks: Vec<(Feed, InFlight, Vec<Request>)>,
 }
 
@@ -51,17 +53,18 @@ impl SteppedSinks {
         self.router.save()
     }
 
-    /// Takes what the feed has, and starts a request. With `marks_early` the bookmark passes it.
-    pub fn begin(&mut self, sink: usize, cursors_early: bool) -> anyhow::Result<()> {
+    /// Reads from the feed, and starts a request. `advance_early` is a deliberate bug, which moves
+    /// the cursor past the request.
+    pub fn begin(&mut self, sink: usize, advance_early: bool) -> anyhow::Result<()> {
         let (feed, in_flight, requests) = &mut self.sinks[sink];
         if in_flight.has_room(8) {
-            // It waits only for a turn at the disk, which another test's thread may have.
+            // It waits only for a permit to read, which another test's thread may hold.
             let mut next = std::pin::pin!(feed.next());
             let events = std::iter::repeat_with(|| next.as_mut().now_or_never()).flatten().next();
             in_flight.add(events.transpose()?.flatten().unwrap_or_default());
         }
         requests.extend(in_flight.begin(3));
-        let oldest = in_flight.oldest().filter(|_| !cursors_early);
+        let oldest = in_flight.oldest().filter(|_| !advance_early);
         feed.advance_cursor(SinkCursor {
             cursor: oldest.map_or(feed.cursor(), |(offset, _)| offset),
             file: None,
@@ -69,7 +72,7 @@ impl SteppedSinks {
         Ok(())
     }
 
-    /// Has one of the requests arrive, and returns its events.
+    /// Acknowledges one of the requests, and returns its events.
     pub fn arrive(&mut self, sink: usize, choice: usize) -> Vec<(Offset, Box<[u8]>)> {
         let (_, in_flight, requests) = &mut self.sinks[sink];
         let Some(index) = choice.checked_rem(requests.len()) else { return Vec::new() };

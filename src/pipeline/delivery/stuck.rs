@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::sinks::Outgoing;
 
-/// An event that has failed, and that holds up its device's later events.
+/// An event that has failed, and that blocks its device's later events.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct StuckEvent {
     /// The event's own id.
@@ -21,14 +21,14 @@ pub struct StuckEvent {
     pub customer: String,
     #[schema(value_type = ImeiText)]
     pub imei: Imei,
-    /// When it first failed. This and `attempts` start again when the sink does.
+    /// When it first failed. This and `attempts` reset when the sink restarts.
     pub since: Time,
     pub attempts: u32,
     /// Why the last attempt failed.
     pub reason: String,
 }
 
-/// What is absent does not narrow the choice.
+/// A filter for stuck events. A field that is `None` matches every event.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct StuckFilter {
     pub sink: Option<String>,
@@ -44,12 +44,13 @@ impl StuckFilter {
     }
 }
 
-/// What came of skipping stuck events.
+/// The result of skipping stuck events.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Skipped {
-    /// No longer stuck: dead letters now, unless an attempt that was under way delivered them.
+    /// How many are no longer stuck. They are dead letters now, unless a running attempt delivered
+    /// them.
     pub skipped: usize,
-    /// Still in an attempt. They become dead letters if it fails.
+    /// How many are still in an attempt. They become dead letters if it fails.
     pub pending: usize,
 }
 
@@ -94,7 +95,7 @@ impl StuckEvents {
         self.0.values().map(|entry| &entry.event).filter(|event| filter.matches(event))
     }
 
-    /// Marks the matching events for the courier, and says how many they are.
+    /// Marks the matching events for the sink driver, and returns their number.
     pub fn skip(&mut self, filter: &StuckFilter) -> usize {
         for entry in self.0.values_mut() {
             entry.is_skipped |= filter.matches(&entry.event);

@@ -12,12 +12,13 @@ use super::feed::Feed;
 use crate::sinks::Outgoing;
 use crate::storage::event_log::Submitter;
 
-/// A sink that has caught up lets this much gather, which makes its writes few and large.
-pub const PACE: Duration = Duration::from_millis(10);
+/// A sink that has caught up lets events gather for this long, so that its writes are few and
+/// large.
+pub const GATHER_TIME: Duration = Duration::from_millis(10);
 
 const NOT_LISTED: &str = "its customer does not list this sink at its present address";
 
-/// When to stop, if the sink has not caught up before.
+/// The time at which a sink must stop, even if it has not caught up.
 pub struct Deadline(pub watch::Receiver<Option<Instant>>);
 
 impl Deadline {
@@ -29,50 +30,51 @@ impl Deadline {
         self.get().is_some_and(|deadline| Instant::now() >= deadline)
     }
 
-    /// Ready when one is set, and from then on every so often: no event tells a sink that the
-    /// router has reached the end of the log.
-    pub async fn nears(&mut self) {
+    /// Waits until a deadline is set. After that it waits only briefly, so that the caller polls:
+    /// nothing tells a sink that the router has reached the end of the log.
+    pub async fn tick(&mut self) {
         if self.get().is_some() && !self.0.has_changed().unwrap_or_default() {
-            sleep(PACE).await;
+            sleep(GATHER_TIME).await;
         } else if self.0.changed().await.is_err() {
-            // The server failed to start, and the process is on its way out.
+            // The server failed to start, and the process is about to exit.
             std::future::pending().await
         }
     }
 }
 
-/// What every type of sink works with.
+/// The state that every type of sink works with.
 pub struct Task {
     pub feed: Feed,
     pub events: Submitter,
     pub deadline: Deadline,
-    /// Of the sink as a whole.
+    /// The backoff of the whole sink. Each request also has its own.
     pub backoff: Backoff,
     pub allowance: Allowance,
     pub max_attempts: Option<usize>,
 }
 
 impl Task {
-    /// As [`Feed::next`], but events that the sink may not carry become dead letters first.
+    /// Does the same as [`Feed::next`], but first makes dead letters of the events that the sink
+    /// may not deliver.
     pub async fn next(&mut self) -> anyhow::Result<Option<Vec<Outgoing>>> {
         let Some(mut events) = self.feed.next().await? else { return Ok(None) };
         let audience = self.feed.audience();
-        let is_foreign = |event: &mut Outgoing| {
+        let is_not_listed = |event: &mut Outgoing| {
             !audience.as_ref().is_some_and(|audience| audience.has(&event.customer))
         };
-        let letters: Vec<_> = events
-            .extract_if(.., is_foreign)
+        let drafts: Vec<_> = events
+            .extract_if(.., is_not_listed)
             .map(|event| dead_letter::draft(&self.feed, &event, NOT_LISTED))
             .collect();
-        if !letters.is_empty() {
-            dead_letter::commit(&self.events, letters).await?;
+        if !drafts.is_empty() {
+            dead_letter::commit(&self.events, drafts).await?;
         }
         Ok(Some(events))
     }
 }
 
-/// Ready at `time`, or never.
-pub async fn alarm(time: Option<Instant>) {
+/// Sleeps until `time`, or forever if it is `None`.
+pub async fn sleep_until_set(time: Option<Instant>) {
     match time {
         Some(time) => sleep_until(time.into()).await,
         None => std::future::pending().await,

@@ -1,4 +1,4 @@
-//! The rules for one attempt at the gateway: how it opens, and what each answer does to the queue.
+//! The rules for one attempt at the gateway: how it opens, and how each answer changes the queue.
 
 use std::time::Duration;
 
@@ -13,22 +13,22 @@ use crate::catalog::Transport;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 pub const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
-/// How an attempt ended whose bytes may have left.
+/// The result of an attempt whose bytes may have been sent.
 #[derive(Clone, Debug)]
 pub enum Answer {
     Confirmed(MtConfirmation),
-    /// With what happened instead.
+    /// No valid confirmation came. The text says what happened instead.
     Unconfirmed(String),
     Mailed(Handover),
 }
 
 /// The wait after `failures` earlier ones.
-pub fn back_off(failures: u32, longest: Duration) -> Duration {
+pub fn backoff(failures: u32, longest: Duration) -> Duration {
     FIRST_RETRY.saturating_mul(2_u32.saturating_pow(failures)).min(longest)
 }
 
 impl Queue {
-    /// Opens an attempt for the message at `index`. `counter` is the last MTMSN given out.
+    /// Opens an attempt for the message at `index`. `counter` is the last MTMSN that was assigned.
     pub fn begin(&mut self, index: usize, counter: &mut u16, now: Time) -> &Message {
         if self.held[index].message.assign_mtmsn && self.held[index].message.mtmsn.is_none() {
             *counter = counter.wrapping_add(1);
@@ -44,8 +44,8 @@ impl Queue {
         message
     }
 
-    /// Notes on the message at `index` an attempt in which no byte left.
-    pub fn miss(&mut self, index: usize, why: String, now: Time) {
+    /// Records a failed attempt in which no byte was sent, on the message at `index`.
+    pub fn note_failed_connection(&mut self, index: usize, why: String, now: Time) {
         self.held[index].edit().add_attempt(Some(why), now);
     }
 
@@ -93,7 +93,7 @@ impl Queue {
         (message.queue_position, message.auto_id) =
             (reply.status.queue_position(), Some(reply.auto_id));
         let (flush, has_priority) = (message.flush, message.priority.is_some());
-        // Its proof may have beaten the confirmation.
+        // The session that proves its delivery may have come before the confirmation.
         if message.state != State::Delivered {
             message.enter(
                 if message.payload.is_empty() { State::Done } else { State::Queued },
@@ -110,7 +110,7 @@ impl Queue {
                 .others_at_gateway(index, &[State::Queued])
                 .min_by_key(|held| u8::MAX - held.message.rank());
             if let Some(held) = victim {
-                // If it cannot be traced, it may as well have been delivered.
+                // If no session can prove its delivery, the device may also have fetched it.
                 let state =
                     if held.message.is_traceable() { State::Flushed } else { State::Unconfirmed };
                 held.enter(
@@ -123,7 +123,7 @@ impl Queue {
         }
     }
 
-    /// The message at `index` is known to have reached the gateway, and so to have flushed.
+    /// Applies the flush of the message at `index`, which is known to have reached the gateway.
     pub(super) fn flushed_by(&mut self, index: usize, now: Time) {
         let earlier = self.held[..index].iter_mut().filter(|held| !held.message.payload.is_empty());
         for held in
@@ -139,21 +139,22 @@ impl Queue {
     }
 
     fn refused(&mut self, index: usize, status: MtStatus, now: Time) {
-        let is_passing = [MtStatus::QUEUE_FULL, MtStatus::RESOURCES_UNAVAILABLE].contains(&status);
+        let is_temporary =
+            [MtStatus::QUEUE_FULL, MtStatus::RESOURCES_UNAVAILABLE].contains(&status);
         let mut why = format!("the gateway answered {}: {status}", i16::from(status));
         if status == MtStatus::SOURCE_REJECTED {
             why += "; have this server's public source address registered with the gateway";
         }
-        self.turned_down(index, "gateway_refused", why, is_passing, now);
+        self.not_accepted(index, "gateway_refused", why, is_temporary, now);
     }
 
-    /// This attempt is known to have left nothing at the gateway.
-    pub fn turned_down(
+    /// Handles an attempt that is known to have left nothing at the gateway.
+    pub fn not_accepted(
         &mut self,
         index: usize,
         code: &'static str,
         why: String,
-        is_passing: bool,
+        is_temporary: bool,
         now: Time,
     ) {
         let held = &mut self.held[index];
@@ -161,16 +162,21 @@ impl Queue {
             State::Delivered => {}
             State::Pending => {
                 held.message.sent_at = None;
-                held.enter(if is_passing { State::Pending } else { State::Failed }, code, why, now);
+                held.enter(
+                    if is_temporary { State::Pending } else { State::Failed },
+                    code,
+                    why,
+                    now,
+                );
             }
-            // An earlier copy may be there all the same.
+            // The gateway may still have a copy from an earlier attempt.
             _ => {
                 held.enter(State::Unconfirmed, code, why, now);
-                held.message.retrying = is_passing;
+                held.message.retrying = is_temporary;
             }
         }
-        if is_passing {
-            self.rest(now);
+        if is_temporary {
+            self.delay_next_attempt(now);
         }
     }
 
@@ -187,7 +193,7 @@ impl Queue {
         );
         held.message.retrying = !held.message.at_most_once;
         if held.message.retrying {
-            self.rest(now);
+            self.delay_next_attempt(now);
         }
         if self.held[index].message.flush {
             for held in self.others_at_gateway(index, &[State::Queued]) {
@@ -216,8 +222,8 @@ impl Queue {
             .map(|(_, held)| held)
     }
 
-    fn rest(&mut self, now: Time) {
-        self.retry_at = now + back_off(self.failures, LONGEST_RETRY);
+    fn delay_next_attempt(&mut self, now: Time) {
+        self.retry_at = now + backoff(self.failures, LONGEST_RETRY);
         self.failures += 1;
     }
 }

@@ -1,4 +1,4 @@
-//! Gives the outbox its clock, its connections and its log, on one thread.
+//! Runs the outbox on one thread, and gives it the clock, the connections and the event log.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,18 +28,20 @@ use crate::config::Config;
 use crate::formats::email::Disposition;
 use crate::storage::event_log::{CursorUpdate, Draft, Submitter};
 
-const INPUTS_A_TURN: usize = 256;
+const INPUTS_PER_TURN: usize = 256;
 
-/// Timers are on the wall clock, which may be set while we sleep.
+/// The timers use the wall clock, which may be set during a sleep.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
+/// A message to the driver's thread.
 pub enum Input {
     Send(Box<Submission>, oneshot::Sender<Result<Message, Refusal>>),
-    /// As `Send`, for a message that a plugin has encoded. `state` is stored only with it.
+    /// The same as `Send`, for a message that a plugin has encoded. `state` is stored only if the
+    /// message is accepted.
     SendEncoded {
         submission: Box<Submission>,
         state: Option<Draft>,
-        /// Whether the message is accepted, once that is submitted to the event log.
+        /// It gets whether the message is accepted, once that is submitted to the event log.
         accepted: oneshot::Sender<bool>,
         reply: oneshot::Sender<Result<Message, Refusal>>,
     },
@@ -61,16 +63,17 @@ pub enum Input {
     Connected(Imei, oneshot::Sender<Option<Vec<u8>>>),
     Unreachable(Imei, String),
     Answered(Imei, Answer),
-    /// Starts no more attempts, and waits this long for those that are open.
+    /// The driver starts no more attempts, and waits until this time for those that are open.
     Stop(Instant),
 }
 
+/// The outbox, with the state of its I/O.
 pub struct Driver {
     outbox: Outbox,
     events: Submitter,
     inputs: mpsc::Sender<Input>,
     handled: Option<Offset>,
-    /// Everything that may happen only once the changes are durable.
+    /// The replies that may be sent only once the changes are durable.
     replies: Vec<Box<dyn FnOnce() + Send>>,
     open_attempts: usize,
     stop_by: Option<Instant>,
@@ -94,7 +97,7 @@ impl Driver {
         }
     }
 
-    /// Always holds the outages as of the latest turn.
+    /// Returns a channel that always holds the outages as of the latest turn.
     pub fn outages(&self) -> watch::Receiver<Vec<Outage>> {
         self.outages.subscribe()
     }
@@ -124,13 +127,14 @@ impl Driver {
                     .map_or(LONGEST_SLEEP, |at| at.since(now).min(LONGEST_SLEEP)),
             };
             tokio::select! {
-                _ = inputs.recv_many(&mut turn, INPUTS_A_TURN) => {}
+                _ = inputs.recv_many(&mut turn, INPUTS_PER_TURN) => {}
                 () = sleep(wait) => {}
             }
         }
     }
 
-    /// Returns the devices to open a connection for.
+    /// Runs one turn of the loop: handles `inputs` and the timers, and submits the changes. Returns
+    /// the devices to open a connection for.
     pub fn turn(&mut self, inputs: Vec<Input>, now: Time) -> Vec<Imei> {
         inputs.into_iter().for_each(|input| self.handle(input, now));
         self.outbox.tick(now);
@@ -176,11 +180,12 @@ impl Driver {
                 contact.inspect(|(imei, contact)| self.outbox.contact(*imei, *contact, now));
                 self.handled = Some(handled);
                 if !submissions.is_empty() {
-                    // A refusal is on the message, which is kept.
+                    // A refusal is recorded on the message, which is kept.
                     submissions
                         .into_iter()
                         .for_each(|submission| _ = self.outbox.accept(submission, now));
-                    // At once, so that the submission is small enough to be stored whole.
+                    // This is submitted at once, so that the write is small enough to be stored
+                    // whole.
                     self.submit(now);
                 }
             }
@@ -197,7 +202,7 @@ impl Driver {
             }
             Input::Unreachable(imei, why) => {
                 if self.log_lines.allows(Instant::now()) {
-                    tracing::warn!(%imei, "{why}; MT messages wait, and it is tried again");
+                    tracing::warn!(%imei, "{why}; MT messages wait, and the connection is retried");
                 } else {
                     tracing::debug!(%imei, "{why}");
                 }
@@ -236,8 +241,9 @@ impl Driver {
     }
 }
 
-/// One connection. The attempt is recorded after connecting, so that a crash during an outage
-/// leaves nothing in doubt, and before the first byte, so that a crash later does.
+/// Makes one DirectIP connection. The attempt is recorded after connecting, so that a crash during
+/// an outage leaves no message in doubt. It is recorded before the first byte, so that a later
+/// crash leaves the message `unconfirmed`.
 async fn exchange(
     imei: Imei,
     config: config::Mt,
@@ -264,18 +270,18 @@ async fn exchange(
     outbox.send(Input::Answered(imei, answer)).await.ok()
 }
 
-/// As [`exchange`], with a mail server.
+/// Does the same as [`exchange`], with a mail server.
 async fn mail(imei: Imei, config: Arc<Config>, outbox: mpsc::Sender<Input>) -> Option<()> {
     let smtp = config.email.smtp.as_ref().expect("no mail is due while there is no server for it");
-    let mut submission = match SmtpTransaction::open(smtp, &config.mt).await {
-        Ok(submission) => submission,
+    let mut transaction = match SmtpTransaction::open(smtp, &config.mt).await {
+        Ok(transaction) => transaction,
         Err(why) => return outbox.send(Input::Unreachable(imei, why)).await.ok(),
     };
     let (reply, recorded) = oneshot::channel();
     outbox.send(Input::Connected(imei, reply)).await.ok()?;
-    let handover = submission.send(&recorded.await.ok()??).await;
+    let handover = transaction.send(&recorded.await.ok()??).await;
     outbox.send(Input::Answered(imei, Answer::Mailed(handover))).await.ok()?;
-    submission.close().await;
+    transaction.close().await;
     Some(())
 }
 

@@ -1,4 +1,5 @@
-//! The rules of time: when a message expires, is swept by the gateway, and is let go.
+//! The rules that depend on time: when a message expires, when the gateway's sweep deletes it, and
+//! when the queue releases it.
 
 use std::time::Duration;
 
@@ -9,14 +10,16 @@ use super::message::{Message, State};
 use super::queue::{Held, Queue};
 use crate::config::Mt;
 
-/// Past the gateway's lifetime: a day for its sweep, and one for the session to reach us.
+/// How long proof counts after the gateway's lifetime: a day for its sweep, and a day for the
+/// session to reach the server.
 const PROOF_MARGIN: Duration = Duration::from_secs(2 * 86_400);
 
-/// Of messages kept only in case their proof comes late, and again of queued ones.
+/// The most messages that a queue keeps only for late proof. The same limit applies separately to
+/// its queued messages.
 const MAX_AWAITING_PROOF: usize = 4 * MAX_MT_QUEUE;
 
 impl Queue {
-    /// Applies all that follows from the time and from who owns the device now.
+    /// Applies every change that follows from the time and from the device's current owner.
     pub fn settle(&mut self, owner: Option<&str>, config: &Mt, now: Time) {
         let is_open_flush = |held: &Held| {
             held.message.flush && held.message.is_waiting() && now < held.message.expires_at
@@ -57,7 +60,7 @@ impl Queue {
         }
     }
 
-    /// When [`Queue::settle`] or [`Queue::next`] may next have something new.
+    /// The next time at which [`Queue::settle`] or [`Queue::next`] may have a new result.
     pub fn due(&self, config: &Mt, now: Time) -> Option<Time> {
         let times = self.messages().filter_map(|message| match message.state {
             _ if message.is_in_flight() => None,
@@ -74,7 +77,8 @@ impl Queue {
 
     /// The gateway deletes a device's whole queue at its first sweep after one message is too old.
     fn sweep(&mut self, config: &Mt, now: Time) {
-        // An old message that cannot be traced may have been delivered long ago, and proves nothing.
+        // An old message that is not traceable may have been delivered long ago, so it does not
+        // show that a sweep happened.
         let stuck = self.messages().filter(|message| {
             message.state == State::Queued
                 && message.is_traceable()
@@ -105,7 +109,8 @@ impl Queue {
     }
 }
 
-/// The gateway sweeps once a day, which is a fifth of its lifetime.
+/// The time by which the gateway has deleted a queued message. It sweeps once a day, which is a
+/// fifth of its lifetime.
 fn swept_by(message: &Message, config: &Mt) -> Time {
     message.since() + config.gateway_lifetime + config.gateway_lifetime / 5
 }

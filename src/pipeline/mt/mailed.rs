@@ -1,8 +1,8 @@
 //! The rules for messages that go by e-mail.
 //!
-//! A mail server's word is not the gateway's, so a message that it has taken stays `pending` until
-//! the gateway's notice comes. The mail server's answer, the notice and the session that proves
-//! delivery take different ways, and may come in any order and more than once.
+//! A mail server cannot answer for the gateway, so a message that it has accepted stays `pending`
+//! until the gateway's notice comes. The mail server's answer, the notice and the session that
+//! proves delivery travel separately. They may come in any order, and more than once.
 
 use burstline_core::event::Id;
 use burstline_core::time::Time;
@@ -20,9 +20,9 @@ pub enum Handover {
     Taken,
     Refused {
         why: String,
-        is_passing: bool,
+        is_temporary: bool,
     },
-    /// With what happened instead.
+    /// No answer came. The text says what happened instead.
     Unknown(String),
 }
 
@@ -42,14 +42,14 @@ impl Queue {
                 message.enter(State::Pending, None, now);
                 self.failures = 0;
             }
-            Handover::Refused { why, is_passing } => {
-                self.turned_down(index, "mail_refused", why, is_passing, now);
+            Handover::Refused { why, is_temporary } => {
+                self.not_accepted(index, "mail_refused", why, is_temporary, now);
             }
             Handover::Unknown(why) => self.unconfirmed(index, &why, now),
         }
     }
 
-    /// Only the first notice about a message counts.
+    /// Applies a notice from the gateway. Only the first notice about a message counts.
     pub fn notice(&mut self, id: Id, disposition: Disposition, now: Time) {
         let mut open = self.held.iter_mut().filter(|held| held.message.lacks_notice());
         let Some(held) = open.find(|held| held.message.id == id) else { return };
@@ -61,7 +61,7 @@ impl Queue {
                 let state = if fetched.contains(&mtmsn) { State::Delivered } else { State::Queued };
                 message.enter(state, None, now);
             }
-            // Another copy may be there all the same.
+            // The gateway may still have queued another copy.
             Disposition::Refused { .. } if held.message.possible_duplicate => {
                 held.edit().fetched_meanwhile = fetched;
             }
@@ -72,8 +72,9 @@ impl Queue {
         }
     }
 
-    /// Notes a session that names none of the messages. Those that do not know their own MTMSN yet
-    /// keep the session's. If it gives none, it may have fetched any of them.
+    /// Notes a session whose MTMSN matches none of the messages. Messages that do not know their
+    /// own MTMSN yet remember the session's. A session without an MTMSN may have fetched any of
+    /// them.
     pub(super) fn note_fetch(&mut self, contact: SessionSummary, config: &Mt) {
         let status = SessionStatus::from(contact.status);
         let is_fetch = [SessionStatus::COMPLETED, SessionStatus::POOR_LOCATION].contains(&status);
@@ -91,7 +92,8 @@ impl Queue {
         }
     }
 
-    /// A notice that comes later still counts.
+    /// Makes a message `unconfirmed` if its notice is overdue. A notice that comes later still
+    /// counts.
     pub(super) fn give_up_on_notices(&mut self, config: &Mt, now: Time) {
         for held in &mut self.held {
             if held.message.notice_due(config).is_some_and(|due| due <= now) {

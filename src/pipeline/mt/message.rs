@@ -13,6 +13,7 @@ use crate::config::Mt;
 /// Older attempts are dropped from the list, and still counted.
 const ATTEMPTS_KEPT: usize = 20;
 
+/// An MT message that the outbox has accepted, with its state and history.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Message {
     pub id: Id,
@@ -35,30 +36,33 @@ pub struct Message {
     pub assign_mtmsn: bool,
     pub at_most_once: bool,
     pub mtmsn: Option<u16>,
-    /// By e-mail: the MTMSNs that the device has fetched while this one's notice was awaited.
+    /// For a message sent by e-mail, the MTMSNs that the device fetched before the gateway's notice
+    /// came.
     #[serde(default)]
     pub fetched_meanwhile: Vec<u16>,
-    /// Since it was sent, the device has had a session whose mail gave no MTMSN.
+    /// Since it was sent, the device has had a session whose e-mail gave no MTMSN.
     #[serde(default)]
     pub maybe_fetched: bool,
-    /// The first attempt that the gateway did not refuse. From then on it may hold the message.
+    /// The time of the first attempt that the gateway did not refuse. From then on the gateway may
+    /// hold the message.
     pub sent_at: Option<Time>,
-    /// Both from the gateway's confirmation.
+    /// Its place in the gateway's queue. This and `auto_id` come from the gateway's confirmation.
     pub queue_position: Option<u16>,
     pub auto_id: Option<u32>,
-    /// Though `unconfirmed`, it will be sent again.
+    /// It is `unconfirmed`, and will be sent again.
     pub retrying: bool,
     pub possible_duplicate: bool,
-    /// The gateway says that the device's modem cannot take it.
+    /// The gateway says that it is too large for the device's modem.
     pub too_large: bool,
     pub warnings: Vec<Problem>,
-    /// Why it is in its state, if that is not the wished-for one.
+    /// The reason for its state, if something went wrong.
     pub error: Option<Problem>,
     pub attempt_count: u32,
     pub attempts: Vec<Attempt>,
     pub history: Vec<Step>,
 }
 
+/// The state of an MT message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
@@ -101,6 +105,7 @@ impl State {
     }
 }
 
+/// Who requested an MT message.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Origin {
@@ -109,15 +114,17 @@ pub enum Origin {
     RockBlock,
 }
 
+/// One try to hand a message to the gateway.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Attempt {
     pub time: Time,
-    /// The gateway's, if a confirmation was read.
+    /// The gateway's status, if a confirmation was read.
     pub status: Option<i16>,
-    /// In words. `None` while the attempt is open.
+    /// The outcome in words. It is absent while the attempt is open.
     pub outcome: Option<String>,
 }
 
+/// One change of a message's state.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Step {
     pub time: Time,
@@ -134,7 +141,7 @@ impl Message {
         (self.is_unsent() || self.retrying) && !self.is_in_flight()
     }
 
-    /// Whether the gateway cannot have it.
+    /// Whether it is pending, and no mail server may have accepted it.
     pub fn is_unsent(&self) -> bool {
         self.state == State::Pending && !self.lacks_notice()
     }
@@ -168,19 +175,20 @@ impl Message {
         self.origin == Origin::Plugin && !(self.state == State::Failed && self.attempt_count == 0)
     }
 
-    /// Whether its present state is the first to show that its payload reached the gateway.
+    /// Whether its current state is the first to show that its payload reached the gateway.
     pub fn has_just_arrived(&self) -> bool {
         let was_queued = self.history.iter().any(|step| step.state == State::Queued);
         (self.state == State::Queued && !self.too_large)
             || (self.state == State::Delivered && !was_queued)
     }
 
-    /// When it entered its present state.
+    /// When it entered its current state.
     pub fn since(&self) -> Time {
         self.history.last().map_or(self.created_at, |step| step.time)
     }
 
-    /// Its place in a queue: lower goes first. The gateway treats no priority as the lowest.
+    /// Its rank in a queue, where the lower rank goes first. The gateway gives a message without a
+    /// priority the lowest priority.
     pub fn rank(&self) -> u8 {
         self.priority.unwrap_or(Priority::LOWEST.level())
     }
@@ -202,7 +210,7 @@ impl Message {
         self.attempts.push(Attempt { time: now, status: None, outcome });
     }
 
-    /// The message in the codec's terms. An MTMSN that is not chosen yet stands as 1.
+    /// The message in the DirectIP format. If its MTMSN is not assigned yet, 1 is used.
     pub fn to_wire(&self) -> MtMessage<'_> {
         let mut flags = MtFlags::NONE;
         for (wanted, flag) in [

@@ -1,9 +1,9 @@
-//! Sends messages to devices, and follows each one until the device has it.
+//! Sends MT (mobile-terminated) messages, and tracks each one until the device has it.
 //!
-//! Every MT costs money and may move a real machine. A request is in the event log before it is
-//! acknowledged, and an attempt before its bytes leave; so after a crash a message is either known
-//! to be unsent or is `unconfirmed`. [`queue`] and [`outbox`] hold the rules, on virtual time.
-//! [`driver`] does the I/O.
+//! Every MT message costs money and may move a real machine. A request is in the event log before
+//! it is acknowledged, and an attempt is there before its bytes are sent. So after a crash a
+//! message is either known to be unsent or is `unconfirmed`. [`queue`] and [`outbox`] hold the
+//! rules, and use no clock. [`driver`] does the I/O.
 
 mod attempt;
 mod driver;
@@ -45,10 +45,10 @@ use crate::system::stage::Stage;
 
 const QUEUED_INPUTS: usize = 1024;
 
-/// The running dispatcher.
+/// The running MT stage: one thread for the outbox, and one that follows the event log for it.
 pub struct Dispatcher {
     handle: Handle,
-    following: crossbeam_channel::Sender<()>,
+    stop_follower: crossbeam_channel::Sender<()>,
     follower: Stage,
     driver: Stage,
 }
@@ -74,34 +74,35 @@ impl Dispatcher {
             runtime.block_on(driver.run(queue, io));
             Ok(())
         });
-        let (following, stop) = crossbeam_channel::bounded(0);
+        let (stop_follower, stop) = crossbeam_channel::bounded(0);
         let log = index.log().clone();
         let follower = Stage::spawn("mt-sessions", move || {
             let tell = |updates| _ = inputs.blocking_send(Input::Session(updates));
             Ok(sessions::follow(&log, from, &stop, tell)?)
         });
-        Ok(Self { handle, following, follower, driver })
+        Ok(Self { handle, stop_follower, follower, driver })
     }
 
     pub fn handle(&self) -> Handle {
         self.handle.clone()
     }
 
-    /// Returns once the outbox goes by the new config, and what followed from it is durable.
+    /// Returns once the outbox uses the new config, and the resulting changes are durable.
     pub fn reconfigure(&self, config: Arc<Config>) -> Result<(), Stopping> {
         self.handle.wait_for(|done| Input::Reconfigure(config, done))
     }
 
-    /// An attempt that is still open at `deadline` is `unconfirmed` at the next start.
+    /// Stops both threads. An attempt that is still open at `deadline` is `unconfirmed` at the next
+    /// start.
     pub fn stop(self, deadline: Instant) {
-        drop(self.following);
+        drop(self.stop_follower);
         self.follower.join();
         let _ = self.handle.inputs.blocking_send(Input::Stop(deadline));
         self.driver.join();
     }
 }
 
-/// The way to the outbox. Each call returns once its effect is durable.
+/// A handle to the outbox. Each call returns once its effect is durable.
 #[derive(Clone)]
 pub struct Handle {
     inputs: mpsc::Sender<Input>,
@@ -109,7 +110,8 @@ pub struct Handle {
 }
 
 impl Handle {
-    /// At most one for each transport. This does not wait for the outbox.
+    /// Returns the current outages, at most one for each transport. It does not wait for the
+    /// outbox.
     pub fn outages(&self) -> Vec<Outage> {
         self.outages.borrow().clone()
     }
@@ -118,7 +120,7 @@ impl Handle {
         self.ask(|reply| Input::Send(Box::new(submission), reply)).await
     }
 
-    /// Blocks until the outbox has decided, and says whether it took the message. If it did, it
+    /// Blocks until the outbox has decided, and says whether it accepted the message. If it did, it
     /// stores `state` in the same write. `reply` gets the outcome once that is durable.
     pub fn send_encoded(
         &self,
@@ -131,18 +133,19 @@ impl Handle {
             .unwrap_or(false)
     }
 
-    /// `None` if the message is past cancelling.
+    /// Cancels a message. Returns `None` if it is too late for that.
     pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
         self.ask(|reply| Input::Cancel(imei, id, reply)).await
     }
 
-    /// One that is about no message of ours, or that comes again, changes nothing.
+    /// Applies a notice from the gateway. A repeated notice, or one about an unknown message,
+    /// changes nothing.
     pub async fn notice(&self, notice: Notice) -> Result<(), Stopping> {
         let Notice { about: Some((imei, id)), disposition } = notice else { return Ok(()) };
         self.ask(|done| Input::Notice { imei, id, disposition, done }).await
     }
 
-    /// With no customer, for all.
+    /// Pauses or resumes sending for one customer, or for all if `customer` is `None`.
     pub async fn pause(&self, customer: Option<String>, paused: bool) -> Result<(), Stopping> {
         self.ask(|done| Input::Pause { customer, paused, done }).await
     }

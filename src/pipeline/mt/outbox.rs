@@ -1,7 +1,7 @@
-//! The scheduler: which device gets a connection next. It has no socket and no clock.
+//! The outbox, which decides which device gets a connection next. It has no socket and no clock.
 //!
-//! Each call leaves [`Change`]s to be taken. No frame may be sent, and no client answered, before
-//! the changes so far are durable.
+//! Each call leaves [`Change`]s for the driver to take. The driver must not send a frame or answer
+//! a client before the changes so far are durable.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -27,10 +27,11 @@ use crate::storage::event_log::SessionSummary;
 /// The period of `plugin_per_hour`.
 pub const HOUR: Duration = Duration::from_secs(3600);
 
-/// The gateway numbers a device's messages from 1. Ours start half the range away from its own.
-const FAR: u16 = 1 << 15;
+/// The gateway numbers a device's messages from 1. Burstline starts half the range away from the
+/// gateway's numbers.
+const MTMSN_DISTANCE: u16 = 1 << 15;
 
-/// A fact for the event log.
+/// A change that the driver must write to the event log.
 #[derive(Debug)]
 pub enum Change {
     Message { message: Box<Message>, idempotency: Option<(Id, Id)>, held: bool, announce: bool },
@@ -41,20 +42,21 @@ pub enum Change {
 #[derive(Default)]
 struct Device {
     queue: Queue,
-    /// It is in `ready` on this transport's route, or has a connection there.
+    /// The transport on whose route the device is in `ready` or has a connection.
     scheduled: Option<Transport>,
     wake_at: Option<Time>,
-    /// When its plugin's messages of the last hour were taken.
+    /// When its plugin's messages of the last hour were accepted.
     from_plugin: VecDeque<Time>,
 }
 
+/// The queues of all devices, with their timers and limits.
 pub struct Outbox {
     config: Arc<Config>,
     devices: HashMap<Imei, Device>,
     counters: HashMap<Imei, u16>,
-    /// By customer.
+    /// The number of pending messages of each customer.
     pending: HashMap<Option<String>, usize>,
-    /// `None` stands for all customers.
+    /// The paused customers. `None` stands for all customers.
     pauses: HashSet<Option<String>>,
     routes: [Route; 2],
     timers: BTreeSet<(Time, Imei)>,
@@ -83,7 +85,8 @@ impl Outbox {
         &self.config
     }
 
-    /// Takes back a message from the log, oldest first. [`Outbox::resume`] follows the last.
+    /// Restores a message from the log. Call it for the oldest first, and call [`Outbox::resume`]
+    /// after the last.
     pub fn restore(&mut self, message: Message, idempotency: Option<(Id, Id)>) {
         if message.state == State::Pending {
             *self.pending.entry(message.customer.clone()).or_default() += 1;
@@ -93,7 +96,8 @@ impl Outbox {
         device.queue.add(Held { changed: false, announced, ..Held::new(message, idempotency) });
     }
 
-    /// Counts a message from the log towards `plugin_per_hour`, held or not. The newest comes first.
+    /// Counts a message from the log towards `plugin_per_hour`, whether or not a queue holds it.
+    /// Call it for the newest first.
     pub fn count_earlier(&mut self, message: &Message) {
         if message.counts_for_plugin() {
             self.devices
@@ -104,7 +108,8 @@ impl Outbox {
         }
     }
 
-    /// An attempt that was open when the server stopped counts as sent without a confirmation.
+    /// Ends the restore. An attempt that was open when the server stopped counts as sent without a
+    /// confirmation.
     pub fn resume(&mut self, now: Time) {
         let why = "the server stopped before it read a confirmation";
         self.update_all(now, |device| device.queue.finish(Answer::Unconfirmed(why.into()), now));
@@ -121,14 +126,15 @@ impl Outbox {
         self.update_all(now, |_| {});
     }
 
-    /// Has every message that is held written again, so that its old records can be deleted.
+    /// Writes every message in the queues again, so that its old records can be deleted.
     pub fn write_again(&mut self, now: Time) {
         self.update_all(now, |device| {
             device.queue.held.iter_mut().for_each(|held| held.changed = true)
         });
     }
 
-    /// Takes an order. A plugin has nobody to tell of a refusal, so its message is kept as failed.
+    /// Accepts or refuses a submission. A plugin cannot be told of a refusal, so its message is
+    /// kept as `failed`.
     pub fn accept(&mut self, submission: Submission, now: Time) -> Result<Message, Refusal> {
         let (imei, idempotency) = (submission.imei, submission.idempotency);
         let mut message = submission.into_message(&self.config, now);
@@ -152,7 +158,7 @@ impl Outbox {
         verdict.map(|()| message)
     }
 
-    /// The cancelled message, or `None` if it is too late.
+    /// Cancels a message and returns it, or returns `None` if it is too late.
     pub fn cancel(&mut self, imei: Imei, id: Id, now: Time) -> Option<Message> {
         self.update(imei, now, |device| device.queue.cancel(id, now))
     }
@@ -174,7 +180,7 @@ impl Outbox {
         let is_ours =
             self.update(imei, now, |device| device.queue.contact(contact, &config.mt, now));
         if !is_ours && contact.mtmsn != 0 && !self.counters.contains_key(&imei) {
-            self.set_counter(imei, contact.mtmsn.wrapping_add(FAR));
+            self.set_counter(imei, contact.mtmsn.wrapping_add(MTMSN_DISTANCE));
         }
     }
 
@@ -182,12 +188,12 @@ impl Outbox {
         self.update(imei, now, |device| device.queue.notice(id, disposition, now));
     }
 
-    /// Of the connection that a device has been given.
+    /// The transport of the connection that a device has been given.
     pub fn transport(&self, imei: Imei) -> Transport {
         self.devices.get(&imei).and_then(|device| device.scheduled).unwrap_or_default()
     }
 
-    /// A device to open a connection for. The driver then calls [`Outbox::connected`] or
+    /// Returns a device to open a connection for. The driver then calls [`Outbox::connected`] or
     /// [`Outbox::unreachable`].
     pub fn next_connection(&mut self, now: Time) -> Option<Imei> {
         [Transport::DirectIp, Transport::Email].into_iter().find_map(|by| self.next_by(by, now))
@@ -197,7 +203,7 @@ impl Outbox {
         let cap = self.routes[transport as usize].capacity(self.config.mt.max_connections, now);
         while self.route(transport).connections < cap {
             let imei = self.route(transport).ready.pop_front()?;
-            if self.turn(imei, now).is_some() {
+            if self.next_message(imei, now).is_some() {
                 self.route(transport).connections += 1;
                 return Some(imei);
             }
@@ -210,11 +216,11 @@ impl Outbox {
     /// The message is chosen only now, so one that is cancelled or paused meanwhile stays unsent.
     pub fn connected(&mut self, imei: Imei, now: Time) -> Option<Vec<u8>> {
         self.update(imei, now, |_| {});
-        let Some(index) = self.turn(imei, now) else {
-            self.hang_up(imei, now, |_| {});
+        let Some(index) = self.next_message(imei, now) else {
+            self.close_connection(imei, now, |_| {});
             return None;
         };
-        let before = self.counters.get(&imei).copied().unwrap_or(FAR);
+        let before = self.counters.get(&imei).copied().unwrap_or(MTMSN_DISTANCE);
         let (mut counter, mut frame) = (before, Vec::new());
         let config = self.config.clone();
         self.update(imei, now, |device| {
@@ -243,9 +249,9 @@ impl Outbox {
 
     pub fn unreachable(&mut self, imei: Imei, why: String, now: Time) {
         self.note_outage(imei, &why, now);
-        self.hang_up(imei, now, |queue| {
+        self.close_connection(imei, now, |queue| {
             if let Some(index) = queue.next(now) {
-                queue.miss(index, why, now);
+                queue.note_failed_connection(index, why, now);
             }
         });
     }
@@ -262,10 +268,10 @@ impl Outbox {
                 self.route(self.transport(imei)).end_outage()
             }
         }
-        self.hang_up(imei, now, |queue| queue.finish(answer, now));
+        self.close_connection(imei, now, |queue| queue.finish(answer, now));
     }
 
-    /// Does what has come due.
+    /// Handles the timers that are due.
     pub fn tick(&mut self, now: Time) {
         while let Some(&(at, imei)) = self.timers.first()
             && at <= now
@@ -311,26 +317,27 @@ impl Outbox {
     }
 
     /// Which of the device's messages may be sent now, by the transport that it is scheduled for.
-    fn turn(&self, imei: Imei, now: Time) -> Option<usize> {
+    fn next_message(&self, imei: Imei, now: Time) -> Option<usize> {
         let Device { queue, scheduled, .. } = self.devices.get(&imei)?;
-        let index = self.turn_in(queue, now)?;
+        let index = self.next_in_queue(queue, now)?;
         (Some(queue.held[index].message.transport) == *scheduled).then_some(index)
     }
 
-    fn turn_in(&self, queue: &Queue, now: Time) -> Option<usize> {
+    fn next_in_queue(&self, queue: &Queue, now: Time) -> Option<usize> {
         let is_paused = |index: &usize| {
             self.pauses.contains(&None)
                 || self.pauses.contains(&queue.held[*index].message.customer)
         };
-        let has_way = |index: &usize| self.config.can_send_by(queue.held[*index].message.transport);
-        queue.next(now).filter(|index| has_way(index) && !is_paused(index))
+        let can_send =
+            |index: &usize| self.config.can_send_by(queue.held[*index].message.transport);
+        queue.next(now).filter(|index| can_send(index) && !is_paused(index))
     }
 
     fn route(&mut self, transport: Transport) -> &mut Route {
         &mut self.routes[transport as usize]
     }
 
-    fn hang_up(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Queue)) {
+    fn close_connection(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Queue)) {
         self.route(self.transport(imei)).connections -= 1;
         self.update(imei, now, |device| {
             device.scheduled = None;
@@ -354,7 +361,8 @@ impl Outbox {
         all.into_iter().for_each(|imei| self.update(imei, now, &change));
     }
 
-    /// Every change to a device goes through here, and all that follows from it is done.
+    /// Applies a change to a device, and then updates its records, timer and scheduling. Every
+    /// change goes through here.
     fn update<T>(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Device) -> T) -> T {
         let mut device = self.devices.remove(&imei).unwrap_or_default();
         let result = change(&mut device);
@@ -372,7 +380,7 @@ impl Outbox {
         self.timers.extend(wake_at.map(|at| (at, imei)));
 
         if device.scheduled.is_none()
-            && let Some(index) = self.turn_in(&device.queue, now)
+            && let Some(index) = self.next_in_queue(&device.queue, now)
         {
             let transport = *device.scheduled.insert(device.queue.held[index].message.transport);
             self.route(transport).ready.push_back(imei);
@@ -385,14 +393,14 @@ impl Outbox {
 
     fn record(&mut self, held: &mut Held) {
         let message = &held.message;
-        let news = Some((message.state, message.too_large));
-        let before = std::mem::replace(&mut held.announced, news);
-        let is_pending = |news: Option<(State, bool)>| {
-            usize::from(news.is_some_and(|(state, _)| state == State::Pending))
+        let current = Some((message.state, message.too_large));
+        let before = std::mem::replace(&mut held.announced, current);
+        let is_pending = |current: Option<(State, bool)>| {
+            usize::from(current.is_some_and(|(state, _)| state == State::Pending))
         };
-        if is_pending(before) != is_pending(news) {
+        if is_pending(before) != is_pending(current) {
             let pending = self.pending.entry(message.customer.clone()).or_default();
-            *pending = *pending + is_pending(news) - is_pending(before);
+            *pending = *pending + is_pending(current) - is_pending(before);
         }
         held.changed = false;
         let (message, idempotency) = (Box::new(message.clone()), held.idempotency);
@@ -400,7 +408,7 @@ impl Outbox {
             message,
             idempotency,
             held: !held.released,
-            announce: before != news,
+            announce: before != current,
         });
     }
 }

@@ -1,8 +1,8 @@
-//! One device's messages: whose turn it is, and what a session proves. `attempt`, `mailed` and
-//! `lifetime` have the other rules about their states, and `docs/sending.md` the diagram.
+//! One device's messages: which is sent next, and what a session proves. `attempt`, `mailed` and
+//! `lifetime` have the other rules about their states, and `docs/sending.md` has the diagram.
 //!
-//! The queue holds a message for as long as anything can still happen to it. It mirrors the
-//! gateway's queue by inference, and a session that proves a delivery overrules any inference.
+//! The queue holds a message for as long as its state can still change. It infers what the
+//! gateway's queue holds, and a session that proves a delivery overrules any inference.
 
 use burstline_core::event::{Id, Problem};
 use burstline_core::time::Time;
@@ -12,14 +12,14 @@ use super::message::{Message, State};
 use crate::config::Mt;
 use crate::storage::event_log::SessionSummary;
 
-/// A message, and whether it differs from what the event log has.
+/// A message in a queue, and whether it differs from what the event log has.
 pub struct Held {
     pub message: Message,
     pub idempotency: Option<(Id, Id)>,
     pub changed: bool,
     /// Its state, and whether it was too large, in its latest event.
     pub announced: Option<(State, bool)>,
-    /// Nothing more can happen to it.
+    /// Its state can no longer change, so the queue drops it.
     pub released: bool,
 }
 
@@ -38,9 +38,10 @@ impl Held {
     }
 }
 
+/// The messages of one device, and its backoff.
 #[derive(Default)]
 pub struct Queue {
-    /// Oldest first.
+    /// The messages, oldest first.
     pub held: Vec<Held>,
     /// No attempt starts before this.
     pub retry_at: Time,
@@ -53,7 +54,7 @@ impl Queue {
     }
 
     pub fn add(&mut self, held: Held) {
-        // These two can get past a full queue at the gateway.
+        // A flush or a priority message can get past a full queue at the gateway.
         if held.message.is_waiting() && (held.message.flush || held.message.priority.is_some()) {
             self.retry_at = Time::default();
         }
@@ -70,7 +71,8 @@ impl Queue {
         })
     }
 
-    /// The message whose turn it is. A flush is never overtaken, or it would delete what overtook it.
+    /// Returns the index of the message to send next. A flush is never overtaken, because it would
+    /// delete the message that overtook it.
     pub fn next(&self, now: Time) -> Option<usize> {
         if now < self.retry_at || self.messages().any(Message::is_in_flight) {
             return None;
@@ -81,7 +83,7 @@ impl Queue {
             .map(|(index, _)| index)
     }
 
-    /// Takes in a live session. Says whether it named an MTMSN of ours.
+    /// Applies a live session. Returns whether its MTMSN matched one of the messages.
     pub fn contact(&mut self, contact: SessionSummary, config: &Mt, now: Time) -> bool {
         let named = self.messages().position(|message| {
             message.awaits_proof()

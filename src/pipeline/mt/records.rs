@@ -18,6 +18,7 @@ use crate::storage::index::{Index, MtFilter};
 /// How many messages are read at once.
 const PAGE: usize = 1000;
 
+/// Appends to `drafts` the records that store `change`, and its event if it has one.
 pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>) {
     let bare = |entry| Draft::new(&entry, Vec::new());
     let (message, idempotency, held, announce) = match change {
@@ -64,14 +65,18 @@ pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>
     }
 }
 
-/// A record that the index named as an MT message: the message, and its idempotency hashes.
+/// Parses a record that the index lists as an MT message. Returns the message and its idempotency
+/// hashes.
 pub fn parse(record: &Record, log: &Log) -> anyhow::Result<(Message, Option<(Id, Id)>)> {
     let Stored { entry: Entry::Mt(envelope), json, .. } = Stored::parse(record, log)? else {
-        bail!("the index names an MT message that is none; delete index.db and it is rebuilt");
+        bail!(
+            "the index points to a record that is not an MT message; delete index.db to rebuild it"
+        );
     };
     Ok((serde_json::from_slice(json)?, envelope.idempotency))
 }
 
+/// Rebuilds the outbox for the devices in `slots` from the event log.
 pub fn restore(
     index: &Index,
     slots: SlotSet,

@@ -11,28 +11,29 @@ use crate::storage::event_log::{Entry, Envelope, SessionSummary, Stored};
 use crate::storage::slot_cursors::SlotCursors;
 
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
-/// what it did, so that no plugin's request is taken twice.
+/// what it did, so that it accepts no plugin's request twice.
 pub struct SessionUpdates {
     pub contact: Option<(Imei, SessionSummary)>,
     pub submissions: Vec<Submission>,
     pub handled: Offset,
 }
 
+/// A reader of the event log that yields [`SessionUpdates`].
 pub struct Sessions {
     reader: Reader,
     /// A plugin's request is for the owner of the device that it names, which may be another node.
     slot_cursors: SlotCursors,
-    /// The `handled` of the last news.
-    told: Offset,
+    /// The `handled` of the last update.
+    last_handled: Offset,
 }
 
 impl Sessions {
     pub fn new(log: &Log, slot_cursors: SlotCursors) -> Self {
         let from = slot_cursors.earliest().unwrap_or(Offset::MAX);
-        Self { reader: log.reader(from), slot_cursors, told: from }
+        Self { reader: log.reader(from), slot_cursors, last_handled: from }
     }
 
-    /// Reads to the log's present end.
+    /// Reads to the current end of the log, and passes each update to `tell`.
     pub fn read(
         &mut self,
         mut tell: impl FnMut(SessionUpdates),
@@ -41,23 +42,20 @@ impl Sessions {
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.offset();
             let Stored { entry, json, .. } = Stored::parse(&record, self.reader.log())?;
-            let news = match entry {
+            let updates = match entry {
                 Entry::Event(event) if !event.imported && event.revision == 0 => {
-                    news_of(event, json, handled, |imei| {
+                    updates_from(event, json, handled, |imei| {
                         self.slot_cursors.is_due(imei, record.offset)
                     })
                 }
                 _ => None,
             };
-            // Once a segment, so that a start never has far to read.
-            let nothing = (handled.segment() > self.told.segment()).then(|| SessionUpdates {
-                contact: None,
-                submissions: Vec::new(),
-                handled,
-            });
-            if let Some(news) = news.or(nothing) {
-                self.told = handled;
-                tell(news);
+            // Progress is reported once a segment, so that a restart never has far to read.
+            let progress = (handled.segment() > self.last_handled.segment())
+                .then(|| SessionUpdates { contact: None, submissions: Vec::new(), handled });
+            if let Some(updates) = updates.or(progress) {
+                self.last_handled = handled;
+                tell(updates);
             }
         }
         Ok(())
@@ -84,7 +82,7 @@ pub fn follow(
     }
 }
 
-fn news_of(
+fn updates_from(
     mut event: Envelope<'_>,
     json: &[u8],
     handled: Offset,
@@ -116,8 +114,8 @@ fn news_of(
     })
 }
 
-/// In a mail, an MTMSN of 0 may mean that the mail has none. Every session passes through here, so
-/// this looks at the event's fourth key only, and parses nothing.
+/// Whether the event came by e-mail. There, an MTMSN of 0 may mean that the e-mail has none. Every
+/// session passes through here, so this looks only at the event's fourth key, and parses nothing.
 fn is_mail(event: &[u8]) -> bool {
     event.split(|byte| *byte == b',').nth(3) == Some(br#""source":"email""#)
 }
@@ -130,8 +128,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_session_with_no_mtmsn_is_news_only_if_it_was_mailed() {
-        for (source, is_news) in [(Source::Email, true), (Source::DirectIp, false)] {
+    fn a_session_with_no_mtmsn_concerns_the_outbox_only_if_it_was_mailed() {
+        for (source, is_relevant) in [(Source::Email, true), (Source::DirectIp, false)] {
             let event = Event {
                 imei: Imei::from_u64(1),
                 session: Some(Session::default()),
@@ -139,8 +137,8 @@ mod tests {
             };
             let envelope =
                 Envelope { contact: SessionSummary::of(&event), ..Envelope::of(&event, "") };
-            let news = news_of(envelope, &event.to_json(), Offset::START, |_| true);
-            assert_eq!(news.is_some(), is_news);
+            let updates = updates_from(envelope, &event.to_json(), Offset::START, |_| true);
+            assert_eq!(updates.is_some(), is_relevant);
         }
     }
 }

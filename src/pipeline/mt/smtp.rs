@@ -1,7 +1,7 @@
 //! Hands a message to a mail server.
 //!
-//! All that comes before `DATA` is part of connecting, since it sends nothing. So a wrong password
-//! or a refused recipient leaves messages `pending`, and in no doubt.
+//! Everything before `DATA` counts as connecting, because it sends no message. So a wrong password
+//! or a refused recipient leaves messages `pending`, and not `unconfirmed`.
 
 use std::time::Duration;
 
@@ -17,15 +17,17 @@ use crate::config::{Mt, Smtp};
 use crate::net::mail_server;
 use crate::net::mail_server::{Security, Stream};
 
-/// The mail has been answered for by then, so a server that is slow to part is not waited for.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long to wait for the answer to `QUIT`. The server has answered the e-mail by then, so the
+/// wait is short.
+const QUIT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A server that has accepted the sender and the recipient.
+/// A connection to a mail server that has accepted the sender and the recipient.
 pub struct SmtpTransaction(SmtpClient<Stream>);
 
 impl SmtpTransaction {
     pub async fn open(config: &Smtp, times: &Mt) -> Result<Self, String> {
-        let opened = timeout(times.connect_timeout + times.reply_timeout, greet(config, times));
+        let opened =
+            timeout(times.connect_timeout + times.reply_timeout, start_transaction(config, times));
         opened.await.unwrap_or_else(|_| Err(anyhow!("no answer in time"))).map_err(|why| {
             format!("cannot use the mail server at {}: {}", config.url, text::describe(&why))
         })
@@ -37,18 +39,18 @@ impl SmtpTransaction {
             Ok(_) => Handover::Taken,
             Err(Error::UnexpectedReply(reply)) if (400..600).contains(&reply.code) => {
                 let why = format!("the mail server answered {} {}", reply.code, reply.message);
-                Handover::Refused { why: shown(&why), is_passing: reply.code < 500 }
+                Handover::Refused { why: shown(&why), is_temporary: reply.code < 500 }
             }
             Err(why) => Handover::Unknown(shown(&format!("the mail server did not answer: {why}"))),
         }
     }
 
     pub async fn close(self) {
-        let _ = timeout(FAREWELL, self.0.quit()).await;
+        let _ = timeout(QUIT_TIMEOUT, self.0.quit()).await;
     }
 }
 
-async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<SmtpTransaction> {
+async fn start_transaction(config: &Smtp, times: &Mt) -> anyhow::Result<SmtpTransaction> {
     let (server, name) = (config.server(), config.from.domain());
     let stream = timeout(times.connect_timeout, mail_server::connect(&server)).await;
     let stream = stream.map_err(|_| anyhow!("no connection within `mt.connect_timeout`"))??;
@@ -76,7 +78,8 @@ async fn greet(config: &Smtp, times: &Mt) -> anyhow::Result<SmtpTransaction> {
     Ok(SmtpTransaction(client))
 }
 
-/// Goes as far as a message would, sends none, and says what it found.
+/// Tests the mail server with every step before `DATA`, and describes the result. It sends no
+/// e-mail.
 pub async fn probe(config: &Smtp, times: &Mt) -> Result<String, String> {
     SmtpTransaction::open(config, times).await?.close().await;
     Ok(format!("{} would take mail for {}", config.url, config.to))

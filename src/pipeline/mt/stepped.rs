@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::storage::event_log::Submitter;
 use crate::storage::index::Index;
 
+/// The outbox and its reader of the event log, which the simulation moves one step at a time.
 pub struct SteppedOutbox {
     driver: Driver,
     sessions: Sessions,
@@ -40,10 +41,10 @@ impl SteppedOutbox {
         self.driver.turn(inputs, now)
     }
 
-    /// What the event log has had for the outbox since the last call.
+    /// Returns the inputs for the outbox that the event log has gained since the last call.
     pub fn news(&mut self) -> anyhow::Result<Vec<Input>> {
         let mut inputs = Vec::new();
-        self.sessions.read(|news| inputs.push(Input::Session(news)))?;
+        self.sessions.read(|updates| inputs.push(Input::Session(updates)))?;
         Ok(inputs)
     }
 }

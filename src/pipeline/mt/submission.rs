@@ -1,4 +1,4 @@
-//! From a request to a message, refusing all that the gateway would.
+//! Turns a submission into a message, and refuses everything that the gateway would refuse.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::message::{Message, Origin, State, Step};
 use crate::catalog::Transport;
 use crate::config::Config;
 
-/// A request, and who makes it for which device.
+/// A request to send an MT message, with its device and origin.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Submission {
     pub id: Id,
@@ -19,13 +19,14 @@ pub struct Submission {
     /// The device's customer, as the sender knew it.
     pub customer: Option<String>,
     pub origin: Origin,
-    /// From when `expires_in` counts.
+    /// The time from which `expires_in` counts.
     pub asked_at: Time,
     pub request: MtRequest,
     /// Hashes of the idempotency key and of the request that came with it.
     pub idempotency: Option<(Id, Id)>,
 }
 
+/// Why the outbox did not accept a submission.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
     #[error("no gateway is set, so nothing can be sent; set `mt.gateway` in the server's config")]
@@ -64,7 +65,7 @@ impl Refusal {
 }
 
 impl Submission {
-    /// A pending message, with the customer's defaults filled in.
+    /// Makes a pending message, with the customer's defaults filled in.
     pub fn into_message(self, config: &Config, now: Time) -> Message {
         let customer = self.customer.as_deref();
         tracing::debug!(imei = %self.imei, customer, mt = %self.id, "received an MT request");
@@ -112,6 +113,7 @@ impl Submission {
     }
 }
 
+/// Checks a new message against the specification and the config.
 pub fn check(message: &Message, config: &Config) -> Result<(), Refusal> {
     let invalid = |why: &dyn ToString| Refusal::Invalid(why.to_string());
     let limit = config.catalog.mt_policy(message.customer.as_deref()).max_payload;

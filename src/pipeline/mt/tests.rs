@@ -17,8 +17,8 @@ use crate::storage::event_log::SessionSummary;
 
 const DAY: u64 = 86_400;
 
-fn config(rest: &str) -> Arc<Config> {
-    let text = format!("mt.gateway = '127.0.0.1:1'\n[customers.a]\ndevices = ['*']\n{rest}");
+fn config(more: &str) -> Arc<Config> {
+    let text = format!("mt.gateway = '127.0.0.1:1'\n[customers.a]\ndevices = ['*']\n{more}");
     Arc::new(Config::from_document(&Document::new(Path::new("t.toml"), text.as_bytes())).unwrap())
 }
 
@@ -39,28 +39,23 @@ struct Rig {
     now: Time,
     /// What the event log would hold: each message's latest version, and whether it is held.
     log: HashMap<Id, (Message, bool)>,
-    submission: Vec<Id>,
+    submitted: Vec<Id>,
 }
 
 impl Rig {
-    fn new(rest: &str) -> Self {
-        let outbox = Outbox::new(config(rest), Vec::new(), Vec::new());
+    fn new(more: &str) -> Self {
+        let outbox = Outbox::new(config(more), Vec::new(), Vec::new());
         Self {
             outbox,
             now: Time::from_seconds(1_800_000_000),
             log: HashMap::default(),
-            submission: Vec::new(),
+            submitted: Vec::new(),
         }
     }
 
-    fn submission(
-        &mut self,
-        device: u64,
-        origin: Origin,
-        request: MtRequest,
-    ) -> Result<Id, Refusal> {
+    fn submit(&mut self, device: u64, origin: Origin, request: MtRequest) -> Result<Id, Refusal> {
         let (id, customer) = (Id::random(), Some("a".to_owned()));
-        self.submission.push(id);
+        self.submitted.push(id);
         let submission = Submission {
             id,
             imei: imei(device),
@@ -74,7 +69,7 @@ impl Rig {
     }
 
     fn send(&mut self, request: MtRequest) -> Id {
-        self.submission(1, Origin::Api, request).unwrap()
+        self.submit(1, Origin::Api, request).unwrap()
     }
 
     fn connect(&mut self) -> Option<Vec<u8>> {
@@ -96,7 +91,7 @@ impl Rig {
             .into()
     }
 
-    fn hang(&mut self) {
+    fn time_out(&mut self) {
         self.connect().expect("an attempt is due");
         self.outbox.finish(imei(1), Answer::Unconfirmed("timed out".into()), self.now);
     }
@@ -125,17 +120,17 @@ impl Rig {
     }
 
     fn crash(&mut self) {
-        self.get(self.submission[0]);
+        self.get(self.submitted[0]);
         self.outbox = Outbox::new(self.outbox.config().clone(), Vec::new(), Vec::new());
         for (message, _) in
-            self.submission.iter().filter_map(|id| self.log.get(id)).filter(|(_, held)| *held)
+            self.submitted.iter().filter_map(|id| self.log.get(id)).filter(|(_, held)| *held)
         {
             self.outbox.restore(
                 serde_json::from_str(&serde_json::to_string(message).unwrap()).unwrap(),
                 None,
             );
         }
-        for (message, _) in self.submission.iter().rev().filter_map(|id| self.log.get(id)) {
+        for (message, _) in self.submitted.iter().rev().filter_map(|id| self.log.get(id)) {
             self.outbox.count_earlier(message);
         }
         self.outbox.resume(self.now);
@@ -143,7 +138,7 @@ impl Rig {
 }
 
 #[test]
-fn a_message_is_followed_to_its_device_and_then_let_go() {
+fn a_message_is_followed_to_its_device_and_then_released() {
     let mut rig = Rig::new("");
     let id = rig.send(text("hi"));
     rig.attempt(3);
@@ -198,7 +193,7 @@ fn a_full_queue_is_retried_until_expiry_and_holds_up_no_other_device() {
     let mut rig = Rig::new("");
     let id = rig.send(MtRequest { expires_in: Some(10), ..text("full") });
     rig.attempt(-5);
-    rig.submission(2, Origin::Api, text("other")).unwrap();
+    rig.submit(2, Origin::Api, text("other")).unwrap();
     assert_eq!(rig.attempt(1), "other");
     for (wait, status) in [(1, -6), (2, -5), (4, -5)] {
         rig.pass(wait - 1);
@@ -229,7 +224,7 @@ fn every_other_refusal_fails_at_once_in_words() {
 #[test]
 fn in_an_outage_one_connection_at_a_time_tries_the_gateway() {
     let mut rig = Rig::new("");
-    (1..=40).for_each(|device| _ = rig.submission(device, Origin::Api, text("x")).unwrap());
+    (1..=40).for_each(|device| _ = rig.submit(device, Origin::Api, text("x")).unwrap());
     let first: Vec<_> = std::iter::from_fn(|| rig.outbox.next_connection(rig.now)).collect();
     assert_eq!(first.len(), 16);
     first.into_iter().for_each(|imei| rig.outbox.unreachable(imei, "refused".into(), rig.now));
@@ -268,7 +263,7 @@ fn an_outage_is_reported_until_an_answer_or_until_nothing_is_left_to_send() {
 
 #[test]
 fn no_confirmation_means_a_second_send_only_if_that_was_allowed() {
-    for end_attempt in [Rig::hang, |rig: &mut Rig| {
+    for end_attempt in [Rig::time_out, |rig: &mut Rig| {
         rig.connect().unwrap();
         rig.crash();
     }] {
@@ -377,7 +372,7 @@ fn what_the_gateway_would_refuse_is_never_sent() {
         MtRequest { priority: Some(1), ring: true, ..text("") },
         MtRequest { location: Some(off_earth), ..text("x") },
     ] {
-        assert!(rig.submission(1, Origin::Api, request.clone()).is_err(), "{request:?}");
+        assert!(rig.submit(1, Origin::Api, request.clone()).is_err(), "{request:?}");
     }
     assert!(rig.connect().is_none());
 }
@@ -388,7 +383,7 @@ fn a_flush_counts_once_it_is_proved_and_not_once_it_has_expired() {
     let earlier = rig.send(text("earlier"));
     rig.attempt(1);
     let flush = rig.send(MtRequest { flush: true, ..text("flush") });
-    rig.hang();
+    rig.time_out();
     rig.session(flush, 0);
     let kept = rig.send(text("kept"));
     let stale = rig.send(MtRequest { flush: true, expires_in: Some(0), ..text("stale") });
@@ -402,9 +397,8 @@ fn a_flush_counts_once_it_is_proved_and_not_once_it_has_expired() {
 fn a_plugins_refused_message_can_be_read_back() {
     let mut rig = Rig::new("");
     let location = Some(LocationUpdate::Position(Position { latitude: f64::NAN, longitude: 0.0 }));
-    rig.submission(1, Origin::Plugin, MtRequest { location, ..text(&"x".repeat(5000)) })
-        .unwrap_err();
-    let message = rig.get(rig.submission[0]);
+    rig.submit(1, Origin::Plugin, MtRequest { location, ..text(&"x".repeat(5000)) }).unwrap_err();
+    let message = rig.get(rig.submitted[0]);
     assert_eq!(
         serde_json::from_str::<Message>(&serde_json::to_string(&message).unwrap()).unwrap(),
         message
@@ -415,16 +409,14 @@ fn a_plugins_refused_message_can_be_read_back() {
 fn costs_are_capped() {
     let mut rig =
         Rig::new("mt = { max_pending_per_device = 2, max_pending = 3, plugin_per_hour = 2 }");
-    let taken =
-        [1, 1, 1, 2, 2].map(|device| rig.submission(device, Origin::Api, text("x")).is_ok());
+    let taken = [1, 1, 1, 2, 2].map(|device| rig.submit(device, Origin::Api, text("x")).is_ok());
     assert_eq!(taken, [true, true, false, true, false]);
     (0..3).for_each(|_| _ = rig.attempt(1));
 
-    let reply =
-        |rig: &mut Rig| rig.submission(1, Origin::Plugin, text("x")).map(|_| rig.attempt(1));
+    let reply = |rig: &mut Rig| rig.submit(1, Origin::Plugin, text("x")).map(|_| rig.attempt(1));
     assert!(reply(&mut rig).is_ok() && reply(&mut rig).is_ok());
     assert_eq!(reply(&mut rig), Err(Refusal::TooOften(2)));
-    assert_eq!(rig.states([*rig.submission.last().unwrap()]), ["failed"]);
+    assert_eq!(rig.states([*rig.submitted.last().unwrap()]), ["failed"]);
     rig.pass(3600);
     assert!(reply(&mut rig).is_ok());
 }
@@ -432,15 +424,15 @@ fn costs_are_capped() {
 #[test]
 fn a_restart_counts_the_plugins_delivered_messages_and_not_its_refused_ones() {
     let mut rig = Rig::new("mt.plugin_per_hour = 1");
-    let id = rig.submission(1, Origin::Plugin, text("x")).unwrap();
+    let id = rig.submit(1, Origin::Plugin, text("x")).unwrap();
     rig.attempt(1);
     rig.session(id, 0);
     rig.pass(3599);
     rig.crash();
-    assert_eq!(rig.submission(1, Origin::Plugin, text("x")), Err(Refusal::TooOften(1)));
+    assert_eq!(rig.submit(1, Origin::Plugin, text("x")), Err(Refusal::TooOften(1)));
     rig.pass(1);
     rig.crash();
-    assert!(rig.submission(1, Origin::Plugin, text("x")).is_ok());
+    assert!(rig.submit(1, Origin::Plugin, text("x")).is_ok());
 }
 
 #[test]

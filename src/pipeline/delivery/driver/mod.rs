@@ -1,10 +1,10 @@
-//! Drives an [`Endpoint`]: batches, requests in flight, retries and the bookmark. [`outcomes`] has
-//! what follows each attempt.
+//! The sink driver. It runs an [`Endpoint`]: batches, requests in flight, retries and the cursor.
+//! [`outcomes`] handles the result of each attempt.
 //!
-//! A request that waits for another attempt does not count as in flight, and retries take half of
-//! the endpoint's concurrency at most. So devices that keep failing do not stop the others.
+//! A request that waits for a retry does not count as in flight, and retries use at most half of
+//! the endpoint's concurrency. So devices that keep failing do not stop the others.
 //!
-//! The bookmark stands at the oldest event that is not settled, so a courier may be dropped at any
+//! The cursor stays at the oldest event that is not settled, so a driver may be dropped at any
 //! point.
 
 mod outcomes;
@@ -19,12 +19,12 @@ use tokio::task::{JoinSet, coop};
 use super::in_flight::{InFlight, Request};
 use super::retries::Retries;
 use super::sink_cursors::SinkCursor;
-use super::task::{PACE, Task, alarm};
+use super::task::{GATHER_TIME, Task, sleep_until_set};
 use crate::sinks::{Connector, Endpoint, Failure, Limits};
 use crate::storage::event_log::Stopping;
 
-/// How far a sink looks past the events of devices that are in a request. One that is down holds
-/// little, and leaves its backlog on disk.
+/// How many events a sink reads past those of devices that are in a request. A sink that is down
+/// reads few, and leaves its backlog on disk.
 const LOOK_AHEAD: usize = 1024;
 const LOOK_AHEAD_WHILE_DOWN: usize = 64;
 
@@ -56,7 +56,7 @@ struct SinkDriver<'a> {
     limits: Limits,
     connection: Option<Arc<Connection>>,
     in_flight: InFlight,
-    jobs: JoinSet<Done>,
+    jobs: JoinSet<JobResult>,
     retries: Retries,
     retries_in_flight: usize,
     last_was_retry: bool,
@@ -66,7 +66,7 @@ struct SinkDriver<'a> {
     /// How many events have been refused, and made dead letters, since the last delivery.
     refusals_in_a_row: usize,
     paused_until: Instant,
-    /// When the feed ran dry, unless it has had news since.
+    /// When the feed caught up, unless it has been woken since.
     caught_up_at: Option<Instant>,
 }
 
@@ -75,8 +75,8 @@ struct Connection {
     _allowance: SemaphorePermit<'static>,
 }
 
-/// What a job comes back with.
-enum Done {
+/// The result of a job that the driver has spawned.
+enum JobResult {
     Connecting(anyhow::Result<Connection>),
     Attempt {
         request: Request,
@@ -90,9 +90,9 @@ enum Done {
 impl SinkDriver<'_> {
     async fn run(mut self) -> anyhow::Result<()> {
         loop {
-            self.fill_in_flight().await?;
+            self.read_events().await?;
             while let Some(done) = self.jobs.try_join_next() {
-                self.take_in(done?)?;
+                self.handle_result(done?)?;
             }
             self.report();
             if self.is_finished() {
@@ -109,18 +109,18 @@ impl SinkDriver<'_> {
             }
             let Task { feed, deadline, .. } = &mut *self.task;
             tokio::select! {
-                Some(done) = self.jobs.join_next() => self.take_in(done?)?,
-                () = feed.news(self.caught_up_at.map(|at| at + PACE)), if has_room => {
+                Some(done) = self.jobs.join_next() => self.handle_result(done?)?,
+                () = feed.wait_for_events(self.caught_up_at.map(|at| at + GATHER_TIME)), if has_room => {
                     self.caught_up_at = None;
                 }
-                () = feed.skips() => self.dead_letter_skipped(),
-                () = alarm(next_start) => {}
-                () = deadline.nears() => self.caught_up_at = None,
+                () = feed.wait_for_skip() => self.dead_letter_skipped(),
+                () = sleep_until_set(next_start) => {}
+                () = deadline.tick() => self.caught_up_at = None,
             }
         }
     }
 
-    async fn fill_in_flight(&mut self) -> anyhow::Result<()> {
+    async fn read_events(&mut self) -> anyhow::Result<()> {
         if self.in_flight.can_resume(self.look_ahead()) {
             let wanted = self.in_flight.resume(self.limits.batch);
             let offsets: Vec<_> = wanted.iter().map(|(offset, _)| *offset).collect();
@@ -161,10 +161,11 @@ impl SinkDriver<'_> {
         let cursor = oldest.map_or(feed.cursor(), |(offset, _)| offset);
         feed.advance_cursor(SinkCursor { cursor, file: None });
         feed.health().oldest = oldest;
-        if is_failing { feed.rest() } else { feed.health().recover() }
+        if is_failing { feed.release_buffers() } else { feed.health().recover() }
     }
 
-    /// Starts all that may start, and says when more may if nothing happens meanwhile.
+    /// Starts every job that may start. Returns the time at which more may start, if nothing
+    /// happens before.
     fn start_jobs(&mut self) -> Option<Instant> {
         let now = Instant::now();
         if now < self.paused_until {
@@ -185,13 +186,13 @@ impl SinkDriver<'_> {
             let (connection, limits) = (connection.clone(), self.limits);
             self.jobs.spawn(async move {
                 let outcome = limits.in_time(connection.endpoint.deliver(request.events())).await;
-                Done::Attempt { request, is_retry, outcome }
+                JobResult::Attempt { request, is_retry, outcome }
             });
         }
         None
     }
 
-    /// Says when to call it again, if nothing happens meanwhile.
+    /// Starts to connect, if it may. Returns when to call it again, if nothing happens before.
     fn connect(&mut self, now: Instant) -> Option<Instant> {
         // Attempts on the old connection end first, so that none overtakes a later one.
         if !self.jobs.is_empty() {
@@ -209,7 +210,7 @@ impl SinkDriver<'_> {
         self.jobs.spawn(async move {
             let _allowance = allowance.claim().await;
             let connected = limits.in_time(connector.connect()).await;
-            Done::Connecting(connected.map(|endpoint| Connection { endpoint, _allowance }))
+            JobResult::Connecting(connected.map(|endpoint| Connection { endpoint, _allowance }))
         });
         None
     }

@@ -1,11 +1,12 @@
-//! What follows an attempt.
+//! What the sink driver does after an attempt.
 //!
-//! | It ends | Then |
-//! |---|---|
-//! | acknowledged | Its events are settled. |
-//! | [`Failure::Refused`] | A batch goes again in halves. A lone event becomes a dead letter, or waits if the sink refuses every event. |
-//! | [`Failure::Later`] | It waits, and the other devices go on. A batch that fails again goes on in halves. |
-//! | [`Failure::Down`], or timed out | All wait for a new connection, and one tries it first. |
+//! - Acknowledged: the request's events are settled.
+//! - [`Failure::Refused`]: a batch is retried in halves. A single event becomes a dead letter, or
+//!   waits if the receiver refuses every event.
+//! - [`Failure::Later`]: the request waits, and the other devices continue. A batch that fails
+//!   again is retried in halves.
+//! - [`Failure::Down`], or a timeout: all requests wait for a new connection, and one request tries
+//!   it first.
 //!
 //! An event that waits becomes a dead letter after `max_attempts`, or when the operator skips it.
 
@@ -14,28 +15,29 @@ use std::time::{Duration, Instant};
 
 use burstline_core::text::{describe, plural};
 
-use super::{Done, SinkDriver};
+use super::{JobResult, SinkDriver};
 use crate::pipeline::delivery::dead_letter;
 use crate::pipeline::delivery::in_flight::Request;
 use crate::sinks::{Failure, Outgoing};
 use crate::storage::event_log::Stopping;
 
-/// No `Retry-After` holds a sink for longer.
+/// The longest time for which a `Retry-After` can pause a sink.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
-/// After this many refusals with no delivery between them, the fault is taken to be the sink's.
+/// After this many refusals with no delivery between them, the driver assumes that the sink is at
+/// fault.
 const REFUSALS_IN_A_ROW: usize = 3;
 
 const REFUSES_ALL: &str =
     "every event is refused, so check the sink's settings and the receiver's, such as a secret";
 
 impl SinkDriver<'_> {
-    pub(super) fn take_in(&mut self, done: Done) -> Result<(), Stopping> {
+    pub(super) fn handle_result(&mut self, done: JobResult) -> Result<(), Stopping> {
         match done {
-            Done::Connecting(Ok(connection)) => self.connection = Some(Arc::new(connection)),
-            Done::Connecting(Err(error)) => self.go_down(&error),
-            Done::DeadLettered(request) => self.settle(request?),
-            Done::Attempt { request, is_retry, outcome } => {
+            JobResult::Connecting(Ok(connection)) => self.connection = Some(Arc::new(connection)),
+            JobResult::Connecting(Err(error)) => self.go_down(&error),
+            JobResult::DeadLettered(request) => self.settle(request?),
+            JobResult::Attempt { request, is_retry, outcome } => {
                 self.retries_in_flight -= usize::from(is_retry);
                 // Any answer shows that the connection works.
                 if !matches!(outcome, Err(Failure::Down(_))) && self.connection.is_some() {
@@ -75,7 +77,8 @@ impl SinkDriver<'_> {
 
     fn fail(&mut self, mut request: Request, failure: Failure) {
         let now = Instant::now();
-        // Then a failure that usually concerns the whole sink concerns just this request.
+        // If other requests succeed, a failure that usually concerns the whole sink concerns only
+        // this request.
         let others_succeed = request.failed_after.is_some_and(|then| then < self.deliveries);
         let (cause, is_own_failure) = match failure {
             Failure::Refused(_) if request.is_batch() => {
@@ -128,14 +131,14 @@ impl SinkDriver<'_> {
         self.retry_at(now + wait, request);
     }
 
-    /// Whether a refusal is taken to be the event's fault, and not the sink's.
+    /// Whether the driver assumes that the event caused a refusal, and not the sink.
     fn is_at_fault(&self, event: &Outgoing) -> bool {
         self.refusals_in_a_row < REFUSALS_IN_A_ROW
             || event.offset < self.newest_delivered
             || event.is_resent
     }
 
-    /// Leaves `request` its first half. The other half is due at once.
+    /// Keeps the first half of the events in `request`. The other half is due at once.
     fn split(&mut self, request: &mut Request, now: Instant) {
         if let Some(second) = self.in_flight.split(request) {
             self.retries.add(now, second);
@@ -164,7 +167,9 @@ impl SinkDriver<'_> {
         let draft = dead_letter::draft(&self.task.feed, request.first(), reason);
         let events = self.task.events.clone();
         self.jobs.spawn(async move {
-            Done::DeadLettered(dead_letter::commit(&events, vec![draft]).await.map(|()| request))
+            JobResult::DeadLettered(
+                dead_letter::commit(&events, vec![draft]).await.map(|()| request),
+            )
         });
     }
 

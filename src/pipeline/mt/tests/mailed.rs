@@ -83,9 +83,9 @@ fn a_notice_may_come_before_the_mail_servers_answer() {
 }
 
 #[test]
-fn only_a_passing_refusal_is_tried_again() {
+fn only_a_temporary_refusal_is_tried_again() {
     let mut rig = Rig::new(BY_EMAIL);
-    let refused = |is_passing| Handover::Refused { why: "no".into(), is_passing };
+    let refused = |is_temporary| Handover::Refused { why: "no".into(), is_temporary };
     let first = rig.mail(refused(true));
     rig.pass(1);
     rig.connect().expect("it is tried again");
