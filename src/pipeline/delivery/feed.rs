@@ -36,6 +36,8 @@ pub struct Feed {
     shared: Arc<Shared>,
     /// The feed has returned every event before this reader's offset.
     reader: Reader,
+    /// The cursor that the sink last passed to [`Feed::advance_cursor`].
+    reported: Offset,
 }
 
 impl Feed {
@@ -47,6 +49,7 @@ impl Feed {
             slot_cursors: router.slot_cursors(name),
             shared: router.open(name, config),
             reader: router.log.reader(Offset::START),
+            reported: Offset::START,
             router,
         }
     }
@@ -133,6 +136,11 @@ impl Feed {
             Some(offsets) => blocking::READS.run(|| self.fetch(&offsets, end)).await?,
         };
         if let Some(inbox) = self.router.table.lock().inboxes.get_mut(&self.name) {
+            assert!(
+                events.is_empty() || !inbox.settled,
+                "the router may have moved the cursor of sink {} past unread events",
+                self.name
+            );
             let taken = inbox.queue.partition_point(|offset| *offset < self.reader.offset());
             inbox.queue.drain(..taken);
         }
@@ -160,9 +168,18 @@ impl Feed {
 
     /// Notes that the sink has acknowledged every event before `sink_cursor`. The router saves the
     /// cursor soon.
-    pub fn advance_cursor(&self, sink_cursor: SinkCursor) {
+    pub fn advance_cursor(&mut self, sink_cursor: SinkCursor) {
+        self.reported = sink_cursor.cursor;
         let table = &mut *self.router.table.lock();
         if let Some(saved) = table.sink_cursors.get_mut(&self.name) {
+            // A cluster node may see the log late. Then a cursor from a handover, or the start that
+            // retention has left, can lie past the end that this node knows.
+            let (cursor, log) = (sink_cursor.cursor, &self.router.log);
+            assert!(
+                cursor <= saved.cursor || cursor <= log.end() || cursor <= log.start(),
+                "the cursor of sink {} passed the synced end of the event log",
+                self.name
+            );
             // While the sink was settled, the router may have moved its cursor past the feed.
             *saved = SinkCursor { cursor: sink_cursor.cursor.max(saved.cursor), ..sink_cursor };
         }
@@ -174,9 +191,18 @@ impl Feed {
     }
 
     /// Does the same as [`Feed::advance_cursor`], and returns once the cursor is durable.
-    pub fn save_cursor(&self, sink_cursor: SinkCursor) -> anyhow::Result<()> {
+    pub fn save_cursor(&mut self, sink_cursor: SinkCursor) -> anyhow::Result<()> {
         self.advance_cursor(sink_cursor);
         self.router.save()
+    }
+
+    /// Panics if the sink has moved its cursor past one of `events`, which it settles only now.
+    pub fn assert_not_passed(&self, events: &[Outgoing]) {
+        assert!(
+            events.iter().all(|event| self.reported <= event.offset),
+            "the cursor of sink {} passed an event that was not acknowledged",
+            self.name
+        );
     }
 
     fn fetch(

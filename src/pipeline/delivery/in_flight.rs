@@ -43,6 +43,8 @@ pub struct InFlight {
     resumable: VecDeque<Imei>,
     /// Every event that is in a request, waiting or parked, with the time since which it is due.
     unsettled: BTreeMap<Offset, Time>,
+    /// The offset of the last event that was added.
+    newest: Option<Offset>,
 }
 
 /// One or more events that are sent together.
@@ -59,6 +61,8 @@ pub struct Request {
 impl InFlight {
     pub fn add(&mut self, events: Vec<Outgoing>) {
         for event in events {
+            let previous = self.newest.replace(event.offset);
+            assert!(previous < Some(event.offset), "the offsets in flight must rise");
             self.unsettled.insert(event.offset, event.due);
             match self.parked.get_mut(&event.imei) {
                 Some(parked) => parked.push_back(event.offset),
@@ -98,13 +102,22 @@ impl InFlight {
         }
         self.waiting_bytes -= bytes;
         self.busy.extend(events.iter().map(|event| event.imei));
+        debug_assert!(
+            events.iter().all(|event| self.is_before_parked(event)),
+            "an event overtook a parked event of its device"
+        );
         Request::of(events)
     }
 
     /// Notes that the request's events are delivered, or are dead letters.
     pub fn end(&mut self, request: Request) {
+        assert!(
+            request.events.iter().all(|event| self.busy.contains(&event.imei)),
+            "a device was in two requests at once"
+        );
         for event in request.events {
-            self.unsettled.remove(&event.offset);
+            let unsettled = self.unsettled.remove(&event.offset);
+            assert!(unsettled.is_some(), "an event was settled twice");
             if self.busy.remove(&event.imei) && self.parked.contains_key(&event.imei) {
                 self.resumable.push_back(event.imei);
             }
@@ -132,7 +145,12 @@ impl InFlight {
         devices.iter().for_each(|imei| _ = self.parked.entry(*imei).or_default());
         for event in self.waiting.iter().rev().filter(|event| devices.contains(&event.imei)) {
             self.waiting_bytes -= event.json.len();
-            self.parked.entry(event.imei).or_default().push_front(event.offset);
+            let parked = self.parked.entry(event.imei).or_default();
+            assert!(
+                parked.front().is_none_or(|next| event.offset < *next),
+                "a device's parked events must be newer than its waiting ones"
+            );
+            parked.push_front(event.offset);
         }
         self.waiting.retain(|event| !devices.contains(&event.imei));
     }
@@ -177,6 +195,11 @@ impl InFlight {
                 }
             }
         }
+    }
+
+    fn is_before_parked(&self, event: &Outgoing) -> bool {
+        let next = self.parked.get(&event.imei).and_then(VecDeque::front);
+        next.is_none_or(|next| event.offset < *next)
     }
 
     fn may_wait(&self, events: usize) -> bool {

@@ -64,6 +64,11 @@ pub struct Shared {
 
 impl Inbox {
     fn push(&mut self, offset: Offset) {
+        // A customer's `sinks` may name a sink twice, and then its events do too.
+        if self.queue.back() == Some(&offset) {
+            return;
+        }
+        assert!(self.queue.back() < Some(&offset), "the offsets in an inbox must rise");
         if self.queue.len() == INBOX_SIZE {
             self.queue.clear();
             self.from = offset;
@@ -158,9 +163,13 @@ impl Router {
         let snapshot = {
             let Table { routed, inboxes, sink_cursors } = &mut *self.table.lock();
             for (name, sink_cursor) in sink_cursors.iter_mut() {
-                if inboxes.get(name).is_some_and(|inbox| inbox.settled) {
-                    sink_cursor.cursor = *routed;
+                if let Some(inbox) = inboxes.get(name).filter(|inbox| inbox.settled) {
+                    assert!(inbox.queue.is_empty(), "sink {name} is settled with unread events");
+                    // A handover or retention can put a cursor ahead of the router.
+                    sink_cursor.cursor = sink_cursor.cursor.max(*routed);
                 }
+                let saved = file.saved().get(name).map(|saved| saved.cursor);
+                assert!(saved <= Some(sink_cursor.cursor), "the cursor of sink {name} went back");
             }
             sink_cursors.clone()
         };
@@ -191,6 +200,7 @@ impl Router {
                 }
             }
         }
+        assert!(table.routed <= reader.offset(), "the router went back in the event log");
         table.routed = reader.offset();
         Ok(records.len() < ROUND_RECORDS)
     }

@@ -20,6 +20,9 @@ pub struct SteppedSinks {
     reader: Reader,
     /// The sinks in the order of their names, each with its requests in flight.
     sinks: Vec<(Feed, InFlight, Vec<Request>)>,
+    /// The simulation has asked for the early cursor. The feed's assertion is then skipped, so that
+    /// the run shows whether the checks from outside the server find the bug.
+    is_sabotaged: bool,
 }
 
 impl SteppedSinks {
@@ -38,7 +41,7 @@ impl SteppedSinks {
             })
             .collect();
         sinks.iter_mut().for_each(|(feed, ..)| _ = feed.rewind());
-        Ok(Self { router, reader, sinks })
+        Ok(Self { router, reader, sinks, is_sabotaged: false })
     }
 
     pub fn monitor(&self) -> Monitor {
@@ -56,6 +59,7 @@ impl SteppedSinks {
     /// Reads from the feed, and starts a request. `advance_early` is a deliberate bug, which moves
     /// the cursor past the request.
     pub fn begin(&mut self, sink: usize, advance_early: bool) -> anyhow::Result<()> {
+        self.is_sabotaged |= advance_early;
         let (feed, in_flight, requests) = &mut self.sinks[sink];
         if in_flight.has_room(8) {
             // It waits only for a permit to read, which another test's thread may hold.
@@ -74,9 +78,12 @@ impl SteppedSinks {
 
     /// Acknowledges one of the requests, and returns its events.
     pub fn arrive(&mut self, sink: usize, choice: usize) -> Vec<(Offset, Box<[u8]>)> {
-        let (_, in_flight, requests) = &mut self.sinks[sink];
+        let (feed, in_flight, requests) = &mut self.sinks[sink];
         let Some(index) = choice.checked_rem(requests.len()) else { return Vec::new() };
         let request = requests.remove(index);
+        if !self.is_sabotaged {
+            feed.assert_not_passed(request.events());
+        }
         let events =
             request.events().iter().map(|event| (event.offset, event.json.clone())).collect();
         in_flight.end(request);

@@ -30,6 +30,10 @@ pub fn backoff(failures: u32, longest: Duration) -> Duration {
 impl Queue {
     /// Opens an attempt for the message at `index`. `counter` is the last MTMSN that was assigned.
     pub fn begin(&mut self, index: usize, counter: &mut u16, now: Time) -> &Message {
+        debug_assert!(
+            !self.messages().any(Message::is_in_flight),
+            "a device may have only one attempt in flight"
+        );
         if self.held[index].message.assign_mtmsn && self.held[index].message.mtmsn.is_none() {
             *counter = counter.wrapping_add(1);
             while *counter == 0 || self.messages().any(|message| message.mtmsn == Some(*counter)) {
@@ -38,9 +42,9 @@ impl Queue {
             self.held[index].message.mtmsn = Some(*counter);
         }
         let message = self.held[index].edit();
+        message.add_attempt(None, now);
         message.possible_duplicate |= message.sent_at.is_some();
         message.sent_at.get_or_insert(now);
-        message.add_attempt(None, now);
         message
     }
 
@@ -49,9 +53,16 @@ impl Queue {
         self.held[index].edit().add_attempt(Some(why), now);
     }
 
-    /// Closes the open attempt.
-    pub fn finish(&mut self, answer: Answer, now: Time) {
-        let Some(index) = self.messages().position(Message::is_in_flight) else { return };
+    /// Closes the open attempt, if there is one, and returns its message.
+    pub fn finish(&mut self, answer: Answer, now: Time) -> Option<&Message> {
+        let index = self.messages().position(Message::is_in_flight)?;
+        self.apply_answer(index, answer, now);
+        let message = &self.held[index].message;
+        assert!(!message.is_in_flight(), "an answer must close the attempt");
+        Some(message)
+    }
+
+    fn apply_answer(&mut self, index: usize, answer: Answer, now: Time) {
         let wire = self.held[index].message.to_wire();
         let outcome = match answer {
             Answer::Mailed(handover) => return self.handed_over(index, handover, now),

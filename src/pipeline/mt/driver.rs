@@ -9,6 +9,7 @@ use burstline_core::time::Time;
 use burstline_directip::dial::{self, Client, Connection, Expect};
 use burstline_directip::{Imei, MtConfirmation};
 use burstline_log::Offset;
+use foldhash::HashSet;
 use tokio::net::lookup_host;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
@@ -75,7 +76,8 @@ pub struct Driver {
     handled: Option<Offset>,
     /// The replies that may be sent only once the changes are durable.
     replies: Vec<Box<dyn FnOnce() + Send>>,
-    open_attempts: usize,
+    /// The devices that have an attempt in flight.
+    open_attempts: HashSet<Imei>,
     stop_by: Option<Instant>,
     log_lines: Rate,
     outages: watch::Sender<Vec<Outage>>,
@@ -90,7 +92,7 @@ impl Driver {
             inputs,
             handled: None,
             replies: Vec::new(),
-            open_attempts: 0,
+            open_attempts: HashSet::default(),
             stop_by: None,
             log_lines,
             outages: watch::Sender::new(Vec::new()),
@@ -117,7 +119,7 @@ impl Driver {
             }
 
             let wait = match self.stop_by.map(|at| at.saturating_duration_since(Instant::now())) {
-                Some(left) if left.is_zero() || self.open_attempts == 0 => {
+                Some(left) if left.is_zero() || self.open_attempts.is_empty() => {
                     return self.events.flush();
                 }
                 Some(left) => left,
@@ -197,7 +199,10 @@ impl Driver {
             Input::Connected(..) if self.stop_by.is_some() => {}
             Input::Connected(imei, reply) => {
                 let frame = self.outbox.connected(imei, now);
-                self.open_attempts += usize::from(frame.is_some());
+                if frame.is_some() {
+                    let is_only = self.open_attempts.insert(imei);
+                    assert!(is_only, "device {imei} has two attempts in flight");
+                }
                 self.reply_when_durable(reply, frame);
             }
             Input::Unreachable(imei, why) => {
@@ -210,7 +215,8 @@ impl Driver {
             }
             Input::Answered(imei, answer) => {
                 tracing::debug!(%imei, ?answer, "the MT attempt has ended");
-                self.open_attempts -= 1;
+                let was_open = self.open_attempts.remove(&imei);
+                assert!(was_open, "device {imei} got an answer without an attempt");
                 self.outbox.finish(imei, answer, now);
             }
             Input::Stop(deadline) => self.stop_by = Some(deadline),

@@ -90,6 +90,18 @@ impl State {
         Self::Expired,
     ];
 
+    /// Whether a message in this state may enter `next`. A finished message never opens again.
+    fn may_become(self, next: Self) -> bool {
+        match self {
+            Self::Pending | Self::Unconfirmed => true,
+            // A later flush may be proved during a retry, whose answer then still counts.
+            Self::Queued | Self::Flushed => next != Self::Pending,
+            // Proof may come late.
+            Self::Expired => next == self || next == Self::Delivered,
+            Self::Delivered | Self::Done | Self::Failed | Self::Cancelled => next == self,
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Pending => "pending",
@@ -194,6 +206,8 @@ impl Message {
     }
 
     pub fn enter(&mut self, state: State, error: Option<Problem>, now: Time) {
+        let (id, from) = (self.id, self.state);
+        assert!(from.may_become(state), "MT message {id} cannot go from {from:?} to {state:?}");
         self.error = error;
         self.retrying = false;
         if state != self.state {
@@ -203,6 +217,7 @@ impl Message {
     }
 
     pub fn add_attempt(&mut self, outcome: Option<String>, now: Time) {
+        assert!(self.is_waiting(), "MT message {} does not wait for an attempt", self.id);
         if self.attempts.len() == ATTEMPTS_KEPT {
             self.attempts.remove(0);
         }

@@ -112,7 +112,10 @@ impl Outbox {
     /// confirmation.
     pub fn resume(&mut self, now: Time) {
         let why = "the server stopped before it read a confirmation";
-        self.update_all(now, |device| device.queue.finish(Answer::Unconfirmed(why.into()), now));
+        self.update_all(now, |device| {
+            // A device can have several, if `repair` has dropped the record that closed one.
+            while device.queue.finish(Answer::Unconfirmed(why.into()), now).is_some() {}
+        });
     }
 
     pub fn reconfigure(&mut self, config: Arc<Config>, now: Time) {
@@ -223,6 +226,7 @@ impl Outbox {
         let before = self.counters.get(&imei).copied().unwrap_or(MTMSN_DISTANCE);
         let (mut counter, mut frame) = (before, Vec::new());
         let config = self.config.clone();
+        let earlier_changes = self.changes.len();
         self.update(imei, now, |device| {
             let message = device.queue.begin(index, &mut counter, now);
             let (customer, attempt) = (message.customer.as_deref(), message.attempt_count);
@@ -241,6 +245,12 @@ impl Outbox {
                 None => message.to_wire().encode(&mut frame).expect("its size was checked"),
             }
         });
+        assert!(
+            self.changes[earlier_changes..].iter().any(
+                |change| matches!(change, Change::Message { message, .. } if message.is_in_flight())
+            ),
+            "an attempt must be recorded before its bytes are sent"
+        );
         if counter != before {
             self.set_counter(imei, counter);
         }
@@ -268,7 +278,9 @@ impl Outbox {
                 self.route(self.transport(imei)).end_outage()
             }
         }
-        self.close_connection(imei, now, |queue| queue.finish(answer, now));
+        self.close_connection(imei, now, |queue| {
+            queue.finish(answer, now).expect("an answer must have an open attempt");
+        });
     }
 
     /// Handles the timers that are due.
@@ -338,9 +350,12 @@ impl Outbox {
     }
 
     fn close_connection(&mut self, imei: Imei, now: Time, change: impl FnOnce(&mut Queue)) {
-        self.route(self.transport(imei)).connections -= 1;
+        let route = self.route(self.transport(imei));
+        assert!(route.connections > 0, "a connection was closed twice");
+        route.connections -= 1;
         self.update(imei, now, |device| {
-            device.scheduled = None;
+            let scheduled = device.scheduled.take();
+            assert!(scheduled.is_some(), "device {imei} had a connection without being scheduled");
             change(&mut device.queue);
         });
     }
@@ -402,6 +417,11 @@ impl Outbox {
             let pending = self.pending.entry(message.customer.clone()).or_default();
             *pending = *pending + is_pending(current) - is_pending(before);
         }
+        assert!(
+            !(held.released && message.is_in_flight()),
+            "MT message {} was released during an attempt",
+            message.id
+        );
         held.changed = false;
         let (message, idempotency) = (Box::new(message.clone()), held.idempotency);
         self.changes.push(Change::Message {

@@ -54,6 +54,7 @@ impl Sessions {
             let progress = (handled.segment() > self.last_handled.segment())
                 .then(|| SessionUpdates { contact: None, submissions: Vec::new(), handled });
             if let Some(updates) = updates.or(progress) {
+                assert!(self.last_handled < handled, "the cursor of the outbox must rise");
                 self.last_handled = handled;
                 tell(updates);
             }

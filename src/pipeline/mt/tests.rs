@@ -286,6 +286,21 @@ fn no_confirmation_means_a_second_send_only_if_that_was_allowed() {
 }
 
 #[test]
+fn a_restart_closes_every_open_attempt_of_a_device() {
+    let mut rig = Rig::new("");
+    let ids = [rig.send(text("first")), rig.send(text("second"))];
+    let frame = rig.connect().unwrap();
+    let open = rig.get(ids[0]);
+    rig.answer(&frame, 1);
+    rig.connect().unwrap();
+    rig.get(ids[1]);
+    // A repair has dropped the record of the first answer.
+    rig.log.insert(ids[0], (open, true));
+    rig.crash();
+    assert_eq!(rig.states(ids), ["unconfirmed"; 2]);
+}
+
+#[test]
 fn a_confirmation_for_something_else_confirms_nothing() {
     let mut rig = Rig::new("");
     for (wrong_id, device) in [(1, 1), (0, 2)] {

@@ -157,6 +157,7 @@ impl SinkDriver<'_> {
     }
 
     fn settle(&mut self, request: Request) {
+        self.task.feed.assert_not_passed(request.events());
         if request.failed_after.is_some() {
             self.task.feed.health().stuck.remove(request.first().offset);
         }
