@@ -9,6 +9,7 @@ mod cluster;
 mod commands;
 mod conformance;
 mod devices;
+mod delivery;
 mod durability;
 mod email;
 mod file_sink;

@@ -29,7 +29,7 @@ pub async fn run(task: &mut Task, path: &Path) -> anyhow::Result<()> {
                 let save = |cursor, file| feed.save_cursor(SinkCursor { cursor, file: Some(file) });
                 WRITES.run(|| sink.write(&events, save)).await?;
             }
-            feed.health().delivered.add(events.len() as u64);
+            feed.health().note_delivered(&events);
             feed.trace(&events, "delivered");
             unsynced += events.len();
             // The jitter keeps many files from syncing at the same moment.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use burstline_core::text;
 use burstline_core::time::Time;
+use burstline_directip::Imei;
 use burstline_log::Offset;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -35,6 +36,9 @@ pub struct Health {
     pub failing: bool,
     /// The log has said that the sink fails, and has not yet said that it works again.
     is_failure_in_log: bool,
+    /// The device of the last stuck event that became a dead letter, until the sink delivers
+    /// another event of it. Giving up ends the retries, but does not show that the sink works.
+    given_up_on: Option<Imei>,
     failure_logged: Option<Instant>,
     dead_letter_logged: Option<Instant>,
 }
@@ -50,6 +54,7 @@ impl Health {
             last_error: None,
             failing: false,
             is_failure_in_log: false,
+            given_up_on: None,
             failure_logged: None,
             dead_letter_logged: None,
         }
@@ -63,16 +68,29 @@ impl Health {
                 "cannot deliver: {message}; the events are kept, and tried again"
             );
             self.is_failure_in_log = true;
+            // That device may never send again, and must not hide the end of this failure.
+            self.given_up_on = None;
         }
         self.failing = true;
         self.last_error = Some(LastError { time: Time::now(), message });
     }
 
+    /// Notes that nothing waits for a retry.
     pub fn recover(&mut self) {
         self.failing = false;
-        if std::mem::take(&mut self.is_failure_in_log) {
+        if self.given_up_on.is_none() && std::mem::take(&mut self.is_failure_in_log) {
             tracing::info!(sink = %self.name, "the sink works again");
         }
+    }
+
+    pub fn note_delivered(&mut self, events: &[Outgoing]) {
+        self.delivered.add(events.len() as u64);
+        self.given_up_on.take_if(|imei| events.iter().any(|event| event.imei == *imei));
+    }
+
+    /// Notes that the sink no longer retries a stuck event.
+    pub fn note_given_up(&mut self, event: &Outgoing) {
+        self.given_up_on = Some(event.imei);
     }
 
     pub fn note_stuck(&mut self, event: &Outgoing, reason: &str) {

@@ -192,7 +192,14 @@ impl Driver {
                 }
             }
             Input::Notice { imei, id, disposition, done } => {
-                tracing::debug!(%imei, mt = %id, ?disposition, "read the gateway's notice");
+                match &disposition {
+                    Disposition::Queued { mtmsn, .. } => {
+                        tracing::debug!(%imei, mt = %id, mtmsn, "the gateway's notice says: queued");
+                    }
+                    Disposition::Refused { reason } => {
+                        tracing::debug!(%imei, mt = %id, "the gateway's notice says: {reason}");
+                    }
+                }
                 self.outbox.notice(imei, id, disposition, now);
                 self.reply_when_durable(done, ());
             }
@@ -214,7 +221,6 @@ impl Driver {
                 self.outbox.unreachable(imei, why, now);
             }
             Input::Answered(imei, answer) => {
-                tracing::debug!(%imei, ?answer, "the MT attempt has ended");
                 let was_open = self.open_attempts.remove(&imei);
                 assert!(was_open, "device {imei} got an answer without an attempt");
                 self.outbox.finish(imei, answer, now);

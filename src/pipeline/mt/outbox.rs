@@ -11,6 +11,7 @@ use burstline_core::event::Id;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
 use foldhash::{HashMap, HashSet};
+use tracing::field::display;
 
 use super::attempt::Answer;
 use super::mailed::Handover;
@@ -229,7 +230,8 @@ impl Outbox {
         let earlier_changes = self.changes.len();
         self.update(imei, now, |device| {
             let message = device.queue.begin(index, &mut counter, now);
-            let (customer, attempt) = (message.customer.as_deref(), message.attempt_count);
+            let (customer, attempt) =
+                (message.customer.as_deref().map(display), message.attempt_count);
             tracing::debug!(%imei, customer, mt = %message.id, attempt, "sending the MT message");
             match config.email.smtp.as_ref().filter(|_| message.transport == Transport::Email) {
                 Some(smtp) => {
@@ -279,7 +281,13 @@ impl Outbox {
             }
         }
         self.close_connection(imei, now, |queue| {
-            queue.finish(answer, now).expect("an answer must have an open attempt");
+            let message = queue.finish(answer, now).expect("an answer must have an open attempt");
+            let customer = message.customer.as_deref().map(display);
+            let outcome = message.attempts.last().and_then(|attempt| attempt.outcome.as_deref());
+            tracing::debug!(
+                %imei, customer, mt = %message.id, attempt = message.attempt_count,
+                "the MT attempt has ended: {}", outcome.unwrap_or_default()
+            );
         });
     }
 

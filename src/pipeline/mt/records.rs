@@ -42,8 +42,13 @@ pub fn draft(change: Change, config: &Config, now: Time, drafts: &mut Vec<Draft>
         MtEnvelope { id, customer, imei, state: message.state.name(), held, idempotency };
     drafts.push(Draft::new(&Entry::Mt(envelope), json.get().into()));
     if announce {
-        let error = message.error.as_ref().map(tracing::field::display);
-        tracing::debug!(%imei, customer, mt = %id, error, "the MT message is {}", message.state.name());
+        tracing::debug!(
+            %imei,
+            customer = customer.map(tracing::field::display),
+            mt = %id,
+            error = message.error.as_ref().map(tracing::field::display),
+            "the MT message is {}", message.state.name()
+        );
         let source = match message.transport {
             Transport::DirectIp => Source::DirectIp,
             Transport::Email => Source::Email,

@@ -68,7 +68,10 @@ impl Submission {
     /// Makes a pending message, with the customer's defaults filled in.
     pub fn into_message(self, config: &Config, now: Time) -> Message {
         let customer = self.customer.as_deref();
-        tracing::debug!(imei = %self.imei, customer, mt = %self.id, "received an MT request");
+        tracing::debug!(
+            imei = %self.imei, customer = customer.map(tracing::field::display), mt = %self.id,
+            "received an MT request"
+        );
         let (policy, request) = (config.catalog.mt_policy(customer), self.request);
         let lifetime = request
             .expires_in

@@ -66,7 +66,7 @@ impl SinkDriver<'_> {
 
     fn succeed(&mut self, request: Request) {
         let events = request.events();
-        self.task.feed.health().delivered.add(events.len() as u64);
+        self.task.feed.health().note_delivered(events);
         self.task.feed.trace(events, "delivered");
         self.deliveries += 1;
         self.refusals_in_a_row = 0;
@@ -165,6 +165,9 @@ impl SinkDriver<'_> {
     }
 
     fn dead_letter(&mut self, request: Request, reason: &str) {
+        if request.failed_after.is_some() {
+            self.task.feed.health().note_given_up(request.first());
+        }
         let draft = dead_letter::draft(&self.task.feed, request.first(), reason);
         let events = self.task.events.clone();
         self.jobs.spawn(async move {
