@@ -1,46 +1,51 @@
-//! What the stages count and time since start-up. `http` shows it.
+//! What the stages count and time since the server started. The API shows it in the status and at
+//! `/metrics`.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use burstline_core::time::Time;
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter as SharedCounter;
+use prometheus_client::metrics::family::Family;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+/// The live values that all stages share.
 #[derive(Default)]
 pub struct Metrics {
     pub mo: MoCounters,
-    /// From a frame's last byte to its confirmation.
+    /// The time from a frame's last byte to its confirmation.
     pub confirmation: Histogram,
-    /// Of one write to the journal.
+    /// The time of one durable write to the journal.
     pub sync: Histogram,
-    /// Of one message, with its event's JSON.
+    /// The time to decode one message and make its event's JSON.
     pub decode: Histogram,
     /// Whether the MO port is open.
     pub ready: AtomicBool,
     /// Why the last reload was refused, if it was.
     pub reload_error: Mutex<Option<String>>,
-    /// Why the last write to the journal failed, if it did. Only a cluster outlives that.
+    /// Why the last write to the journal failed, if it did. Only a cluster node keeps running after
+    /// that.
     pub journal_error: Mutex<Option<String>>,
     pub mailbox: Mutex<MailboxStatus>,
     pub journal_bytes: Gauge,
     pub event_log_bytes: Gauge,
     pub free_bytes: Gauge,
-    /// By sink. They are kept here because a reload or a change of partitions starts a sink anew.
-    deliveries: Mutex<BTreeMap<String, Arc<Counter>>>,
+    /// The delivered events of each sink. They are counted here because a reload or a change of
+    /// partitions restarts a sink.
+    deliveries: Family<String, SharedCounter>,
 }
 
 impl Metrics {
-    pub fn deliveries_to(&self, sink: &str) -> Arc<Counter> {
-        self.deliveries.lock().entry(sink.to_owned()).or_default().clone()
+    /// Returns the counter of the events that a sink has delivered.
+    pub fn deliveries_to(&self, sink: &str) -> SharedCounter {
+        self.deliveries.get_or_create_owned(&sink.to_owned())
     }
 }
 
-/// What became of the connections to the MO port.
+/// The connections to the MO port, counted by outcome.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct MoCounters {
@@ -48,7 +53,7 @@ pub struct MoCounters {
     pub stored: Counter,
     /// Retries of a stored message.
     pub duplicates: Counter,
-    /// Bytes that were no MO message.
+    /// Connections that sent something other than an MO message.
     pub rejected: Counter,
     /// Connections that ended without a byte.
     pub empty: Counter,
@@ -59,7 +64,7 @@ pub struct MoCounters {
 }
 
 impl MoCounters {
-    /// Each with its name as a label.
+    /// Returns each counter with its value of the label `outcome`.
     pub fn outcomes(&self) -> [(&'static str, &Counter); 6] {
         [
             ("stored", &self.stored),
@@ -72,25 +77,26 @@ impl MoCounters {
     }
 }
 
-/// How the reading of the IMAP mailbox goes.
+/// The status of the IMAP mailbox.
 #[derive(Clone, Default, Serialize, ToSchema)]
 pub struct MailboxStatus {
     pub connected: bool,
-    /// It stays when the connection is back.
+    /// The latest error. It is kept after the connection is back.
     pub last_error: Option<MailboxError>,
     pub mails: MailCounts,
-    /// This node of a cluster leaves the mailbox to another.
+    /// Another node of the cluster reads the mailbox.
     #[serde(skip)]
     pub is_standby: bool,
 }
 
+/// An error in reading the mailbox.
 #[derive(Clone, Serialize, ToSchema)]
 pub struct MailboxError {
     pub time: Time,
     pub message: String,
 }
 
-/// What became of the mails.
+/// The e-mails in the mailbox, counted by outcome.
 #[derive(Clone, Copy, Default, Serialize, ToSchema)]
 pub struct MailCounts {
     /// New MO messages.
@@ -99,14 +105,17 @@ pub struct MailCounts {
     pub duplicates: u64,
     /// Disposition notices.
     pub notices: u64,
-    /// From an allowed sender, and neither of those.
+    /// E-mails from an allowed sender that are neither an MO message nor a notice.
     pub rejected: u64,
-    /// From other senders. They stay unmarked, and count again after a restart.
+    /// E-mails from other senders. They stay unmarked, and count again after a restart.
     pub refused: u64,
-    /// Attempts in which the mail server did not give a mail. The mail is tried again.
+    /// Attempts in which the mail server did not return an e-mail. The e-mail is retried.
     pub unreadable: u64,
 }
 
+/// A count since the server started.
+// The counter of `prometheus_client` cannot replace it. The status and the leases serialize this
+// one, and the status adds other nodes' counts to a clone, which must not share the value.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[schema(value_type = u64)]
 pub struct Counter(AtomicU64);
@@ -131,6 +140,8 @@ impl Counter {
     }
 }
 
+/// The latest value of a measurement. Only the status reads it, so it is never registered with
+/// `prometheus_client`.
 #[derive(Default)]
 pub struct Gauge(AtomicU64);
 
@@ -144,22 +155,32 @@ impl Gauge {
     }
 }
 
-/// Bucket `n` holds what took under 2ⁿ microseconds. The last also holds the rest.
+/// Bucket `n` counts the durations under 2ⁿ microseconds that no earlier bucket counts. The last
+/// bucket also counts all longer ones.
 const BUCKETS: usize = 25;
 const HALF_WINDOW: Duration = Duration::from_secs(30);
 
 type Counts = [u64; BUCKETS];
 
-/// Durations, noted without a lock.
+/// A histogram of durations, which records without a lock. The histogram of `prometheus_client`
+/// cannot replace it: that one locks for each value, and does not expose the buckets that the
+/// status needs for its percentiles.
 #[derive(Default)]
 pub struct Histogram {
     counts: [AtomicU64; BUCKETS],
     nanoseconds: AtomicU64,
-    /// When the window last moved, and the counts before it and at its middle.
-    window: Mutex<(Option<Instant>, Counts, Counts)>,
+    window: Mutex<Window>,
 }
 
-/// In microseconds, and exact to within a factor of two.
+/// The period that [`Histogram::recent`] covers, as copies of the counts.
+#[derive(Default)]
+struct Window {
+    moved_at: Option<Instant>,
+    at_start: Counts,
+    at_middle: Counts,
+}
+
+/// Percentiles of a duration, in microseconds. They are exact to within a factor of two.
 #[derive(Debug, PartialEq, Serialize, ToSchema)]
 pub struct Percentiles {
     pub p50: u64,
@@ -177,7 +198,7 @@ impl Histogram {
         Duration::from_nanos(self.nanoseconds.load(Relaxed))
     }
 
-    /// Each bucket's bound in seconds, and its count.
+    /// Returns each bucket's upper bound in seconds, and its count.
     pub fn buckets(&self) -> Vec<(f64, u64)> {
         let bound =
             |index| if index == BUCKETS - 1 { f64::INFINITY } else { f64::from(1 << index) / 1e6 };
@@ -188,17 +209,21 @@ impl Histogram {
             .collect()
     }
 
-    /// Lets [`Histogram::recent`] forget. Call it at least every few seconds.
+    /// Moves the window of [`Histogram::recent`]. Call it at least every few seconds.
     pub fn age(&self, now: Instant) {
         let mut window = self.window.lock();
-        if window.0.is_none_or(|moved| now >= moved + HALF_WINDOW) {
-            *window = (Some(now), window.2, self.snapshot());
+        if window.moved_at.is_none_or(|moved| now >= moved + HALF_WINDOW) {
+            *window = Window {
+                moved_at: Some(now),
+                at_start: window.at_middle,
+                at_middle: self.snapshot(),
+            };
         }
     }
 
-    /// Of the last 30 to 60 seconds.
+    /// Returns the percentiles of the last 30 to 60 seconds, or `None` if nothing was recorded.
     pub fn recent(&self) -> Option<Percentiles> {
-        let before = self.window.lock().1;
+        let before = self.window.lock().at_start;
         let counts: Vec<u64> =
             self.snapshot().iter().zip(before).map(|(all, old)| all - old).collect();
         let at = |share: f64| {

@@ -1,18 +1,17 @@
 //! What a running sink reports about itself, and the log lines about its failures.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::text;
 use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_log::Offset;
+use prometheus_client::metrics::counter::Counter;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::stuck::StuckEvents;
 use crate::sinks::Outgoing;
-use crate::telemetry::metrics::Counter;
 
 /// A sink logs at most one failure and one dead letter in this time.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
@@ -28,7 +27,7 @@ pub struct LastError {
 pub struct Health {
     pub name: String,
     pub kind: &'static str,
-    pub delivered: Arc<Counter>,
+    pub delivered: Counter,
     /// The offset of its oldest undelivered event, and the time since which that is due.
     pub oldest: Option<(Offset, Time)>,
     pub stuck: StuckEvents,
@@ -44,7 +43,7 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(name: &str, kind: &'static str, delivered: Arc<Counter>) -> Self {
+    pub fn new(name: &str, kind: &'static str, delivered: Counter) -> Self {
         Self {
             name: name.to_owned(),
             kind,
@@ -84,7 +83,7 @@ impl Health {
     }
 
     pub fn note_delivered(&mut self, events: &[Outgoing]) {
-        self.delivered.add(events.len() as u64);
+        self.delivered.inc_by(events.len() as u64);
         self.given_up_on.take_if(|imei| events.iter().any(|event| event.imei == *imei));
     }
 
