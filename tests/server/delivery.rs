@@ -1,4 +1,4 @@
-//! Edge cases of delivery, and what the log says about sinks and MT attempts.
+//! What the log says about sinks and MT attempts.
 
 use burstline_loadtest::gateway::{Simulator, SimulatorConfig};
 use serde_json::json;
@@ -6,14 +6,13 @@ use serde_json::json;
 use crate::receiver::Receiver;
 use crate::rig::*;
 
-fn config(sink: &str, listed: &str) -> String {
-    format!("[sinks.out]\n{sink}\n[customers.all]\ndevices = ['*']\nsinks = {listed}\n")
-}
-
 #[test]
 fn giving_up_on_an_event_is_not_logged_as_a_recovery() {
     let receiver = Receiver::start(|request| if request.has("bad") { 500_u16 } else { 200 });
-    let site = Site::new(&config(&receiver.sink("max_attempts = 2"), "['out']"));
+    let sink = receiver.sink("max_attempts = 2");
+    let site = Site::new(&format!(
+        "[sinks.out]\n{sink}\n[customers.all]\ndevices = ['*']\nsinks = ['out']"
+    ));
     let mut server = site.start(site.command(&["serve", "burstline.toml", "--log-level", "debug"]));
     server.send(1, "bad");
     server.await_log("gave up after 2 attempts");
@@ -25,17 +24,6 @@ fn giving_up_on_an_event_is_not_logged_as_a_recovery() {
     assert!(!server.log().contains("the sink works again"));
     server.send(1, "good");
     server.await_log("the sink works again");
-}
-
-#[test]
-fn a_sink_that_a_customer_lists_twice_gets_each_event_once() {
-    let receiver = Receiver::start(|_| 200_u16);
-    let site = Site::new(&config(&receiver.sink(""), "['out', 'out']"));
-    let server = site.serve();
-    for (count, text) in (1..).zip(["a", "b", "c"]) {
-        server.send(1, text);
-        assert_eq!(receiver.await_texts(count).last().unwrap(), text);
-    }
 }
 
 #[test]

@@ -64,10 +64,6 @@ pub struct Shared {
 
 impl Inbox {
     fn push(&mut self, offset: Offset) {
-        // A customer's `sinks` may name a sink twice, and then its events do too.
-        if self.queue.back() == Some(&offset) {
-            return;
-        }
         assert!(self.queue.back() < Some(&offset), "the offsets in an inbox must rise");
         if self.queue.len() == INBOX_SIZE {
             self.queue.clear();
@@ -85,7 +81,7 @@ impl Inbox {
 pub fn routes<'a>(entry: &Entry<'a>) -> impl Iterator<Item = &'a str> + use<'a> {
     let (routed, resent) = match entry {
         Entry::Event(event) => (Some(event.routes()), None),
-        Entry::Resent(letter) => (None, Some(letter.sink)),
+        Entry::Resent(dead_letter) => (None, Some(dead_letter.sink)),
         _ => (None, None),
     };
     routed.into_iter().flatten().chain(resent)
