@@ -22,6 +22,9 @@ pub type ReloadSender = crossbeam_channel::Sender<ReloadReply>;
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub struct Reloaded {
+    /// The absolute path of the server's config file, if it was started with one.
+    #[serde(default)]
+    pub config_file: Option<String>,
     /// What is probably not meant, needs a restart, or could not be loaded.
     pub warnings: Vec<String>,
 }

@@ -15,7 +15,7 @@ use super::extract::{Body, check_name, check_span};
 use super::{Api, Problem, Stages};
 use crate::catalog::Scope;
 use crate::config::Config;
-use crate::pipeline::decode::{Replay, Selection};
+use crate::pipeline::decode::{LoadedCatalog, Replay, Selection};
 use crate::storage::event_log::Stopping;
 use crate::system::stage::Stage;
 
@@ -35,6 +35,7 @@ pub async fn run(
     let loaded = api.current().loaded.clone();
     check_names(&selection, &loaded.config)?;
     check_span(selection.since, selection.until)?;
+    check_plugin(&selection, &loaded)?;
     if let Selection {
         customer: None,
         imei: None,
@@ -84,6 +85,21 @@ pub async fn run(
         queued.poll_recv(context).map(|line| line.map(Ok::<_, Infallible>))
     });
     Ok(([(CONTENT_TYPE, "application/x-ndjson")], axum::body::Body::from_stream(body)))
+}
+
+/// Refuses a replay for a customer whose plugin cannot be loaded.
+fn check_plugin(selection: &Selection, loaded: &LoadedCatalog) -> Result<(), Problem> {
+    let index = selection.customer.as_deref().and_then(|name| loaded.find(name));
+    let Some(customer) = index.map(|index| loaded.customer(index)).filter(|it| it.load_failed())
+    else {
+        return Ok(());
+    };
+    let detail = format!(
+        "the plugin of customer {} is not loaded, so nothing was replayed; \
+         `burstline status` says why",
+        customer.name
+    );
+    Err(Problem::new(StatusCode::CONFLICT, "plugin_unavailable", detail))
 }
 
 fn check_names(selection: &Selection, config: &Config) -> Result<(), Problem> {

@@ -17,7 +17,7 @@ use super::auth::Caller;
 use super::cluster::{ClusterStatus, Node};
 use super::{Api, Problem};
 use crate::catalog::Scope;
-use crate::pipeline::decode::PluginStatus;
+use crate::pipeline::decode::{DecodeBacklog, PluginStatus};
 use crate::pipeline::delivery::SinkStatus;
 use crate::pipeline::mt::Outage;
 use crate::pipeline::owner::NodeReport;
@@ -47,6 +47,7 @@ pub struct Status {
     unclaimed_devices: usize,
     /// Why the last reload was refused, if it was.
     reload_error: Option<String>,
+    pub decode: DecodeBacklog,
     pub plugins: Vec<PluginStatus>,
     pub sinks: Vec<SinkStatus>,
     /// Events that retention deleted before a sink had them; the latest hundred times.
@@ -91,6 +92,7 @@ impl Status {
             .as_ref()
             .map(|owned_stages| owned_stages.outbox.outages())
             .unwrap_or_default();
+        let decode = owned_stages.as_ref().map(|it| it.decode.backlog()).unwrap_or_default();
         let (pauses, states, gaps, (devices, unclaimed_devices), sinks) = api
             .query(move |index| {
                 let devices = index.devices(|seen| {
@@ -138,6 +140,7 @@ impl Status {
             devices,
             unclaimed_devices,
             reload_error: metrics.reload_error.lock().clone(),
+            decode,
             plugins: loaded.plugin_statuses(),
             sinks,
             gaps,
@@ -164,9 +167,10 @@ impl Status {
             let pairs = self.mo.outcomes().into_iter().zip(other.vitals.mo.outcomes());
             pairs.for_each(|((_, all), (_, theirs))| all.add(theirs.get()));
         }
-        for NodeReport { plugins, sinks, outages } in
+        for NodeReport { plugins, sinks, outages, decode } in
             api.stages.owners.reports(cluster.other_decoders()).await
         {
+            self.decode.merge(decode);
             merge(&mut self.plugins, plugins, |plugin| &plugin.customer, PluginStatus::merge);
             merge(&mut self.sinks, sinks, |sink| &sink.name, SinkStatus::merge);
             for outage in outages {
@@ -182,6 +186,9 @@ impl Status {
         if let Some(error) = &self.reload_error {
             let message = format!("the last reload was refused: {error}");
             self.warnings.push(event::Problem::new("reload_refused", message));
+        }
+        for blocked in &self.decode.blocked {
+            self.warnings.push(event::Problem::new("customer_blocked", blocked.to_string()));
         }
         for Outage { since, message, .. } in &self.mt.outages {
             let message = format!("sending to devices has been failing since {since}: {message}");

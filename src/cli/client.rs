@@ -1,6 +1,6 @@
 //! Finding the running server, and talking to it.
 
-use std::io::BufRead;
+use std::io::{self, BufRead, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -19,6 +19,8 @@ use crate::storage::data_dir;
 use crate::system::files;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+const START_IT: &str = "start it, or give its --config or --url";
 
 /// Of a whole answer, or of one line of a stream. A wrong `--url` may never stop talking.
 const MAX_ANSWER: ByteSize = ByteSize::mib(256);
@@ -44,6 +46,8 @@ pub struct Client {
     http: reqwest::Client,
     base: Url,
     token: String,
+    /// The likely causes and fixes, for when nothing listens at `base`.
+    advice: String,
     runtime: Runtime,
 }
 
@@ -58,11 +62,25 @@ impl Target {
         self.connect_with(token_file)
     }
 
+    /// Returns the config that the user means: `--config`, or else the file in the current folder
+    /// unless `--url` names the server.
+    pub fn config_file(&self) -> Option<PathBuf> {
+        self.config.clone().or_else(|| default_config_file().filter(|_| self.url.is_none()))
+    }
+
+    /// Whether the user has named the server with `--config`, and not with `--url`.
+    pub fn is_named_by_config(&self) -> bool {
+        self.config.is_some() && self.url.is_none()
+    }
+
     fn connect_with(self, token_file: Option<&'static str>) -> anyhow::Result<Client> {
-        let beside = Path::new(CONFIG_FILE).exists().then(|| CONFIG_FILE.into());
-        let config = match self.config.or(beside) {
+        let config = match self.config.or_else(default_config_file) {
             Some(file) if self.url.is_none() || self.token.is_none() => {
-                Config::load_for_client(&file)?
+                Config::load_for_client(&file).map_err(|error| {
+                    anyhow!(
+                        "{error}; to reach the server without this file, give --url and --token"
+                    )
+                })?
             }
             _ => Config::default(),
         };
@@ -71,29 +89,32 @@ impl Target {
                 .map(|bytes| text::decode(&bytes).0.trim().to_owned())
         };
 
-        let running = left(data_dir::HTTP_ADDRESS).ok().and_then(|address| address.parse().ok());
+        let running = left(data_dir::HTTP_ADDRESS);
+        // This says why the data directory does not lead to a server, if that matters.
+        let not_found = running.as_ref().err().filter(|_| self.url.is_none());
+        let not_found = not_found.map(|cause| why_no_server(&config.data_dir, cause));
+        let running = running.ok().and_then(|address| address.parse().ok());
         // The usual port may be another program's, which must not be sent a token that was only found.
         let default = self.token.is_some().then_some(Http::DEFAULT_ADDRESS);
         let address = running.or(config.http.listen.map(|listen| listen.0)).or(default);
-        let url =
-            self.url.or(address.map(|address| dialable(address).to_string())).ok_or_else(|| {
-                Unreachable(format!(
-                    "no server is running on {}; start it, or give its --config or --url",
-                    config.data_dir.display()
-                ))
-            })?;
+        let url = self.url.or(address.map(|address| dialable(address).to_string()));
+        let advice = not_found.clone().unwrap_or(START_IT.to_owned());
+        let url = url.ok_or_else(|| Unreachable(advice.clone()))?;
         let url = if url.contains("://") { url } else { format!("http://{url}") };
         let base =
             Url::parse(&format!("{}/", url.trim_end_matches('/'))).context("--url is no URL")?;
 
         let configured = config.http.token.as_ref().map(|token| token.expose().to_owned());
-        let token = match token_file.and_then(|name| left(name).ok()).or(self.token).or(configured) {
-            Some(token) => token,
-            None => left(data_dir::TOKEN).map_err(|cause| {
-                let path = config.data_dir.join(data_dir::TOKEN);
-                anyhow!("no token for the server: cannot read {}: {cause}; give its --config, or set BURSTLINE_TOKEN", path.display())
-            })?,
-        };
+        let token = token_file.and_then(|name| left(name).ok()).or(self.token).or(configured);
+        let token = token.map_or_else(|| left(data_dir::TOKEN), Ok).map_err(|cause| {
+            anyhow!(not_found.unwrap_or_else(|| {
+                format!(
+                    "no token for the server: cannot read {}: {cause}; give the server's \
+                     --config and run this as the server's user, or set BURSTLINE_TOKEN",
+                    config.data_dir.join(data_dir::TOKEN).display()
+                )
+            }))
+        })?;
 
         let mut http = reqwest::Client::builder()
             .connect_timeout(TIMEOUT)
@@ -104,7 +125,27 @@ impl Target {
             http = http.no_proxy().tls_certs_only([]);
         }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        Ok(Client { http: http.build()?, base, token, runtime })
+        Ok(Client { http: http.build()?, base, token, advice, runtime })
+    }
+}
+
+fn default_config_file() -> Option<PathBuf> {
+    Path::new(CONFIG_FILE).exists().then(|| CONFIG_FILE.into())
+}
+
+/// Explains why the server's address cannot be read from `folder`, and what to do.
+fn why_no_server(folder: &Path, cause: &io::Error) -> String {
+    let folder = folder.display();
+    match cause.kind() {
+        ErrorKind::NotFound => format!(
+            "no server is running on the data directory {folder}; {START_IT}. If `data_dir` was \
+             changed while the server runs, change it back, restart the server, or give --url \
+             and --token"
+        ),
+        _ => format!(
+            "cannot read the data directory {folder}: {cause}; run this as the server's user, \
+             or give --url and --token"
+        ),
     }
 }
 
@@ -186,7 +227,7 @@ impl Client {
         let origin = self.base.origin().ascii_serialization();
         let response = request.send().await.map_err(|error| {
             let hint =
-                if error.is_connect() { "; start it, or give its --config or --url" } else { "" };
+                if error.is_connect() { format!("; {}", self.advice) } else { String::new() };
             Unreachable(format!(
                 "no answer from the server at {origin}: {}{hint}",
                 anyhow::Error::new(error).root_cause()

@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use anyhow::Context;
-use burstline_core::text::safe_json;
+use anyhow::{Context, ensure};
+use burstline_core::text::{one_line, plural, safe_json};
 use burstline_core::time::Time;
 use burstline_directip::Imei;
 use indicatif::ProgressBar;
@@ -85,20 +85,38 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     progress.finish_and_clear();
 
     let totals = done.context("the replay did not finish; the server's log says why")?;
+    let held: Vec<_> = totals.held.keys().map(|name| one_line(name)).collect();
     if json {
-        return Ok(writeln!(out, "{}", serde_json::json!(Replayed::Done(totals)))?);
+        writeln!(out, "{}", serde_json::json!(Replayed::Done(totals)))?;
+    } else {
+        write_summary(&mut out, &totals, dry_run)?;
     }
-    let Totals { replayed, changed, failed, skipped } = totals;
+    ensure!(
+        held.is_empty(),
+        "the replay is incomplete, because the plugin is not loaded for {}; \
+         `burstline status` says why",
+        held.join(", ")
+    );
+    Ok(())
+}
+
+fn write_summary(out: &mut impl Write, totals: &Totals, dry_run: bool) -> io::Result<()> {
+    let Totals { replayed, changed, failed, held, removed, unclaimed, deleted, .. } = totals;
     let verb = if dry_run { "Would replay" } else { "Replayed" };
     writeln!(
         out,
         "{verb} {replayed} messages: {changed} differ from before, {failed} have an error."
     )?;
-    if skipped > 0 {
-        writeln!(
-            out,
-            "Skipped {skipped} that have no customer, or whose frame is past retention."
-        )?;
+    let mut skipped = |count: u64, why: &str| match count {
+        0 => Ok(()),
+        _ => writeln!(out, "Skipped {} {}.", plural(count, "message"), one_line(why)),
+    };
+    for (name, count) in held {
+        skipped(*count, &format!("of customer {name}, whose plugin is not loaded"))?;
     }
-    Ok(())
+    for (name, count) in removed {
+        skipped(*count, &format!("of customer {name}, which is no longer in the config"))?;
+    }
+    skipped(*unclaimed, "from devices that no customer claims")?;
+    skipped(*deleted, "whose frame was deleted by retention or lost in a repair")
 }

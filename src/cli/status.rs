@@ -44,6 +44,10 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
             [&status["now"], time].map(|time| text(time).parse::<Time>().unwrap_or_default());
         humantime::format_duration(Duration::from_secs(now.since(then).as_secs()))
     };
+    let lag = |stage: &Value| {
+        let seconds = stage["lag_seconds"].as_f64().unwrap_or(0.0);
+        format!("{} and {seconds:.0} s behind", size(&stage["lag_bytes"]))
+    };
     let last_error = |holder: &Value| match &holder["last_error"] {
         Value::Null => String::new(),
         error => format!(
@@ -135,6 +139,15 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         ),
     ));
 
+    // A server of an earlier release does not report this.
+    if let decode @ Value::Object(_) = &status["decode"] {
+        let waiting = decode["waiting"].as_object().into_iter().flatten();
+        let waiting: Vec<_> = waiting
+            .map(|(name, count)| format!("{} of {name}", plural(count, "message")))
+            .collect();
+        let label = if waiting.is_empty() { "" } else { "; waiting: " };
+        rows.push(("decode", format!("{}{label}{}", lag(decode), waiting.join(", "))));
+    }
     for plugin in items(&status["plugins"]) {
         let name = format!("{}/{}", text(&plugin["customer"]), text(&plugin["plugin"]));
         rows.push((
@@ -153,11 +166,7 @@ fn rows(status: &Value) -> Vec<(&'static str, String)> {
         if sink["stuck"].as_u64().is_some_and(|count| count > 0) {
             state += &format!("{} STUCK (see `burstline dead-letters stuck`), ", sink["stuck"]);
         }
-        let lag = format!(
-            "{} and {:.0} s behind",
-            size(&sink["lag_bytes"]),
-            sink["lag_seconds"].as_f64().unwrap_or(0.0)
-        );
+        let lag = lag(sink);
         rows.push((
             "sink",
             format!(
@@ -191,7 +200,7 @@ fn plugin_state(plugin: &Value) -> String {
         (false, Some(error)) => format!("LAST GOOD COPY runs: {error}; "),
         (false, None) => String::new(),
     };
-    state + if plugin["benched"] == true { "BENCHED, " } else { "" }
+    state + if plugin["benched"] == true { "SUSPENDED, " } else { "" }
 }
 
 fn cluster_rows(cluster: &Value) -> Vec<(&'static str, String)> {

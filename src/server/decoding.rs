@@ -11,6 +11,7 @@ use super::api;
 use super::claims::ClaimStore;
 use super::ownership::Ownership;
 use super::pipeline::{Outputs, Pipeline, PipelineContext};
+use super::reload_warnings::{self, has_backlog, loses_address};
 use crate::api::{Api, Current, Stages};
 use crate::cluster::NodeStats;
 use crate::config::Config;
@@ -27,6 +28,8 @@ use crate::storage::index::Follower;
 const GRACE: Duration = Duration::from_secs(5);
 /// The same when partitions move, since their devices wait meanwhile.
 const HANDOVER: Duration = Duration::from_secs(1);
+/// How long a reload waits to learn whose messages are in the backlog.
+const BACKLOG_READ_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The customers and their plugins at a start, before the logs are open.
 pub struct Plugins {
@@ -193,7 +196,19 @@ impl Decoding {
         Ok(Loaded { customers: Customers { loaded, history }, token })
     }
 
-    pub fn reload(&mut self, Loaded { customers, token }: Loaded) -> anyhow::Result<()> {
+    /// Switches to the new config. Returns a warning for each sink that had a backlog, and is
+    /// removed or has a new address.
+    pub fn reload(&mut self, Loaded { customers, token }: Loaded) -> anyhow::Result<Vec<String>> {
+        let [old, new] = [&self.customers, &customers].map(|it| it.loaded.catalog().clone());
+        // A removed sink that works catches up within its grace period, unless it is far behind.
+        let grace = if self.ownership.is_some() { HANDOVER } else { GRACE };
+        let mut sinks: Vec<_> = self.pipeline.iter().flat_map(Pipeline::sink_statuses).collect();
+        sinks.retain(|sink| {
+            let is_far_behind = sink.failing || sink.lag_seconds > grace.as_secs_f64();
+            loses_address(&sink.name, &old, &new)
+                && (is_far_behind || new.sinks.contains_key(&sink.name))
+        });
+
         // In a cluster any step may find JetStream away, and the start of a term is made for that.
         if self.ownership.is_some() {
             self.pipeline
@@ -209,8 +224,18 @@ impl Decoding {
         self.owners.set_owned_stages(self.pipeline.as_ref().map(Pipeline::owned_stages));
         self.api.replace(Current::new(customers.loaded.clone(), &token));
         (self.customers, self.vitals) = (customers, NodeStats::default());
-        self.pipeline.iter_mut().for_each(|pipeline| pipeline.finish_removed_sinks(GRACE));
-        Ok(())
+        for latest in self.pipeline.iter_mut().flat_map(|it| it.finish_removed_sinks(GRACE)) {
+            sinks.retain(|sink| sink.name != latest.name);
+            sinks.push(latest);
+        }
+        sinks.retain(has_backlog);
+        Ok(sinks.iter().map(|sink| reload_warnings::about_sink(sink, &old, &new)).collect())
+    }
+
+    /// Returns warnings about the messages that wait to be decoded after a reload.
+    pub fn backlog_warnings(&self) -> Vec<String> {
+        let Some(pipeline) = &self.pipeline else { return Vec::new() };
+        reload_warnings::about_messages(&pipeline.decode, Instant::now() + BACKLOG_READ_TIMEOUT)
     }
 
     pub fn loaded(&self) -> &LoadedCatalog {

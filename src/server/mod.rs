@@ -8,6 +8,7 @@ mod decoding;
 mod join;
 mod ownership;
 mod pipeline;
+mod reload_warnings;
 #[cfg(test)]
 mod simulation;
 mod store;
@@ -190,13 +191,18 @@ impl Server {
         Ok(Prepared { loaded: loaded.transpose()?, config })
     }
 
-    /// Switches over. Ingest never pauses.
-    fn reload(&mut self, Prepared { config, loaded }: Prepared) -> anyhow::Result<()> {
+    /// Switches to the new config, and returns warnings about what that leaves undelivered.
+    /// Ingest never pauses.
+    fn reload(&mut self, Prepared { config, loaded }: Prepared) -> anyhow::Result<Vec<String>> {
         self.config = config;
+        let mut warnings = Vec::new();
         if let Some((decoding, loaded)) = self.decoding.as_mut().zip(loaded) {
-            decoding.reload(loaded)?;
+            warnings = decoding.reload(loaded)?;
         }
-        self.tend()
+        // In a cluster, this starts the new pipeline.
+        self.tend()?;
+        warnings.extend(self.decoding.iter().flat_map(Decoding::backlog_warnings));
+        Ok(warnings)
     }
 
     pub fn stop(mut self) {

@@ -7,6 +7,7 @@
 //! so that each finishes what its predecessor left.
 
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use burstline_core::partition::SlotSet;
@@ -14,11 +15,12 @@ use burstline_core::time::Time;
 use burstline_log::Log;
 use tokio::runtime::Handle;
 
+use super::reload_warnings::has_backlog;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::maintenance::{Retention, RunningRetention};
 use crate::pipeline::decode::{Customers, Decode, LoadedCatalog, States};
-use crate::pipeline::delivery::{SinkCursors, Sinks};
+use crate::pipeline::delivery::{SinkCursors, SinkStatus, Sinks};
 use crate::pipeline::mt::Dispatcher;
 use crate::pipeline::owner::{KeyLocks, OwnedStages};
 use crate::storage::event_log::{Appender, Committer};
@@ -26,7 +28,11 @@ use crate::storage::index::{Index, Progress};
 use crate::storage::journal;
 use crate::telemetry::metrics::Metrics;
 
+/// The least time that open MT attempts get at a stop.
 const MT_GRACE: Duration = Duration::from_secs(5);
+
+/// How often a reload checks whether the removed sinks have caught up.
+const SINK_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// What outlasts a pipeline.
 #[derive(Clone)]
@@ -103,6 +109,7 @@ impl Pipeline {
             slots: self.outputs.slots,
             loaded: self.loaded.clone(),
             index: self.context.index.clone(),
+            decode: self.decode.monitor(),
             encoder: self.decode.encoder(),
             events: self.outputs.committer.submitter().clone(),
             outbox: self.outbox.handle(),
@@ -134,8 +141,30 @@ impl Pipeline {
         }
     }
 
-    pub fn finish_removed_sinks(&mut self, grace: Duration) {
-        self.outputs.sinks.remove(&self.loaded.catalog().sinks, false, Instant::now() + grace);
+    /// Gives the sinks that are no longer in the config `grace` to catch up, and stops them.
+    /// Returns the last status of each.
+    pub fn finish_removed_sinks(&mut self, grace: Duration) -> Vec<SinkStatus> {
+        let (wanted, deadline) = (&self.loaded.catalog().sinks, Instant::now() + grace);
+        // A sink that has stopped has no status, so the wait is here.
+        let removed = loop {
+            let mut removed = self.sink_statuses();
+            removed.retain(|sink| !wanted.contains_key(&sink.name));
+            let is_catching_up = removed.iter().any(|sink| has_backlog(sink) && !sink.failing);
+            if !is_catching_up || Instant::now() >= deadline {
+                break removed;
+            }
+            thread::sleep(SINK_POLL_INTERVAL);
+        };
+        self.outputs.sinks.remove(wanted, false, deadline);
+        removed
+    }
+
+    /// Returns the status of each running sink. It is only for warnings, so an error is logged.
+    pub fn sink_statuses(&self) -> Vec<SinkStatus> {
+        self.outputs.sinks.monitor().status(&self.context.index).unwrap_or_else(|error| {
+            tracing::warn!("cannot tell which sinks are behind: {error:#}");
+            Vec::new()
+        })
     }
 
     /// Each stage gets `grace` to finish its backlog. What is left waits in the logs.

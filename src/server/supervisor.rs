@@ -68,6 +68,8 @@ pub fn supervise(
 ) -> anyhow::Result<()> {
     let mut loaded = std::mem::take(&mut server.plugin_stamps);
     let mut seen = loaded.clone();
+    let config_file = file.map(std::path::absolute).transpose()?;
+    let config_file = config_file.map(|path| path.display().to_string());
     loop {
         server.tend()?;
         let is_watching = !loaded.is_empty() || server.leases.is_some();
@@ -100,11 +102,16 @@ pub fn supervise(
         let outcome = reload(&mut server, config, &mut loaded)?;
         *server.metrics.reload_error.lock() = outcome.as_ref().err().cloned();
         log(&outcome);
+        let outcome =
+            outcome.map(|warnings| Reloaded { config_file: config_file.clone(), warnings });
         replies.into_iter().for_each(|reply| _ = reply.send(outcome.clone()));
     }
 }
 
-fn log(outcome: &Result<Reloaded, String>) {
+/// The warnings of a reload, or the reason why it was refused.
+type Outcome = Result<Vec<String>, String>;
+
+fn log(outcome: &Outcome) {
     match outcome {
         Ok(_) => tracing::info!("reloaded"),
         Err(why) => tracing::error!("not reloaded, and running on as before: {why}"),
@@ -131,11 +138,7 @@ fn read_config(file: Option<&Path>, running: &Arc<Config>) -> NewConfig {
 }
 
 /// The inner error says why the reload is refused. The outer one ends the server.
-fn reload(
-    server: &mut Server,
-    config: NewConfig,
-    loaded: &mut Stamps,
-) -> anyhow::Result<Result<Reloaded, String>> {
+fn reload(server: &mut Server, config: NewConfig, loaded: &mut Stamps) -> anyhow::Result<Outcome> {
     // The stamps are taken before the files are read, so that a change meanwhile is not missed.
     let prepared = config
         .and_then(|(config, warnings)| Ok((stamps(&config), server.prepare(config)?, warnings)));
@@ -143,7 +146,7 @@ fn reload(
         Ok(prepared) => prepared,
         Err(error) => return Ok(Err(format!("{error:#}"))),
     };
-    server.reload(prepared)?;
+    warnings.extend(server.reload(prepared)?);
     *loaded = stamps;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     // The loader has logged these.
@@ -152,7 +155,7 @@ fn reload(
         let result = if plugin.held { "its messages wait" } else { "its last good plugin runs" };
         Some(format!("customer {}: {result}: {}", plugin.customer, plugin.load_error?))
     }));
-    Ok(Ok(Reloaded { warnings }))
+    Ok(Ok(warnings))
 }
 
 pub type Stamps = BTreeMap<PathBuf, Stamp>;

@@ -5,6 +5,7 @@
 mod api;
 mod architecture;
 mod author;
+mod backlog;
 mod cluster;
 mod commands;
 mod conformance;

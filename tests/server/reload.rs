@@ -133,7 +133,7 @@ fn the_command_waits_and_reports_also_when_the_token_changes() {
     site.write("burstline.toml", config.replace(TOKEN, "another-operator-token"));
     let output = site.run(&["reload"]);
     assert!(output.stderr.contains("warning: the change to `[mo]` takes effect at the next start"));
-    assert_eq!(output.ok(), "reloaded\n");
+    assert!(output.ok().ends_with("/burstline.toml\n"));
     server.send(10, "at once");
     site.await_lines("b.jsonl", 1);
     assert_eq!(server.call("POST /v1/reload", Value::Null).0, 401);

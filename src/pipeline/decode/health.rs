@@ -77,8 +77,8 @@ impl Health {
             .saturating_mul(2_u32.saturating_pow(doublings))
             .min(LONGEST_SUSPENSION);
         let message = format!(
-            "the plugin is benched for {rest:?} after hitting a limit {} times in a row ({}); \
-             once it is mended, `burstline replay` decodes what it missed",
+            "the plugin is suspended for {rest:?} because it hit a limit {} times in a row ({}); \
+             after you fix it, `burstline replay` decodes the messages that it missed",
             self.strikes,
             limit.lines().next().unwrap_or_default(),
         );

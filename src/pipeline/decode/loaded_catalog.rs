@@ -63,6 +63,11 @@ impl Customer {
         self.codec.as_ref().is_some_and(|codec| codec.load_result.get().is_none())
     }
 
+    /// Whether the customer is held because its plugin cannot be loaded.
+    pub fn load_failed(&self) -> bool {
+        !self.is_loading() && self.is_held()
+    }
+
     /// Whether its messages have to wait, because its plugin is loading or cannot be loaded.
     pub fn is_held(&self) -> bool {
         self.codec.as_ref().is_some_and(|codec| codec.active().is_none())

@@ -9,6 +9,7 @@
 //! the event log records a floor below which all is done. Above the floor, a start skips what lies
 //! at or before each device's last decoded entry. A reload is such a start, within the process.
 
+mod backlog;
 mod claim_history;
 mod command;
 mod decoder;
@@ -25,11 +26,14 @@ mod states;
 mod stepped;
 mod worker;
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use backlog::{DecodeBacklog, DecodeMonitor};
 use burstline_core::partition;
+use burstline_core::time::Time;
 use burstline_directip::Imei;
 use burstline_log::{Log, Offset};
 pub use claim_history::{ClaimHistory, SavedClaims};
@@ -79,6 +83,17 @@ struct WorkerCursor {
     attainable: Offset,
 }
 
+/// What a worker last reported for the [`DecodeMonitor`].
+#[derive(Clone, Copy)]
+struct WorkerReport {
+    /// A copy of [`WorkerCursor::submitted`], whose lock is held while the event log is blocked.
+    submitted: Offset,
+    /// The worker has decoded each entry before this offset, or passed it to a slow lane.
+    seen: Offset,
+    /// When the first message of the round that it is decoding was received.
+    oldest: Option<Time>,
+}
+
 /// What all lanes of one run share.
 struct Shared {
     loaded: Arc<LoadedCatalog>,
@@ -88,6 +103,10 @@ struct Shared {
     resumed: Progress,
     /// One for each worker.
     cursors: Mutex<Vec<WorkerCursor>>,
+    /// The last report of each worker.
+    reports: Vec<Mutex<WorkerReport>>,
+    /// How many entries this run has found for each customer that is no longer in the config.
+    removed_customers: Mutex<BTreeMap<String, u64>>,
     /// For each worker: from this position on, devices that have moved need no lanes of their own.
     /// It is set when those lanes have caught up.
     moves_done: Vec<OnceLock<Offset>>,
@@ -106,7 +125,10 @@ impl Shared {
     ) -> Arc<Self> {
         let workers = loaded.config.decode.workers;
         let cursor = WorkerCursor { submitted: resumed.cursor, attainable: resumed.cursor };
+        let report = WorkerReport { submitted: resumed.cursor, seen: resumed.cursor, oldest: None };
         Arc::new(Self {
+            reports: (0..workers).map(|_| Mutex::new(report)).collect(),
+            removed_customers: Mutex::default(),
             loaded,
             history,
             journal,
@@ -160,6 +182,11 @@ impl Shared {
     }
 }
 
+/// Returns since when an entry has been waiting. Imported history has only its original time.
+fn waiting_since(entry: &Entry) -> Option<Time> {
+    (!entry.header.imported).then_some(entry.header.received_at)
+}
+
 fn worker_of(imei: Option<Imei>, workers: usize) -> usize {
     partition::hash(imei) % workers
 }
@@ -199,6 +226,25 @@ impl Decode {
 
     pub fn encoder(&self) -> Encoder {
         self.encoder.clone()
+    }
+
+    pub fn monitor(&self) -> DecodeMonitor {
+        DecodeMonitor(self.shared.clone())
+    }
+
+    /// Waits until the monitor knows of each entry that was stored before the claims last changed.
+    /// Returns false if `deadline` comes first.
+    pub fn await_moved_messages(&self, deadline: Instant) -> bool {
+        let Shared { history, reports, journal, .. } = &*self.shared;
+        let end = journal.end();
+        let is_enough = |seen| seen >= end || history.ends_by(seen);
+        while !reports.iter().all(|report| is_enough(report.lock().seen)) {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            thread::sleep(LONGEST_REST);
+        }
+        true
     }
 
     /// A position of the journal before which all is submitted.

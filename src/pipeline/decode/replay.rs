@@ -4,6 +4,7 @@
 //! but the event log and the sinks. A message stays with the customer recorded on its event; only
 //! one that had no customer goes to whoever claims its device now.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -60,14 +61,24 @@ pub enum Replayed {
     Done(Totals),
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+/// The numbers of messages in a replay so far.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Totals {
     pub replayed: u64,
     pub changed: u64,
     /// Whose new event has an `error`.
     pub failed: u64,
-    /// That have no customer today, whose plugin cannot be loaded, or whose frame is deleted.
+    /// The messages that were not replayed. The next four fields divide them by reason.
     pub skipped: u64,
+    /// The skipped messages of each customer whose plugin cannot be loaded.
+    pub held: BTreeMap<String, u64>,
+    /// The skipped messages of each customer that is no longer in the config.
+    pub removed: BTreeMap<String, u64>,
+    /// The skipped messages that had no customer, and whose device still has none.
+    pub unclaimed: u64,
+    /// The skipped messages whose frame is no longer in the journal.
+    pub deleted: u64,
 }
 
 pub struct Replay {
@@ -102,7 +113,7 @@ impl Replay {
             if run.draft_bytes >= SUBMIT_BYTES || reported.elapsed() >= PROGRESS_INTERVAL {
                 reported = Instant::now();
                 self.submit(&mut run)?;
-                goes_on &= report(Replayed::Progress(run.totals));
+                goes_on &= report(Replayed::Progress(run.totals.clone()));
             }
         }
         self.submit(&mut run)?;
@@ -147,12 +158,10 @@ impl Replay {
         if customer.is_some() && customer.as_deref() != name {
             return Ok(None);
         }
-        let owner = name.and_then(|name| self.loaded.find(name)).filter(|owner| {
-            let codec = self.loaded.customer(*owner).codec.as_ref();
-            codec.is_none_or(|codec| codec.load_result.wait().active.is_some())
-        });
-        let (Some(owner), Some(record)) = (owner, run.frames.find(*frame)?) else {
+        let Some(owner) = self.owner_or_skip(name, &mut run.totals) else { return Ok(None) };
+        let Some(record) = run.frames.find(*frame)? else {
             run.totals.skipped += 1;
+            run.totals.deleted += 1;
             return Ok(None);
         };
 
@@ -183,6 +192,25 @@ impl Replay {
         run.draft_bytes += draft.size();
         run.drafts.push(draft);
         Ok(None)
+    }
+
+    /// Returns the index of the customer `name`, once its plugin has loaded. If the customer cannot
+    /// decode, this counts the message as skipped.
+    fn owner_or_skip(&self, name: Option<&str>, totals: &mut Totals) -> Option<usize> {
+        let count = match name.map(|name| (name, self.loaded.find(name))) {
+            None => &mut totals.unclaimed,
+            Some((name, None)) => totals.removed.entry(name.to_owned()).or_default(),
+            Some((name, Some(owner))) => {
+                let codec = self.loaded.customer(owner).codec.as_ref();
+                if codec.is_none_or(|codec| codec.load_result.wait().active.is_some()) {
+                    return Some(owner);
+                }
+                totals.held.entry(name.to_owned()).or_default()
+            }
+        };
+        *count += 1;
+        totals.skipped += 1;
+        None
     }
 
     /// The routes that a replayed event takes.

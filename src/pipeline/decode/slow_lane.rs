@@ -7,15 +7,17 @@
 //! A lane also holds the messages of a customer whose plugin has not loaded. It then waits, and
 //! takes no thread.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+use std::collections::btree_map::Entry::Occupied;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Weak};
 
+use burstline_core::time::Time;
 use burstline_log::{Offset, Reader};
 use burstline_wasm::{Mode, thread_time};
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::decoder::Decoder;
-use super::{Command, LoadedCatalog, Shared, worker_of};
+use super::decoder::{Decoder, Owner};
+use super::{Command, LoadedCatalog, Shared, waiting_since, worker_of};
 use crate::storage::event_log::CursorUpdate;
 use crate::storage::journal::Entry;
 use crate::system::stage;
@@ -37,8 +39,26 @@ pub enum LaneKey {
     MovedFrom(Option<usize>),
 }
 
+/// The customers of an entry's device, as indexes into the catalog. They differ after a move.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EntryOwners {
+    pub when_stored: Option<usize>,
+    pub now: Option<usize>,
+}
+
+/// A summary of the entries that a lane has not submitted yet.
+#[derive(Clone, Default)]
+pub struct Waiting {
+    /// When the oldest of them was received.
+    pub oldest: Option<Time>,
+    pub counts: BTreeMap<EntryOwners, u64>,
+}
+
+/// The threads that run the slow lanes of all workers.
 #[derive(Default)]
 pub struct Pool {
+    /// Every lane, for [`Pool::waiting`].
+    lanes: Mutex<Vec<Weak<SlowLane>>>,
     queue: Mutex<Queue>,
     runnable: Condvar,
     /// A thread holds this while it works. Once it is true, none works any more.
@@ -63,6 +83,20 @@ impl Pool {
         queue.closed = true;
         queue.lanes.clear();
         self.runnable.notify_all();
+    }
+
+    /// Returns what waits in each lane.
+    pub fn waiting(&self) -> Vec<Waiting> {
+        let lanes: Vec<_> = self.lanes.lock().iter().filter_map(Weak::upgrade).collect();
+        lanes.iter().map(|lane| lane.work.lock().waiting.clone()).collect()
+    }
+
+    fn register(&self, lane: &Arc<SlowLane>) {
+        let mut lanes = self.lanes.lock();
+        if lanes.len() == lanes.capacity() {
+            lanes.retain(|lane| lane.strong_count() > 0);
+        }
+        lanes.push(Arc::downgrade(lane));
     }
 
     fn next(&self) -> Option<Arc<SlowLane>> {
@@ -90,6 +124,7 @@ fn work(shared: &Shared) -> Result<(), burstline_log::Error> {
 struct Work {
     /// From the cursor to the last entry that the worker has left to the lane, inclusive.
     entries: Option<(Offset, Offset)>,
+    waiting: Waiting,
     commands: VecDeque<Command>,
     /// The customer of the entry at the cursor, if it was held when the lane came to it.
     waits_for: Option<usize>,
@@ -98,6 +133,25 @@ struct Work {
 }
 
 impl Work {
+    /// Moves the cursor to the entry that the lane is about to decode.
+    fn begin(&mut self, entry: &Entry) {
+        self.entries = self.entries.map(|(_, last)| (entry.offset, last));
+        self.waiting.oldest = waiting_since(entry).or(self.waiting.oldest);
+    }
+
+    /// Moves the cursor to `next`, after the entry at the cursor has been submitted.
+    fn finish(&mut self, owners: EntryOwners, next: Offset) {
+        self.entries = self.entries.filter(|(at, last)| at < last).map(|(_, last)| (next, last));
+        if self.entries.is_none() {
+            self.waiting = Waiting::default();
+        } else if let Occupied(mut count) = self.waiting.counts.entry(owners) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+    }
+
     fn can_decode(&self, loaded: &LoadedCatalog) -> bool {
         self.entries.is_some()
             && self.waits_for.is_none_or(|owner| !loaded.customer(owner).is_held())
@@ -126,18 +180,25 @@ pub struct SlowLane {
 impl SlowLane {
     pub fn new(shared: &Shared, worker: usize, key: LaneKey) -> Arc<Self> {
         let tools = Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Offset::START)));
-        Arc::new(Self {
+        let lane = Arc::new(Self {
             worker,
             key,
             work: Mutex::default(),
             tools,
             census: shared.slow_lanes.census.clone(),
-        })
+        });
+        shared.slow_lanes.register(&lane);
+        lane
     }
 
-    /// Leaves the entry at `position` to the lane.
-    pub fn extend_to(self: &Arc<Self>, shared: &Arc<Shared>, offset: Offset) {
-        self.add(shared, |work| work.entries.get_or_insert((offset, offset)).1 = offset);
+    /// Adds `entry`, which belongs to `owner`, to the lane's work.
+    pub fn extend_to(self: &Arc<Self>, shared: &Arc<Shared>, entry: &Entry, owner: Owner<'_>) {
+        let (offset, owners) = (entry.offset, self.owners_of(shared, entry, owner));
+        self.add(shared, |work| {
+            work.entries.get_or_insert((offset, offset)).1 = offset;
+            work.waiting.oldest = work.waiting.oldest.or(waiting_since(entry));
+            *work.waiting.counts.entry(owners).or_default() += 1;
+        });
     }
 
     pub fn encode(self: &Arc<Self>, shared: &Arc<Shared>, command: Command) {
@@ -158,13 +219,21 @@ impl SlowLane {
     pub fn cursor(&self, shared: &Shared) -> Option<(Offset, bool)> {
         let work = self.work.lock();
         let customer = work.waits_for.map(|owner| shared.loaded.customer(owner));
-        let is_stuck = customer.is_some_and(|each| !each.is_loading() && each.is_held());
+        let is_stuck = customer.is_some_and(|each| each.load_failed());
         work.entries.map(|(cursor, _)| (cursor, is_stuck))
     }
 
     pub fn is_idle(&self) -> bool {
         let work = self.work.lock();
         !work.scheduled && work.entries.is_none() && work.commands.is_empty()
+    }
+
+    fn owners_of(&self, shared: &Shared, entry: &Entry, owner: Owner<'_>) -> EntryOwners {
+        let now = match self.key {
+            LaneKey::Customer(customer) => Some(customer),
+            LaneKey::MovedFrom(_) => entry.header.imei().and_then(|imei| shared.loaded.owner(imei)),
+        };
+        EntryOwners { when_stored: owner.index(), now }
     }
 
     fn add(self: &Arc<Self>, shared: &Arc<Shared>, change: impl FnOnce(&mut Work)) {
@@ -208,6 +277,7 @@ impl SlowLane {
         }
         if let Some((cursor, last)) = entries {
             let entry = self.next_entry(shared, reader, cursor, last)?;
+            self.work.lock().begin(&entry);
             let owner = shared.owner(entry.header.imei(), entry.offset);
             let held = owner.index().filter(|owner| loaded.customer(*owner).is_held());
             if held.is_none() {
@@ -219,8 +289,8 @@ impl SlowLane {
             }
             let mut work = self.work.lock();
             work.waits_for = held;
-            if let (None, Some((_, last))) = (held, work.entries) {
-                work.entries = (entry.offset < last).then_some((reader.offset(), last));
+            if held.is_none() {
+                work.finish(self.owners_of(shared, &entry, owner), reader.offset());
             }
         }
         if Arc::strong_count(&self.census) > MAX_KEPT_INSTANCES {

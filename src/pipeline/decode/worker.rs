@@ -9,10 +9,10 @@ use burstline_wasm::{Mode, thread_time};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use foldhash::HashMap;
 
-use super::decoder::{Decoder, MAX_INSTANCES};
+use super::decoder::{Decoder, MAX_INSTANCES, Owner};
 use super::health::ALLOWANCE;
 use super::slow_lane::{LaneKey, SlowLane};
-use super::{Command, Shared, WorkerCursor};
+use super::{Command, Shared, WorkerCursor, WorkerReport, waiting_since};
 use crate::storage::event_log::{CursorUpdate, Draft};
 use crate::storage::journal::Entry;
 
@@ -81,21 +81,32 @@ impl Worker {
         match job {
             Some(Job::Decode { entries, end }) => {
                 let shared = self.shared.clone();
+                // A cursor past the synced end would skip the messages that are stored there after
+                // a crash. In a cluster, a run may resume ahead of this node's view of the journal.
+                let synced = shared.journal.end().max(shared.resumed.cursor);
+                assert!(end <= synced, "decoding reached {end:?}, past the journal's {synced:?}");
+                shared.reports[self.index].lock().oldest = entries.iter().find_map(waiting_since);
                 entries.iter().for_each(|entry| self.decode(&shared, entry));
                 self.end = end;
             }
             Some(Job::Encode(command)) => self.encode(command),
             None => {}
         }
-        self.submit_with_cursor()
+        let submitted = self.submit_with_cursor();
+        *self.shared.reports[self.index].lock() =
+            WorkerReport { submitted, seen: self.end, oldest: None };
+        submitted
     }
 
     fn decode(&mut self, shared: &Arc<Shared>, entry: &Entry) {
         let imei = entry.header.imei();
         let owner = shared.owner(imei, entry.offset);
+        if let Owner::Removed(name) = owner {
+            *shared.removed_customers.lock().entry(name.to_owned()).or_default() += 1;
+        }
         let key = shared.lane_key(self.index, imei, entry.offset, owner);
         if let Some(lane) = key.and_then(|key| self.slow_lane(key)) {
-            return lane.extend_to(shared, entry.offset);
+            return lane.extend_to(shared, entry, owner);
         }
         let started = Instant::now();
         let draft = self.decoder.draft(&shared.loaded, owner, entry);
@@ -183,7 +194,10 @@ impl Worker {
         let shared = self.shared.clone();
         // Held across the submission, so that no floor enters the log ahead of its events.
         let mut cursors = shared.cursors.lock();
-        let moved = mem::replace(&mut cursors[self.index], own).submitted != own.submitted;
+        let before = mem::replace(&mut cursors[self.index], own).submitted;
+        // The event log may already hold `before`, and a restart never reads the entries before it.
+        assert!(before <= own.submitted, "the decode cursor went back from {before:?}");
+        let moved = before != own.submitted;
         self.submit(cursors.iter().map(|cursor| cursor.submitted).min().filter(|_| moved));
         own.submitted
     }

@@ -13,7 +13,9 @@ use tokio::task::spawn_blocking;
 
 use super::KeyLocks;
 use crate::formats::email::Notice;
-use crate::pipeline::decode::{Command, EncodeResult, Encoder, LoadedCatalog, PluginStatus};
+use crate::pipeline::decode::{
+    Command, DecodeBacklog, DecodeMonitor, EncodeResult, Encoder, LoadedCatalog, PluginStatus,
+};
 use crate::pipeline::delivery::{Monitor, SinkStatus, Skipped, StuckEvent, StuckFilter};
 use crate::pipeline::mt;
 use crate::pipeline::mt::{Message, Refusal, Submission};
@@ -93,6 +95,8 @@ pub struct NodeReport {
     pub sinks: Vec<SinkStatus>,
     #[serde(default)]
     pub outages: Vec<mt::Outage>,
+    #[serde(default)]
+    pub decode: DecodeBacklog,
 }
 
 /// The stages that work on this node's devices.
@@ -100,6 +104,7 @@ pub struct OwnedStages {
     pub slots: SlotSet,
     pub loaded: Arc<LoadedCatalog>,
     pub index: Index,
+    pub decode: DecodeMonitor,
     pub encoder: Encoder,
     pub events: Submitter,
     pub outbox: mt::Handle,
@@ -169,7 +174,12 @@ impl OwnedStages {
                 let (sinks, index) = (self.sinks.clone(), self.index.clone());
                 let sinks = spawn_blocking(move || sinks.status(&index)).await??;
                 let (plugins, outages) = (self.loaded.plugin_statuses(), self.outbox.outages());
-                Outcome::Report(NodeReport { plugins, sinks, outages })
+                Outcome::Report(NodeReport {
+                    plugins,
+                    sinks,
+                    outages,
+                    decode: self.decode.backlog(),
+                })
             }
         })
     }
