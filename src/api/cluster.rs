@@ -17,13 +17,16 @@ pub struct Node {
     pub event_log: Arc<StreamLog>,
 }
 
+/// The cluster, as the node that answers sees it.
 #[derive(Serialize, ToSchema)]
 pub struct ClusterStatus {
     /// The `id` of the node that answers.
     pub node: Id,
-    /// Whether JetStream takes its writes. If not, the rest is as it was last seen.
+    /// Whether JetStream accepts this node's writes. If not, the other fields show the last known
+    /// state.
     pub quorum: bool,
-    /// NATS servers that hold a replica and do not answer. While one is, the next may stop the cluster.
+    /// The NATS servers that hold a replica and do not answer. While one is silent, the loss of
+    /// another may stop the cluster.
     pub silent_replicas: Vec<String>,
     pub partitions: usize,
     /// The partitions that no node works on.

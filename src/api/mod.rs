@@ -1,4 +1,4 @@
-//! The HTTP API. It reads the logs and the index, and asks the other stages to act; it holds
+//! The HTTP API. It reads the logs and the index, and asks the other stages to act. It holds
 //! nothing that a confirmation waits for.
 
 mod auth;
@@ -44,13 +44,13 @@ use crate::pipeline::owner::{KeyLocks, Owners};
 use crate::storage::index::Index;
 use crate::telemetry::metrics::Metrics;
 
-/// Far above the largest MT message in any encoding.
+/// The size limit of a request's body. It is far above the largest MT message in any encoding.
 const MAX_BODY: usize = 64 << 10;
 
-/// At once. Sinks share the pool of threads that they run on.
+/// The most index queries that run at once. Sinks use the same pool of threads.
 const MAX_QUERIES: usize = 16;
 
-/// What a reload replaces.
+/// The part of the API's state that a reload replaces.
 pub struct Current {
     loaded: Arc<LoadedCatalog>,
     tokens: Tokens,
@@ -73,7 +73,7 @@ pub struct Stages {
     pub driver: &'static str,
 }
 
-/// What every handler has.
+/// The state that all handlers share.
 pub struct Api {
     current: RwLock<Arc<Current>>,
     stages: Stages,
@@ -106,7 +106,8 @@ impl Api {
         self.current.read().clone()
     }
 
-    /// The customer that a reading request is limited to. A name that never was one is a typo.
+    /// Returns the customer that a read request is limited to. A name that has never been a
+    /// customer is an error, because it is probably a typo.
     async fn customer_for(
         &self,
         caller: &Caller,
@@ -124,7 +125,8 @@ impl Api {
         Ok(customer)
     }
 
-    /// Asks the index, which may read the disk. A query runs to its end even if its client leaves.
+    /// Queries the index, which may read the disk. A query runs to its end even if its client
+    /// leaves.
     async fn query<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Index) -> anyhow::Result<T> + Send + 'static,
@@ -137,7 +139,7 @@ impl Api {
     }
 }
 
-/// What a server answers over HTTP.
+/// The set of routes that a server answers.
 pub enum Service {
     Api(Arc<Api>),
     /// Only health and metrics, for a node that does not decode.

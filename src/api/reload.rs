@@ -16,25 +16,29 @@ use super::auth::Caller;
 use super::{Api, Problem};
 use crate::catalog::Scope;
 
-/// Gets the warnings of a reload, or why it was refused.
+/// The channel that gets the result of a reload, or the reason why it was refused.
 pub type ReloadReply = oneshot::Sender<Result<Reloaded, String>>;
+/// The queue of requests for a reload.
 pub type ReloadSender = crossbeam_channel::Sender<ReloadReply>;
 
+/// The result of a reload that the server has applied.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub struct Reloaded {
     /// The absolute path of the server's config file, if it was started with one.
     #[serde(default)]
     pub config_file: Option<String>,
-    /// What is probably not meant, needs a restart, or could not be loaded.
+    /// Warnings about probable mistakes, changes that need a restart, plugins that did not load,
+    /// and messages or events that stay undelivered.
     pub warnings: Vec<String>,
 }
 
-/// The way to the thread that reloads.
+/// A handle to the thread that reloads.
 #[derive(Clone)]
 pub struct Reloader {
     pub requests: ReloadSender,
     /// A token for this route alone, which `burstline reload` finds in the data directory. The
-    /// operator's token would not do: the new config may change it, and an ingest node has none.
+    /// operator's token is not enough, because the new config may change it, and an ingest node has
+    /// none.
     pub token: Secret,
 }
 
@@ -53,7 +57,7 @@ impl Reloader {
         let (reply, outcome) = oneshot::channel();
         self.requests.try_send(reply).map_err(|_| unavailable())?;
         outcome.await.map_err(|_| unavailable())?.map(Json).map_err(|why| {
-            let detail = format!("not reloaded, and running on as before: {why}");
+            let detail = format!("not reloaded, so the previous config stays in use: {why}");
             Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "reload_refused", detail)
         })
     }
@@ -72,7 +76,7 @@ pub async fn run(
     reloader.reload().await
 }
 
-/// The same on a node that only ingests.
+/// Reloads a node that only ingests.
 pub async fn run_on_ingest_node(
     Extension(reloader): Extension<Reloader>,
     headers: HeaderMap,

@@ -1,4 +1,5 @@
-//! `POST /v1/replay`. The answer is JSON lines that come as the replay goes; hanging up ends it.
+//! `POST /v1/replay`. The answer is a stream of JSON lines. The replay stops if the client
+//! disconnects.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use crate::system::stage::Stage;
 
 const QUEUED_LINES: usize = 64;
 
-/// Decodes stored messages again with today's plugins.
+/// Decodes stored messages again with the current plugins.
 #[utoipa::path(
     post, path = "/v1/replay", operation_id = "replay", request_body = Selection,
     responses((status = OK, content_type = "application/x-ndjson", body = String, description = "Lines of `progress` and `difference`, then `done`")),
@@ -76,7 +77,8 @@ pub async fn run(
             serde_json::to_string(&report)
                 .is_ok_and(|line| lines.blocking_send(line + "\n").is_ok())
         });
-        // Before the answer ends, so that a replay that follows at once is not turned away.
+        // The lock is released before the answer ends, so that a replay that follows at once is not
+        // refused.
         drop(turn);
         outcome.unwrap_or_else(|error| tracing::error!("a replay failed: {error:#}"));
         Ok(())

@@ -1,4 +1,4 @@
-//! How the server is doing: `/v1/status`, `/healthz` and `/readyz`.
+//! The server's status and health: `/v1/status`, `/healthz` and `/readyz`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,6 +24,7 @@ use crate::pipeline::owner::NodeReport;
 use crate::storage::index::Gap;
 use crate::telemetry::metrics::{MailboxStatus, Metrics, MoCounters, Percentiles};
 
+/// The status of a server or a cluster.
 #[derive(Serialize, ToSchema)]
 pub struct Status {
     version: &'static str,
@@ -31,39 +32,42 @@ pub struct Status {
     now: Time,
     /// Whether the MO port is open.
     pub ready: bool,
-    /// What needs the operator's attention. `burstline status` and the console show each.
+    /// The problems that need the operator's attention. `burstline status` and the console show
+    /// each.
     warnings: Vec<event::Problem>,
-    /// `uring` or `poll`; `none` on a node that does not ingest.
+    /// The I/O driver: `uring`, `poll`, or `none` on a node that does not ingest.
     driver: &'static str,
-    /// Since the start.
+    /// The counts of MO messages since the start.
     pub mo: MoCounters,
-    /// If `[email.imap]` is set. Its counts are since the start.
+    /// The mailbox, if `[email.imap]` is set. Its counts are since the start.
     pub mailbox: Option<MailboxStatus>,
     latency_us: Latencies,
     pub storage: Storage,
-    /// That have had a session.
+    /// The number of devices that have had a session.
     pub devices: usize,
-    /// Those of them that no customer claims.
+    /// The number of those devices that no customer claims.
     unclaimed_devices: usize,
     /// Why the last reload was refused, if it was.
     reload_error: Option<String>,
     pub decode: DecodeBacklog,
     pub plugins: Vec<PluginStatus>,
     pub sinks: Vec<SinkStatus>,
-    /// Events that retention deleted before a sink had them; the latest hundred times.
+    /// The latest hundred gaps. A gap is events that retention deleted before a sink got them.
     gaps: Vec<Gap>,
     pub mt: Dispatch,
-    /// If `[cluster]` is set. Then `mo`, `plugins` and `sinks` are of all its nodes together.
+    /// The cluster, if `[cluster]` is set. Then `mo`, `decode`, `plugins` and `sinks` cover all its
+    /// nodes.
     pub cluster: Option<ClusterStatus>,
 }
 
-/// Of about the last minute.
+/// The latencies of about the last minute.
 #[derive(Serialize, ToSchema)]
 struct Latencies {
     confirmation: Option<Percentiles>,
     sync: Option<Percentiles>,
 }
 
+/// The sizes of the logs, and the free disk space.
 #[derive(Serialize, ToSchema)]
 pub struct Storage {
     pub journal_bytes: u64,
@@ -71,19 +75,21 @@ pub struct Storage {
     pub free_bytes: u64,
 }
 
+/// The status of MT dispatch.
 #[derive(Serialize, ToSchema)]
 pub struct Dispatch {
     /// Whether `mt.gateway` or `[email.smtp]` is set.
     can_send: bool,
     pub paused: bool,
     paused_customers: Vec<String>,
-    /// The stored messages in each state.
+    /// The number of stored messages in each state.
     pub states: BTreeMap<String, i64>,
     /// The gateway and the mail server, if they do not answer.
     pub outages: Vec<Outage>,
 }
 
 impl Status {
+    /// Returns the status of this node alone, without warnings.
     pub async fn of(api: &Api) -> Result<Self, Problem> {
         let (metrics, loaded, owned_stages) =
             (&api.stages.metrics, api.current().loaded.clone(), api.stages.owners.owned_stages());
@@ -155,8 +161,8 @@ impl Status {
         })
     }
 
-    /// Adds what only the other nodes and NATS can say.
-    async fn widen(&mut self, api: &Api) {
+    /// Adds the status of the other nodes and of NATS.
+    async fn add_other_nodes(&mut self, api: &Api) {
         let Some((cluster, node)) = self.cluster.as_mut().zip(api.stages.node.as_ref()) else {
             return;
         };
@@ -181,7 +187,7 @@ impl Status {
         }
     }
 
-    /// Adds the warnings that follow from the rest.
+    /// Adds the warnings that follow from the other fields.
     fn add_warnings(&mut self) {
         if let Some(error) = &self.reload_error {
             let message = format!("the last reload was refused: {error}");
@@ -202,7 +208,7 @@ impl Status {
     }
 }
 
-/// Both lists are in the order of their names.
+/// Merges `more` into `all`. Both lists are sorted by name.
 fn merge<T>(all: &mut Vec<T>, more: Vec<T>, name: fn(&T) -> &String, merge: fn(&mut T, T)) {
     for item in more {
         match all.binary_search_by(|known| name(known).cmp(name(&item))) {
@@ -212,12 +218,13 @@ fn merge<T>(all: &mut Vec<T>, more: Vec<T>, name: fn(&T) -> &String, merge: fn(&
     }
 }
 
-/// Traffic, plugins, sinks, dispatch and disk. Not for a customer's token.
+/// Shows traffic, decoding, plugins, sinks, dispatch and disk use. A customer's token cannot read
+/// it.
 #[utoipa::path(get, path = "/v1/status", operation_id = "show_status", responses((status = OK, body = Status)))]
 pub async fn show(State(api): State<Arc<Api>>, caller: Caller) -> Result<Response, Problem> {
     caller.require_operator(Scope::Read)?;
     let mut status = Status::of(&api).await?;
-    status.widen(&api).await;
+    status.add_other_nodes(&api).await;
     status.add_warnings();
     Ok(Json(status).into_response())
 }
@@ -240,7 +247,8 @@ pub fn readiness(metrics: &Metrics) -> (StatusCode, &'static str) {
     } else {
         (
             StatusCode::SERVICE_UNAVAILABLE,
-            "the MO port is closed: the disk is full, JetStream is away, or the server is stopping\n",
+            "the MO port is closed: the disk is full, JetStream is unavailable, \
+             or the server is stopping\n",
         )
     }
 }

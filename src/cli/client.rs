@@ -22,26 +22,29 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 
 const START_IT: &str = "start it, or give its --config or --url";
 
-/// Of a whole answer, or of one line of a stream. A wrong `--url` may never stop talking.
+/// The size limit of a whole answer, or of one line of a stream. A wrong `--url` may send data
+/// without end.
 const MAX_ANSWER: ByteSize = ByteSize::mib(256);
 
-/// Of the token and the address that a server leaves in its data directory.
-const MAX_LEFT: ByteSize = ByteSize::kib(64);
+/// The size limit of the token and address files that a server writes to its data directory.
+const MAX_SERVER_FILE: ByteSize = ByteSize::kib(64);
 
+// The options that say which server to talk to. clap would show a doc comment as help text.
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reaching the server")]
 pub struct Target {
     /// The server's config, from which its address and token are found
     #[arg(short, long, global = true, value_name = "FILE", env = "BURSTLINE_CONFIG")]
     config: Option<PathBuf>,
-    /// Its API, such as http://127.0.0.1:8080
+    /// The server's API, such as http://127.0.0.1:8080
     #[arg(long, global = true, env = "BURSTLINE_URL")]
     url: Option<String>,
-    /// Prefer the variable: other users can see a command's arguments
+    /// The API token. Prefer the variable, because other users can see a command's arguments
     #[arg(long, global = true, env = "BURSTLINE_TOKEN", hide_env_values = true)]
     token: Option<String>,
 }
 
+/// A blocking client for the server's API.
 pub struct Client {
     http: reqwest::Client,
     base: Url,
@@ -56,7 +59,7 @@ impl Target {
         self.connect_with(None)
     }
 
-    /// Prefers the token that the server has left for a reload.
+    /// Connects with the server's reload token, if it is in the data directory.
     pub fn connect_to_reload(self) -> anyhow::Result<Client> {
         let token_file = self.url.is_none().then_some(data_dir::RELOAD_TOKEN);
         self.connect_with(token_file)
@@ -84,29 +87,30 @@ impl Target {
             }
             _ => Config::default(),
         };
-        let left = |name| {
-            files::read_limited(&config.data_dir.join(name), MAX_LEFT)
+        let read_file = |name| {
+            files::read_limited(&config.data_dir.join(name), MAX_SERVER_FILE)
                 .map(|bytes| text::decode(&bytes).0.trim().to_owned())
         };
 
-        let running = left(data_dir::HTTP_ADDRESS);
+        let running = read_file(data_dir::HTTP_ADDRESS);
         // This says why the data directory does not lead to a server, if that matters.
         let not_found = running.as_ref().err().filter(|_| self.url.is_none());
         let not_found = not_found.map(|cause| why_no_server(&config.data_dir, cause));
         let running = running.ok().and_then(|address| address.parse().ok());
-        // The usual port may be another program's, which must not be sent a token that was only found.
+        // Another program may have the default port, so it gets only a token that the user has
+        // given.
         let default = self.token.is_some().then_some(Http::DEFAULT_ADDRESS);
         let address = running.or(config.http.listen.map(|listen| listen.0)).or(default);
         let url = self.url.or(address.map(|address| dialable(address).to_string()));
         let advice = not_found.clone().unwrap_or(START_IT.to_owned());
         let url = url.ok_or_else(|| Unreachable(advice.clone()))?;
         let url = if url.contains("://") { url } else { format!("http://{url}") };
-        let base =
-            Url::parse(&format!("{}/", url.trim_end_matches('/'))).context("--url is no URL")?;
+        let base = Url::parse(&format!("{}/", url.trim_end_matches('/')))
+            .context("--url is not a valid URL")?;
 
         let configured = config.http.token.as_ref().map(|token| token.expose().to_owned());
-        let token = token_file.and_then(|name| left(name).ok()).or(self.token).or(configured);
-        let token = token.map_or_else(|| left(data_dir::TOKEN), Ok).map_err(|cause| {
+        let token = token_file.and_then(|name| read_file(name).ok()).or(self.token).or(configured);
+        let token = token.map_or_else(|| read_file(data_dir::TOKEN), Ok).map_err(|cause| {
             anyhow!(not_found.unwrap_or_else(|| {
                 format!(
                     "no token for the server: cannot read {}: {cause}; give the server's \
@@ -179,25 +183,25 @@ fn dialable(mut address: SocketAddr) -> SocketAddr {
 }
 
 impl Client {
-    /// `path` has no leading slash.
+    /// Starts a request. `path` has no leading slash.
     pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
         self.http.request(method, format!("{}{path}", self.base)).bearer_auth(&self.token)
     }
 
-    /// The answer's JSON, or null if it has none.
+    /// Sends the request. Returns the answer's JSON, or null if it has none.
     pub fn call(&self, request: RequestBuilder) -> anyhow::Result<Value> {
         self.call_for(request)
     }
 
     pub fn call_for<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<T> {
         self.runtime.block_on(async {
-            let body = whole(self.send(request).await?).await?;
+            let body = read_body(self.send(request).await?).await?;
             serde_json::from_slice(if body.is_empty() { b"null" } else { &body })
                 .context("the answer is not from burstline")
         })
     }
 
-    /// Visits each line of the answer as it comes.
+    /// Calls `visit` for each line of the answer as it arrives.
     pub fn stream(
         &self,
         request: RequestBuilder,
@@ -210,8 +214,8 @@ impl Client {
                 .await
                 .map_err(|_| Unreachable("the connection to the server broke".into()))?
             {
-                let mut rest = &chunk[..];
-                while rest.read_until(b'\n', &mut line)? > 0 {
+                let mut unread = &chunk[..];
+                while unread.read_until(b'\n', &mut line)? > 0 {
                     check_size(&line)?;
                     if line.ends_with(b"\n") {
                         visit(line.trim_ascii_end())?;
@@ -237,7 +241,7 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        let body = whole(response).await.unwrap_or_default();
+        let body = read_body(response).await.unwrap_or_default();
         match serde_json::from_slice::<Value>(&body).unwrap_or_default()["detail"].as_str() {
             Some(detail) if status == StatusCode::TOO_MANY_REQUESTS => {
                 bail!(Busy(text::one_line(detail)))
@@ -248,7 +252,7 @@ impl Client {
     }
 }
 
-async fn whole(mut response: Response) -> anyhow::Result<Vec<u8>> {
+async fn read_body(mut response: Response) -> anyhow::Result<Vec<u8>> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         body.extend_from_slice(&chunk);

@@ -1,4 +1,4 @@
-//! `burstline replay`
+//! `burstline replay`: decodes stored messages again, and shows the progress and the result.
 
 use std::io::{self, Write};
 
@@ -14,25 +14,26 @@ use super::diff;
 use crate::catalog::Pattern;
 use crate::pipeline::decode::{Replayed, Selection, Totals};
 
+/// The arguments of `burstline replay`.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("which").args(["customer", "imei", "since", "until", "all", "dry_run"]).required(true).multiple(true))]
 pub struct Args {
-    /// This customer's messages
+    /// Replay this customer's messages
     #[arg(long)]
     customer: Option<String>,
-    /// This device's messages
+    /// Replay this device's messages
     #[arg(long, value_parser = Pattern::imei)]
     imei: Option<Imei>,
-    /// Those received from this time on, such as 2026-01-05 or 2026-01-05T10:00:00Z
+    /// Replay messages received from this time on, such as 2026-01-05 or 2026-01-05T10:00:00Z
     #[arg(long, value_name = "TIME")]
     since: Option<Time>,
-    /// Those received before this time
+    /// Replay messages received before this time
     #[arg(long, value_name = "TIME")]
     until: Option<Time>,
-    /// Every stored message
+    /// Replay every stored message
     #[arg(long)]
     all: bool,
-    /// Deliver to this sink alone; may be repeated
+    /// Deliver only to this sink; may be repeated
     #[arg(long = "sink", value_name = "NAME")]
     sinks: Vec<String>,
     /// Show what would differ, and change nothing

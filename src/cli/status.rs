@@ -1,4 +1,4 @@
-//! `burstline status`
+//! `burstline status`: shows the running server's status as rows of text, or as JSON.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -12,9 +12,10 @@ use serde_json::Value;
 use super::client::Target;
 use super::describe::{items, text};
 
+/// The arguments of `burstline status`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Print all of it as JSON
+    /// Print the whole status as JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -228,8 +229,8 @@ fn cluster_rows(cluster: &Value) -> Vec<(&'static str, String)> {
     let (unowned, differences) = (list(&cluster["unowned"]), list(&cluster["differences"]));
     let silent = list(&cluster["silent_replicas"]);
     let warnings = [
-        (cluster["quorum"] == false).then(|| "JetStream takes no writes".to_owned()),
-        (!silent.is_empty()).then(|| format!("NATS has no word from its replicas on {silent}")),
+        (cluster["quorum"] == false).then(|| "JetStream does not accept writes".to_owned()),
+        (!silent.is_empty()).then(|| format!("the NATS replicas on {silent} do not answer")),
         (!unowned.is_empty()).then(|| format!("no node works on the partitions {unowned}")),
         (!differences.is_empty()).then(|| format!("the nodes differ in their {differences}")),
     ];

@@ -1,6 +1,6 @@
 //! The stages after the journal: decoding, delivery to sinks, and MT messages.
 //!
-//! Each follows a log with a cursor. In a cluster, each works on this node's partitions only.
+//! Each stage follows a log with a cursor. In a cluster, it works on this node's partitions only.
 
 pub mod decode;
 pub mod delivery;

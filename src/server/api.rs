@@ -1,4 +1,4 @@
-//! Starting and stopping the API, and leaving its address and token where commands find them.
+//! Starting and stopping the API, and writing its address and token to files that commands read.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -20,18 +20,21 @@ use crate::storage::data_dir;
 use crate::storage::data_dir::DataDir;
 use crate::system::stage;
 
-/// How long open requests get at a stop.
+/// How long open requests have to finish at a stop.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// Opens the API's port.
 pub fn bind(config: &Http) -> anyhow::Result<TcpListener> {
     match config.listen {
         Some(listen) => directip::bind(listen.0, "http.listen"),
-        // Nobody asked for this port, so another program's having it must not keep messages out.
+        // The config does not name this port, so the server must start even if another program has
+        // it.
         None => Ok(TcpListener::bind(Http::DEFAULT_ADDRESS)
             .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?),
     }
 }
 
+/// Returns the operator's token from the config or the data directory, or generates one.
 pub fn operator_token(config: &Http, data_dir: &DataDir) -> anyhow::Result<Secret> {
     if let Some(token) = &config.token {
         return Ok(token.clone());
@@ -50,9 +53,10 @@ pub fn operator_token(config: &Http, data_dir: &DataDir) -> anyhow::Result<Secre
     Ok(Secret::new(token))
 }
 
+/// The running HTTP server.
 pub struct ApiServer {
     pub address: SocketAddr,
-    /// What commands find in the data directory.
+    /// The files with the reload token and the address, in the data directory.
     files: [PathBuf; 2],
     runtime: Handle,
     serving: oneshot::Sender<()>,
@@ -71,7 +75,8 @@ impl ApiServer {
         let files =
             [data_dir::RELOAD_TOKEN, data_dir::HTTP_ADDRESS].map(|name| data_dir.join(name));
         for (file, line) in files.iter().zip([&token, &address.to_string()]) {
-            // A full disk must not keep the server from starting, and then from making room.
+            // A full disk must not keep the server from starting, because retention may free some
+            // space.
             if let Err(error) = data_dir::replace(file, format!("{line}\n").as_bytes()) {
                 tracing::warn!("{error:#}; commands need --url and --token to reach the server");
             }

@@ -13,10 +13,12 @@ use crate::pipeline::decode::{ClaimHistory, SavedClaims};
 use crate::storage::checked_file;
 use crate::storage::data_dir::CLAIMS;
 
-/// Nodes that start or reload together replace the document while the others read it.
+/// How often a node tries to update the history. Nodes that start or reload together replace the
+/// document while the others read it.
 const CLUSTER_TRIES: u32 = 5;
 const CLUSTER_RETRY: Duration = Duration::from_millis(500);
 
+/// The place where the history of claims is stored.
 pub enum ClaimStore {
     File(PathBuf),
     Cluster(Cluster),
@@ -46,7 +48,7 @@ impl ClaimStore {
         }
     }
 
-    /// Records that the claims of `config` hold for all messages that are stored from now on.
+    /// Records that the claims of `catalog` apply to all messages that are stored from now on.
     pub fn switch_to(
         &self,
         catalog: &Catalog,
@@ -68,7 +70,8 @@ impl ClaimStore {
         context: &PipelineContext,
     ) -> anyhow::Result<ClaimHistory> {
         let Some(before) = self.read()? else {
-            // Nothing wrong is stored, and a full disk must not keep the server from making room.
+            // A missing file is harmless, and a full disk must not stop the server before retention
+            // can free some space.
             match (self.write(&SavedClaims::of(catalog)), self) {
                 (Err(error), Self::File(_)) => tracing::warn!("{error:#}"),
                 (written, _) => written?,

@@ -1,4 +1,4 @@
-//! All of a server that comes after the journal: plugins, the index, the pipeline and the API.
+//! The parts of a server that come after the journal: plugins, the index, the pipeline and the API.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,7 +26,7 @@ use crate::storage::index::Follower;
 
 /// How long each stage gets to finish its backlog at a stop or a reload.
 const GRACE: Duration = Duration::from_secs(5);
-/// The same when partitions move, since their devices wait meanwhile.
+/// The grace period when partitions move. It is short, because their devices wait meanwhile.
 const HANDOVER: Duration = Duration::from_secs(1);
 /// How long a reload waits to learn whose messages are in the backlog.
 const BACKLOG_READ_TIMEOUT: Duration = Duration::from_secs(2);
@@ -40,7 +40,7 @@ pub struct Plugins {
 }
 
 impl Plugins {
-    /// Plugin files go on loading in the background.
+    /// Loads the bundled plugins. Plugin files continue to load in the background.
     pub fn start(config: Arc<Config>, data_dir: &DataDir) -> anyhow::Result<Self> {
         let runtime = Runtime::new(Some(&data_dir.join(data_dir::PLUGIN_CACHE)));
         let loader = PluginLoader::new(runtime, Some(data_dir.join(data_dir::PLUGIN_COPIES)));
@@ -57,6 +57,7 @@ pub struct Loaded {
     token: Secret,
 }
 
+/// Everything that only a server with the role `decode` runs.
 pub struct Decoding {
     pub context: PipelineContext,
     loader: PluginLoader,
@@ -67,16 +68,16 @@ pub struct Decoding {
     pub owners: Owners,
     pub api: Arc<Api>,
     mailbox: Mailbox,
-    /// Only in a cluster, and only there is the pipeline ever absent.
+    /// This is present only in a cluster. Only there can `pipeline` be absent after the start.
     ownership: Option<Ownership>,
     pipeline: Option<Pipeline>,
-    /// Where the event log started when the index last forgot what was deleted.
+    /// Where the event log started when the index last dropped its rows for deleted records.
     log_start: Offset,
-    vitals: NodeStats,
+    stats: NodeStats,
 }
 
 impl Decoding {
-    /// Makes all ready, and decodes nothing yet.
+    /// Sets up the stages. Decoding begins with [`Decoding::start`].
     pub fn new(
         context: PipelineContext,
         Plugins { loader, states, loaded, token }: Plugins,
@@ -107,7 +108,7 @@ impl Decoding {
             driver: ingest.driver,
         };
         let api = Api::new(Current::new(loaded.clone(), &token), stages);
-        let vitals = NodeStats::default();
+        let stats = NodeStats::default();
         Ok(Self {
             context,
             loader,
@@ -121,7 +122,7 @@ impl Decoding {
             ownership,
             pipeline: None,
             log_start,
-            vitals,
+            stats,
         })
     }
 
@@ -133,15 +134,16 @@ impl Decoding {
         Ok(())
     }
 
-    /// Follows the leases, and has one node read the mailbox. Says how this node stands.
-    pub fn tend(&mut self) -> anyhow::Result<NodeStats> {
+    /// Starts and stops the pipeline as the leases change, and reads the mailbox if this node is
+    /// the leader. Returns this node's statistics.
+    pub fn poll(&mut self) -> anyhow::Result<NodeStats> {
         if self
             .ownership
             .as_ref()
             .zip(self.pipeline.as_ref())
             .is_some_and(|(ownership, at)| ownership.is_over(&at.outputs))
         {
-            self.end_term(HANDOVER);
+            self.stop_pipeline(HANDOVER);
         }
         if let (Some(ownership), None) = (&mut self.ownership, &self.pipeline)
             && let Some((outputs, history)) = ownership.begin(
@@ -168,27 +170,27 @@ impl Decoding {
             self.log_start = start;
         }
         let cursor = self.pipeline.as_ref().map_or(end, |pipeline| pipeline.decode.cursor());
-        self.vitals.config.get_or_insert_with(|| loaded.config.fingerprint());
-        self.vitals.plugins = self.vitals.plugins.or_else(|| loaded.fingerprint());
+        self.stats.config.get_or_insert_with(|| loaded.config.fingerprint());
+        self.stats.plugins = self.stats.plugins.or_else(|| loaded.fingerprint());
         let lag_messages = end.sequence().saturating_sub(cursor.sequence());
         Ok(NodeStats {
             partitions: ownership.partitions.clone(),
             lag_messages,
-            ..self.vitals.clone()
+            ..self.stats.clone()
         })
     }
 
-    /// Does all of a reload that can go wrong, and changes nothing that runs.
+    /// Does every step of a reload that can fail, and changes nothing that is running.
     pub fn prepare(&mut self, config: Arc<Config>, data_dir: &DataDir) -> anyhow::Result<Loaded> {
         let Customers { loaded: running, history } = &self.customers;
         let loaded = Arc::new(LoadedCatalog::new(config, &mut self.states));
         self.loader.load(&loaded, Some(running))?;
         let token = api::operator_token(&loaded.config.http, data_dir)?;
-        // A node of a cluster does this at the start of its next term.
+        // A node of a cluster does this when its next ownership begins.
         if let (Some(pipeline), None) = (&self.pipeline, &self.ownership) {
             pipeline.outputs.sinks.register(loaded.catalog())?;
         }
-        // Last, because the new claims hold from here on.
+        // This comes last, because the new claims apply from here on.
         let history = match loaded.catalog().has_same_claims_as(running.catalog()) {
             true => history.clone(),
             false => Arc::new(self.claims.switch_to(loaded.catalog(), &self.context)?),
@@ -209,12 +211,13 @@ impl Decoding {
                 && (is_far_behind || new.sinks.contains_key(&sink.name))
         });
 
-        // In a cluster any step may find JetStream away, and the start of a term is made for that.
+        // In a cluster, JetStream may be unavailable at any step. The start of an ownership retries
+        // in that case, so a reload ends the present ownership.
         if self.ownership.is_some() {
             self.pipeline
                 .iter()
                 .for_each(|at| at.finish_removed_customers(&customers.loaded, HANDOVER));
-            self.end_term(HANDOVER);
+            self.stop_pipeline(HANDOVER);
         }
         self.pipeline = self
             .pipeline
@@ -223,7 +226,7 @@ impl Decoding {
             .transpose()?;
         self.owners.set_owned_stages(self.pipeline.as_ref().map(Pipeline::owned_stages));
         self.api.replace(Current::new(customers.loaded.clone(), &token));
-        (self.customers, self.vitals) = (customers, NodeStats::default());
+        (self.customers, self.stats) = (customers, NodeStats::default());
         for latest in self.pipeline.iter_mut().flat_map(|it| it.finish_removed_sinks(GRACE)) {
             sinks.retain(|sink| sink.name != latest.name);
             sinks.push(latest);
@@ -242,7 +245,7 @@ impl Decoding {
         &self.customers.loaded
     }
 
-    /// Takes no more mail.
+    /// Stops reading the mailbox.
     pub fn close(&mut self) {
         self.mailbox.stop();
     }
@@ -250,16 +253,14 @@ impl Decoding {
     pub fn stop(mut self) -> PipelineContext {
         let is_behind = |pipeline: &Pipeline| !pipeline.decode.catch_up(Instant::now() + GRACE);
         if self.ownership.is_none() && self.pipeline.as_ref().is_some_and(is_behind) {
-            tracing::warn!(
-                "some stored messages are not decoded yet; the next start goes on with them"
-            );
+            tracing::warn!("some stored messages are not decoded yet; the next start decodes them");
         }
-        self.end_term(if self.ownership.is_some() { HANDOVER } else { GRACE });
+        self.stop_pipeline(if self.ownership.is_some() { HANDOVER } else { GRACE });
         self.indexer.stop();
         self.context
     }
 
-    fn end_term(&mut self, grace: Duration) {
+    fn stop_pipeline(&mut self, grace: Duration) {
         self.owners.set_owned_stages(None);
         self.ownership.iter_mut().for_each(Ownership::end);
         self.pipeline.take().into_iter().for_each(|pipeline| pipeline.stop(grace));

@@ -16,7 +16,8 @@ use crate::storage::event_log::Committer;
 use crate::storage::journal::{Header, Kind};
 use crate::storage::{checked_file, data_dir, journal};
 
-/// `progress` is told how many stream messages there are to store, and how many more are done.
+/// Moves the data. `progress` gets the total number of stream messages to store, and the number
+/// stored since its last call.
 pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> {
     let settings =
         config.cluster.as_ref().context("the config has no `[cluster]`; add it first")?;
@@ -60,13 +61,13 @@ pub fn join(config: &Config, progress: impl Fn(u64, u64)) -> anyhow::Result<()> 
         ClaimStore::Cluster(seeding.cluster().clone()).write(&claims)?;
     }
 
-    // First, so that the data can never be live in both places.
+    // The marker comes first, so that the data can never be live in both places.
     checked_file::write(&marker, &settings.name)?;
     ensure!(Seeding::finish(settings)?, "another program has changed the cluster's streams");
     Ok(())
 }
 
-/// The last `count` live messages that came from `since` on.
+/// Returns the last `count` live messages that arrived from `since` on.
 fn latest(journal: &Log, since: Time, count: usize) -> anyhow::Result<Vec<Header>> {
     let (mut reader, mut headers) = (journal.reader(journal.start()), VecDeque::new());
     while let Some(journal::Entry { header, .. }) =

@@ -1,4 +1,4 @@
-//! The wiring: what a server is made of, alone or in a cluster, and the order of its start and stop.
+//! The parts of a server, alone or in a cluster, and the order in which they start and stop.
 //!
 //! The MO port opens last and closes first. It does not wait for plugin files to compile.
 
@@ -40,14 +40,15 @@ use crate::storage::data_dir::DataDir;
 use crate::storage::{CleanShutdown, data_dir};
 use crate::telemetry::metrics::{Metrics, MoCounters};
 
+/// A running server.
 pub struct Server {
     data_dir: DataDir,
     config: Arc<Config>,
-    /// The plugin files as they were just before the start began to load them.
+    /// The stamps of the plugin files, from just before the server began to load them.
     plugin_stamps: supervisor::Stamps,
-    /// Only in a cluster.
+    /// The node's leases, in a cluster.
     leases: Option<Arc<Leases>>,
-    /// Absent on a node that only ingests.
+    /// This is absent on a node that only ingests.
     decoding: Option<Decoding>,
     api: ApiServer,
     admission: Admission,
@@ -55,7 +56,7 @@ pub struct Server {
     metrics: Arc<Metrics>,
 }
 
-/// What is the same for every way to start.
+/// The inputs that a start needs, both alone and in a cluster.
 struct Start<'a> {
     config: &'a Arc<Config>,
     data_dir: &'a DataDir,
@@ -69,7 +70,7 @@ impl Start<'_> {
         let LocalStorage { journal: writer, event_log, index, sink_cursors } =
             LocalStorage::open(data_dir, config)?;
         let (journal, metrics) = (writer.log().clone(), metrics.clone());
-        let need = Precondition::Room([journal.clone(), index.log().clone()]);
+        let precondition = Precondition::Room([journal.clone(), index.log().clone()]);
         let intake = Intake::open(writer, config.mo.duplicate_window, metrics.clone())?;
         let ingest = Ingest::start(&config.mo, intake, metrics.clone())?;
 
@@ -79,7 +80,7 @@ impl Start<'_> {
         storage::pause_if_copied(data_dir, outputs.committer.submitter())?;
         let mut decoding = Decoding::new(context, plugins, None, &ingest)?;
         decoding.start(outputs)?;
-        Ok((ingest, need, Some(decoding)))
+        Ok((ingest, precondition, Some(decoding)))
     }
 
     fn as_node(
@@ -99,7 +100,7 @@ impl Start<'_> {
             return Ok((ingest, Precondition::Quorum(Leases::start(&cluster, settings)?), None));
         };
 
-        // Before the leases, so that no partition waits for it.
+        // The storage opens before the leases start, so that no partition waits for it.
         let (journal, event_log, index) = store::open_cluster(data_dir, &cluster)?;
         let leases = Leases::start(&cluster, settings)?;
         let cursors = data_dir.cache_for(&cluster.id)?.join(data_dir::SINK_CURSORS);
@@ -115,33 +116,37 @@ impl Start<'_> {
 }
 
 impl Server {
-    /// Blocks, like every method here, so it is not for the threads of `runtime`.
-    /// `reloads` takes the API's requests for a reload, which [`supervise`] answers.
+    /// Starts the server. Like every method here it blocks, so do not call it on a thread of
+    /// `runtime`. `reloads` receives the API's requests for a reload, which [`supervise`] answers.
     pub fn start(config: Config, runtime: &Handle, reloads: ReloadSender) -> anyhow::Result<Self> {
         let (config, metrics) = (Arc::new(config), Arc::default());
         let data_dir = DataDir::lock(&config.data_dir)?;
-        store::check_whereabouts(&data_dir, &config)?;
+        store::check_data_location(&data_dir, &config)?;
         let plugin_stamps = supervisor::stamps(&config);
         let load = || Plugins::start(config.clone(), &data_dir);
         let plugins = config.has_role(Role::Decode).then(load).transpose()?;
         let listener = api::bind(&config.http)?;
 
         let start = Start { config: &config, data_dir: &data_dir, metrics: &metrics, runtime };
-        let (ingest, need, decoding) = match (&config.cluster, plugins) {
+        let (ingest, precondition, decoding) = match (&config.cluster, plugins) {
             (Some(settings), plugins) => start.as_node(settings, plugins)?,
             (None, plugins) => start.alone(plugins.expect("a server that runs alone decodes"))?,
         };
-        let leases =
-            if let Precondition::Quorum(leases) = &need { Some(leases.clone()) } else { None };
+        let leases = if let Precondition::Quorum(leases) = &precondition {
+            Some(leases.clone())
+        } else {
+            None
+        };
         let service = decoding
             .as_ref()
             .map_or(Service::Ingest(metrics.clone()), |all| Service::Api(all.api.clone()));
         let api = ApiServer::start(listener, service, reloads, &data_dir, runtime)?;
         let mut mo_address = None;
-        let admission = Admission::start(ingest, need, &config, metrics.clone(), |ingest| {
-            mo_address = ingest.address();
-            announce(&config, api.address, ingest);
-        })?;
+        let admission =
+            Admission::start(ingest, precondition, &config, metrics.clone(), |ingest| {
+                mo_address = ingest.address();
+                announce(&config, api.address, ingest);
+            })?;
         let mut server = Self {
             data_dir,
             config,
@@ -153,7 +158,7 @@ impl Server {
             mo_address,
             metrics,
         };
-        server.tend()?;
+        server.poll()?;
         Ok(server)
     }
 
@@ -169,22 +174,23 @@ impl Server {
         self.api.address
     }
 
-    /// The event log and the way to send, if this server decodes.
+    /// Returns the event log and the handle that sends MT messages, if this server decodes.
     pub fn inside(&self) -> Option<(&Log, &Owners)> {
         self.decoding.as_ref().map(|decoding| (decoding.context.index.log(), &decoding.owners))
     }
 
-    /// A node of a cluster needs this several times a second.
-    fn tend(&mut self) -> anyhow::Result<()> {
-        let vitals = self.decoding.as_mut().map(Decoding::tend).transpose()?.unwrap_or_default();
+    /// Follows the leases and reports this node's statistics. A node of a cluster must call this
+    /// several times a second.
+    fn poll(&mut self) -> anyhow::Result<()> {
+        let stats = self.decoding.as_mut().map(Decoding::poll).transpose()?.unwrap_or_default();
         if let Some(leases) = &self.leases {
             let ready = self.mo_address.is_some() && self.metrics.ready.load(Relaxed);
-            leases.report(NodeStats { ready, mo: self.metrics.mo.clone(), ..vitals });
+            leases.report(NodeStats { ready, mo: self.metrics.mo.clone(), ..stats });
         }
         Ok(())
     }
 
-    /// Does all of a reload that can go wrong, and changes nothing that runs.
+    /// Does every step of a reload that can fail, and changes nothing that is running.
     fn prepare(&mut self, config: Arc<Config>) -> anyhow::Result<Prepared> {
         let loaded =
             self.decoding.as_mut().map(|decoding| decoding.prepare(config.clone(), &self.data_dir));
@@ -200,11 +206,12 @@ impl Server {
             warnings = decoding.reload(loaded)?;
         }
         // In a cluster, this starts the new pipeline.
-        self.tend()?;
+        self.poll()?;
         warnings.extend(self.decoding.iter().flat_map(Decoding::backlog_warnings));
         Ok(warnings)
     }
 
+    /// Stops the sources first, and then the later stages.
     pub fn stop(mut self) {
         self.decoding.iter_mut().for_each(Decoding::close);
         self.admission.stop();
@@ -215,7 +222,7 @@ impl Server {
                 let clean_shutdown =
                     || CleanShutdown::write(&self.data_dir, journal.end(), index.log().end());
                 if let Err(error) = index.settle().and_then(|()| clean_shutdown()) {
-                    tracing::warn!("{error:#}; `burstline verify` will take this for a crash");
+                    tracing::warn!("{error:#}; `burstline verify` will treat this stop as a crash");
                 }
             }
             (None, None) => {}

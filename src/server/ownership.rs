@@ -1,4 +1,4 @@
-//! In a cluster: starting and ending this node's work on the partitions that are leased to it.
+//! Starts and ends a cluster node's work on the partitions that are leased to it.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -15,17 +15,18 @@ use crate::pipeline::decode::ClaimHistory;
 use crate::pipeline::delivery::SinkCursors;
 use crate::pipeline::owner::Owners;
 
-/// A node that JetStream answers, and that still cannot start its work, ends after this long. Its
+/// A node exits after this long if it can reach JetStream but cannot start its work. Otherwise its
 /// leases would keep the partitions from the nodes that can.
-const PATIENCE: Duration = Duration::from_secs(10);
+const START_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// This node's ownership of some partitions. A new one begins whenever the leases change.
 pub struct Ownership {
     pub node: Node,
-    /// Where this node keeps the marks of its file sinks.
+    /// Where this node keeps the cursors of its file sinks.
     cursors: PathBuf,
-    /// Of the present term.
+    /// The partitions that this node owns now.
     pub partitions: Vec<usize>,
-    /// For those partitions, and for the node itself.
+    /// The tasks that answer requests for those partitions, and for the node itself.
     owner_requests: JoinSet<()>,
     failing_since: Option<Instant>,
     log_lines: Rate,
@@ -44,7 +45,7 @@ impl Ownership {
         }
     }
 
-    /// Whether the present term has to end.
+    /// Whether the present ownership has to end.
     pub fn is_over(&self, outputs: &Outputs) -> bool {
         let failure = outputs.committer.failure();
         failure.inspect(|why| tracing::warn!("this node has lost its partitions: {why}"));
@@ -56,7 +57,7 @@ impl Ownership {
         self.partitions.clear();
     }
 
-    /// Takes over what is leased. `None` if that has to be tried again.
+    /// Takes over the leased partitions. Returns `None` if the caller must try again.
     pub fn begin(
         &mut self,
         context: &PipelineContext,
@@ -71,7 +72,7 @@ impl Ownership {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
             let cursors = SharedCursors::load(cluster, &partitions, context.index.log().end())?;
             let sink_cursors = SinkCursors::shared(self.cursors.clone(), cursors)?;
-            // Another node may have added to it.
+            // Another node may have added to the history.
             let history = claims.read()?.map(ClaimHistory::from).unwrap_or_default();
             Outputs::open(context, config, Box::new(writer), sink_cursors)
                 .map(|outputs| (outputs, history))
@@ -79,7 +80,9 @@ impl Ownership {
         };
         let opened = match open() {
             Ok(opened) => opened,
-            Err(error) if self.failing_since.is_some_and(|since| since.elapsed() > PATIENCE) => {
+            Err(error)
+                if self.failing_since.is_some_and(|since| since.elapsed() > START_TIMEOUT) =>
+            {
                 return Err(error.context("this node cannot work on its partitions"));
             }
             Err(error) => {
@@ -89,8 +92,8 @@ impl Ownership {
                 return Ok(None);
             }
         };
-        let addressees = partitions.iter().copied().map(Recipient::Owner);
-        self.owner_requests = owners.answer(addressees.chain([Recipient::Node(leases.id())]));
+        let recipients = partitions.iter().copied().map(Recipient::Owner);
+        self.owner_requests = owners.answer(recipients.chain([Recipient::Node(leases.id())]));
         if !partitions.is_empty() {
             tracing::info!("this node owns the partitions {partitions:?}");
         }

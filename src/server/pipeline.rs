@@ -1,10 +1,11 @@
-//! The stages that work on a share of the devices, from the journal to the sinks and the gateway.
+//! The stages that work on a slot set of devices, from the journal to the sinks and the gateway.
 //!
 //! A server that runs alone has one pipeline, for all devices. A node of a cluster starts a new one
-//! whenever its partitions change. Either starts from the logs, exactly as after a crash.
+//! whenever its partitions change. In both cases the pipeline starts from the logs, exactly as
+//! after a crash.
 //!
-//! Stages start against the flow, so that each finds its successor ready. They stop with the flow,
-//! so that each finishes what its predecessor left.
+//! The stages start from last to first, so that each finds the next one ready. They stop from first
+//! to last, so that each finishes the work that the previous one left.
 
 use std::sync::Arc;
 use std::thread;
@@ -34,7 +35,7 @@ const MT_GRACE: Duration = Duration::from_secs(5);
 /// How often a reload checks whether the removed sinks have caught up.
 const SINK_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// What outlasts a pipeline.
+/// The parts of the server that outlive a pipeline.
 #[derive(Clone)]
 pub struct PipelineContext {
     pub journal: Log,
@@ -44,7 +45,8 @@ pub struct PipelineContext {
     pub runtime: Handle,
 }
 
-/// The far end of a pipeline. Dropping it stops it, as long as no event has been submitted.
+/// The last stages of a pipeline: the event log's writer and the sinks. Dropping this stops them,
+/// as long as no event has been submitted.
 pub struct Outputs {
     slots: SlotSet,
     pub committer: Committer,
@@ -73,6 +75,7 @@ impl Outputs {
     }
 }
 
+/// The running stages for one slot set.
 pub struct Pipeline {
     context: PipelineContext,
     loaded: Arc<LoadedCatalog>,
@@ -114,11 +117,12 @@ impl Pipeline {
             events: self.outputs.committer.submitter().clone(),
             outbox: self.outbox.handle(),
             sinks: self.outputs.sinks.monitor(),
-            submissions_in_hand: KeyLocks::default(),
+            submission_locks: KeyLocks::default(),
         }
     }
 
-    /// Decoding stops, and goes on from where it was. [`Pipeline::finish_removed_sinks`] follows.
+    /// Switches to new customers. Decoding stops, and continues from its cursor. Call
+    /// [`Pipeline::finish_removed_sinks`] afterwards.
     pub fn reload(mut self, customers: Customers, grace: Duration) -> anyhow::Result<Self> {
         let loaded = customers.loaded.clone();
         self.finish_removed_customers(&loaded, grace);
@@ -134,7 +138,8 @@ impl Pipeline {
         Ok(Self { loaded, ..self })
     }
 
-    /// Gives the backlog `grace` if `next` lacks a customer, whose plugin and sinks then go.
+    /// Waits up to `grace` for the decode backlog if `next` removes a customer, because that
+    /// customer's plugin and sinks are about to go.
     pub fn finish_removed_customers(&self, next: &LoadedCatalog, grace: Duration) {
         if self.loaded.catalog().customers.keys().any(|name| next.find(name).is_none()) {
             self.decode.catch_up(Instant::now() + grace);
@@ -167,11 +172,13 @@ impl Pipeline {
         })
     }
 
-    /// Each stage gets `grace` to finish its backlog. What is left waits in the logs.
+    /// Stops the pipeline. Each stage gets `grace` to finish its backlog, and the remainder waits
+    /// in the logs.
     pub fn stop(self, grace: Duration) {
         self.retention.stop();
         self.decode.stop();
-        // An MT attempt that is cut short stays in doubt, so it gets longer if its end can be stored.
+        // An interrupted MT attempt has an unknown result, so it gets more time if its result can
+        // still be stored.
         let least = if self.outputs.committer.failure().is_none() { MT_GRACE } else { grace };
         self.outbox.stop(Instant::now() + grace.max(least));
         self.outputs.sinks.stop(Instant::now() + grace);
@@ -186,7 +193,7 @@ fn load_states(
     journal: &Log,
     progress: &Progress,
 ) -> anyhow::Result<()> {
-    // State that has expired by the clock may still be due to a message that waits here.
+    // State that has expired by the clock may still apply to a message that waits in the journal.
     let waiting = journal::read_before(&mut journal.reader(progress.cursor), journal.end())?;
     let now = waiting.map_or_else(Time::now, |entry| entry.header.received_at);
     states.clear();

@@ -1,7 +1,7 @@
 //! Opening the logs and the index.
 //!
-//! On disk, each follower's saved position is opened before the log that it follows, because it
-//! tells a damaged end from a torn one.
+//! On disk, each follower's saved cursor is read before the log that it follows. Recovery needs the
+//! cursor to tell a damaged end from an incomplete last write.
 
 use std::fs;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::storage::index::{Database, Index};
 use crate::storage::{CleanShutdown, data_dir};
 use crate::system::files;
 
-/// All that a server which runs alone keeps.
+/// The storage of a server that runs alone.
 pub struct LocalStorage {
     pub journal: Writer,
     pub event_log: Writer,
@@ -33,7 +33,8 @@ impl LocalStorage {
         })
     }
 
-    /// `open_log` is given the log's name, and how far its followers have seen it reach.
+    /// Opens the storage with `open_log`, which gets a log's name and the furthest offset that its
+    /// followers have seen.
     pub fn open_with(
         data_dir: &DataDir,
         open_log: impl Fn(&str, Offset) -> anyhow::Result<Writer>,
@@ -54,7 +55,7 @@ impl LocalStorage {
 }
 
 /// Refuses a start that would leave messages behind, or send the same ones from two places.
-pub fn check_whereabouts(data_dir: &DataDir, config: &Config) -> anyhow::Result<()> {
+pub fn check_data_location(data_dir: &DataDir, config: &Config) -> anyhow::Result<()> {
     let (folder, marker) = (config.data_dir.display(), data_dir.join(data_dir::MOVED));
     if config.cluster.is_some() {
         ensure!(
@@ -68,7 +69,8 @@ pub fn check_whereabouts(data_dir: &DataDir, config: &Config) -> anyhow::Result<
     }
 }
 
-/// The old logs would send again what the cluster has sent.
+/// Fails if the data has moved into a cluster. The old logs would send again what the cluster has
+/// sent.
 pub fn ensure_not_moved(data_dir: &DataDir, fix: &str) -> anyhow::Result<()> {
     let marker = data_dir.join(data_dir::MOVED);
     ensure!(
@@ -80,14 +82,15 @@ pub fn ensure_not_moved(data_dir: &DataDir, fix: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A node's journal, its event log, and its index. Refuses streams that do not fit one another, as
-/// after a purge by hand or a bad restore.
+/// Opens a node's journal, event log and index. It refuses streams that do not match one another,
+/// as after a manual purge or a bad restore.
 pub fn open_cluster(
     data_dir: &DataDir,
     cluster: &Cluster,
 ) -> anyhow::Result<(Log, Arc<StreamLog>, Index)> {
     let journal = cluster.journal()?;
-    // Before the event log is read, so that what retention deletes meanwhile does not count.
+    // The start is taken before the event log is read, so that what retention deletes meanwhile
+    // does not count.
     let (start, event_log) = (journal.start(), cluster.event_log()?);
     let index = cluster_index(data_dir, cluster, &event_log)?;
     let progress = index.progress(SlotSet::ALL)?;
@@ -99,8 +102,8 @@ pub fn open_cluster(
     Ok((Log::new(journal), event_log, index))
 }
 
-/// A node's index: the one that it has if that fits the stream, or else a new one from the
-/// cluster's checkpoint. It has read the log to its end.
+/// Opens the node's index if it matches the stream, or else builds one from the cluster's
+/// checkpoint. The returned index has read the log to its end.
 fn cluster_index(
     data_dir: &DataDir,
     cluster: &Cluster,

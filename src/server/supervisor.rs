@@ -1,4 +1,4 @@
-//! The main thread's job while the server runs: signals, plugin files that change, and leases.
+//! The main loop of a running server. It handles signals, reloads, changed plugin files and leases.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -17,21 +17,25 @@ use crate::catalog::PluginSource;
 use crate::config::Config;
 use crate::telemetry::stderr;
 
-/// A plugin file is loaded once it has looked the same twice, this far apart.
+/// A plugin file is loaded once it is unchanged in two checks that are this far apart.
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A log that waits for room on a full disk, or for NATS, would hold up a stop for ever.
+/// The time limit of a stop. Without it, a log that waits for disk space or for NATS would block
+/// the stop for ever.
 const STOP_LIMIT: Duration = Duration::from_secs(40);
 
+/// What a Unix signal asks the server to do.
 pub enum Signal {
     Reload,
     Stop,
 }
 
+/// The signals that have arrived.
 pub type Signals = Receiver<Signal>;
 
 impl Signal {
-    /// Call it before starting the server, or a signal during the start would kill it.
+    /// Installs the signal handlers. Call it before starting the server, or a signal during the
+    /// start would kill it.
     pub fn listen(runtime: &Handle) -> std::io::Result<Signals> {
         let _context = runtime.enter();
         let mut hang_up = signal(SignalKind::hangup())?;
@@ -41,7 +45,8 @@ impl Signal {
         runtime.spawn(async move {
             loop {
                 tokio::select! {
-                    // A reload that waits will see the latest files; and this leaves room for the stop.
+                    // One queued reload is enough, because it reads the latest files. This also
+                    // leaves room in the channel for the stop.
                     _ = hang_up.recv() => if sender.is_empty() { _ = sender.send(Self::Reload) },
                     _ = interrupt.recv() => break,
                     _ = terminate.recv() => break,
@@ -52,7 +57,7 @@ impl Signal {
                 Ok(_) => "stopping at once",
                 Err(_) => "the stop has taken too long",
             };
-            tracing::warn!("{how}; the next start goes on with what is stored");
+            tracing::warn!("{how}; the next start continues with what is stored");
             stderr::exit(1);
         });
         Ok(signals)
@@ -71,7 +76,7 @@ pub fn supervise(
     let config_file = file.map(std::path::absolute).transpose()?;
     let config_file = config_file.map(|path| path.display().to_string());
     loop {
-        server.tend()?;
+        server.poll()?;
         let is_watching = !loaded.is_empty() || server.leases.is_some();
         let tick = if is_watching { after(WATCH_INTERVAL) } else { never() };
         let first_request = select! {
@@ -86,8 +91,8 @@ pub fn supervise(
             recv(tick) -> _ => {
                 let before = std::mem::replace(&mut seen, stamps(server.config()));
                 if seen != loaded && seen == before {
-                    // The config file may be half edited, so a changed plugin does not bring it in.
-                    // For the same reason this says nothing of whether that file is valid.
+                    // The config file may be half edited, so a changed plugin does not make the
+                    // server read it. For the same reason, this does not change `reload_error`.
                     loaded = seen.clone();
                     let config = server.config().clone();
                     log(&reload(&mut server, Ok((config, Vec::new())), &mut loaded)?);
@@ -96,7 +101,7 @@ pub fn supervise(
             }
         };
 
-        // One reload serves all who asked before the file is read.
+        // One reload answers every request that arrived before the file is read.
         let replies: Vec<_> = first_request.into_iter().chain(requests.try_iter()).collect();
         let config = read_config(file, server.config());
         let outcome = reload(&mut server, config, &mut loaded)?;
@@ -114,7 +119,7 @@ type Outcome = Result<Vec<String>, String>;
 fn log(outcome: &Outcome) {
     match outcome {
         Ok(_) => tracing::info!("reloaded"),
-        Err(why) => tracing::error!("not reloaded, and running on as before: {why}"),
+        Err(why) => tracing::error!("not reloaded, so the previous config stays in use: {why}"),
     }
 }
 
@@ -158,9 +163,10 @@ fn reload(server: &mut Server, config: NewConfig, loaded: &mut Stamps) -> anyhow
     Ok(Ok(warnings))
 }
 
+/// The stamp of each plugin file.
 pub type Stamps = BTreeMap<PathBuf, Stamp>;
 
-/// What changes when a file is written or replaced.
+/// The metadata that changes when a file is written or replaced.
 type Stamp = Option<(u64, u64, i64, i64)>;
 
 pub fn stamps(config: &Config) -> Stamps {

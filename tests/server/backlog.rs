@@ -48,12 +48,13 @@ fn status_shows_the_size_age_and_customers_of_the_decode_backlog() {
 
 #[test]
 fn the_count_of_a_slow_customer_falls_as_its_messages_are_decoded() {
-    let site = Site::new(&moves::config("a", PROBE));
+    let site = Site::new(&moves::config("a", "late.wasm"));
     let server = site.serve();
     (0..200).for_each(|_| server.send(10, "spin 3000000"));
     let count = || server.get("/v1/status")["decode"]["waiting"]["a"].as_u64();
-    let first = eventually("a backlog", count);
-    eventually("a smaller backlog", || count().filter(|count| *count < first));
+    await_waiting(&server, json!({ "a": 200 }));
+    site.write("late.wasm", fs::read(PROBE).unwrap());
+    eventually("a smaller backlog", || count().filter(|count| *count < 200));
     await_no_backlog(&server);
 }
 

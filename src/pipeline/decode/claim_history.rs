@@ -1,7 +1,7 @@
-//! Which customer had a device when a message was stored.
+//! The history of claims, which says which customer had a device when a message was stored.
 //!
 //! The config says who has each device now. When that changes while messages wait in the journal,
-//! the former claims are kept, each with the journal position at which it ended. They are dropped
+//! the former claims are kept, each with the journal offset at which it ended. They are dropped
 //! once all messages before that position are decoded.
 
 use std::collections::BTreeMap;
@@ -20,20 +20,20 @@ use crate::catalog::{Catalog, Pattern};
 pub struct SavedClaims {
     /// Each customer's patterns, sorted, with a space after each.
     present: BTreeMap<String, String>,
-    /// Oldest first.
+    /// The claims that have ended, oldest first.
     former: Vec<FormerClaim>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct FormerClaim {
     pattern: Pattern,
-    /// `None` if no customer claimed the pattern.
+    /// The customer that had the pattern, or `None` if no customer claimed it.
     customer: Option<String>,
     until: Offset,
 }
 
 impl SavedClaims {
-    /// The claims of `config`, with no history.
+    /// Returns the claims of `catalog`, with no history.
     pub fn of(catalog: &Catalog) -> Self {
         let mut claims: Vec<_> = catalog.all_claims().collect();
         claims.sort_unstable_by_key(|(pattern, _)| *pattern);
@@ -49,8 +49,8 @@ impl SavedClaims {
         self.present == other.present
     }
 
-    /// The history after a change to `config`. The journal's entries from `decoded` to `end` may
-    /// still wait for their events.
+    /// Returns the history after a change to `catalog`. The journal's entries from `decoded` to
+    /// `end` may still wait for their events.
     pub fn followed_by(
         &self,
         catalog: &Catalog,
@@ -86,7 +86,7 @@ impl SavedClaims {
 /// The former claims, ready for look-ups. The default has none.
 #[derive(Default)]
 pub struct ClaimHistory {
-    /// Each list is oldest first.
+    /// The former claims of each pattern, oldest first.
     former: HashMap<Pattern, Vec<FormerClaim>>,
     last_change: Option<Offset>,
 }
@@ -103,12 +103,12 @@ impl From<SavedClaims> for ClaimHistory {
 }
 
 impl ClaimHistory {
-    /// Whether the present claims hold for every journal entry from `position` on.
+    /// Whether the present claims hold for every journal entry from `offset` on.
     pub fn ends_by(&self, offset: Offset) -> bool {
         self.last_change.is_none_or(|last| last <= offset)
     }
 
-    /// The customer that had the device when the entry at `position` was stored.
+    /// Returns the customer that had the device when the entry at offset `at` was stored.
     pub fn owner<'a>(&'a self, catalog: &'a Catalog, imei: Imei, at: Offset) -> Option<&'a str> {
         Pattern::matching(imei).find_map(|pattern| {
             match self.former.get(&pattern).into_iter().flatten().find(|claim| at < claim.until) {
@@ -118,7 +118,7 @@ impl ClaimHistory {
         })
     }
 
-    /// Whether the device has had another customer at some position from `since` on.
+    /// Whether the device has had another customer at some offset from `since` on.
     pub fn has_moved(&self, catalog: &Catalog, imei: Imei, since: Offset) -> bool {
         let claims = Pattern::matching(imei).filter_map(|pattern| self.former.get(&pattern));
         claims.flatten().filter(|claim| since < claim.until).any(|claim| {
@@ -143,7 +143,7 @@ mod tests {
     }
 
     #[test]
-    fn each_offset_goes_by_the_claims_of_its_time_until_it_is_decoded() {
+    fn each_offset_uses_the_claims_of_its_time_until_it_is_decoded() {
         let at = Offset::start_of;
         let [moved, stayed] = ["300234010000010", "300234020000010"].map(|s| s.parse().unwrap());
         let first = config("a.devices = ['3002*']");

@@ -14,7 +14,8 @@ pub struct Command {
     /// The device's customer, as the sender knew it.
     pub customer: Option<String>,
     pub json: String,
-    /// Takes the result on the lane's thread, and says whether the message is accepted. If it is,
-    /// the state's record must have been submitted, so that it is ahead of the device's next one.
+    /// A callback that gets the result on the lane's thread, and returns whether the MT message is
+    /// accepted. If it is, the callback must have submitted the state's record, so that the record
+    /// comes before the device's next one.
     pub submit: Box<dyn FnOnce(EncodeResult) -> bool + Send>,
 }

@@ -1,4 +1,4 @@
-//! From one journal entry to its record in the event log. Every lane has a [`Decoder`].
+//! Turns one journal entry into its record in the event log. Every lane has a [`Decoder`].
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -20,19 +20,20 @@ use crate::storage::event_log;
 use crate::storage::event_log::{Draft, Envelope, SessionSummary};
 use crate::storage::journal::Entry;
 
-/// Across all workers. Each takes a few memory mappings, of which Linux allows some 65,000.
+/// The most plugin instances across all workers. Each instance takes a few memory mappings, and
+/// Linux allows about 65,000.
 pub const MAX_INSTANCES: usize = 4096;
 
-/// Of one message.
+/// The most MT requests that one message can cause.
 const MAX_MT_REQUESTS: usize = 50;
 
 /// The customer that had a device when a message was stored.
 #[derive(Clone, Copy)]
 pub enum Owner<'a> {
     Nobody,
-    /// With its index in the roster.
+    /// A customer, by its index in the catalog.
     Listed(usize),
-    /// With its name. It has left the config since.
+    /// A customer that has since been removed from the config, by name.
     Removed(&'a str),
 }
 
@@ -42,7 +43,7 @@ impl Owner<'_> {
     }
 }
 
-/// An event, and what goes into the log beside it.
+/// An event, and the data that the event log stores with it.
 pub struct Outcome<'a> {
     pub event: Event<'a>,
     pub routes: Cow<'a, str>,
@@ -50,21 +51,23 @@ pub struct Outcome<'a> {
     requests: Vec<(Imei, MtRequest)>,
 }
 
+/// Calls plugins for one lane, and keeps their instances between calls.
 pub struct Decoder {
-    /// By customer.
+    /// The plugin instances, by customer index.
     instances: HashMap<usize, Instance>,
     capacity: usize,
     mode: Mode,
-    /// By customer: the state of a replay, which must leave the live state alone.
-    scratch: HashMap<usize, Arc<Table>>,
+    /// The state of a replay, by customer index. A replay must not change the live state.
+    replay_states: HashMap<usize, Arc<Table>>,
 }
 
 impl Decoder {
     pub fn new(mode: Mode, capacity: usize) -> Self {
-        Self { instances: HashMap::default(), capacity, mode, scratch: HashMap::default() }
+        Self { instances: HashMap::default(), capacity, mode, replay_states: HashMap::default() }
     }
 
-    /// Decodes a new entry for its device's owner. History leaves no state and sends nothing.
+    /// Decodes a new entry for its device's owner. Imported history stores no state and sends no MT
+    /// message.
     pub fn draft(&mut self, loaded: &LoadedCatalog, owner: Owner<'_>, entry: &Entry) -> Draft {
         let Outcome { event, routes, state, requests } = self.decode(loaded, owner, entry);
         tracing::debug!(
@@ -83,7 +86,7 @@ impl Decoder {
         let envelope = Envelope {
             imported,
             journal: Some(entry.offset),
-            state: event.plugin.and_then(|plugin| recorded(&state, plugin, event.received_at)),
+            state: event.plugin.and_then(|plugin| state_record(&state, plugin, event.received_at)),
             contact: SessionSummary::of(&event),
             requests,
             ..Envelope::of(&event, &routes)
@@ -91,7 +94,7 @@ impl Decoder {
         Draft::new(&event_log::Entry::Event(envelope), event.to_json())
     }
 
-    /// The owner must not be held.
+    /// Makes the entry's event, and calls the plugin if there is one. The owner must not be held.
     pub fn decode<'a>(
         &mut self,
         loaded: &'a LoadedCatalog,
@@ -102,8 +105,8 @@ impl Decoder {
         let mut outcome =
             Outcome { event, routes: "".into(), state: StateChange::Keep, requests: Vec::new() };
         if let Owner::Removed(name) = owner {
-            let why = "the customer left the config before this message was decoded; \
-                       if it comes back, `burstline replay` decodes and delivers the message";
+            let why = "the customer was removed from the config before this message was decoded; \
+                       if you add it again, `burstline replay` decodes and delivers the message";
             outcome.event.customer = Some(name);
             outcome.event.error = Some(Problem::new("customer_removed", why));
         }
@@ -115,11 +118,11 @@ impl Decoder {
         let active = codec.active().expect("the messages of a held customer wait");
         outcome.event.plugin = Some(&codec.name);
 
-        let replay_states;
+        let table;
         let (mode, states) = match self.mode {
             Mode::Replay => {
-                replay_states = self.scratch.entry(owner).or_default().clone();
-                (Mode::Replay, &*replay_states)
+                table = self.replay_states.entry(owner).or_default().clone();
+                (Mode::Replay, &*table)
             }
             _ if entry.header.imported => (Mode::Import, &codec.states.import),
             _ => (Mode::Live, &codec.states.live),
@@ -132,14 +135,14 @@ impl Decoder {
             Ok(decoded) => outcome.accept(decoded, loaded, owner, imei),
             Err(problem) => outcome.event.error = Some(problem),
         }
-        if let Some(change) = recorded(&outcome.state, &codec.name, at) {
+        if let Some(change) = state_record(&outcome.state, &codec.name, at) {
             states.set(imei, change.value, at);
         }
         outcome
     }
 
     /// Runs the plugin's `encode`. The device keeps its new state only if the message is accepted.
-    pub fn answer(&mut self, loaded: &LoadedCatalog, command: Command) {
+    pub fn run_command(&mut self, loaded: &LoadedCatalog, command: Command) {
         let now = Time::now();
         let (customer, codec, encoded) = match self.encode(loaded, &command, now) {
             Ok(encoded) => encoded,
@@ -148,7 +151,7 @@ impl Decoder {
                 return;
             }
         };
-        let (imei, change) = (command.imei, recorded(&encoded.state, &codec.name, now));
+        let (imei, change) = (command.imei, state_record(&encoded.state, &codec.name, now));
         let state = change.map(|change| {
             Draft::new(&event_log::Entry::State { customer, imei, change }, Vec::new())
         });
@@ -159,7 +162,7 @@ impl Decoder {
         }
     }
 
-    /// Lets go of a customer's instance.
+    /// Drops a customer's instance.
     pub fn forget(&mut self, owner: usize) {
         self.instances.remove(&owner);
     }
@@ -224,10 +227,10 @@ impl Decoder {
         }
 
         let mut health = active.health.lock();
-        let benched = match &outcome {
-            Err(Fault::Limit(_, limit)) => health.strike(limit, Instant::now()).cloned(),
+        let suspension = match &outcome {
+            Err(Fault::Limit(_, limit)) => health.record_limit_hit(limit, Instant::now()).cloned(),
             _ => {
-                health.pass();
+                health.record_success();
                 None
             }
         };
@@ -239,13 +242,14 @@ impl Decoder {
                 Some(PluginError { time: Time::now(), imei, problem: problem.clone() });
         }
         drop(health);
-        benched.inspect(|why| tracing::warn!(%imei, %customer, "{}", why.message));
+        suspension.inspect(|why| tracing::warn!(%imei, %customer, "{}", why.message));
         outcome
     }
 }
 
 impl Outcome<'_> {
-    /// Takes from a plugin's result what stays within its customer's devices and sinks.
+    /// Applies a plugin's result, except for routes and MT requests outside its customer's sinks
+    /// and devices.
     fn accept(&mut self, decoded: Decoded, loaded: &LoadedCatalog, owner: usize, sender: Imei) {
         let Decoded { records, routes, mt, state, warnings } = decoded;
         let (event, sinks) = (&mut self.event, &loaded.customer(owner).sinks);
@@ -254,9 +258,9 @@ impl Outcome<'_> {
         self.state = state;
 
         if let Some(routes) = routes {
-            if let Some(stray) = routes.iter().find(|route| !sinks.contains(route)) {
+            if let Some(unknown) = routes.iter().find(|route| !sinks.contains(route)) {
                 let message =
-                    format!("`{}` is not among the customer's `sinks`", text::shorten(stray, 64));
+                    format!("`{}` is not among the customer's `sinks`", text::shorten(unknown, 64));
                 event.warnings.push(Problem::new("unknown_route", message));
             }
             let chosen: Vec<&str> =
@@ -265,8 +269,10 @@ impl Outcome<'_> {
         }
 
         if mt.len() > MAX_MT_REQUESTS {
-            let message =
-                format!("only the first {MAX_MT_REQUESTS} of {} MT requests are taken", mt.len());
+            let message = format!(
+                "only the first {MAX_MT_REQUESTS} of {} MT requests are accepted",
+                mt.len()
+            );
             event.warnings.push(Problem::new("mt_refused", message));
         }
         for (named, request) in mt.into_iter().take(MAX_MT_REQUESTS) {
@@ -284,7 +290,7 @@ impl Outcome<'_> {
     }
 }
 
-fn recorded<'a>(
+fn state_record<'a>(
     change: &'a StateChange,
     plugin: &'a str,
     at: Time,

@@ -24,6 +24,7 @@ struct GoodCopy {
     hash: Id,
 }
 
+/// The folder that holds the copies.
 #[derive(Clone)]
 pub struct GoodCopies {
     folder: PathBuf,
@@ -34,15 +35,16 @@ impl GoodCopies {
         Self { folder }
     }
 
-    /// The copy that the customer last ran, if it is whole and has the name that the config gives.
+    /// Returns the copy that the customer last ran, if it is undamaged and has the name that the
+    /// config gives.
     pub fn find(&self, name: &str, customer: &Customer) -> Option<PluginSource> {
         let Some(PluginSource::File(file)) = &customer.plugin else { return None };
         let copy = self.list().remove(name).filter(|copy| file.ends_with(&copy.file_name))?;
         let path = self.path_of(&copy);
-        read_if(&path, copy.hash).map(|_| PluginSource::File(path))
+        read_if_hash_matches(&path, copy.hash).map(|_| PluginSource::File(path))
     }
 
-    /// Keeps a copy of each file that `roster` runs, and deletes all other copies.
+    /// Keeps a copy of each file that `loaded` runs, and deletes all other copies.
     pub fn update(&self, loaded: &LoadedCatalog) {
         if let Err(error) = self.try_update(loaded) {
             tracing::warn!("cannot keep a copy of the plugins: {error:#}");
@@ -78,18 +80,20 @@ impl GoodCopies {
         Ok(())
     }
 
-    /// Says whether the copy exists now. It does not if `file` has changed since it was loaded.
+    /// Stores the copy, and returns whether it exists now. It does not exist if `file` has changed
+    /// since it was loaded.
     fn store(&self, file: &Path, copy: &GoodCopy) -> anyhow::Result<bool> {
         let path = self.path_of(copy);
         if !path.exists() {
-            let Some(bytes) = read_if(file, copy.hash) else { return Ok(false) };
+            let Some(bytes) = read_if_hash_matches(file, copy.hash) else { return Ok(false) };
             data_dir::make_private_folder(files::folder_of(&path))?;
             data_dir::replace(&path, &bytes)?;
         }
         Ok(true)
     }
 
-    /// A list that is missing or damaged is empty: the next update writes it again.
+    /// Reads the list. A missing or damaged list counts as empty, and the next update writes it
+    /// again.
     fn list(&self) -> BTreeMap<String, GoodCopy> {
         checked_file::read(&self.folder.join(LIST)).ok().flatten().unwrap_or_default()
     }
@@ -99,6 +103,6 @@ impl GoodCopies {
     }
 }
 
-fn read_if(path: &Path, hash: Id) -> Option<Vec<u8>> {
+fn read_if_hash_matches(path: &Path, hash: Id) -> Option<Vec<u8>> {
     fs::read(path).ok().filter(|bytes| Id::hash(&[bytes]) == hash)
 }

@@ -1,6 +1,7 @@
-//! How a customer's plugin has been behaving: whether it is slow, and whether it is benched.
+//! The health of a customer's plugin: whether it is slow, and whether it is suspended.
 //!
-//! Errors and panics never count against it: they are cheap, and usually one device's doing.
+//! Errors and panics never count against a plugin. They are cheap, and one device usually causes
+//! them.
 
 use std::time::{Duration, Instant};
 
@@ -10,28 +11,29 @@ use burstline_directip::Imei;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-const STRIKES: u32 = 5;
+const HITS_BEFORE_SUSPENSION: u32 = 5;
 const FIRST_SUSPENSION: Duration = Duration::from_secs(10);
 const LONGEST_SUSPENSION: Duration = Duration::from_secs(600);
 
-/// The processor time that a customer may take of a shared worker for each message, on average.
+/// The processor time that a customer may use on a shared worker for each message, on average.
 pub const ALLOWANCE: Duration = Duration::from_micros(200);
 const HIGH_DEBT: Duration = Duration::from_millis(10);
 const MAX_DEBT: Duration = Duration::from_secs(10);
 
+/// The recent behaviour of one customer's plugin, across all lanes.
 #[derive(Default)]
 pub struct Health {
-    /// Calls in a row that hit a limit.
-    strikes: u32,
+    /// The number of calls in a row that hit a limit.
+    limit_hits: u32,
     suspension: Option<(Instant, Problem)>,
-    /// Processor time taken beyond the allowance.
+    /// The processor time used beyond the allowance.
     debt: Duration,
-    /// From when the debt is high until it is paid off.
+    /// True from when the debt is high until it is zero again.
     slow: bool,
     pub call_counts: CallCounts,
 }
 
-/// Since the plugin was loaded.
+/// The calls and errors of a plugin since it was loaded.
 #[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 #[schema(as = Tally)]
 pub struct CallCounts {
@@ -40,6 +42,7 @@ pub struct CallCounts {
     pub last_error: Option<PluginError>,
 }
 
+/// A plugin call that failed.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub struct PluginError {
     pub time: Time,
@@ -50,9 +53,9 @@ pub struct PluginError {
 }
 
 impl Health {
-    /// Whether the plugin has to keep out of other customers' way.
-    pub fn is_suspect(&self) -> bool {
-        self.slow || self.strikes > 0
+    /// Whether the plugin must run in a slow lane, so that it cannot delay other customers.
+    pub fn needs_slow_lane(&self) -> bool {
+        self.slow || self.limit_hits > 0
     }
 
     pub fn charge(&mut self, cost: Duration) {
@@ -60,29 +63,29 @@ impl Health {
         self.slow = self.debt > if self.slow { Duration::ZERO } else { HIGH_DEBT };
     }
 
-    /// Why the plugin is not to be called now, if so.
+    /// Returns the error to give instead of calling the plugin, if it is suspended now.
     pub fn suspension(&self, now: impl FnOnce() -> Instant) -> Option<&Problem> {
         self.suspension.as_ref().filter(|(until, _)| now() < *until).map(|(_, why)| why)
     }
 
-    pub fn pass(&mut self) {
-        (self.strikes, self.suspension) = (0, None);
+    pub fn record_success(&mut self) {
+        (self.limit_hits, self.suspension) = (0, None);
     }
 
-    /// Notes a limit that was hit. Returns why the plugin is now benched, if it is.
-    pub fn strike(&mut self, limit: &str, now: Instant) -> Option<&Problem> {
-        self.strikes += 1;
-        let doublings = self.strikes.checked_sub(STRIKES)?;
-        let rest = FIRST_SUSPENSION
+    /// Records that a call hit a limit. Returns the reason if this suspends the plugin.
+    pub fn record_limit_hit(&mut self, limit: &str, now: Instant) -> Option<&Problem> {
+        self.limit_hits += 1;
+        let doublings = self.limit_hits.checked_sub(HITS_BEFORE_SUSPENSION)?;
+        let duration = FIRST_SUSPENSION
             .saturating_mul(2_u32.saturating_pow(doublings))
             .min(LONGEST_SUSPENSION);
         let message = format!(
-            "the plugin is suspended for {rest:?} because it hit a limit {} times in a row ({}); \
-             after you fix it, `burstline replay` decodes the messages that it missed",
-            self.strikes,
+            "the plugin is suspended for {duration:?} because it hit a limit {} times in a row \
+             ({}); after you fix it, `burstline replay` decodes the messages that it missed",
+            self.limit_hits,
             limit.lines().next().unwrap_or_default(),
         );
-        Some(&self.suspension.insert((now + rest, Problem::new("plugin_benched", message))).1)
+        Some(&self.suspension.insert((now + duration, Problem::new("plugin_benched", message))).1)
     }
 }
 
@@ -93,14 +96,14 @@ mod tests {
     #[test]
     fn the_suspension_doubles_to_its_cap_and_one_good_call_ends_it() {
         let (mut health, now) = (Health::default(), Instant::now());
-        assert!((0..4).all(|_| health.strike("fuel", now).is_none()));
+        assert!((0..4).all(|_| health.record_limit_hit("fuel", now).is_none()));
         for seconds in [10, 20, 40, 80, 160, 320].into_iter().chain([600; 40]) {
-            health.strike("fuel", now).unwrap();
+            health.record_limit_hit("fuel", now).unwrap();
             assert!(health.suspension(|| now + Duration::from_secs(seconds - 1)).is_some());
             assert!(health.suspension(|| now + Duration::from_secs(seconds)).is_none());
         }
-        health.pass();
-        assert!(health.strike("fuel", now).is_none());
+        health.record_success();
+        assert!(health.record_limit_hit("fuel", now).is_none());
     }
 
     #[test]
@@ -108,7 +111,7 @@ mod tests {
         let mut health = Health::default();
         health.charge(Duration::from_secs(1));
         let quick_calls =
-            std::iter::from_fn(|| health.is_suspect().then(|| health.charge(Duration::ZERO)));
+            std::iter::from_fn(|| health.needs_slow_lane().then(|| health.charge(Duration::ZERO)));
         assert_eq!(quick_calls.count(), 4999);
     }
 }

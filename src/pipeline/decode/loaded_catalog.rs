@@ -15,37 +15,41 @@ use super::states::{States, Tables};
 use crate::catalog::Catalog;
 use crate::config::Config;
 
+/// A config, with the plugin and the plugin state of each customer.
 pub struct LoadedCatalog {
     pub config: Arc<Config>,
-    /// In the config's order, which is by name.
+    /// The customers in the config's order, which is by name.
     customers: Vec<Customer>,
 }
 
+/// A customer, as decoding needs it.
 pub struct Customer {
     pub name: String,
     pub sinks: Vec<String>,
-    /// All its sinks, as the event log writes them.
+    /// The names of all its sinks, as the event log writes them.
     pub routes: String,
     pub codec: Option<Codec>,
 }
 
-/// A customer's plugin, and what is remembered between its calls.
+/// A customer's plugin, and the state that is kept between its calls.
 pub struct Codec {
     /// The plugin's name.
     pub name: String,
     pub states: Arc<Tables>,
-    /// Empty while the plugin is loading.
+    /// The result of loading. It is empty while the plugin is loading.
     pub load_result: OnceLock<LoadResult>,
 }
 
 /// The result of loading a customer's plugin.
 pub struct LoadResult {
-    /// Without one the customer is held: its messages wait in the journal.
+    /// The plugin that runs. Without one the customer is held, and its messages wait in the
+    /// journal.
     pub active: Option<ActivePlugin>,
     /// Why the plugin that the config names cannot be used. `active` is then an earlier version.
     pub error: Option<String>,
 }
 
+/// A loaded plugin and its health.
 #[derive(Clone)]
 pub struct ActivePlugin {
     pub plugin: Arc<Plugin>,
@@ -68,21 +72,25 @@ impl Customer {
         !self.is_loading() && self.is_held()
     }
 
-    /// Whether its messages have to wait, because its plugin is loading or cannot be loaded.
+    /// Whether the customer's messages have to wait, because its plugin is loading or cannot be
+    /// loaded.
     pub fn is_held(&self) -> bool {
         self.codec.as_ref().is_some_and(|codec| codec.active().is_none())
     }
 }
 
+/// The status of one customer's plugin.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct PluginStatus {
     pub customer: String,
     pub plugin: String,
+    /// Whether the plugin is suspended.
     pub benched: bool,
     /// The plugin is loading or cannot be loaded, so the customer's messages wait in the journal.
     #[serde(default)]
     pub held: bool,
-    /// Why the plugin's file cannot be used. Unless the customer is `held`, the last good copy runs.
+    /// Why the plugin's file cannot be used. Unless the customer is `held`, the last good copy
+    /// runs.
     #[serde(default)]
     pub load_error: Option<String>,
     #[serde(flatten)]
@@ -90,7 +98,7 @@ pub struct PluginStatus {
 }
 
 impl PluginStatus {
-    /// Adds what another node says of the same customer's plugin.
+    /// Adds another node's status of the same customer's plugin.
     pub fn merge(&mut self, other: Self) {
         self.benched |= other.benched;
         self.held |= other.held;
@@ -104,7 +112,7 @@ impl PluginStatus {
 }
 
 impl LoadedCatalog {
-    /// No plugin is loaded yet. [`PluginLoader`](super::PluginLoader) does that.
+    /// Creates the catalog with no plugin loaded. [`PluginLoader`](super::PluginLoader) loads them.
     pub fn new(config: Arc<Config>, states: &mut States) -> Self {
         let customers = config.catalog.customers.iter().map(|(name, customer)| {
             let codec = customer.plugin.as_ref().map(|source| Codec {
@@ -147,7 +155,8 @@ impl LoadedCatalog {
         statuses.collect()
     }
 
-    /// The same on nodes whose customers run the same code. `None` while a plugin is loading.
+    /// Returns a hash that is equal on nodes whose customers run the same code, or `None` while a
+    /// plugin is loading.
     pub fn fingerprint(&self) -> Option<Id> {
         let mut codes = Vec::new();
         for (_, codec) in self.codecs() {
@@ -158,7 +167,7 @@ impl LoadedCatalog {
         Some(Id::hash(&[&codes]))
     }
 
-    /// Notes the processor time of one call of a customer's plugin.
+    /// Records the processor time of one call of a customer's plugin.
     pub fn charge(&self, customer: usize, cost: Duration) {
         if let Some(active) = self.customers[customer].codec.as_ref().and_then(Codec::active) {
             active.health.lock().charge(cost);

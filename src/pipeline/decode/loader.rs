@@ -1,11 +1,11 @@
-//! Loads the plugins of a roster, so that one customer's broken file stops no other customer.
+//! Loads the plugins of a catalog, so that one customer's broken file stops no other customer.
 //!
 //! | A plugin does not load | Result |
 //! |---|---|
 //! | At a start, and it is bundled | The config is wrong, and is refused. |
 //! | At a start, and it is a file | The last good copy runs. Without one the customer is held. |
 //! | At a reload that changes the customer's plugin, settings or limits | The reload is refused. |
-//! | At any other reload | The customer goes on as before. |
+//! | At any other reload | The customer keeps the plugin that it had. |
 
 use std::fs;
 use std::path::PathBuf;
@@ -21,7 +21,7 @@ use crate::config;
 use crate::config::Config;
 use crate::system::stage::Stage;
 
-/// Clones share it, and load one roster at a time.
+/// Loads the plugins of one catalog at a time. Clones share it.
 #[derive(Clone)]
 pub struct PluginLoader {
     runtime: Arc<Mutex<Runtime>>,
@@ -34,7 +34,7 @@ impl PluginLoader {
         Self { runtime: Arc::new(Mutex::new(runtime)), copies: copies.map(GoodCopies::new) }
     }
 
-    /// Loads every plugin. One that is unchanged from `previous` keeps its health.
+    /// Loads every plugin. A plugin that is unchanged from `previous` keeps its health.
     pub fn load(
         &self,
         loaded: &LoadedCatalog,
@@ -76,14 +76,14 @@ impl PluginLoader {
             if let Some(PluginSource::File(path)) = &loaded.catalog().customers[name].plugin {
                 files.push((fs::metadata(path).map_or(0, |file| file.len()), name.to_owned()));
             } else {
-                let load_result = fresh(load(&mut loader, &loaded.config, name)?);
+                let load_result = with_new_health(load(&mut loader, &loaded.config, name)?);
                 codec
                     .load_result
                     .get_or_init(|| LoadResult { active: Some(load_result), error: None });
             }
         }
         if !files.is_empty() {
-            // Small files first, so that a large one keeps only its own customers waiting.
+            // Small files load first, so that a large one keeps only its own customers waiting.
             files.sort();
             let (this, loaded) = (self.clone(), loaded.clone());
             Stage::spawn("plugin-loader", move || {
@@ -100,14 +100,14 @@ impl PluginLoader {
         let mut loader = Loader::new(&mut runtime);
         for name in customers {
             let load_result = match load(&mut loader, &loaded.config, name) {
-                Ok(plugin) => LoadResult { active: Some(fresh(plugin)), error: None },
+                Ok(plugin) => LoadResult { active: Some(with_new_health(plugin)), error: None },
                 Err(error) => {
                     let customer = &loaded.catalog().customers[name];
                     let copy = self.copies.as_ref().and_then(|copies| copies.find(name, customer));
                     let plugin = copy.and_then(|copy| {
                         loader.load(&copy, name, &customer.settings, customer.limits).ok()
                     });
-                    fall_back(name, &error, plugin.map(fresh))
+                    fall_back(name, &error, plugin.map(with_new_health))
                 }
             };
             let codec = loaded.find(name).and_then(|index| loaded.customer(index).codec.as_ref());
@@ -131,7 +131,7 @@ fn load(
         .map_err(|why| config.origin.error(&format!("customers.{name}.plugin"), format!("{why:#}")))
 }
 
-fn fresh(plugin: Arc<Plugin>) -> ActivePlugin {
+fn with_new_health(plugin: Arc<Plugin>) -> ActivePlugin {
     ActivePlugin { plugin, health: Arc::default() }
 }
 

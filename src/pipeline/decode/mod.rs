@@ -2,12 +2,13 @@
 //!
 //! ```text
 //! journal ─► dispatcher ─► worker (by IMEI) ─────────► event log
-//!    └──────────────────────► side lane (a slow customer) ─┘
+//!    └──────────────────────► slow lane (a slow customer) ─┘
 //! ```
 //!
-//! One device is decoded by one lane at a time, in journal order. Lanes run at their own pace, so
-//! the event log records a floor below which all is done. Above the floor, a start skips what lies
-//! at or before each device's last decoded entry. A reload is such a start, within the process.
+//! A lane is a worker or a slow lane. One lane at a time decodes a device, in journal order. Lanes
+//! run at their own pace, so the event log records a cursor before which every entry is decoded.
+//! After that cursor, a new run skips the entries up to each device's last decoded one. A start and
+//! a reload each begin a new run.
 
 mod backlog;
 mod claim_history;
@@ -62,10 +63,11 @@ use crate::telemetry::metrics::Metrics;
 const ROUND_ENTRIES: usize = 1024;
 const QUEUED_ROUNDS: usize = 8;
 
-/// After a round the dispatcher rests this long for each entry in it, up to a limit. So under load
-/// rounds grow, and share the cost of waking each later stage; a trickle is not held up.
-const REST_PER_ENTRY: Duration = Duration::from_millis(1);
-const LONGEST_REST: Duration = Duration::from_millis(20);
+/// After a round, the dispatcher pauses this long for each entry in it, up to a limit. Under load
+/// the rounds therefore grow, and their entries share the cost of waking each later stage. Light
+/// traffic is not delayed.
+const PAUSE_PER_ENTRY: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// The customers that a run decodes for.
 #[derive(Clone)]
@@ -74,12 +76,12 @@ pub struct Customers {
     pub history: Arc<ClaimHistory>,
 }
 
-/// How far a worker and its side lanes have come in the journal.
+/// How far a worker and its slow lanes have come in the journal.
 #[derive(Clone, Copy)]
 struct WorkerCursor {
-    /// All entries before this are submitted.
+    /// All entries before this offset are submitted to the event log.
     submitted: Offset,
-    /// The same, apart from entries that wait for a plugin that cannot be loaded.
+    /// Like `submitted`, but it ignores entries that wait for a plugin that cannot be loaded.
     attainable: Offset,
 }
 
@@ -94,21 +96,21 @@ struct WorkerReport {
     oldest: Option<Time>,
 }
 
-/// What all lanes of one run share.
+/// The state that all lanes of one run share.
 struct Shared {
     loaded: Arc<LoadedCatalog>,
     history: Arc<ClaimHistory>,
     journal: Log,
     events: Submitter,
     resumed: Progress,
-    /// One for each worker.
+    /// The cursor of each worker.
     cursors: Mutex<Vec<WorkerCursor>>,
     /// The last report of each worker.
     reports: Vec<Mutex<WorkerReport>>,
     /// How many entries this run has found for each customer that is no longer in the config.
     removed_customers: Mutex<BTreeMap<String, u64>>,
-    /// For each worker: from this position on, devices that have moved need no lanes of their own.
-    /// It is set when those lanes have caught up.
+    /// For each worker, the offset from which moved devices no longer need their own lanes. It is
+    /// set when those lanes have caught up.
     moves_done: Vec<OnceLock<Offset>>,
     workers: usize,
     slow_lanes: slow_lane::Pool,
@@ -142,13 +144,13 @@ impl Shared {
         })
     }
 
-    /// Whether the entry is this node's, and no earlier run has made its event.
+    /// Whether the entry belongs to this node, and no earlier run has made its event.
     fn is_due(&self, entry: &Entry) -> bool {
         let (Progress { slots, ahead, .. }, imei) = (&self.resumed, entry.header.imei());
         slots.has(imei) && ahead.get(&imei).is_none_or(|last| *last < entry.offset)
     }
 
-    /// The customer that had the device when the entry at `position` was stored.
+    /// Returns the customer that had the device when the entry at `offset` was stored.
     fn owner(&self, imei: Option<Imei>, offset: Offset) -> Owner<'_> {
         let Some(imei) = imei else { return Owner::Nobody };
         if self.history.ends_by(offset) {
@@ -160,7 +162,7 @@ impl Shared {
         })
     }
 
-    /// Which side lane of `worker` the entry goes to, if that lane is in use.
+    /// Returns the slow lane of `worker` that gets the entry, if that lane is in use.
     fn lane_key(
         &self,
         worker: usize,
@@ -242,28 +244,29 @@ impl Decode {
             if Instant::now() >= deadline {
                 return false;
             }
-            thread::sleep(LONGEST_REST);
+            thread::sleep(LONGEST_PAUSE);
         }
         true
     }
 
-    /// A position of the journal before which all is submitted.
+    /// Returns a journal offset before which every entry is submitted.
     pub fn cursor(&self) -> Offset {
         self.shared.lowest(|cursor| cursor.submitted)
     }
 
-    /// Waits until `deadline` for what the journal holds now. Says whether all of it is decoded.
+    /// Waits until the journal's present entries are decoded, or until `deadline`. Returns whether
+    /// all of them are decoded.
     pub fn catch_up(&self, deadline: Instant) -> bool {
         let end = self.shared.journal.end();
         while self.shared.lowest(|cursor| cursor.attainable) < end && Instant::now() < deadline {
-            thread::sleep(LONGEST_REST);
+            thread::sleep(LONGEST_PAUSE);
         }
         self.cursor() >= end
     }
 
-    /// Returns once all that was decoded is durable. The rest waits in the journal.
+    /// Stops decoding, and returns once every event is durable. Other entries wait in the journal.
     pub fn stop(self) {
-        // A slow plugin may be long in returning, and the others go on meanwhile.
+        // A slow plugin may take long to return, so the workers keep running meanwhile.
         self.shared.slow_lanes.halt();
         // A worker ends when its queue has no sender left.
         self.encoder.close();
@@ -273,19 +276,19 @@ impl Decode {
     }
 }
 
-/// One round of entries, shared out among the workers.
-fn deal(
+/// Reads one round of entries, and divides them among the workers.
+fn read_round(
     shared: &Shared,
     reader: &mut burstline_log::Reader,
 ) -> Result<Vec<Vec<Entry>>, burstline_log::Error> {
-    let (limit, mut slot_sets) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
+    let (limit, mut by_worker) = (shared.journal.end(), vec![Vec::new(); shared.workers]);
     for _ in 0..ROUND_ENTRIES {
         let Some(entry) = journal::read_before(reader, limit)? else { break };
         if shared.is_due(&entry) {
-            slot_sets[worker_of(entry.header.imei(), shared.workers)].push(entry);
+            by_worker[worker_of(entry.header.imei(), shared.workers)].push(entry);
         }
     }
-    Ok(slot_sets)
+    Ok(by_worker)
 }
 
 fn dispatch(
@@ -297,18 +300,18 @@ fn dispatch(
     let mut reader = shared.journal.reader(shared.resumed.cursor);
     loop {
         let (started, limit) = (Instant::now(), shared.journal.end());
-        let slot_sets = deal(shared, &mut reader)?;
+        let by_worker = read_round(shared, &mut reader)?;
         let end = reader.offset();
-        let rest =
-            LONGEST_REST.min(REST_PER_ENTRY * slot_sets.iter().map(Vec::len).sum::<usize>() as u32);
+        let pause = LONGEST_PAUSE
+            .min(PAUSE_PER_ENTRY * by_worker.iter().map(Vec::len).sum::<usize>() as u32);
         // A worker outlives its queue, so sending cannot fail.
         queues
             .iter()
-            .zip(slot_sets)
+            .zip(by_worker)
             .for_each(|(queue, entries)| _ = queue.send(Job::Decode { entries, end }));
 
         if end >= limit {
-            thread::sleep(rest.saturating_sub(started.elapsed()));
+            thread::sleep(pause.saturating_sub(started.elapsed()));
             select! {
                 recv(grown) -> _ => {}
                 recv(stop) -> _ => {}

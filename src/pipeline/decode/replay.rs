@@ -1,8 +1,8 @@
-//! Decoding stored messages again with today's plugins.
+//! Decoding stored messages again with the current plugins.
 //!
 //! A replay starts from empty state of its own and drops every MT request, so it changes nothing
-//! but the event log and the sinks. A message stays with the customer recorded on its event; only
-//! one that had no customer goes to whoever claims its device now.
+//! but the event log and the sinks. A message stays with the customer recorded on its event; only a
+//! message that had no customer goes to the customer that claims its device now.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,25 +28,25 @@ const SUBMIT_BYTES: usize = 256 << 10;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Which messages to replay. What is absent does not narrow the choice.
+/// The messages to replay. An absent key does not limit the selection.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Selection {
     pub customer: Option<String>,
     #[schema(value_type = Option<ImeiText>)]
     pub imei: Option<Imei>,
-    /// On `received_at`: from `since`, and before `until`.
+    /// Selects messages whose `received_at` is at or after `since`, and before `until`.
     pub since: Option<Time>,
     pub until: Option<Time>,
-    /// Has to be said if nothing narrows the choice.
+    /// Selects every message. It is required if no other key limits the selection.
     pub all: bool,
-    /// Delivers to these sinks alone.
+    /// Delivers only to these sinks.
     pub sinks: Vec<String>,
     /// Stores and delivers nothing, and reports each difference.
     pub dry_run: bool,
 }
 
-/// What a replay reports as it goes.
+/// One line of a replay's report.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Replayed {
@@ -67,7 +67,7 @@ pub enum Replayed {
 pub struct Totals {
     pub replayed: u64,
     pub changed: u64,
-    /// Whose new event has an `error`.
+    /// The messages whose new event has an `error`.
     pub failed: u64,
     /// The messages that were not replayed. The next four fields divide them by reason.
     pub skipped: u64,
@@ -81,18 +81,19 @@ pub struct Totals {
     pub deleted: u64,
 }
 
+/// A replay that is ready to run.
 pub struct Replay {
     pub loaded: Arc<LoadedCatalog>,
     pub journal: Log,
     pub index: Index,
-    /// Returns once the drafts, and all that was submitted before, are durable.
+    /// Stores drafts. It returns once the drafts, and all that was submitted before, are durable.
     pub commit: Box<dyn Fn(Vec<Draft>) -> Result<(), Stopping> + Send>,
     pub selection: Selection,
 }
 
 impl Replay {
-    /// Runs until done or until `report` says false. Only one may run at a time, or two would give
-    /// out the same revision.
+    /// Runs until the end, or until `report` returns false. Only one replay may run at a time,
+    /// because two would assign the same revision.
     pub fn run(self, mut report: impl FnMut(Replayed) -> bool) -> anyhow::Result<()> {
         (self.commit)(Vec::new())?;
         let log = self.index.log();
@@ -105,15 +106,15 @@ impl Replay {
             draft_bytes: 0,
             totals: Totals::default(),
         };
-        let (mut goes_on, mut reported) = (true, Instant::now());
-        while goes_on && let Some(record) = reader.read_before(end)? {
+        let (mut is_wanted, mut reported) = (true, Instant::now());
+        while is_wanted && let Some(record) = reader.read_before(end)? {
             if let Some(difference) = self.visit(&mut run, Stored::parse(&record, log)?)? {
-                goes_on = report(difference);
+                is_wanted = report(difference);
             }
             if run.draft_bytes >= SUBMIT_BYTES || reported.elapsed() >= PROGRESS_INTERVAL {
                 reported = Instant::now();
                 self.submit(&mut run)?;
-                goes_on &= report(Replayed::Progress(run.totals.clone()));
+                is_wanted &= report(Replayed::Progress(run.totals.clone()));
             }
         }
         self.submit(&mut run)?;
@@ -151,7 +152,7 @@ impl Replay {
             revised.as_ref().map(|record| Stored::parse(record, self.index.log())).transpose()?;
         let latest = revised.as_ref().unwrap_or(&stored);
         let Entry::Event(before) = &latest.entry else {
-            anyhow::bail!("the index names a revision that is no event")
+            anyhow::bail!("the index names a revision that is not an event")
         };
 
         let name = before.customer.or_else(|| self.loaded.catalog().owner(*device));
@@ -213,7 +214,7 @@ impl Replay {
         None
     }
 
-    /// The routes that a replayed event takes.
+    /// Returns the routes that a replayed event takes.
     fn narrow(&self, routes: &str) -> String {
         let named = &self.selection.sinks;
         let takes = |sink: &&str| match named.is_empty() {
@@ -225,7 +226,8 @@ impl Replay {
         routes.split_terminator(',').filter(takes).collect::<Vec<_>>().join(",")
     }
 
-    /// Waits for the sync, so that live events never queue behind more than one batch.
+    /// Stores the drafts and waits for the sync, so that live events never queue behind more than
+    /// one batch.
     fn submit(&self, run: &mut Run) -> Result<(), Stopping> {
         run.draft_bytes = 0;
         if run.drafts.is_empty() { Ok(()) } else { (self.commit)(std::mem::take(&mut run.drafts)) }

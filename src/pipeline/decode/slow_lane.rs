@@ -1,8 +1,10 @@
-//! One slow customer's share of one worker's entries, decoded by a pool of low-priority threads.
+//! Slow lanes. Each has one slow customer's entries from one worker, and a pool of low-priority
+//! threads decodes them.
 //!
 //! A lane reads the journal at its own cursor, so its backlog costs no memory. The worker tells it
-//! how far it may go, and takes the customer back once it has caught up and is quick again. Lanes
-//! take turns, one message at a time; with more slow customers than threads they share them.
+//! how far it may go, and takes the customer back once it has caught up and is fast again. Lanes
+//! take turns, one message at a time. If there are more lanes than threads, the lanes share the
+//! threads.
 //!
 //! A lane also holds the messages of a customer whose plugin has not loaded. It then waits, and
 //! takes no thread.
@@ -26,16 +28,17 @@ use crate::system::stage::Stage;
 const MAX_THREADS: usize = 64;
 const MAX_COMMANDS: usize = 64;
 
-/// With more lanes than this, each starts its plugin anew for every message.
+/// With more lanes than this, each lane starts a new plugin instance for every message.
 const MAX_KEPT_INSTANCES: usize = 1024;
 
-/// Which of a worker's entries a lane has.
+/// The key that says which of a worker's entries a lane has.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LaneKey {
+    /// The entries of one customer.
     Customer(usize),
-    /// Those of the devices that this customer, or no customer, had when the run's first entry was
-    /// stored, and that have moved since. A device's messages stay in order only in one lane, and
-    /// in the lane of either customer they would wait for that customer's whole backlog.
+    /// The entries of the devices that this customer, or no customer, had when the run's first
+    /// entry was stored, and that have moved since. A device's messages stay in order only within
+    /// one lane. In the lane of either customer they would wait for that customer's whole backlog.
     MovedFrom(Option<usize>),
 }
 
@@ -61,10 +64,10 @@ pub struct Pool {
     lanes: Mutex<Vec<Weak<SlowLane>>>,
     queue: Mutex<Queue>,
     runnable: Condvar,
-    /// A thread holds this while it works. Once it is true, none works any more.
+    /// Whether the pool has stopped. A thread holds the read lock while it works.
     halted: RwLock<bool>,
-    /// Each lane has a clone.
-    census: Arc<()>,
+    /// Each lane has a clone, so the reference count gives the number of lanes.
+    lane_count: Arc<()>,
 }
 
 #[derive(Default)]
@@ -76,7 +79,7 @@ struct Queue {
 }
 
 impl Pool {
-    /// Returns once no plugin runs here, nor will again.
+    /// Stops the pool for good, and waits for the plugin calls that are running.
     pub fn halt(&self) {
         *self.halted.write() = true;
         let mut queue = self.queue.lock();
@@ -122,7 +125,7 @@ fn work(shared: &Shared) -> Result<(), burstline_log::Error> {
 
 #[derive(Default)]
 struct Work {
-    /// From the cursor to the last entry that the worker has left to the lane, inclusive.
+    /// The offsets of the lane's cursor and of its last entry, inclusive.
     entries: Option<(Offset, Offset)>,
     waiting: Waiting,
     commands: VecDeque<Command>,
@@ -157,7 +160,8 @@ impl Work {
             && self.waits_for.is_none_or(|owner| !loaded.customer(owner).is_held())
     }
 
-    /// A command waits for a plugin that is loading. One that cannot be loaded gets an error.
+    /// A command waits for a plugin that is loading. If the plugin cannot be loaded, the command
+    /// gets an error.
     fn can_encode(&self, loaded: &LoadedCatalog) -> bool {
         self.commands.front().is_some_and(|command| {
             loaded.owner(command.imei).is_none_or(|owner| !loaded.customer(owner).is_loading())
@@ -169,23 +173,25 @@ impl Work {
     }
 }
 
+/// The entries and commands that wait under one [`LaneKey`] of one worker.
 pub struct SlowLane {
     worker: usize,
     key: LaneKey,
     work: Mutex<Work>,
-    tools: Mutex<(Decoder, Reader)>,
-    census: Arc<()>,
+    decoder_and_reader: Mutex<(Decoder, Reader)>,
+    lane_count: Arc<()>,
 }
 
 impl SlowLane {
     pub fn new(shared: &Shared, worker: usize, key: LaneKey) -> Arc<Self> {
-        let tools = Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Offset::START)));
+        let decoder_and_reader =
+            Mutex::new((Decoder::new(Mode::Live, 1), shared.journal.reader(Offset::START)));
         let lane = Arc::new(Self {
             worker,
             key,
             work: Mutex::default(),
-            tools,
-            census: shared.slow_lanes.census.clone(),
+            decoder_and_reader,
+            lane_count: shared.slow_lanes.lane_count.clone(),
         });
         shared.slow_lanes.register(&lane);
         lane
@@ -209,12 +215,12 @@ impl SlowLane {
         });
     }
 
-    /// Goes on, if the lane waits for a plugin that has now loaded.
+    /// Schedules the lane if it waits for a plugin that has now loaded.
     pub fn resume(self: &Arc<Self>, shared: &Arc<Shared>) {
         self.add(shared, |_| {});
     }
 
-    /// Where the entries start that the lane has yet to submit, and whether they wait for a plugin
+    /// Returns the lane's cursor if it has entries to submit, and whether they wait for a plugin
     /// that cannot be loaded.
     pub fn cursor(&self, shared: &Shared) -> Option<(Offset, bool)> {
         let work = self.work.lock();
@@ -256,9 +262,9 @@ impl SlowLane {
         }
     }
 
-    /// Does a command and an entry. Says whether there is more.
+    /// Runs at most one command and one entry. Returns whether the lane can run again.
     fn step(&self, shared: &Shared) -> Result<bool, burstline_log::Error> {
-        let ((decoder, reader), loaded) = (&mut *self.tools.lock(), &*shared.loaded);
+        let ((decoder, reader), loaded) = (&mut *self.decoder_and_reader.lock(), &*shared.loaded);
         let (command, entries) = {
             let mut work = self.work.lock();
             let command = work.can_encode(loaded).then(|| work.commands.pop_front()).flatten();
@@ -272,7 +278,7 @@ impl SlowLane {
 
         if let Some(command) = command {
             let (owner, started) = (loaded.owner(command.imei), thread_time());
-            decoder.answer(loaded, command);
+            decoder.run_command(loaded, command);
             charge(owner, started);
         }
         if let Some((cursor, last)) = entries {
@@ -293,7 +299,7 @@ impl SlowLane {
                 work.finish(self.owners_of(shared, &entry, owner), reader.offset());
             }
         }
-        if Arc::strong_count(&self.census) > MAX_KEPT_INSTANCES {
+        if Arc::strong_count(&self.lane_count) > MAX_KEPT_INSTANCES {
             decoder.forget_all();
             reader.rest();
         }
@@ -306,7 +312,7 @@ impl SlowLane {
         Ok(work.scheduled)
     }
 
-    /// The first of the lane's entries from `cursor` on. The one at `last` is such an entry.
+    /// Reads the lane's first entry from `cursor` on. The entry at `last` belongs to the lane.
     fn next_entry(
         &self,
         shared: &Shared,

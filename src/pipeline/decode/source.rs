@@ -1,4 +1,4 @@
-//! What a journal entry says, read as its source wrote it. A new source is one arm in [`read`].
+//! Parses a journal entry in the format of its source. A new source needs one arm in [`read`].
 
 use crate::formats::directip::unpack_legacy;
 use burstline_core::event::{Event, Kind, Problem, Source};
@@ -9,10 +9,10 @@ use crate::formats::email::{Attachment, Mail};
 use crate::storage::journal;
 use crate::storage::journal::{Header, Rejection};
 
-/// How much of what was rejected its event shows: all of any frame, and the start of a long mail.
+/// How many rejected bytes an event shows. This covers any frame, and the start of a long e-mail.
 const REJECTED_BYTES: usize = 16 << 10;
 
-/// The event of a journal entry, before any customer or plugin has had a say.
+/// Returns the event of a journal entry, with no customer and no plugin output yet.
 pub fn event_of<'a>(header: &Header, bytes: &'a [u8]) -> Event<'a> {
     let error = match (header.kind, read(header, bytes)) {
         (journal::Kind::Mo(_), Ok(event)) => return Event { id: header.id, ..event },

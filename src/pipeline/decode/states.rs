@@ -1,4 +1,4 @@
-//! What plugins remember about devices. The event log holds every change; this is the present.
+//! The current state that plugins keep for each device. The event log holds every change.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 /// Expired state is kept this long, for a lane that is behind the one that sweeps.
 const SWEEP_MARGIN: Duration = Duration::from_secs(86_400);
 
-/// Tables for each customer and plugin, so that no other can be handed a device's state.
+/// The tables of each customer and plugin. They are separate, so that no other customer or plugin
+/// can get a device's state.
 #[derive(Default)]
 pub struct States(HashMap<(String, String), Arc<Tables>>);
 
@@ -20,19 +21,21 @@ impl States {
         self.0.entry((customer.to_owned(), plugin.to_owned())).or_default().clone()
     }
 
-    /// Empties every table of live state, and keeps it for those who hold it.
+    /// Clears the live state in place, because other parts of the server hold the tables.
     pub fn clear(&mut self) {
         self.0.values().for_each(|tables| *tables.live.0.lock() = Devices::default());
     }
 }
 
+/// The device states of one customer and plugin.
 #[derive(Default)]
 pub struct Tables {
     pub live: Table,
-    /// The scratch state of imports. It is not stored, and lasts until the server stops.
+    /// The temporary state of imports. It is not stored, and lasts until the server stops.
     pub import: Table,
 }
 
+/// A state and its expiry time for each device.
 #[derive(Default)]
 pub struct Table(Mutex<Devices>);
 
@@ -43,7 +46,8 @@ struct Devices {
 }
 
 impl Table {
-    /// Expiry goes by the message's time and not the clock, so a backlog decodes as it would have.
+    /// Returns the device's state. Expiry uses the message's time `at` and not the clock, so that a
+    /// backlog decodes as it would have without the delay.
     pub fn get(&self, imei: Imei, at: Time) -> Option<Arc<[u8]>> {
         self.0
             .lock()

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use burstline_log::{Log, Reader};
 
 use super::worker::{Job, Worker};
-use super::{Customers, LoadedCatalog, Shared, deal};
+use super::{Customers, LoadedCatalog, Shared, read_round};
 use crate::storage::event_log::Submitter;
 use crate::storage::index::Progress;
 
+/// A decode stage whose dispatcher and workers run only when the simulation calls them.
 pub struct SteppedDecode {
     shared: Arc<Shared>,
     reader: Reader,
@@ -33,11 +34,11 @@ impl SteppedDecode {
 
     pub fn dispatch(&mut self) -> Result<(), burstline_log::Error> {
         if self.reader.offset() < self.shared.journal.end() {
-            let slot_sets = deal(&self.shared, &mut self.reader)?;
+            let by_worker = read_round(&self.shared, &mut self.reader)?;
             let end = self.reader.offset();
             self.workers
                 .iter_mut()
-                .zip(slot_sets)
+                .zip(by_worker)
                 .for_each(|((_, jobs), entries)| jobs.push_back(Job::Decode { entries, end }));
         }
         Ok(())

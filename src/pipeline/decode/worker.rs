@@ -1,4 +1,4 @@
-//! A worker decodes its share of the devices, and keeps slow customers out of the others' way.
+//! A worker decodes for some of the devices, and moves slow customers to slow lanes.
 
 use std::mem;
 use std::sync::Arc;
@@ -16,12 +16,13 @@ use super::{Command, Shared, WorkerCursor, WorkerReport, waiting_since};
 use crate::storage::event_log::{CursorUpdate, Draft};
 use crate::storage::journal::Entry;
 
-/// Drafts are handed on once they are this large, also within a round.
+/// A worker submits its drafts once they are this large, even within a round.
 const SUBMIT_BYTES: usize = 256 << 10;
 
-/// How often the side lanes are looked at while they have work and no job comes.
+/// How often a worker checks its slow lanes while they have work and no job arrives.
 const CURSOR_INTERVAL: Duration = Duration::from_millis(50);
 
+/// One item in a worker's queue.
 pub enum Job {
     /// All of this worker's entries up to `end`.
     Decode {
@@ -31,6 +32,7 @@ pub enum Job {
     Encode(Command),
 }
 
+/// The state of one decode thread.
 pub struct Worker {
     shared: Arc<Shared>,
     index: usize,
@@ -73,7 +75,7 @@ impl Worker {
         self.submit_with_cursor();
     }
 
-    /// Does a job, if there is one, and returns this worker's floor.
+    /// Does a job, if there is one, and returns this worker's cursor.
     pub fn step(&mut self, job: Option<Job>) -> Offset {
         self.clock = thread_time();
         self.slow_lanes.values().for_each(|lane| lane.resume(&self.shared));
@@ -82,8 +84,10 @@ impl Worker {
             Some(Job::Decode { entries, end }) => {
                 let shared = self.shared.clone();
                 // A cursor past the synced end would skip the messages that are stored there after
-                // a crash. In a cluster, a run may resume ahead of this node's view of the journal.
-                let synced = shared.journal.end().max(shared.resumed.cursor);
+                // a crash. In a cluster, this node's view of the end may lag behind the journal's
+                // start or the saved cursor.
+                let synced =
+                    shared.journal.end().max(shared.journal.start()).max(shared.resumed.cursor);
                 assert!(end <= synced, "decoding reached {end:?}, past the journal's {synced:?}");
                 shared.reports[self.index].lock().oldest = entries.iter().find_map(waiting_since);
                 entries.iter().for_each(|entry| self.decode(&shared, entry));
@@ -127,22 +131,22 @@ impl Worker {
             return lane.encode(&self.shared, command);
         }
         let started = Instant::now();
-        self.decoder.answer(&self.shared.loaded, command);
+        self.decoder.run_command(&self.shared.loaded, command);
         self.charge(owner, started);
     }
 
-    /// The side lane for `key`, if its entries belong on one now.
+    /// Returns the slow lane for `key`, if its entries belong in one now.
     fn slow_lane(&mut self, key: LaneKey) -> Option<Arc<SlowLane>> {
         let is_needed = match key {
             LaneKey::MovedFrom(_) => true,
             LaneKey::Customer(owner) => {
                 let active = self.shared.loaded.customer(owner).codec.as_ref()?.active();
-                active.is_none_or(|active| active.health.lock().is_suspect())
+                active.is_none_or(|active| active.health.lock().needs_slow_lane())
             }
         };
         match self.slow_lanes.get(&key) {
             None if is_needed => {
-                // Its events so far must be in the log ahead of the lane's.
+                // The worker's events so far must be in the log before the lane's events.
                 self.submit(None);
                 if let LaneKey::Customer(owner) = key {
                     self.decoder.forget(owner);
@@ -172,7 +176,7 @@ impl Worker {
     fn charge(&mut self, owner: Option<usize>, started: Instant) {
         let mut cost = started.elapsed();
         if cost > ALLOWANCE {
-            // Time in which the thread did not run is not the plugin's doing.
+            // Time in which the thread did not run does not count against the plugin.
             let before = mem::replace(&mut self.clock, thread_time());
             cost = cost.min(self.clock - before);
         }
@@ -180,7 +184,7 @@ impl Worker {
         owner.inspect(|owner| self.shared.loaded.charge(*owner, cost));
     }
 
-    /// Returns this worker's floor.
+    /// Submits the drafts with the lowest cursor of all workers. Returns this worker's cursor.
     fn submit_with_cursor(&mut self) -> Offset {
         let mut own = WorkerCursor { submitted: self.end, attainable: self.end };
         for (cursor, is_stuck) in
@@ -192,7 +196,8 @@ impl Worker {
             }
         }
         let shared = self.shared.clone();
-        // Held across the submission, so that no floor enters the log ahead of its events.
+        // The lock is held during the submission, so that no cursor enters the log before its
+        // events.
         let mut cursors = shared.cursors.lock();
         let before = mem::replace(&mut cursors[self.index], own).submitted;
         // The event log may already hold `before`, and a restart never reads the entries before it.

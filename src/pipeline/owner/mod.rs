@@ -1,7 +1,8 @@
-//! The way to whoever owns a device: this server if it runs alone, or some node of its cluster.
+//! Sends requests to the owner of a device: this server if it runs alone, or else a node of its
+//! cluster.
 //!
-//! Only the owner may change a device's state, its MT messages or its chain of events. All that the
-//! API, an import or the mailbox wants changed goes through here as an [`OwnerRequest`].
+//! Only the owner may change a device's state, its MT messages or its chain of events. Every change
+//! from the API, an import or the mailbox goes through here as an [`OwnerRequest`].
 
 mod key_locks;
 mod owner_request;
@@ -27,15 +28,15 @@ use crate::pipeline::delivery::{Skipped, StuckEvent, StuckFilter};
 use crate::pipeline::mt::{Message, Refusal, Submission};
 use crate::storage::event_log::{Draft, Stopping};
 
-/// Outlasts the change of an owner.
-const PATIENCE: Duration = Duration::from_secs(15);
-const RETRY: Duration = Duration::from_millis(100);
+/// How long a request is retried. This is longer than a change of owner takes.
+const RETRY_LIMIT: Duration = Duration::from_secs(15);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
-/// For one answer. A node that is paused gives none.
+/// How long to wait for one answer. A paused node never answers.
 const TIMEOUT: Duration = Duration::from_secs(3);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// What became of a command for a device.
+/// The result of a command for a device.
 pub enum CommandOutcome {
     Sent(Box<Result<Message, Refusal>>),
     NotEncoded(Problem),
@@ -43,10 +44,10 @@ pub enum CommandOutcome {
     Busy,
 }
 
-/// Clones share it.
+/// A handle that sends each request to its owner. Clones share it.
 #[derive(Clone)]
 pub struct Owners {
-    /// None between two terms, while partitions move.
+    /// This node's stages. They are absent while partitions move between nodes.
     owned_stages: Arc<RwLock<Option<Arc<OwnedStages>>>>,
     cluster: Option<Cluster>,
     runtime: Handle,
@@ -57,7 +58,7 @@ impl Owners {
         Self { owned_stages: Arc::default(), cluster, runtime }
     }
 
-    /// This node's own.
+    /// Returns this node's stages, unless partitions are moving.
     pub fn owned_stages(&self) -> Option<Arc<OwnedStages>> {
         self.owned_stages.read().clone()
     }
@@ -66,10 +67,10 @@ impl Owners {
         *self.owned_stages.write() = owned_stages.map(Arc::new);
     }
 
-    /// Takes errands from other nodes, until the result is dropped.
-    pub fn answer(&self, addressees: impl IntoIterator<Item = Recipient>) -> JoinSet<()> {
+    /// Answers owner requests from other nodes, until the result is dropped.
+    pub fn answer(&self, recipients: impl IntoIterator<Item = Recipient>) -> JoinSet<()> {
         let mut tasks = JoinSet::new();
-        for (me, cluster) in addressees.into_iter().zip(self.cluster.iter().cycle()) {
+        for (me, cluster) in recipients.into_iter().zip(self.cluster.iter().cycle()) {
             let owners = self.clone();
             let answer = move |body: Bytes| {
                 let owned_stages = owners.owned_stages();
@@ -95,7 +96,7 @@ impl Owners {
         }
     }
 
-    /// `None` if the message is past cancelling.
+    /// Cancels an MT message. Returns `None` if it is too late for that.
     pub async fn cancel(&self, imei: Imei, id: Id) -> Result<Option<Message>, Stopping> {
         match self.for_device(imei, OwnerRequest::Cancel { imei, id }).await {
             Outcome::Cancelled(message) => Ok(*message),
@@ -103,7 +104,8 @@ impl Owners {
         }
     }
 
-    /// Has the plugin encode the command `json`, and sends the result as the request of `order`.
+    /// Has the plugin encode the command `json`, and sends the result as the request of
+    /// `submission`.
     pub async fn command(
         &self,
         submission: Submission,
@@ -136,35 +138,37 @@ impl Owners {
         self.for_device(imei, OwnerRequest::Notice(notice)).await.done()
     }
 
-    /// Returns once every owner goes by it. With no customer, for all.
+    /// Pauses or resumes MT dispatch for one customer, or for all if `customer` is `None`. Returns
+    /// once every owner has applied the change.
     pub async fn pause(&self, customer: Option<String>, paused: bool) -> Result<(), Stopping> {
         let partitions = 0..self.cluster.as_ref().map_or(1, |cluster| cluster.partitions.0);
-        let told = partitions.map(async |partition| {
+        let requests = partitions.map(async |partition| {
             self.run(partition, OwnerRequest::Pause { customer: customer.clone(), paused })
                 .await
                 .done()
         });
-        try_join_all(told).await.map(drop)
+        try_join_all(requests).await.map(drop)
     }
 
-    /// Returns once the drafts are durable. A server that runs alone also flushes its event log.
+    /// Stores the drafts, and returns once they are durable. A server that runs alone also flushes
+    /// its event log.
     pub async fn commit(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
-        let mut slot_sets = BTreeMap::from_iter(self.cluster.is_none().then(|| (0, Vec::new())));
+        let mut by_partition = BTreeMap::from_iter(self.cluster.is_none().then(|| (0, Vec::new())));
         for draft in drafts {
-            slot_sets.entry(self.partition_of(draft.device)).or_default().push(draft);
+            by_partition.entry(self.partition_of(draft.device)).or_default().push(draft);
         }
-        let commits = slot_sets
+        let commits = by_partition
             .into_iter()
             .map(async |(at, drafts)| self.run(at, OwnerRequest::Commit(drafts)).await.done());
         try_join_all(commits).await.map(drop)
     }
 
-    /// As [`Owners::commit`], for a thread that may block.
+    /// Like [`Owners::commit`], for a thread that may block.
     pub fn commit_blocking(&self, drafts: Vec<Draft>) -> Result<(), Stopping> {
         self.runtime.block_on(self.commit(drafts))
     }
 
-    /// From those of `nodes` that answer.
+    /// Returns the report of each of `nodes` that answers.
     pub async fn reports(&self, nodes: impl Iterator<Item = Id>) -> Vec<NodeReport> {
         let asked = nodes.map(async |node| {
             let body = serde_json::to_vec(&OwnerRequest::Report).ok()?.into();
@@ -178,7 +182,7 @@ impl Owners {
         join_all(asked).await.into_iter().flatten().collect()
     }
 
-    /// The `limit` oldest of this node, and of each of `others`.
+    /// Returns the `limit` oldest stuck events of this node, and of each of `others`.
     pub async fn stuck(
         &self,
         others: Vec<Id>,
@@ -205,7 +209,8 @@ impl Owners {
     }
 
     async fn on_every_node(&self, others: Vec<Id>, owner_request: OwnerRequest) -> Vec<Outcome> {
-        let body = Bytes::from(serde_json::to_vec(&owner_request).expect("an errand is JSON"));
+        let body =
+            Bytes::from(serde_json::to_vec(&owner_request).expect("an owner request is JSON"));
         let asked = others.into_iter().map(async |node| {
             let reply = self.cluster.as_ref()?.ask(Recipient::Node(node), body.clone(), TIMEOUT);
             serde_json::from_slice(&reply.await.ok()?).ok()
@@ -228,9 +233,10 @@ impl Owners {
             let Some(owned_stages) = self.owned_stages() else { return Outcome::NotMine };
             return owned_stages.perform(owner_request).await;
         };
-        let body = Bytes::from(serde_json::to_vec(&owner_request).expect("an errand is JSON"));
-        let timeout = if owner_request.may_be_repeated() { TIMEOUT } else { PATIENCE };
-        let give_up = Instant::now() + PATIENCE;
+        let body =
+            Bytes::from(serde_json::to_vec(&owner_request).expect("an owner request is JSON"));
+        let timeout = if owner_request.may_be_repeated() { TIMEOUT } else { RETRY_LIMIT };
+        let give_up = Instant::now() + RETRY_LIMIT;
         loop {
             let outcome =
                 match cluster.ask(Recipient::Owner(partition), body.clone(), timeout).await {
@@ -246,7 +252,7 @@ impl Owners {
             if !tries_again || Instant::now() >= give_up {
                 return outcome;
             }
-            tokio::time::sleep(RETRY).await;
+            tokio::time::sleep(RETRY_INTERVAL).await;
         }
     }
 }

@@ -1,6 +1,7 @@
-//! What an owner can be asked to do, and the doing.
+//! The requests that an owner accepts, and the code that performs them.
 //!
-//! Between nodes an errand is JSON, and nodes of two releases may meet: add, and do not rename.
+//! Nodes exchange requests as JSON, and may run different releases. So you may add variants and
+//! fields, but never rename one.
 
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ use crate::pipeline::mt::{Message, Refusal, Submission};
 use crate::storage::event_log::{CursorUpdate, Draft, Stopping, Submitter};
 use crate::storage::index::Index;
 
+/// A request to the node that owns a device or a partition.
 #[derive(Serialize, Deserialize)]
 pub enum OwnerRequest {
     Send(Box<Submission>),
@@ -30,7 +32,7 @@ pub enum OwnerRequest {
         id: Id,
     },
     /// Runs the plugin's `encode`, and sends the result as `then_send` says. Release 0.1 neither
-    /// gives nor reads `then_send`: the owner then answers with the result, for the caller to send.
+    /// sets nor reads `then_send`. The owner then answers with the result, for the caller to send.
     Encode {
         imei: Imei,
         customer: Option<String>,
@@ -50,7 +52,7 @@ pub enum OwnerRequest {
 }
 
 impl OwnerRequest {
-    /// Whether doing it twice does no more than doing it once.
+    /// Whether the request is idempotent, so that a retry is safe.
     pub fn may_be_repeated(&self) -> bool {
         !matches!(self, Self::Encode { .. } | Self::Commit(_) | Self::Skip(_))
     }
@@ -67,11 +69,12 @@ impl OwnerRequest {
     }
 }
 
+/// An owner's answer to an [`OwnerRequest`].
 #[derive(Serialize, Deserialize)]
 pub enum Outcome {
-    /// Nothing was done.
+    /// The node is not the owner, and did nothing.
     NotMine,
-    /// It may or may not have been done.
+    /// The request may or may not have been performed.
     Interrupted,
     Done,
     Sent(Box<Result<Message, Refusal>>),
@@ -88,7 +91,7 @@ impl Outcome {
     }
 }
 
-/// What only one node knows of its own work.
+/// The part of the status that only the node itself knows.
 #[derive(Serialize, Deserialize)]
 pub struct NodeReport {
     pub plugins: Vec<PluginStatus>,
@@ -109,7 +112,7 @@ pub struct OwnedStages {
     pub events: Submitter,
     pub outbox: mt::Handle,
     pub sinks: Monitor,
-    pub submissions_in_hand: KeyLocks,
+    pub submission_locks: KeyLocks,
 }
 
 impl OwnedStages {
@@ -117,10 +120,11 @@ impl OwnedStages {
         if !owner_request.is_within(self.slots) {
             return Outcome::NotMine;
         }
-        self.try_to(owner_request).await.unwrap_or(Outcome::Interrupted)
+        self.try_perform(owner_request).await.unwrap_or(Outcome::Interrupted)
     }
 
-    /// As [`OwnedStages::perform`], for an errand that may have been here, or with a former owner, before.
+    /// Like [`OwnedStages::perform`], for a request that this node or a former owner may already
+    /// have performed.
     pub(super) async fn perform_once(&self, owner_request: OwnerRequest) -> Outcome {
         let submission = match &owner_request {
             OwnerRequest::Send(submission) => submission,
@@ -129,7 +133,7 @@ impl OwnedStages {
         };
         let (id, key, index) =
             (submission.id, submission.idempotency.map(|(key, _)| key), self.index.clone());
-        let _turn = self.submissions_in_hand.lock(key.unwrap_or(id)).await;
+        let _turn = self.submission_locks.lock(key.unwrap_or(id)).await;
         let earlier = spawn_blocking(move || {
             let record =
                 key.map_or_else(|| index.mt_by_id(id), |key| index.mt_by_idempotency_key(key))?;
@@ -145,7 +149,7 @@ impl OwnedStages {
         }
     }
 
-    async fn try_to(&self, owner_request: OwnerRequest) -> anyhow::Result<Outcome> {
+    async fn try_perform(&self, owner_request: OwnerRequest) -> anyhow::Result<Outcome> {
         Ok(match owner_request {
             OwnerRequest::Send(submission) => {
                 Outcome::Sent(Box::new(self.outbox.send(*submission).await?))
@@ -213,7 +217,7 @@ impl OwnedStages {
         Ok(match encoded.await.ok() {
             Some(Ok(_)) if sends => Outcome::Sent(Box::new(sent.await?)),
             Some(Ok(request)) => {
-                // The caller's order may reach the next owner, who has to know the new state.
+                // The caller's submission may reach the next owner, which must know the new state.
                 let (_, events) = (sent.await, self.events.clone());
                 spawn_blocking(move || events.commit(Vec::new())).await??;
                 Outcome::Encoded(Some(Ok(request)))
