@@ -70,7 +70,7 @@ impl Snapshot {
             .add("burstline_start_time_seconds", "When the server started", gauge(started_at))
             .add(
                 "burstline_log_lines_dropped",
-                "Log lines that could not be written to standard error",
+                "Log lines that were over the rate limit, or could not be written",
                 ConstCounter::new(stderr::dropped_lines()),
             )
             .add(
@@ -99,6 +99,11 @@ impl Snapshot {
             "burstline_decode_seconds",
             "The time to decode one message",
             Buckets::of(&metrics.decode),
+        )
+        .add(
+            "burstline_decode_lag_seconds",
+            "The age of the oldest message that is not decoded",
+            gauge(status.decode.lag_seconds),
         )
         .add(
             "burstline_plugin_calls",

@@ -7,7 +7,6 @@ use burstline_directip::{
     ByteOrder, Error, LegacyFrame, MoFrame, MoMessage, PREAMBLE_LEN, frame_len,
 };
 
-
 /// The longest frame that the server accepts.
 const MAX_FRAME: usize = PREAMBLE_LEN + (8 << 10);
 

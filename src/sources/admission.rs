@@ -130,7 +130,7 @@ impl Watch {
 
     fn reason_to_close(&self) -> anyhow::Result<Option<String>> {
         // A node of a cluster stores its messages elsewhere, and does not depend on this.
-        let free = space::free(&self.folder).inspect(|free| self.metrics.free_bytes.set(*free));
+        let free = space::free(&self.folder).inspect(|free| _ = self.metrics.free_bytes.set(*free));
         Ok(match &self.precondition {
             Precondition::Room(logs) => {
                 // A log can lack room on a disk with free bytes, as when a quota or the inodes run

@@ -118,4 +118,3 @@ impl Appender for Writer {
         Writer::commit(self).map(|()| 0)
     }
 }
-

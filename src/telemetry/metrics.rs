@@ -9,6 +9,7 @@ use burstline_core::time::Time;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter as SharedCounter;
 use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -30,9 +31,9 @@ pub struct Metrics {
     /// that.
     pub journal_error: Mutex<Option<String>>,
     pub mailbox: Mutex<MailboxStatus>,
-    pub journal_bytes: Gauge,
-    pub event_log_bytes: Gauge,
-    pub free_bytes: Gauge,
+    pub journal_bytes: Gauge<u64, AtomicU64>,
+    pub event_log_bytes: Gauge<u64, AtomicU64>,
+    pub free_bytes: Gauge<u64, AtomicU64>,
     /// The delivered events of each sink. They are counted here because a reload or a change of
     /// partitions restarts a sink.
     deliveries: Family<String, SharedCounter>,
@@ -133,21 +134,6 @@ impl Counter {
 
     pub fn add(&self, count: u64) {
         self.0.fetch_add(count, Relaxed);
-    }
-
-    pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
-/// The latest value of a measurement. Only the status reads it, so it is never registered with
-/// `prometheus_client`.
-#[derive(Default)]
-pub struct Gauge(AtomicU64);
-
-impl Gauge {
-    pub fn set(&self, value: u64) {
-        self.0.store(value, Relaxed);
     }
 
     pub fn get(&self) -> u64 {

@@ -63,7 +63,7 @@ fn messages_are_confirmed_and_others_are_served_while_a_file_loads() {
     // Reading a named pipe takes as long as this test wants.
     let site = two_customers();
     Output::of(Command::new("mkfifo").arg(site.path("mine.wasm"))).ok();
-    let server = site.serve();
+    let server = site.start(site.command(&["serve", "burstline.toml"]));
     [10, 20].into_iter().for_each(|device| server.send(device, "echo"));
     site.await_lines("b.jsonl", 1);
     let status = plugin_status(&server);

@@ -160,6 +160,16 @@ fn a_query_by_imei_reaches_past_a_lost_event() {
 }
 
 #[test]
+fn verify_gives_the_file_and_the_offset_as_json() {
+    let site = Site::new(ONE_CUSTOMER);
+    site.serve().stop();
+    flip(&site.path("data/journal/0000000000.log"), |_| 3);
+    let report: serde_json::Value =
+        serde_json::from_str(&site.run(&["verify", "--json"]).stdout).unwrap();
+    assert_eq!(report["faults"][0]["offset"], 3, "{report}");
+}
+
+#[test]
 fn repair_makes_again_what_is_derived() {
     for (damaged, count) in [
         (&["sinks.json", "token", "home.json", "index.db"][..], 2),

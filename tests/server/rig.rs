@@ -183,8 +183,20 @@ impl Site {
         Output::of(&mut self.command(args))
     }
 
+    /// Returns once every plugin file has loaded or failed to, which the server does not wait for.
     pub fn serve(&self) -> Server<'_> {
-        self.start(self.command(&["serve", "--config", "burstline.toml"]))
+        let server = self.start(self.command(&["serve", "--config", "burstline.toml"]));
+        if fs::read_to_string(self.path("burstline.toml")).unwrap().contains(".wasm") {
+            eventually("the plugins to load", || {
+                let metrics = server.request("GET /metrics", &[], "").1;
+                let sum = |name| -> f64 {
+                    let lines = metrics.lines().filter(|line| line.starts_with(name));
+                    lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+                };
+                (sum("burstline_plugin_held") <= sum("burstline_plugin_load_failed")).then_some(())
+            });
+        }
+        server
     }
 
     pub fn start(&self, mut command: Command) -> Server<'_> {

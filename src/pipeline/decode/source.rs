@@ -1,9 +1,9 @@
 //! Parses a journal entry in the format of its source. A new source needs one arm in [`read`].
 
-use crate::formats::directip::unpack_legacy;
 use burstline_core::event::{Event, Kind, Problem, Source};
 use burstline_directip::{LegacyFrame, MoFrame};
 
+use crate::formats::directip::unpack_legacy;
 use crate::formats::email;
 use crate::formats::email::{Attachment, Mail};
 use crate::storage::journal;
