@@ -175,7 +175,7 @@ impl Follower {
             if Instant::now() >= heartbeat_at {
                 self.unsent = b":\n\n".to_vec();
             } else if self.reader.offset() >= self.reader.log().end() {
-                self.reader.rest();
+                self.reader.release_buffers();
                 tokio::time::sleep(POLL_INTERVAL).await;
             } else {
                 let api = self.api.clone();

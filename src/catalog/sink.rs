@@ -47,7 +47,7 @@ impl Sink {
         self.types.as_deref().unwrap_or(self.possible_types())
     }
 
-    pub fn anchor(&mut self, folder: &Path) {
+    pub fn resolve_paths(&mut self, folder: &Path) {
         for path in self.target.keys_mut().paths() {
             *path = folder.join(&path);
         }

@@ -146,7 +146,7 @@ impl Leases {
 
     /// Releases the partitions that were in use, and marks the assigned ones as in use. Returns
     /// `None` while the leases may be stale, as after a pause of this process.
-    pub fn take_up(&self) -> Option<Vec<usize>> {
+    pub fn claim_assigned(&self) -> Option<Vec<usize>> {
         let state = &mut *self.state.lock();
         state.in_use.clone_from(&state.assigned);
         state.assigned_at.is_some_and(|at| at.elapsed() < RENEWAL).then(|| state.in_use.clone())

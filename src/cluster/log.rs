@@ -110,7 +110,7 @@ impl StreamLog {
     }
 
     /// Fails if the stream ends before `offset`, which a reader has already reached.
-    pub fn reaches_on_to(&self, offset: Offset) -> anyhow::Result<()> {
+    pub fn ensure_reaches(&self, offset: Offset) -> anyhow::Result<()> {
         let give_up = Instant::now() + MAY_SEEM_SHORTER;
         loop {
             let last = self.stream.nats.wait(layout::with_retries(|| self.read_state()))?;
@@ -382,7 +382,7 @@ impl Scanner for ReadAhead {
         Ok(None)
     }
 
-    fn rest(&mut self) {
+    fn release_buffers(&mut self) {
         self.messages = Vec::new();
     }
 }

@@ -87,7 +87,7 @@ impl Cluster {
         }
     }
 
-    pub(super) fn anchor(&mut self, folder: &Path) {
+    pub(super) fn resolve_paths(&mut self, folder: &Path) {
         for path in [&mut self.credentials_file, &mut self.ca_file].into_iter().flatten() {
             *path = folder.join(&path);
         }

@@ -111,7 +111,7 @@ impl Smtp {
 }
 
 impl Email {
-    pub(super) fn anchor(&mut self, folder: &Path) {
+    pub(super) fn resolve_paths(&mut self, folder: &Path) {
         let imap = self.imap.as_mut().and_then(|imap| imap.ca_file.as_mut());
         let smtp = self.smtp.as_mut().and_then(|smtp| smtp.ca_file.as_mut());
         imap.into_iter().chain(smtp).for_each(|path| *path = folder.join(&path));

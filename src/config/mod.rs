@@ -149,7 +149,7 @@ impl Config {
 
     /// Copies from `running` the keys that only a restart can change, and returns those that
     /// differed.
-    pub fn keep_start_keys(&mut self, running: &Self) -> Vec<&'static str> {
+    pub fn keep_restart_keys(&mut self, running: &Self) -> Vec<&'static str> {
         fn keep<T: Clone + PartialEq>(new: &mut T, running: &T) -> bool {
             std::mem::replace(new, running.clone()) != *running
         }

@@ -118,7 +118,7 @@ pub fn repair(
     let decoded_again =
         if has_lost_events { decode_again(&mut journal, &index, &progress)? } else { 0 };
 
-    index.settle()?;
+    index.flush_to_file()?;
     CleanShutdown::write(data_dir, journal.log().end(), index.log().end())?;
     journal.close();
     Ok(Repaired { copy, lost, decoded_again })

@@ -118,11 +118,11 @@ impl Retention {
 
         let [journal_cut, wanted] = overdue([&journal_files, &files], config, SystemTime::now());
         // The journal comes first, because deleting from it needs no free space.
-        if self.slots.leads() && journal_cut > self.journal.start().segment() {
+        if self.slots.is_leader() && journal_cut > self.journal.start().segment() {
             self.journal.delete_before(journal_cut.min(self.index.decoded().segment()))?;
         }
 
-        if self.slots.leads()
+        if self.slots.is_leader()
             && self.cluster.is_some()
             && self.index.last_checkpoint()?.1.segment() + CHECKPOINT_SEGMENTS
                 <= log.end().segment()
@@ -147,7 +147,7 @@ impl Retention {
             let end = log.end().segment();
             space::ensure_room_for_checkpoint(&config.data_dir)?;
             recorder.write_outbox_again()?;
-            if self.slots.leads() {
+            if self.slots.is_leader() {
                 let reached = self.checkpoint()?.segment();
                 assert!(
                     end <= reached,
@@ -157,7 +157,7 @@ impl Retention {
             *covered = end;
         }
         let cut = self.index.mt_oldest_held()?.map_or(cut, |held| cut.min(held.segment()));
-        if !self.slots.leads() || cut <= log.start().segment() {
+        if !self.slots.is_leader() || cut <= log.start().segment() {
             return Ok(());
         }
         let gaps = self.gaps(config, &cursors, Offset::start_of(cut))?;

@@ -158,7 +158,7 @@ impl Decoding {
         }
         let loaded = &self.customers.loaded;
         match self.owners.owned_stages() {
-            Some(owned_stages) if owned_stages.slots.leads() => {
+            Some(owned_stages) if owned_stages.slots.is_leader() => {
                 self.mailbox.reconfigure(&loaded.config)
             }
             _ => self.mailbox.stop(),

@@ -221,7 +221,7 @@ impl Server {
             (Some(PipelineContext { journal, index, .. }), None) => {
                 let clean_shutdown =
                     || CleanShutdown::write(&self.data_dir, journal.end(), index.log().end());
-                if let Err(error) = index.settle().and_then(|()| clean_shutdown()) {
+                if let Err(error) = index.flush_to_file().and_then(|()| clean_shutdown()) {
                     tracing::warn!("{error:#}; `burstline verify` will treat this stop as a crash");
                 }
             }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use tokio::task::JoinSet;
 
 use super::claims::ClaimStore;
@@ -29,12 +29,12 @@ pub struct Ownership {
     /// The tasks that answer requests for those partitions, and for the node itself.
     owner_requests: JoinSet<()>,
     failing_since: Option<Instant>,
-    log_lines: Rate,
+    log_lines: RateLimiter,
 }
 
 impl Ownership {
     pub fn new(node: Node, cursors: PathBuf) -> Self {
-        let log_lines = Rate::new(1, Duration::from_secs(10));
+        let log_lines = RateLimiter::new(1, Duration::from_secs(10));
         Self {
             node,
             cursors,
@@ -67,7 +67,7 @@ impl Ownership {
     ) -> anyhow::Result<Option<(Outputs, ClaimHistory)>> {
         let Node { cluster, leases, event_log } = &self.node;
         let failing_since = self.failing_since.take().unwrap_or_else(Instant::now);
-        let Some(partitions) = leases.take_up() else { return Ok(None) };
+        let Some(partitions) = leases.claim_assigned() else { return Ok(None) };
         let mut open = || {
             let writer = EventWriter::fence(cluster, event_log.clone(), &partitions)?;
             let cursors = SharedCursors::load(cluster, &partitions, context.index.log().end())?;

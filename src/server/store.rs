@@ -98,7 +98,7 @@ pub fn open_cluster(
         let reason = "it was deleted before it was decoded; restore a backup";
         return Err(journal.damaged(progress.cursor, reason).into());
     }
-    journal.reaches_on_to(progress.furthest())?;
+    journal.ensure_reaches(progress.furthest())?;
     Ok((Log::new(journal), event_log, index))
 }
 
@@ -122,7 +122,7 @@ fn cluster_index(
             open()?
         }
     };
-    log.reaches_on_to(database.offset())?;
+    log.ensure_reaches(database.offset())?;
     let index = database.attach(Log::new(log.clone()))?;
     index.forget_deleted()?;
     Ok(index)

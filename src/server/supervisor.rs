@@ -136,7 +136,7 @@ fn read_config(file: Option<&Path>, running: &Arc<Config>) -> NewConfig {
         error
     })?;
     let mut warnings: Vec<_> = config.warnings().iter().map(ToString::to_string).collect();
-    let kept = config.keep_start_keys(running).into_iter();
+    let kept = config.keep_restart_keys(running).into_iter();
     warnings
         .extend(kept.map(|key| format!("the change to `{key}` takes effect at the next start")));
     Ok((Arc::new(config), warnings))

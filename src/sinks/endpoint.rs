@@ -41,7 +41,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub async fn in_time<T, E: From<anyhow::Error>>(
+    pub async fn with_timeout<T, E: From<anyhow::Error>>(
         self,
         work: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {

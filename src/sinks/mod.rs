@@ -98,7 +98,7 @@ impl Target {
             Output::File(path) => {
                 file::check(&path).map(|()| format!("{} can be written", path.display()))
             }
-            Output::Endpoint(connector) => connector.limits().in_time(connector.probe()).await,
+            Output::Endpoint(connector) => connector.limits().with_timeout(connector.probe()).await,
         };
         outcome.map_err(|error| describe(&error))
     }

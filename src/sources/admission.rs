@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_log::Log;
 use bytesize::ByteSize;
 use crossbeam_channel::{RecvTimeoutError, Sender};
@@ -58,7 +58,7 @@ impl Admission {
         announce(&watch.ingest);
 
         let (running, stop) = crossbeam_channel::bounded(0);
-        let mut log_lines = Rate::new(1, Duration::from_secs(10));
+        let mut log_lines = RateLimiter::new(1, Duration::from_secs(10));
         let stage = Stage::spawn("admission", move || {
             while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
                 if let Err(gone) = watch.check_logs_in_place() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::event::Id;
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_core::time::Time;
 use burstline_directip::MoConfirmation;
 use burstline_log::Writer;
@@ -41,8 +41,8 @@ pub struct Intake {
     seen: Duplicates,
     /// The number of new messages from the MO port in the open batch.
     uncounted: u64,
-    fragments: Rate,
-    log_lines: Rate,
+    fragments: RateLimiter,
+    log_lines: RateLimiter,
     metrics: Arc<Metrics>,
 }
 
@@ -80,7 +80,7 @@ impl Intake {
     ) -> Arc<Mutex<Self>> {
         let minute = Duration::from_secs(60);
         let (fragments, log_lines) =
-            (Rate::new(FRAGMENTS_PER_MINUTE, minute), Rate::new(10, minute));
+            (RateLimiter::new(FRAGMENTS_PER_MINUTE, minute), RateLimiter::new(10, minute));
         Arc::new(Mutex::new(Self { journal, seen, uncounted: 0, fragments, log_lines, metrics }))
     }
 
@@ -102,7 +102,7 @@ impl Intake {
                     self.uncounted += 1;
                     self.store(Kind::Mo(message.header.imei), id, peer, &kept, now);
                 } else {
-                    self.metrics.mo.duplicates.raise();
+                    self.metrics.mo.duplicates.inc();
                 }
                 MoConfirmation::Success
             }
@@ -113,7 +113,7 @@ impl Intake {
             }
             // We have these bytes, and more retries would block the gateway's queue for 12 hours.
             Err(_) => {
-                self.metrics.mo.duplicates.raise();
+                self.metrics.mo.duplicates.inc();
                 MoConfirmation::Success
             }
         }
@@ -179,7 +179,7 @@ impl Intake {
     }
 
     fn note_rejection(&mut self, peer: Peer, why: &dyn std::fmt::Display, now: Clocks) {
-        self.metrics.mo.rejected.raise();
+        self.metrics.mo.rejected.inc();
         if self.log_lines.allows(now.instant) {
             tracing::warn!(peer = %peer.address, "rejected a frame: {why}");
         }

@@ -69,7 +69,7 @@ impl JournalHandle {
     }
 
     /// Retries the entries of a failed write at a stop, after which they would be lost.
-    pub(super) fn retry_for_the_last_time(&self) {
+    pub(super) fn retry_at_shutdown(&self) {
         let give_up = Instant::now() + FINAL_RETRY_TIMEOUT;
         while let Err(error) = { self.intake.lock().commit() } {
             if Instant::now() >= give_up {

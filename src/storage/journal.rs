@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use burstline_core::event::{Id, Source};
 use burstline_core::time::Time;
-use burstline_directip::{ByteOrder, Imei, LegacyFrame};
+use burstline_directip::Imei;
 use burstline_log::{Log, Offset, Record, Writer};
 use serde::{Deserialize, Serialize};
 

@@ -43,7 +43,7 @@ pub fn fail(error: &anyhow::Error) -> ! {
 ///
 /// Slow lanes do this for fairness to other customers, not for speed. The other stages run at
 /// normal priority, because lowering it for the stages after ingest gives no measurable gain.
-pub fn yield_to_others() {
+pub fn lower_priority() {
     // Linux keeps a priority for each thread. Failing to lower it costs only fairness.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use parking_lot::Mutex;
 use tracing::callsite::Identifier;
 use tracing::{Event, Level, Subscriber};
@@ -76,14 +76,14 @@ impl Args {
 
 /// The layer that applies the rate limit. It has the dropped lines counted and reported.
 #[derive(Default)]
-struct Throttle(Mutex<HashMap<Identifier, Rate>>);
+struct Throttle(Mutex<HashMap<Identifier, RateLimiter>>);
 
 impl<S: Subscriber> Layer<S> for Throttle {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         let mut rates = self.0.lock();
         let rate = rates
             .entry(event.metadata().callsite())
-            .or_insert_with(|| Rate::new(LINES_PER_SECOND, Duration::from_secs(1)));
+            .or_insert_with(|| RateLimiter::new(LINES_PER_SECOND, Duration::from_secs(1)));
         let is_allowed = rate.allows(Instant::now());
         drop(rates);
         if !is_allowed {

@@ -128,7 +128,7 @@ impl Clone for Counter {
 }
 
 impl Counter {
-    pub fn raise(&self) {
+    pub fn inc(&self) {
         self.add(1);
     }
 

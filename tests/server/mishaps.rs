@@ -1,9 +1,8 @@
 //! What happens around the server: files that go, a log that nobody reads, and low limits.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
 use std::net::TcpStream;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use crate::rig::*;
 

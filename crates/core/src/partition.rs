@@ -34,7 +34,7 @@ impl SlotSet {
 
     /// Whether this set has slot 0. The owner of that slot also does the work that belongs to no
     /// device.
-    pub fn leads(self) -> bool {
+    pub fn is_leader(self) -> bool {
         self.has(None)
     }
 

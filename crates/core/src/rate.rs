@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 /// A rate limiter. It allows a burst of `count` uses, and `count` in each `period` on average.
 #[derive(Clone, Copy, Debug)]
-pub struct Rate {
+pub struct RateLimiter {
     period: Duration,
     /// The part of the period that one use takes. It is `None` if `count` is zero.
     cost: Option<Duration>,
@@ -12,7 +12,7 @@ pub struct Rate {
     refilled_at: Option<Instant>,
 }
 
-impl Rate {
+impl RateLimiter {
     pub fn new(count: u32, period: Duration) -> Self {
         Self { period, cost: period.checked_div(count), refilled_at: None }
     }
@@ -35,11 +35,11 @@ mod tests {
     #[test]
     fn a_burst_is_allowed_and_the_allowance_refills() {
         let (start, second) = (Instant::now(), Duration::from_secs(1));
-        let mut rate = Rate::new(4, second);
+        let mut rate = RateLimiter::new(4, second);
         let mut allowed = |at| (0..10).filter(|_| rate.allows(at)).count();
         assert_eq!(allowed(start), 4);
         assert_eq!(allowed(start + second / 2), 2);
         assert_eq!(allowed(start + second * 60), 4);
-        assert!(!Rate::new(0, second).allows(start));
+        assert!(!RateLimiter::new(0, second).allows(start));
     }
 }

@@ -49,7 +49,10 @@ impl Time {
 
     /// Serialises a time without decimals if they are zero, because most devices count whole
     /// seconds.
-    pub fn brief<S: Serializer>(time: &Option<Self>, serializer: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize_short<S: Serializer>(
+        time: &Option<Self>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
         time.map(Self::timestamp).serialize(serializer)
     }
 }

@@ -27,7 +27,7 @@ pub trait Scanner: Send + Sync {
     fn read_before(&mut self, at: &mut Offset, limit: Offset) -> Result<Option<Record>, Error>;
 
     /// Frees buffers and closes files.
-    fn rest(&mut self);
+    fn release_buffers(&mut self);
 }
 
 /// Reads the records of a log in order, from any offset.
@@ -56,8 +56,8 @@ impl Reader {
     }
 
     /// Frees buffers and closes files. Call it before a long wait.
-    pub fn rest(&mut self) {
-        self.scanner.rest();
+    pub fn release_buffers(&mut self) {
+        self.scanner.release_buffers();
     }
 
     /// The first record from `offset` on, where there is known to be one.

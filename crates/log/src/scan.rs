@@ -44,7 +44,7 @@ impl Scanner for Scan {
         }
     }
 
-    fn rest(&mut self) {
+    fn release_buffers(&mut self) {
         self.buffer = Bytes::new();
         self.segment = None;
     }

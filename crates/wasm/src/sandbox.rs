@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_core::text;
 use burstline_directip::Imei;
 use parking_lot::Mutex;
@@ -30,12 +30,12 @@ pub(crate) struct PluginLog {
     customer: String,
     plugin: String,
     /// The rate limiter, and the number of lines dropped since one was last written.
-    rate_limit: Mutex<(Rate, u64)>,
+    rate_limit: Mutex<(RateLimiter, u64)>,
 }
 
 impl PluginLog {
     pub(crate) fn new(customer: &str, plugin: &str, lines_per_second: usize) -> Self {
-        let rate = Rate::new(lines_per_second as u32, Duration::from_secs(1));
+        let rate = RateLimiter::new(lines_per_second as u32, Duration::from_secs(1));
         let [customer, plugin] = [customer, plugin].map(text::one_line);
         Self { customer, plugin, rate_limit: Mutex::new((rate, 0)) }
     }

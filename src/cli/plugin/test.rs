@@ -84,7 +84,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let source = match (&args.plugin, file.plugin) {
         (Some(flag), _) => flag.clone().into(),
         (None, Some(mut named)) => {
-            named.anchor(origin.folder());
+            named.resolve_paths(origin.folder());
             named
         }
         (None, None) => {

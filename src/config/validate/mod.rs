@@ -25,7 +25,7 @@ const BLANK_FILE: &str = "the file is empty, which a reload refuses; \
 
 /// Resolves the paths of a config that has just been read, checks it and works out its claims.
 pub fn finish(mut config: Config) -> Result<Config, Error> {
-    anchor_paths(&mut config);
+    resolve_all_paths(&mut config);
     check_listener(&config)?;
     check_names(&config)?;
     check_sinks(&config)?;
@@ -57,18 +57,18 @@ impl Config {
     }
 }
 
-fn anchor_paths(config: &mut Config) {
+fn resolve_all_paths(config: &mut Config) {
     let folder = config.origin.folder();
     config.data_dir = folder.join(&config.data_dir);
-    config.email.anchor(folder);
-    config.cluster.iter_mut().for_each(|cluster| cluster.anchor(folder));
+    config.email.resolve_paths(folder);
+    config.cluster.iter_mut().for_each(|cluster| cluster.resolve_paths(folder));
     for sink in config.sinks.values_mut() {
-        sink.anchor(folder);
+        sink.resolve_paths(folder);
     }
     for customer in config.customers.values_mut() {
         customer.devices_file = customer.devices_file.as_ref().map(|path| folder.join(path));
         if let Some(plugin) = &mut customer.plugin {
-            plugin.anchor(folder);
+            plugin.resolve_paths(folder);
         }
     }
 }

@@ -23,7 +23,7 @@ use bytesize::ByteSize;
 pub use message::Mo;
 use mime::MailParts;
 pub use mt::{Disposition, Notice, compose};
-pub use saved::reunite;
+pub use saved::rebuild;
 
 /// The size limit for one mail. The gateway's longest has about 4 KiB, and the rest is room for
 /// what forwarding adds.

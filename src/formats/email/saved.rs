@@ -8,7 +8,7 @@ use super::{Attachment, Error, Mail};
 
 /// The rebuilt mail, if `saved` describes the session of the attachment `name`. `saved` may be a
 /// whole mail, or only its text.
-pub fn reunite(saved: &[u8], name: &str, payload: &[u8]) -> Option<Vec<u8>> {
+pub fn rebuild(saved: &[u8], name: &str, payload: &[u8]) -> Option<Vec<u8>> {
     let mail = match Mail::parse(saved) {
         Ok(_) => saved.to_vec(),
         Err(Error::Several) => return None,

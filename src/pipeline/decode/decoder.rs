@@ -87,7 +87,7 @@ impl Decoder {
             imported,
             journal: Some(entry.offset),
             state: event.plugin.and_then(|plugin| state_record(&state, plugin, event.received_at)),
-            contact: SessionSummary::of(&event),
+            session: SessionSummary::of(&event),
             requests,
             ..Envelope::of(&event, &routes)
         };

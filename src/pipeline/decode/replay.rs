@@ -187,8 +187,8 @@ impl Replay {
         event.revision += 1;
         let routes = self.narrow(&routes);
         // This moves the session's usage to the customer that claims it.
-        let contact = SessionSummary::of(&event).filter(|_| before.customer.is_none());
-        let envelope = Envelope { journal: Some(*frame), contact, ..Envelope::of(&event, &routes) };
+        let session = SessionSummary::of(&event).filter(|_| before.customer.is_none());
+        let envelope = Envelope { journal: Some(*frame), session, ..Envelope::of(&event, &routes) };
         let draft = Draft::new(&Entry::Event(envelope), event.to_json());
         run.draft_bytes += draft.size();
         run.drafts.push(draft);

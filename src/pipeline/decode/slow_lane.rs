@@ -112,7 +112,7 @@ impl Pool {
 }
 
 fn work(shared: &Shared) -> Result<(), burstline_log::Error> {
-    stage::yield_to_others();
+    stage::lower_priority();
     let pool = &shared.slow_lanes;
     while let Some(lane) = pool.next() {
         let halted = pool.halted.read();
@@ -301,13 +301,13 @@ impl SlowLane {
         }
         if Arc::strong_count(&self.lane_count) > MAX_KEPT_INSTANCES {
             decoder.forget_all();
-            reader.rest();
+            reader.release_buffers();
         }
 
         let mut work = self.work.lock();
         work.scheduled = work.can_run(loaded);
         if !work.scheduled {
-            reader.rest();
+            reader.release_buffers();
         }
         Ok(work.scheduled)
     }

@@ -85,7 +85,7 @@ impl Feed {
 
     /// Frees the read buffer and closes the segment file. Call it before a long wait.
     pub fn release_buffers(&mut self) {
-        self.reader.rest();
+        self.reader.release_buffers();
     }
 
     /// Goes back to the sink's cursor, and returns it.
@@ -129,7 +129,7 @@ impl Feed {
             None => blocking::READS.run(|| self.search(end)).await?,
             Some(offsets) if offsets.is_empty() => {
                 self.reader.seek(end);
-                self.reader.rest();
+                self.reader.release_buffers();
                 return Ok(None);
             }
             Some(offsets) if self.router.log.is_recent(offsets[0]) => self.fetch(&offsets, end)?,

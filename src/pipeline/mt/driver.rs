@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::event::Id;
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_core::time::Time;
 use burstline_directip::dial::{self, Client, Connection, Expect};
 use burstline_directip::{Imei, MtConfirmation};
@@ -79,13 +79,13 @@ pub struct Driver {
     /// The devices that have an attempt in flight.
     open_attempts: HashSet<Imei>,
     stop_by: Option<Instant>,
-    log_lines: Rate,
+    log_lines: RateLimiter,
     outages: watch::Sender<Vec<Outage>>,
 }
 
 impl Driver {
     pub fn new(outbox: Outbox, events: Submitter, inputs: mpsc::Sender<Input>) -> Self {
-        let log_lines = Rate::new(1, Duration::from_secs(60));
+        let log_lines = RateLimiter::new(1, Duration::from_secs(60));
         Self {
             outbox,
             events,
@@ -178,8 +178,8 @@ impl Driver {
                 self.outbox.write_again(now);
                 self.reply_when_durable(done, ());
             }
-            Input::Session(SessionUpdates { contact, submissions, handled }) => {
-                contact.inspect(|(imei, contact)| self.outbox.contact(*imei, *contact, now));
+            Input::Session(SessionUpdates { session, submissions, handled }) => {
+                session.inspect(|(imei, session)| self.outbox.session(*imei, *session, now));
                 self.handled = Some(handled);
                 if !submissions.is_empty() {
                     // A refusal is recorded on the message, which is kept.

@@ -75,19 +75,19 @@ impl Queue {
     /// Notes a session whose MTMSN matches none of the messages. Messages that do not know their
     /// own MTMSN yet remember the session's. A session without an MTMSN may have fetched any of
     /// them.
-    pub(super) fn note_fetch(&mut self, contact: SessionSummary, config: &Mt) {
-        let status = SessionStatus::from(contact.status);
+    pub(super) fn note_fetch(&mut self, session: SessionSummary, config: &Mt) {
+        let status = SessionStatus::from(session.status);
         let is_fetch = [SessionStatus::COMPLETED, SessionStatus::POOR_LOCATION].contains(&status);
-        let sent_by = Some(contact.time + config.clock_skew);
+        let sent_by = Some(session.time + config.clock_skew);
         for held in self.held.iter_mut().filter(|held| is_fetch && held.message.sent_at <= sent_by)
         {
             let message = &held.message;
-            if contact.mtmsn == 0 {
+            if session.mtmsn == 0 {
                 if !message.maybe_fetched && (message.lacks_notice() || message.awaits_proof()) {
                     held.edit().maybe_fetched = true;
                 }
             } else if message.lacks_notice() && message.fetched_meanwhile.len() < MAX_MT_QUEUE {
-                held.edit().fetched_meanwhile.push(contact.mtmsn);
+                held.edit().fetched_meanwhile.push(session.mtmsn);
             }
         }
     }

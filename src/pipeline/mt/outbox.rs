@@ -179,12 +179,12 @@ impl Outbox {
         }
     }
 
-    pub fn contact(&mut self, imei: Imei, contact: SessionSummary, now: Time) {
+    pub fn session(&mut self, imei: Imei, session: SessionSummary, now: Time) {
         let config = self.config.clone();
         let is_ours =
-            self.update(imei, now, |device| device.queue.contact(contact, &config.mt, now));
-        if !is_ours && contact.mtmsn != 0 && !self.counters.contains_key(&imei) {
-            self.set_counter(imei, contact.mtmsn.wrapping_add(MTMSN_DISTANCE));
+            self.update(imei, now, |device| device.queue.session(session, &config.mt, now));
+        if !is_ours && session.mtmsn != 0 && !self.counters.contains_key(&imei) {
+            self.set_counter(imei, session.mtmsn.wrapping_add(MTMSN_DISTANCE));
         }
     }
 

@@ -84,16 +84,16 @@ impl Queue {
     }
 
     /// Applies a live session. Returns whether its MTMSN matched one of the messages.
-    pub fn contact(&mut self, contact: SessionSummary, config: &Mt, now: Time) -> bool {
+    pub fn session(&mut self, session: SessionSummary, config: &Mt, now: Time) -> bool {
         let named = self.messages().position(|message| {
             message.awaits_proof()
-                && message.mtmsn == Some(contact.mtmsn)
-                && message.sent_at <= Some(contact.time + config.clock_skew)
+                && message.mtmsn == Some(session.mtmsn)
+                && message.sent_at <= Some(session.time + config.clock_skew)
         });
         if named.is_none() {
-            self.note_fetch(contact, config);
+            self.note_fetch(session, config);
         }
-        match SessionStatus::from(contact.status) {
+        match SessionStatus::from(session.status) {
             SessionStatus::COMPLETED | SessionStatus::POOR_LOCATION => {
                 if let Some(index) = named {
                     self.held[index].edit().enter(State::Delivered, None, now);
@@ -111,7 +111,7 @@ impl Queue {
                     .filter(|(_, message)| message.state == State::Queued);
                 let first = queued.min_by_key(|(_, message)| message.rank());
                 let first =
-                    first.filter(|(_, message)| contact.mtmsn == 0 || message.mtmsn.is_none());
+                    first.filter(|(_, message)| session.mtmsn == 0 || message.mtmsn.is_none());
                 if let Some(index) = named
                     .or(first.map(|(index, _)| index))
                     .filter(|index| !self.held[*index].message.too_large)

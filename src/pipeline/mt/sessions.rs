@@ -13,7 +13,7 @@ use crate::storage::slot_cursors::SlotCursors;
 /// What the outbox has to do for the events before `handled`. It records `handled` together with
 /// what it did, so that it accepts no plugin's request twice.
 pub struct SessionUpdates {
-    pub contact: Option<(Imei, SessionSummary)>,
+    pub session: Option<(Imei, SessionSummary)>,
     pub submissions: Vec<Submission>,
     pub handled: Offset,
 }
@@ -52,7 +52,7 @@ impl Sessions {
             };
             // Progress is reported once a segment, so that a restart never has far to read.
             let progress = (handled.segment() > self.last_handled.segment())
-                .then(|| SessionUpdates { contact: None, submissions: Vec::new(), handled });
+                .then(|| SessionUpdates { session: None, submissions: Vec::new(), handled });
             if let Some(updates) = updates.or(progress) {
                 assert!(self.last_handled < handled, "the cursor of the outbox must rise");
                 self.last_handled = handled;
@@ -90,12 +90,12 @@ fn updates_from(
     is_due: impl Fn(Imei) -> bool,
 ) -> Option<SessionUpdates> {
     event.requests.retain(|(imei, _)| is_due(*imei));
-    let contact = event.contact.filter(|_| event.imei.is_some_and(&is_due)).filter(|contact| {
-        contact.mtmsn != 0
-            || SessionStatus::from(contact.status) == SessionStatus::MT_TOO_LARGE
+    let session = event.session.filter(|_| event.imei.is_some_and(&is_due)).filter(|session| {
+        session.mtmsn != 0
+            || SessionStatus::from(session.status) == SessionStatus::MT_TOO_LARGE
             || is_mail(json)
     });
-    if contact.is_none() && event.requests.is_empty() {
+    if session.is_none() && event.requests.is_empty() {
         return None;
     }
     let submissions = event.requests.into_iter().map(|(imei, request)| Submission {
@@ -109,7 +109,7 @@ fn updates_from(
         idempotency: None,
     });
     Some(SessionUpdates {
-        contact: event.imei.zip(contact),
+        session: event.imei.zip(session),
         submissions: submissions.collect(),
         handled,
     })
@@ -137,7 +137,7 @@ mod tests {
                 ..Event::new(Id::random(), Kind::Mo, source, Time::default())
             };
             let envelope =
-                Envelope { contact: SessionSummary::of(&event), ..Envelope::of(&event, "") };
+                Envelope { session: SessionSummary::of(&event), ..Envelope::of(&event, "") };
             let updates = updates_from(envelope, &event.to_json(), Offset::START, |_| true);
             assert_eq!(updates.is_some(), is_relevant);
         }

@@ -42,7 +42,7 @@ impl SteppedOutbox {
     }
 
     /// Returns the inputs for the outbox that the event log has gained since the last call.
-    pub fn news(&mut self) -> anyhow::Result<Vec<Input>> {
+    pub fn read_inputs(&mut self) -> anyhow::Result<Vec<Input>> {
         let mut inputs = Vec::new();
         self.sessions.read(|updates| inputs.push(Input::Session(updates)))?;
         Ok(inputs)

@@ -30,7 +30,7 @@ fn text(payload: &str) -> MtRequest {
     MtRequest { payload: payload.into(), ..MtRequest::default() }
 }
 
-fn contact(status: u8, mtmsn: u16, time: Time) -> SessionSummary {
+fn session(status: u8, mtmsn: u16, time: Time) -> SessionSummary {
     SessionSummary { status, momsn: Some(1), mtmsn, time, bytes: 0, fix: None }
 }
 
@@ -98,7 +98,7 @@ impl Rig {
 
     fn session(&mut self, id: Id, status: u8) {
         let mtmsn = self.get(id).mtmsn.unwrap();
-        self.outbox.contact(imei(1), contact(status, mtmsn, self.now), self.now);
+        self.outbox.session(imei(1), session(status, mtmsn, self.now), self.now);
     }
 
     fn pass(&mut self, seconds: u64) {
@@ -164,7 +164,7 @@ fn proof_counts_only_from_the_first_attempt_and_may_beat_the_confirmation() {
     let (id, long_ago) = (rig.send(text("hi")), rig.now);
     rig.pass(61);
     let frame = rig.connect().unwrap();
-    rig.outbox.contact(imei(1), contact(0, 32769, long_ago), rig.now);
+    rig.outbox.session(imei(1), session(0, 32769, long_ago), rig.now);
     assert_eq!(rig.states([id]), ["pending"]);
     rig.session(id, 0);
     rig.answer(&frame, 1);
@@ -361,7 +361,7 @@ fn what_the_gateway_removed_does_not_stay_queued_and_late_proof_still_counts() {
 #[test]
 fn the_counter_starts_far_from_the_gateways_and_skips_zero_and_open_numbers() {
     let mut rig = Rig::new("");
-    rig.outbox.contact(imei(1), contact(0, 32766, rig.now), rig.now);
+    rig.outbox.session(imei(1), session(0, 32766, rig.now), rig.now);
     let next = |rig: &mut Rig| {
         let id = rig.send(text("x"));
         rig.attempt(1);

@@ -249,7 +249,7 @@ impl World {
             7 | 8 => node.sinks.begin(sink, self.sabotage == Some(Sabotage::EarlyCursor))?,
             9 => self.observations.receive(sink, node.sinks.arrive(sink, choice / 2))?,
             10 => {
-                let inputs = node.writers.outbox.news()?;
+                let inputs = node.writers.outbox.read_inputs()?;
                 node.writers.tell_outbox(inputs);
             }
             11 | 12 => self.advance_mt_connection(node, choice, should_fail),

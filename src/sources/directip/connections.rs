@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_directip::MoConfirmation;
 use parking_lot::Mutex;
 use slab::Slab;
@@ -81,7 +81,7 @@ pub struct Connections<S> {
     evicted: usize,
     serial: u64,
     stop_by: Option<Instant>,
-    log_lines: Rate,
+    log_lines: RateLimiter,
     metrics: Arc<Metrics>,
 }
 
@@ -97,7 +97,7 @@ impl<S> Connections<S> {
             evicted: 0,
             serial: 0,
             stop_by: None,
-            log_lines: Rate::new(10, Duration::from_secs(60)),
+            log_lines: RateLimiter::new(10, Duration::from_secs(60)),
             metrics,
         }
     }
@@ -162,7 +162,7 @@ impl<S> Connections<S> {
         }
         if connection.lingering || (ended && connection.partial.is_empty()) {
             if !connection.lingering {
-                self.metrics.mo.empty.raise();
+                self.metrics.mo.empty.inc();
             }
             self.idle.remove(&connection.serial);
             return Action::Close(None);
@@ -253,7 +253,7 @@ impl<S> Connections<S> {
     /// Evicts the oldest idle connection, whatever the count. It is for when descriptors have run out.
     pub fn shed(&mut self) -> Option<&S> {
         self.idle.first_key_value()?;
-        self.metrics.mo.shed.raise();
+        self.metrics.mo.shed.inc();
         self.evict_oldest()
     }
 
@@ -287,7 +287,7 @@ impl<S> Connections<S> {
     }
 
     fn refuse(&mut self, peer: SocketAddr, fix: &str, now: Clocks) {
-        self.metrics.mo.refused.raise();
+        self.metrics.mo.refused.inc();
         if self.log_lines.allows(now.instant) {
             tracing::warn!(%peer, "refused {}; {fix}", peer.ip());
         }
@@ -305,7 +305,7 @@ impl<S> Connections<S> {
                 if !bytes.is_empty() {
                     return Action::Read;
                 }
-                self.metrics.mo.empty.raise();
+                self.metrics.mo.empty.inc();
             }
             proxy::Header::Complete { len, source: Some(source) } => {
                 let source = SocketAddr::new(source.ip().to_canonical(), source.port());
@@ -316,7 +316,7 @@ impl<S> Connections<S> {
                 }
             }
             proxy::Header::Complete { source: None, .. } | proxy::Header::Incomplete => {
-                self.metrics.mo.empty.raise()
+                self.metrics.mo.empty.inc()
             }
             proxy::Header::Invalid => {
                 self.refuse(proxy, "it is in `mo.proxy_from`, and sent no PROXY header", now)

@@ -157,7 +157,7 @@ impl Ingest {
             drop(periods);
             stage.join();
         }
-        self.journal_handle.retry_for_the_last_time();
+        self.journal_handle.retry_at_shutdown();
     }
 }
 

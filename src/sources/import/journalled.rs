@@ -46,7 +46,7 @@ impl Journalled {
             is_done = Instant::now() < deadline;
         }
         drop(insert);
-        self.reader.rest();
+        self.reader.release_buffers();
         self.table = Some(table);
         Ok(is_done)
     }

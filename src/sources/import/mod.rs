@@ -116,7 +116,7 @@ impl Importer {
         turn.undecoded = new.iter().map(|(header, _)| header.id).collect();
         // Record them, so that they stay known after retention has deleted their live copies.
         if !passed_over.is_empty() {
-            let draft = Draft::new(&Entry::PassedOver(passed_over), Vec::new());
+            let draft = Draft::new(&Entry::Skipped(passed_over), Vec::new());
             self.owners.commit_blocking(vec![draft]).map_err(|_| Closed)?;
         }
         Ok(verdicts)

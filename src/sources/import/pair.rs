@@ -37,5 +37,5 @@ fn has_any(path: &Path, extensions: &[&str]) -> bool {
 
 fn read(text: &Path, payload: &Path) -> Option<Vec<u8>> {
     let content = |path| files::read_limited(path, MAX_MAIL).ok();
-    email::reunite(&content(text)?, &payload.file_name()?.to_string_lossy(), &content(payload)?)
+    email::rebuild(&content(text)?, &payload.file_name()?.to_string_lossy(), &content(payload)?)
 }

@@ -56,7 +56,7 @@ pub struct Folder<'a> {
 
 impl<'a> Folder<'a> {
     pub async fn open(config: &'a Imap) -> anyhow::Result<Self> {
-        in_time(config, async {
+        with_timeout(config, async {
             let server = config.server();
             let mut client = Client::new(mail_server::connect(&server).await?);
             client.read_response().await?.context(CLOSED)?;
@@ -174,7 +174,7 @@ impl<'a> Folder<'a> {
             tokio::time::sleep(longest).await;
             return Ok(());
         }
-        let tag = in_time(config, async {
+        let tag = with_timeout(config, async {
             let tag = self.session.run_command("IDLE").await?;
             while !self.next(&tag, |reply| matches!(reply, Response::Continue(_))).await? {}
             Ok(tag)
@@ -187,7 +187,7 @@ impl<'a> Folder<'a> {
             Ok(())
         });
         change.await.unwrap_or(Ok(()))?;
-        in_time(config, async {
+        with_timeout(config, async {
             self.session.run_command_untagged("DONE").await?;
             while !self.next(&tag, |_| false).await? {}
             Ok(())
@@ -201,12 +201,13 @@ impl<'a> Folder<'a> {
         mut visit: impl FnMut(&Response<'_>),
     ) -> anyhow::Result<()> {
         let config = self.config;
-        let tag = in_time(config, async { Ok(self.session.run_command(command).await?) }).await?;
+        let tag =
+            with_timeout(config, async { Ok(self.session.run_command(command).await?) }).await?;
         let mut is_last = |response: &Response<'_>| {
             visit(response);
             false
         };
-        while !in_time(config, self.next(&tag, &mut is_last)).await? {}
+        while !with_timeout(config, self.next(&tag, &mut is_last)).await? {}
         Ok(())
     }
 
@@ -233,7 +234,7 @@ impl<'a> Folder<'a> {
     }
 }
 
-async fn in_time<T>(
+async fn with_timeout<T>(
     config: &Imap,
     work: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {

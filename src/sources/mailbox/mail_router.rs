@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_core::event::{Id, Source};
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_core::time::Time;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
@@ -30,7 +30,7 @@ pub struct MailRouter {
     importer: Importer,
     owners: Owners,
     pub(super) metrics: Arc<Metrics>,
-    log_lines: Arc<Mutex<Rate>>,
+    log_lines: Arc<Mutex<RateLimiter>>,
 }
 
 #[derive(Default)]
@@ -51,7 +51,7 @@ impl MailRouter {
         owners: Owners,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let log_lines = Arc::new(Mutex::new(Rate::new(10, Duration::from_secs(60))));
+        let log_lines = Arc::new(Mutex::new(RateLimiter::new(10, Duration::from_secs(60))));
         Self { journal_handle, importer, owners, metrics, log_lines }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use burstline_core::rate::Rate;
+use burstline_core::rate::RateLimiter;
 use burstline_core::text;
 use burstline_core::text::plural;
 use burstline_core::time::Time;
@@ -35,7 +35,7 @@ impl Reader {
     }
 
     pub async fn run(mut self) {
-        let (mut pause, mut log_lines) = (FIRST_RETRY, Rate::new(1, LONGEST_RETRY));
+        let (mut pause, mut log_lines) = (FIRST_RETRY, RateLimiter::new(1, LONGEST_RETRY));
         loop {
             self.has_worked = false;
             let Err(error) = self.read().await;

@@ -49,7 +49,7 @@ pub enum Entry<'a> {
     /// Retention has deleted events that a sink had not received.
     Gap(#[serde(borrow)] Gap<'a>),
     /// An import has skipped these messages, because the journal already had them.
-    PassedOver(Vec<Id>),
+    Skipped(Vec<Id>),
 }
 
 impl Entry<'_> {
@@ -66,7 +66,7 @@ impl Entry<'_> {
             | Self::MtHandled(..)
             | Self::MtPaused { .. }
             | Self::Gap(_)
-            | Self::PassedOver(_) => None,
+            | Self::Skipped(_) => None,
         }
     }
 }
@@ -90,7 +90,7 @@ pub struct Envelope<'a> {
     pub imported: bool,
     /// The session, if the event is one. A replay has it only if it gives the session its first
     /// customer.
-    pub contact: Option<SessionSummary>,
+    pub session: Option<SessionSummary>,
     /// The MT requests that the plugin made.
     pub requests: Vec<(Imei, MtRequest)>,
     /// For billing: the size of an MT payload that has just reached the gateway.
@@ -186,7 +186,7 @@ impl<'a> Envelope<'a> {
             journal: None,
             state: None,
             imported: false,
-            contact: None,
+            session: None,
             requests: Vec::new(),
             mt_bytes: 0,
         }

@@ -38,10 +38,10 @@ pub struct Usage {
 
 impl Usage {
     /// Adds a session, or removes one if `count` is -1.
-    fn add_session(&mut self, contact: &SessionSummary, count: i64) {
+    fn add_session(&mut self, session: &SessionSummary, count: i64) {
         self.sessions += count;
-        self.mo_messages += count * i64::from(contact.bytes > 0);
-        self.mo_bytes += count * i64::from(contact.bytes);
+        self.mo_messages += count * i64::from(session.bytes > 0);
+        self.mo_bytes += count * i64::from(session.bytes);
     }
 }
 
@@ -105,33 +105,33 @@ impl Devices {
             self.changed.push(event.imei);
         }
         // A replay has a contact only if it gives the session its first customer.
-        let is_claim = event.revision > 0 && event.contact.is_some();
+        let is_claim = event.revision > 0 && event.session.is_some();
         if event.revision > 0 {
             if let Some(summary) = &mut row.summary {
                 summary.revise(name.clone(), is_claim, replayed::fix_of(event, json));
             }
-        } else if let Some(contact) = &event.contact {
+        } else if let Some(session) = &event.session {
             Summary::update(
                 &mut row.summary,
                 event.customer.map(|_| name.clone()),
-                contact,
+                session,
                 event.received_at,
                 event.imported,
             );
         }
 
-        let Some(imei) = event.imei.filter(|_| event.contact.is_some() || event.mt_bytes > 0)
+        let Some(imei) = event.imei.filter(|_| event.session.is_some() || event.mt_bytes > 0)
         else {
             return;
         };
         let month = month_of(event.received_at);
-        if let Some(contact) = event.contact.as_ref().filter(|_| is_claim) {
+        if let Some(session) = event.session.as_ref().filter(|_| is_claim) {
             let nobody = self.intern("");
-            self.usage.entry((month, imei, nobody)).or_default().add_session(contact, -1);
+            self.usage.entry((month, imei, nobody)).or_default().add_session(session, -1);
         }
         let usage = self.usage.entry((month, imei, name)).or_default();
-        if let Some(contact) = &event.contact {
-            usage.add_session(contact, 1);
+        if let Some(session) = &event.session {
+            usage.add_session(session, 1);
         }
         usage.mt_messages += i64::from(event.mt_bytes > 0);
         usage.mt_bytes += i64::from(event.mt_bytes);

@@ -311,7 +311,7 @@ fn follow(
         return Ok(None);
     };
     let stored = Stored::parse(&record, reader.log())?;
-    let is_too_old = matches!(&stored.entry, Entry::Event(event) if event.contact.is_some() && event.revision == 0 && !event.imported && Some(event.received_at + DISORDER) < filter.since);
+    let is_too_old = matches!(&stored.entry, Entry::Event(event) if event.session.is_some() && event.revision == 0 && !event.imported && Some(event.received_at + DISORDER) < filter.since);
     *next = stored.previous.filter(|_| !is_too_old);
     Ok(Some(record))
 }

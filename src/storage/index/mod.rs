@@ -87,7 +87,7 @@ impl Index {
 
     /// Like [`Index::catch_up`], but also empties the write-ahead log, so that the index is one
     /// file that no longer changes.
-    pub fn settle(&self) -> anyhow::Result<()> {
+    pub fn flush_to_file(&self) -> anyhow::Result<()> {
         self.catch_up()?;
         self.view.lock().change(|view| {
             Ok(view.sql.execute_batch("COMMIT; PRAGMA wal_checkpoint(TRUNCATE); BEGIN")?)

@@ -156,7 +156,7 @@ impl View {
             Entry::Resent(dead_letter) => {
                 self.run("DELETE FROM dead_letters WHERE id = ?", [dead_letter.id.0])?;
             }
-            Entry::PassedOver(ids) => {
+            Entry::Skipped(ids) => {
                 ids.iter().try_for_each(|id| self.run(imported::INSERT, [id.0]))?;
             }
             Entry::MtHandled(slots, handled) => self.mt_handled.advance(slots, handled),

@@ -126,7 +126,7 @@ pub struct Session {
     pub status: Option<u8>,
     pub momsn: Option<u16>,
     pub mtmsn: Option<u16>,
-    #[serde(serialize_with = "Time::brief")]
+    #[serde(serialize_with = "Time::serialize_short")]
     pub time: Option<Time>,
 }
 
@@ -166,7 +166,7 @@ impl From<MoLocation> for Location {
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Record {
     pub kind: String,
-    #[serde(serialize_with = "Time::brief")]
+    #[serde(serialize_with = "Time::serialize_short")]
     pub time: Option<Time>,
     pub position: Option<Position>,
     #[schema(value_type = Value)]

@@ -185,7 +185,8 @@ impl SinkDriver<'_> {
             self.task.feed.trace(request.events(), "sending");
             let (connection, limits) = (connection.clone(), self.limits);
             self.jobs.spawn(async move {
-                let outcome = limits.in_time(connection.endpoint.deliver(request.events())).await;
+                let outcome =
+                    limits.with_timeout(connection.endpoint.deliver(request.events())).await;
                 JobResult::Attempt { request, is_retry, outcome }
             });
         }
@@ -209,7 +210,7 @@ impl SinkDriver<'_> {
         let (connector, limits) = (self.connector.clone(), self.limits);
         self.jobs.spawn(async move {
             let _allowance = allowance.claim().await;
-            let connected = limits.in_time(connector.connect()).await;
+            let connected = limits.with_timeout(connector.connect()).await;
             JobResult::Connecting(connected.map(|endpoint| Connection { endpoint, _allowance }))
         });
         None

@@ -46,8 +46,8 @@ fn without_a_notice_it_is_never_sent_again_and_a_late_one_counts() {
 fn a_session_may_come_before_the_notice() {
     let mut rig = Rig::new(BY_EMAIL);
     let ids = [rig.mail(Handover::Taken), rig.mail(Handover::Taken)];
-    rig.outbox.contact(imei(1), contact(0, 7, rig.now), rig.now);
-    rig.outbox.contact(imei(1), contact(13, 8, rig.now), rig.now);
+    rig.outbox.session(imei(1), session(0, 7, rig.now), rig.now);
+    rig.outbox.session(imei(1), session(13, 8, rig.now), rig.now);
     rig.crash();
     rig.queued_as(ids[0], 7);
     rig.queued_as(ids[1], 8);
@@ -58,11 +58,11 @@ fn a_session_may_come_before_the_notice() {
 fn a_session_with_no_mtmsn_may_have_fetched_what_was_sent_before_it() {
     for (status, age, end) in [(0, 0, "unconfirmed"), (13, 0, "expired"), (0, 61, "expired")] {
         let mut rig = Rig::new(BY_EMAIL);
-        let session = contact(status, 0, rig.now);
+        let session = session(status, 0, rig.now);
         rig.pass(age);
         let ids = [rig.mail(Handover::Taken), rig.mail(Handover::Taken)];
         rig.queued_as(ids[0], 7);
-        rig.outbox.contact(imei(1), session, rig.now);
+        rig.outbox.session(imei(1), session, rig.now);
         rig.queued_as(ids[1], 8);
         rig.crash();
         assert_eq!(rig.states(ids), ["queued"; 2]);
