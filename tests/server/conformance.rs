@@ -27,7 +27,7 @@ fn find_tests(path: &Path, names: &mut BTreeSet<String>) {
 #[test]
 fn every_test_that_the_page_cites_exists() {
     let (root, mut tests) = (Path::new(env!("CARGO_MANIFEST_DIR")), BTreeSet::new());
-    for folder in ["src", "tests", "directip", "loadtest"] {
+    for folder in ["src", "crates", "tests", "directip", "loadtest"] {
         find_tests(&root.join(folder), &mut tests);
     }
     let page = fs::read_to_string(root.join("docs/conformance.md")).unwrap();
