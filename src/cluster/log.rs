@@ -310,10 +310,10 @@ impl Backend for StreamLog {
         let numbers = (first..=last).filter(|number| *number == first || number % step == 0);
         let describe = |number: u32| {
             let next = (number / step + 1) * step;
-            let is_finished = Offset::start_of(next) < self.end();
+            let is_sealed = Offset::start_of(next) < self.end();
             let [from, to] = [number, next].map(|at| self.bytes_after(Offset::start_of(at)));
-            let written_at = if is_finished { self.started_at(next)? } else { SystemTime::now() };
-            Ok(SegmentFile { number, size: from.saturating_sub(to), written_at, is_finished })
+            let written_at = if is_sealed { self.started_at(next)? } else { SystemTime::now() };
+            Ok(SegmentFile { number, size: from.saturating_sub(to), written_at, is_sealed })
         };
         numbers
             .map(describe)

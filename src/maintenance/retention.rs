@@ -246,7 +246,7 @@ fn overdue(logs: [&[SegmentFile]; 2], config: &Config, now: SystemTime) -> [u32;
     let mut remaining = logs;
     loop {
         let candidates = (0..2).filter_map(|log| {
-            remaining[log].first().filter(|file| file.is_finished).map(|file| (log, file))
+            remaining[log].first().filter(|file| file.is_sealed).map(|file| (log, file))
         });
         let is_due = |file: &SegmentFile| {
             excess > 0

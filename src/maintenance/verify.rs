@@ -101,7 +101,7 @@ impl Findings {
 
     pub fn faults(&self, data_dir: &DataDir) -> Vec<Fault> {
         let in_logs = [&self.journal, &self.event_log].into_iter().flat_map(|log| {
-            log.flaws.iter().map(|Flaw { segment, bytes, damage }| {
+            log.flaws.iter().map(|Flaw { segment, bytes, damage, .. }| {
                 let problem = match damage {
                     _ if bytes.is_empty() => "the file is missing".to_owned(),
                     Damage::NoRecord => "damage outside any record".to_owned(),

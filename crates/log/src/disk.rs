@@ -24,6 +24,8 @@ pub trait Disk: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// A file's size, and when it was last written.
     fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)>;
+    /// Durably sets the time at which a file counts as last written.
+    fn set_written_at(&self, name: &str, time: SystemTime) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Sleeps for a moment while the disk is full.
     fn wait_for_room(&self);
@@ -141,6 +143,12 @@ impl Disk for Directory {
     fn describe(&self, name: &str) -> io::Result<(u64, SystemTime)> {
         let metadata = fs::metadata(self.path(name))?;
         Ok((metadata.len(), metadata.modified()?))
+    }
+
+    fn set_written_at(&self, name: &str, time: SystemTime) -> io::Result<()> {
+        let file = fs::File::open(self.path(name))?;
+        file.set_modified(time)?;
+        file.sync_all()
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! The bytes of a segment. Numbers are little-endian.
+//! The bytes of a segment as the writer fills it, which is format version 1. Numbers are little-endian.
 //!
 //! ```text
 //! segment  header block, batches, zeros
@@ -21,6 +21,8 @@ use super::{BLOCK, Offset};
 pub(crate) const VERSION: u32 = 1;
 
 const MAGIC: &[u8; 8] = b"BURSTLOG";
+/// The bytes with which a segment of any version starts.
+pub(crate) const PREAMBLE: usize = 20;
 pub(crate) const FRAME_HEADER: usize = 8;
 pub(crate) const BEGIN_FRAME: usize = FRAME_HEADER + 8;
 const MAX_BODY: usize = (1 << 24) - 1;
@@ -31,9 +33,14 @@ pub(crate) const MAX_HOLES: usize = (BLOCK - HOLES - 8) / 8;
 /// A hole that ends here means that the log goes on in the next segment.
 pub(crate) const TO_THE_END: usize = u32::MAX as usize;
 
+pub(crate) fn preamble(version: u32, number: u32) -> Vec<u8> {
+    let mut preamble = [&MAGIC[..], &version.to_le_bytes(), &number.to_le_bytes()].concat();
+    preamble.extend(crc32fast::hash(&preamble).to_le_bytes());
+    preamble
+}
+
 pub(crate) fn segment_header(number: u32, holes: &[Range<usize>]) -> Vec<u8> {
-    let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &number.to_le_bytes()].concat();
-    header.extend(crc32fast::hash(&header).to_le_bytes());
+    let mut header = preamble(VERSION, number);
     header.resize(HOLES, 0);
     let list: Vec<u8> = holes
         .iter()

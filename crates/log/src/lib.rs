@@ -12,8 +12,12 @@
 //!   data and would call a second sync a success. The exception is a full disk: the writer
 //!   waits for room, and then writes the whole batch again.
 //!
-//! `format.rs` describes the bytes on disk, and `recovery.rs` how a start treats a broken end.
+//! A segment is *sealed* once the writer has moved on from it. [`Backend::compact`] then replaces it
+//! with a smaller file, in which every record has the same offset.
+//!
+//! `format.rs` and `compacted.rs` describe the bytes on disk, and `recovery.rs` how a start treats a broken end.
 
+mod compacted;
 mod disk;
 mod format;
 mod local;
@@ -60,7 +64,7 @@ pub enum Error {
     #[error(
         "{} has format version {version}, and this release reads up to {}; run a newer burstline",
         path.display(),
-        format::VERSION
+        compacted::VERSION
     )]
     Newer { path: PathBuf, version: u32 },
     #[error(
@@ -93,7 +97,7 @@ pub struct SegmentFile {
     pub size: u64,
     pub written_at: SystemTime,
     /// Whether the writer has moved on from it.
-    pub is_finished: bool,
+    pub is_sealed: bool,
 }
 
 /// The storage that holds a log.
@@ -121,6 +125,16 @@ pub trait Backend: Send + Sync {
 
     /// Deletes the segments before `segment`, apart from the one that is being written.
     fn delete_before(&self, segment: u32) -> Result<(), Error>;
+
+    /// Makes the writer move on to a new segment soon, although the present one is not full.
+    fn seal(&self) {}
+
+    /// Removes the padding from a sealed segment and compresses it, unless that has been done. After
+    /// an error or a crash the segment is whole, in one form or the other. One thread at a time may
+    /// call this.
+    fn compact(&self, _segment: u32) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// An error that names the file and the byte of `offset`.
     fn damaged(&self, offset: Offset, reason: &'static str) -> Error;

@@ -2,16 +2,17 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 
+use super::compacted::Builder;
 use super::scan::Scan;
 use super::segments::{Segment, Segments};
 use super::tail::Tail;
-use super::{Backend, Disk, Error, Offset, Scanner, SegmentFile, recovery};
+use super::{Backend, Disk, Error, Offset, Scanner, SegmentFile, recovery, segments};
 
 pub(crate) struct Local {
     pub segments: Segments,
@@ -20,6 +21,10 @@ pub(crate) struct Local {
     pub active: Mutex<Option<Segment>>,
     /// The disk is full, and the writer waits.
     pub is_waiting_for_room: AtomicBool,
+    /// The writer leaves a segment with a lower number as soon as the next one is ready.
+    pub seal_before: AtomicU32,
+    /// Held while a segment is deleted or replaced, so that compaction cannot bring one back.
+    names: Mutex<()>,
 }
 
 impl Local {
@@ -35,6 +40,8 @@ impl Local {
             tail: Arc::new(Tail::new(start, end)),
             active: Mutex::default(),
             is_waiting_for_room: AtomicBool::new(false),
+            seal_before: AtomicU32::new(0),
+            names: Mutex::default(),
         }))
     }
 }
@@ -71,18 +78,49 @@ impl Backend for Local {
         let active = self.end().segment();
         let describe = |number| {
             let (size, written_at) = self.segments.describe(number)?;
-            Ok(SegmentFile { number, size, written_at, is_finished: number < active })
+            Ok(SegmentFile { number, size, written_at, is_sealed: number < active })
         };
         self.segments.numbers()?.into_iter().flatten().map(describe).collect()
     }
 
     fn delete_before(&self, segment: u32) -> Result<(), Error> {
+        let _names = self.names.lock();
         let first = self.segments.numbers()?.map_or(0, |numbers| *numbers.start());
         (first..segment.min(self.end().segment())).try_for_each(|number| {
             // The start moves first, so that a reader that misses the file knows why.
             self.tail.advance_start(Offset::start_of(number + 1));
             self.segments.delete(number)
         })
+    }
+
+    fn seal(&self) {
+        let end = self.end();
+        if end > Offset::start_of(end.segment()) {
+            self.seal_before.store(end.segment() + 1, Relaxed);
+        }
+    }
+
+    fn compact(&self, number: u32) -> Result<(), Error> {
+        assert!(number < self.end().segment(), "a segment is compacted before it is sealed");
+        let Some(segment) = self.segments.open(number)?.filter(|it| !it.is_compacted()) else {
+            return Ok(());
+        };
+        let failed = |cause| self.segments.failed("compact", &segments::name(number))(cause);
+        let mut builder = Builder::new(number).map_err(failed)?;
+        let mut scan = Scan::new(self.segments.clone(), self.tail.clone());
+        let mut cursor = Offset::start_of(number);
+        while let Some(record) = scan.read_before(&mut cursor, Offset::start_of(number + 1))? {
+            builder.push(&record).map_err(failed)?;
+        }
+        self.segments
+            .write_compacted(number, &builder.finish(segment.links()?).map_err(failed)?)?;
+
+        let _names = self.names.lock();
+        if number < self.start().segment() {
+            self.segments.discard_compacted();
+            return Ok(());
+        }
+        self.segments.replace_with_compacted(number)
     }
 
     fn damaged(&self, offset: Offset, reason: &'static str) -> Error {

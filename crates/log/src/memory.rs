@@ -144,6 +144,10 @@ impl Disk for MemoryDisk {
         Ok((self.open(name)?.size()? as u64, SystemTime::UNIX_EPOCH))
     }
 
+    fn set_written_at(&self, _: &str, _: SystemTime) -> io::Result<()> {
+        Ok(())
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.names.lock().sync(&self.faults)
     }

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::format::FRAME_HEADER;
 use super::{Error, Log, Offset};
 
 /// One record, and where it is in its log.
@@ -17,6 +18,12 @@ pub struct Record {
 impl Record {
     pub fn new(offset: Offset, body: Bytes) -> Self {
         Self { offset, body, ends_batch: false }
+    }
+
+    /// Where a reader of a log on disk goes on after this record.
+    pub(super) fn end(&self) -> Offset {
+        let end = self.offset.plus(FRAME_HEADER + self.body.len());
+        if self.ends_batch { end.next_block() } else { end }
     }
 }
 

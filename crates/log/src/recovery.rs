@@ -32,6 +32,7 @@ pub(crate) fn recover(segments: &Segments, seen: Offset) -> Result<Range<Offset>
         None if seen == Offset::START => (0, segments.create(0)?.number()),
         None => return Err(segments.damaged(Offset::new(0, 0), "the file is missing")),
     };
+    segments.discard_compacted();
     segments.sync()?;
 
     let (last_batch, damage) =
@@ -44,6 +45,10 @@ pub(crate) fn recover(segments: &Segments, seen: Offset) -> Result<Range<Offset>
     let mut torn = Vec::new();
     for number in end.segment()..=last {
         let segment = segments.expect(number)?;
+        // A segment is compacted only once a later one has a whole batch.
+        if segment.is_compacted() {
+            return Err(damage);
+        }
         match leftovers(&segment, end)? {
             Leftovers::None => {}
             Leftovers::Torn(blocks) => torn.push((segment, blocks)),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::compacted::Chunk;
 use super::format::{self, BEGIN_FRAME, FRAME_HEADER, Header, Tag};
 use super::segments::{Segment, Segments};
 use super::tail::Tail;
@@ -26,6 +27,8 @@ pub(crate) struct Scan {
     is_from_disk: bool,
     read_ahead: usize,
     segment: Option<Segment>,
+    /// The chunk of a compacted segment that was read last.
+    chunk: Option<Chunk>,
 }
 
 impl Scanner for Scan {
@@ -46,7 +49,7 @@ impl Scanner for Scan {
 
     fn release_buffers(&mut self) {
         self.buffer = Bytes::new();
-        self.segment = None;
+        (self.segment, self.chunk) = (None, None);
     }
 }
 
@@ -62,6 +65,7 @@ impl Scan {
             is_from_disk: false,
             read_ahead: MIN_READ,
             segment: None,
+            chunk: None,
         }
     }
 
@@ -75,10 +79,17 @@ impl Scan {
             }
 
             let offset = self.cursor;
+            if self.compacted(offset).is_some() {
+                match self.step_in_compacted()? {
+                    Some(record) => return Ok(Some(record)),
+                    None => continue,
+                }
+            }
             let header = self.load(offset, FRAME_HEADER)?.first_chunk().copied().map(Header);
             let Some(header) = header.filter(|header| !header.is_blank()) else {
                 match self.segment.as_ref().and_then(|open| open.beyond_hole(offset)) {
                     Some(beyond) => self.cursor = beyond,
+                    None if self.compacted(offset).is_some() => {}
                     None => self.enter_next_segment()?,
                 }
                 continue;
@@ -94,28 +105,53 @@ impl Scan {
                 return Err(self.damaged("a record does not match its checksum"));
             }
 
-            let ends_batch = tag == Tag::Last;
-            self.cursor = offset.plus(len);
-            if ends_batch {
-                self.cursor = self.cursor.next_block();
-            }
+            let record = Record { offset, body, ends_batch: tag == Tag::Last };
+            self.cursor = record.end();
             if tag != Tag::Begin {
-                return Ok(Some(Record { offset, body, ends_batch }));
+                return Ok(Some(record));
             }
         }
+    }
+
+    /// The open segment, if it holds `offset` and is compacted.
+    fn compacted(&self, offset: Offset) -> Option<&Segment> {
+        self.segment
+            .as_ref()
+            .filter(|open| open.number() == offset.segment() && open.is_compacted())
+    }
+
+    /// Takes the record at the cursor. If none starts there, it moves the cursor towards the next.
+    fn step_in_compacted(&mut self) -> Result<Option<Record>, Error> {
+        let cursor = self.cursor;
+        if !self.chunk.as_ref().is_some_and(|chunk| chunk.offsets.contains(&cursor)) {
+            self.chunk = self.compacted(cursor).map_or(Ok(None), |open| open.chunk(cursor))?;
+        }
+        let Some(Chunk { offsets, records, .. }) = &self.chunk else {
+            self.cursor = Offset::start_of(cursor.segment() + 1);
+            return Ok(None);
+        };
+        let next = records.get(records.partition_point(|record| record.offset < cursor));
+        let found = next.filter(|record| record.offset == cursor);
+        self.cursor =
+            found.map(Record::end).or(next.map(|record| record.offset)).unwrap_or(offsets.end);
+        Ok(found.cloned())
     }
 
     /// Moves on from the end of a segment, if the next one agrees that this is where it ended.
     fn enter_next_segment(&mut self) -> Result<(), Error> {
         let start = Offset::start_of(self.cursor.segment() + 1);
-        if format::batch_follows(start, self.load(start, BEGIN_FRAME)?) != Some(self.cursor) {
+        let mut follows = format::batch_follows(start, self.load(start, BEGIN_FRAME)?);
+        if let Some(next) = self.compacted(start) {
+            follows = Some(next.links()?.follows);
+        }
+        if follows != Some(self.cursor) {
             return Err(self.damaged("a record is missing"));
         }
         self.cursor = start;
         Ok(())
     }
 
-    /// The bytes from `at` on: at least `len` of them, unless the segment ends first.
+    /// The bytes from `at` on: at least `len` of them, unless the segment ends first or is compacted.
     fn load(&mut self, at: Offset, len: usize) -> Result<&[u8], Error> {
         if at < self.buffer_start || at.plus(len) > self.buffer_start.plus(self.buffer.len()) {
             let recent = self.tail.recent_batch(at);
@@ -144,7 +180,8 @@ impl Scan {
         if self.segment.as_ref().is_none_or(|open| open.number() != at.segment()) {
             self.segment = self.segments.open(at.segment())?;
         }
-        let bytes = self.segment.as_ref().map(|open| open.read(start.byte_offset(), wanted));
+        let plain = self.segment.as_ref().filter(|open| !open.is_compacted());
+        let bytes = plain.map(|open| open.read(start.byte_offset(), wanted));
         Ok((start, bytes.transpose()?.unwrap_or_default()))
     }
 

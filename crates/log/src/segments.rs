@@ -8,14 +8,17 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use crossbeam_channel::Receiver;
 
+use super::compacted::{self, Chunk, Links, Table};
 use super::disk::{Blocks, Disk, File};
 use super::{BLOCK, Error, Offset, format};
 
 /// A segment has this name until it is whole.
 const UNFINISHED: &str = "unfinished";
+/// A compacted segment has this name until it replaces the original.
+const COMPACTING: &str = "compacting";
 
 /// Background writes are this small, so that the disk never keeps a confirmation waiting for long.
-const FILL_STEP: usize = 256 << 10;
+const WRITE_STEP: usize = 256 << 10;
 
 /// The segment files in one directory.
 #[derive(Clone)]
@@ -52,15 +55,28 @@ impl Segments {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(self.failed("open", &name(number)))?,
         };
-        let mut segment = Segment { segments: self.clone(), number, file, holes: Vec::new() };
+        let mut segment = self.segment(number, file);
         let header = segment.read(0, BLOCK)?;
-        // If the list is damaged, a reader stops at the first hole, which is safe.
-        segment.holes = format::holes(&header).unwrap_or_default();
+        let damaged = |reason| self.damaged(Offset::new(number, 0), reason);
         match format::segment_version(&header, number) {
-            Some(format::VERSION) => Ok(Some(segment)),
-            Some(version) => Err(Error::Newer { path: self.disk.path(&name(number)), version }),
-            None => Err(self.damaged(Offset::new(number, 0), "the header is not a log's")),
+            // If the list is damaged, a reader stops at the first hole, which is safe.
+            Some(format::VERSION) => segment.holes = format::holes(&header).unwrap_or_default(),
+            Some(compacted::VERSION) => {
+                let bytes = match Table::end(&header) {
+                    Some(end) if end > BLOCK => segment.read(0, end.min(segment.size()?))?,
+                    _ => header,
+                };
+                let table = Table::parse(&bytes, number);
+                segment.table = Some(Arc::new(
+                    table.ok_or_else(|| damaged("the table does not match its checksum"))?,
+                ));
+            }
+            Some(version) => {
+                return Err(Error::Newer { path: self.disk.path(&name(number)), version });
+            }
+            None => return Err(damaged("the header is not a log's")),
         }
+        Ok(Some(segment))
     }
 
     /// Opens a segment that has to exist.
@@ -73,9 +89,9 @@ impl Segments {
     pub(crate) fn create(&self, number: u32) -> Result<Segment, Error> {
         let fill = || {
             let file = self.disk.create(UNFINISHED)?;
-            let mut blocks = Blocks::zeroed(FILL_STEP);
-            for byte_offset in (BLOCK..self.size).step_by(FILL_STEP) {
-                file.write_at(&blocks[..FILL_STEP.min(self.size - byte_offset)], byte_offset)?;
+            let mut blocks = Blocks::zeroed(WRITE_STEP);
+            for byte_offset in (BLOCK..self.size).step_by(WRITE_STEP) {
+                file.write_at(&blocks[..WRITE_STEP.min(self.size - byte_offset)], byte_offset)?;
             }
             let header = format::segment_header(number, &[]);
             blocks[..header.len()].copy_from_slice(&header);
@@ -88,7 +104,7 @@ impl Segments {
         let file = fill()
             .inspect_err(|_| _ = self.disk.remove(UNFINISHED))
             .map_err(self.failed("create", &name(number)))?;
-        Ok(Segment { segments: self.clone(), number, file, holes: Vec::new() })
+        Ok(self.segment(number, file))
     }
 
     /// Starts to open or create a segment in the background.
@@ -102,6 +118,34 @@ impl Segments {
         };
         self.disk.in_background(Box::new(job)).map_err(self.failed("create", &name(number)))?;
         Ok(receiver)
+    }
+
+    /// Writes the compacted form of a segment beside it, with the same age.
+    pub(crate) fn write_compacted(&self, number: u32, bytes: &[u8]) -> Result<(), Error> {
+        let (_, written_at) = self.describe(number)?;
+        let write = || {
+            let (file, mut blocks) = (self.disk.create(COMPACTING)?, Blocks::zeroed(WRITE_STEP));
+            for (byte_offset, step) in (0..).step_by(WRITE_STEP).zip(bytes.chunks(WRITE_STEP)) {
+                blocks[..step.len()].copy_from_slice(step);
+                file.write_at(&blocks[..step.len()], byte_offset)?;
+            }
+            file.sync()?;
+            self.disk.set_written_at(COMPACTING, written_at)
+        };
+        write().inspect_err(|_| self.discard_compacted()).map_err(self.failed("write", COMPACTING))
+    }
+
+    /// Puts the compacted form in the place of the segment. After a power cut, either is there.
+    pub(crate) fn replace_with_compacted(&self, number: u32) -> Result<(), Error> {
+        self.disk
+            .rename(COMPACTING, &name(number))
+            .map_err(self.failed("replace", &name(number)))?;
+        self.sync()
+    }
+
+    pub(crate) fn discard_compacted(&self) {
+        // There may be none, and the next compaction overwrites one that stays.
+        let _ = self.disk.remove(COMPACTING);
     }
 
     /// Deletes one segment durably, so that a power cut leaves no gap among those that remain.
@@ -131,7 +175,15 @@ impl Segments {
         }
     }
 
-    fn failed(&self, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> Error {
+    fn segment(&self, number: u32, file: Arc<dyn File>) -> Segment {
+        Segment { segments: self.clone(), number, file, holes: Vec::new(), table: None }
+    }
+
+    pub(crate) fn failed(
+        &self,
+        action: &'static str,
+        name: &str,
+    ) -> impl FnOnce(io::Error) -> Error {
         move |cause| Error::Io { action, path: self.disk.path(name), cause }
     }
 }
@@ -151,11 +203,45 @@ pub(crate) struct Segment {
     number: u32,
     file: Arc<dyn File>,
     holes: Vec<Range<usize>>,
+    /// Only a compacted segment has one.
+    table: Option<Arc<Table>>,
 }
 
 impl Segment {
     pub(crate) fn number(&self) -> u32 {
         self.number
+    }
+
+    pub(crate) fn is_compacted(&self) -> bool {
+        self.table.is_some()
+    }
+
+    pub(crate) fn links(&self) -> Result<Links, Error> {
+        if let Some(table) = &self.table {
+            return Ok(table.links);
+        }
+        let start = Offset::start_of(self.number);
+        Ok(Links {
+            follows: format::batch_follows(start, &self.read(BLOCK, BLOCK)?).unwrap_or(start),
+            is_open_ended: self.holes.last().is_some_and(|hole| hole.end == format::TO_THE_END),
+        })
+    }
+
+    /// In a compacted segment: the first chunk that ends after `offset`.
+    pub(crate) fn chunk(&self, offset: Offset) -> Result<Option<Chunk>, Error> {
+        let Some(range) = self.table.as_ref().and_then(|table| table.find(offset)) else {
+            return Ok(None);
+        };
+        let aligned = range.start / BLOCK * BLOCK;
+        let bytes = self.read(aligned, range.end - aligned)?;
+        let chunk = bytes.get(range.start - aligned..).and_then(|it| Chunk::parse(it, self.number));
+        match chunk.filter(|chunk| chunk.offsets.end > offset) {
+            Some(chunk) => Ok(Some(chunk)),
+            None => Err(self.segments.damaged(
+                Offset::new(self.number, range.start),
+                "a chunk of records does not match its checksum",
+            )),
+        }
     }
 
     /// Where the log goes on, if `at` is in one of this segment's holes.

@@ -106,7 +106,7 @@ fn crashes_keep_every_committed_batch_and_no_part_of_another() {
         let mut committed: Vec<Vec<u8>> = Vec::new();
         let mut in_flight = Vec::new();
         for _ in 0..8 {
-            // The crash may come during recovery or rotation as well.
+            // The crash may come during recovery, rotation or compaction as well.
             disk.allow_syncs(random.random_range(0..9));
             if let Ok(mut writer) = open(&disk) {
                 let found = read_all(writer.log()).unwrap();
@@ -125,6 +125,12 @@ fn crashes_keep_every_committed_batch_and_no_part_of_another() {
                         break;
                     }
                     committed.append(&mut in_flight);
+                    let segment = random.random_range(0..8);
+                    if segment < writer.log().end().segment()
+                        && writer.log().compact(segment).is_err()
+                    {
+                        break;
+                    }
                 }
             }
             // Otherwise only the process dies, and its unsynced writes can still be read.
@@ -193,11 +199,11 @@ fn a_missing_segment_is_named() {
 fn a_newer_format_is_refused() {
     let (disk, _) = filled(1);
     disk.edit(FIRST, |bytes| {
-        bytes[8] = 2;
+        bytes[8] = 3;
         let checksum = crc32fast::hash(&bytes[..16]);
         bytes[16..20].copy_from_slice(&checksum.to_le_bytes());
     });
-    assert!(matches!(open(&disk), Err(Error::Newer { version: 2, .. })));
+    assert!(matches!(open(&disk), Err(Error::Newer { version: 3, .. })));
 }
 
 #[test]
@@ -209,4 +215,116 @@ fn no_commit_succeeds_after_the_files_are_deleted() {
     std::fs::remove_dir_all(folder.path().join("log")).unwrap();
     writer.append(|out| out.push(1));
     assert!(matches!(writer.commit(), Err(Error::Gone { .. })));
+}
+
+/// Each record, with the cursor of its reader after it.
+fn read_with_cursors(log: &Log) -> Vec<(Offset, Vec<u8>, Offset)> {
+    let mut reader = log.reader(Offset::START);
+    std::iter::from_fn(|| {
+        reader.read().unwrap().map(|it| (it.offset, it.body.to_vec(), reader.offset()))
+    })
+    .collect()
+}
+
+#[test]
+fn compaction_keeps_every_offset_and_cursor() {
+    let (disk, mut random) = (MemoryDisk::new(), StdRng::seed_from_u64(1));
+    let open = || Log::open(disk.clone(), 64 * BLOCK, Offset::START).unwrap();
+    let mut writer = open();
+    while writer.log().end().segment() < 4 {
+        for _ in 0..random.random_range(1..9) {
+            writer.append(|out| {
+                out.extend(vec![random.random::<u8>(); random.random_range(0..4000)])
+            });
+        }
+        writer.commit().unwrap();
+    }
+    let (log, before) = (open().log().clone(), read_with_cursors(writer.log()));
+    let mut in_the_middle = log.reader(Offset::START);
+    in_the_middle.read().unwrap();
+    for segment in [2, 0, 3, 1, 1] {
+        log.compact(segment).unwrap();
+        assert!(read_with_cursors(open().log()) == before);
+    }
+    assert!(log.files().unwrap()[..4].iter().all(|file| file.size == BLOCK as u64));
+    assert_eq!(in_the_middle.read().unwrap().unwrap().offset, before[1].0);
+
+    let mut reader = log.reader(Offset::START);
+    for pair in before.windows(2).rev() {
+        let [(offset, body, cursor), (next, ..)] = pair else { unreachable!() };
+        assert_eq!(reader.find(*offset).unwrap().unwrap().body, body);
+        assert!(log.reader(*cursor).read_before(*next).unwrap().is_none());
+        assert_eq!(reader.read_at(*cursor).unwrap().offset, *next);
+    }
+}
+
+#[test]
+fn a_full_disk_during_compaction_leaves_the_segment_and_no_other_file() {
+    let (disk, _) = filled(10);
+    let (log, names) = (open(&disk).unwrap().log().clone(), disk.list().unwrap());
+    let before = read_all(&log).unwrap();
+    disk.allow_writes(0, libc::ENOSPC);
+    assert!(matches!(log.compact(0), Err(Error::Io { action: "write", .. })));
+    assert_eq!((disk.list().unwrap(), read_all(&log).unwrap()), (names, before));
+}
+
+#[test]
+fn a_damaged_segment_is_not_compacted() {
+    let (disk, offsets) = filled(30);
+    disk.edit(FIRST, |bytes| bytes[offsets[1].byte_offset() + 20] ^= 1);
+    let log = open(&disk).unwrap().log().clone();
+    assert_damaged(log.compact(0), FIRST, offsets[1].byte_offset());
+    assert_eq!(log.reader(offsets[2]).read().unwrap().unwrap().body, [3; 100][..]);
+}
+
+#[test]
+fn no_flipped_byte_in_a_compacted_segment_gives_a_wrong_record() {
+    let (disk, _) = filled(30);
+    let log = open(&disk).unwrap().log().clone();
+    log.compact(0).unwrap();
+    let mut used = 0;
+    disk.edit(FIRST, |bytes| used = bytes.iter().rposition(|byte| *byte != 0).unwrap());
+    for at in 0..=used {
+        disk.edit(FIRST, |bytes| bytes[at] ^= 0x10);
+        assert!(matches!(read_all(&log), Err(Error::Damaged { .. })), "byte {at}");
+        disk.edit(FIRST, |bytes| bytes[at] ^= 0x10);
+    }
+}
+
+#[test]
+fn a_lost_batch_after_a_compacted_segment_is_damage() {
+    let (disk, offsets) = filled(8);
+    assert_eq!(offsets[7].segment(), 1);
+    open(&disk).unwrap().log().compact(0).unwrap();
+    disk.edit("0000000001.log", |bytes| bytes[BLOCK..].fill(0));
+    assert_damaged(open(&disk), "0000000001.log", BLOCK);
+}
+
+#[test]
+fn compaction_keeps_the_age_by_which_retention_goes() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = Arc::new(Directory::open(folder.path()).unwrap());
+    let mut writer = Log::open(disk.clone(), SEGMENT, Offset::START).unwrap();
+    (0..10).for_each(|_| _ = commit(&mut writer, &[b"x"]));
+    let long_ago = SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(1_000_000_000);
+    disk.set_written_at(FIRST, long_ago).unwrap();
+    writer.log().compact(0).unwrap();
+    let first = writer.log().files().unwrap()[0];
+    assert_eq!((first.size, first.written_at), (BLOCK as u64, long_ago));
+}
+
+#[test]
+fn a_segment_can_be_sealed_before_it_is_full_and_no_commit_waits_for_that() {
+    let disk = MemoryDisk::new();
+    let mut writer = open(&disk).unwrap();
+    let mut segments = Vec::new();
+    for is_sealed_first in [true, false, true, false, false] {
+        if is_sealed_first {
+            writer.log().seal();
+        }
+        segments.push(commit(&mut writer, &[b"x"])[0].segment());
+    }
+    // An empty segment is not sealed, and the next one is made during the commit after the request.
+    assert_eq!(segments, [0, 0, 0, 1, 1]);
+    assert_eq!(read_all(open(&disk).unwrap().log()).unwrap().len(), 5);
 }

@@ -24,6 +24,7 @@ pub struct Writer {
     end: Offset,
     /// The open batch. Its last frame gets its header when the next one, or the commit, comes.
     batch: Vec<u8>,
+    batch_start: Offset,
     last_frame: usize,
     blocks: Blocks,
     failed: bool,
@@ -42,6 +43,7 @@ impl Writer {
             spare: None,
             end,
             batch: Vec::new(),
+            batch_start: end,
             last_frame: 0,
             blocks: Blocks::zeroed(BLOCK),
             failed: false,
@@ -56,14 +58,15 @@ impl Writer {
     /// Adds a record to the open batch. `write` appends its body to the buffer it is given.
     pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Offset {
         if self.batch.is_empty() {
-            self.batch.extend(format::begin_frame(self.batch_start(), self.end));
+            self.batch_start = self.next_batch_start();
+            self.batch.extend(format::begin_frame(self.batch_start, self.end));
         } else {
             self.finish_frame(Tag::Record);
         }
         self.last_frame = self.batch.len();
         self.batch.extend([0; FRAME_HEADER]);
         write(&mut self.batch);
-        self.batch_start().plus(self.last_frame)
+        self.batch_start.plus(self.last_frame)
     }
 
     /// The size of the open batch.
@@ -100,7 +103,7 @@ impl Writer {
 
     fn write_batch(&mut self) -> Result<(), Error> {
         self.finish_frame(Tag::Last);
-        let start = self.batch_start();
+        let start = self.batch_start;
         if start.segment() != self.segment.number() {
             self.rotate()?;
         }
@@ -121,24 +124,31 @@ impl Writer {
         self.local.is_waiting_for_room.store(false, Relaxed);
         self.local.tail.publish(start, Bytes::copy_from_slice(&self.batch));
         self.batch.clear();
-        if self.spare.is_none() && self.end.byte_offset() > self.segment_size / 2 {
+        let needs_spare = self.end.byte_offset() > self.segment_size / 2 || self.should_seal();
+        if needs_spare && self.spare.is_none() {
             self.spare = Some(self.prepare_next()?);
         }
         Ok(())
     }
 
-    /// Where the open batch will lie. Records get their offsets before the size of the batch is
+    /// Where the next batch will lie. Records get their offsets before the size of the batch is
     /// known, so the writer leaves a segment a little early. A batch that overruns it extends the file.
-    fn batch_start(&self) -> Offset {
-        if self.end.byte_offset() < self.segment_size - self.segment_size / 32 {
+    fn next_batch_start(&self) -> Offset {
+        let is_full = self.end.byte_offset() >= self.segment_size - self.segment_size / 32;
+        let has_spare = self.spare.as_ref().is_some_and(|spare| !spare.is_empty());
+        if !(is_full || (has_spare && self.should_seal())) {
             self.end
         } else {
             Offset::start_of(self.end.segment() + 1)
         }
     }
 
+    fn should_seal(&self) -> bool {
+        self.end.segment() < self.local.seal_before.load(Relaxed)
+    }
+
     fn finish_frame(&mut self, tag: Tag) {
-        let offset = self.batch_start().plus(self.last_frame);
+        let offset = self.batch_start.plus(self.last_frame);
         let (header, body) = self.batch[self.last_frame..].split_at_mut(FRAME_HEADER);
         header.copy_from_slice(&Header::new(offset, tag, body).0);
     }
