@@ -4,6 +4,7 @@ cli        options, and the order of runs
 tools      builds or installs the programs
 servers    how each server is started
 trial      one server under one load
+at_rest    the size of a message on disk
 results    medians, the hardware, and the table
 plot       the SVG
 scenarios  Burstline against itself, under particular conditions

@@ -14,13 +14,15 @@ from datetime import UTC, datetime
 from itertools import product
 from pathlib import Path
 
-from . import BenchError, plot, tools
-from .results import Machine, Row, duration, markdown, stolen_seconds
-from .servers import SERVERS, Server, loadtest_program
-from .trial import DEVICES, Sample, Trial
+from . import BenchError, at_rest, plot, tools
+from .results import Machine, Row, duration, markdown, stolen_seconds, summary
+from .servers import SERVERS, Server, burstline_program, loadtest_program
+from .trial import DEVICES, Sample, Trial, Workload, title
 
 INTERRUPTED = 130
 NOTABLE_STEAL = 0.05
+# A paced trial runs this many times longer than the others, because it sends few messages.
+PACED_FACTOR = 3
 
 
 def main() -> int:
@@ -48,6 +50,20 @@ def parser() -> argparse.ArgumentParser:
     add("--connections", type=counts, default=[1, 256], metavar="A,B", help="default: 1,256")
     add("--rounds", type=count, default=3, metavar="N", help="trials of each kind; default: 3")
     add("--seconds", type=count, default=3, metavar="N", help="of load in a trial; default: 3")
+    add(
+        "--pace",
+        type=count_or_zero,
+        default=40,
+        metavar="N",
+        help="messages a second in the paced run, or 0 for no such run; default: 40",
+    )
+    add(
+        "--at-rest",
+        type=count_or_zero,
+        default=100_000,
+        metavar="N",
+        help="messages with which to measure the size on disk, or 0 to skip it; default: 100000",
+    )
     add("--bin-dir", type=Path, metavar="DIR", help="use our binaries from here, and build none")
     add(
         "--scratch",
@@ -56,7 +72,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="where servers write, which chooses the disk; default: target",
     )
-    add("--json", type=output, metavar="FILE", help="write the medians and every trial")
+    add("--json", type=output, metavar="FILE", help="write a summary, the medians and every trial")
     add("--svg", type=output, metavar="FILE", help="write a plot, such as docs/performance.svg")
     return parser
 
@@ -75,6 +91,10 @@ def count(text: str) -> int:
     return int(text)
 
 
+def count_or_zero(text: str) -> int:
+    return 0 if text == "0" else count(text)
+
+
 def counts(text: str) -> list[int]:
     return sorted({count(part) for part in text.split(",")})
 
@@ -91,22 +111,32 @@ def bench(options: argparse.Namespace) -> None:
     scratch.mkdir(parents=True, exist_ok=True)
     loadtest = loadtest_program(options.bin_dir)
     programs = {server: server.program(options.bin_dir) for server in options.servers}
+    workloads = [Workload(connections, options.seconds) for connections in options.connections]
+    if options.pace:
+        workloads.append(Workload(1, PACED_FACTOR * options.seconds, options.pace))
     trials = [
-        Trial(server, programs[server], loadtest, connections, options.seconds)
-        for connections, server in product(options.connections, options.servers)
+        Trial(server, programs[server], loadtest, workload)
+        for workload, server in product(workloads, options.servers)
     ]
     start, stolen_before = time.monotonic(), stolen_seconds()
     samples = run_rounds(trials, options.rounds, scratch)
     steal = (stolen_seconds() - stolen_before) / (time.monotonic() - start)
 
-    rows = [Row.of(trial.server, trial.connections, samples) for trial in trials]
+    rows = [Row.of(trial, samples) for trial in trials]
     machine = Machine.detect(scratch)
     caption = f"Median of {options.rounds} × {options.seconds} s, {DEVICES:,} devices. {machine}."
     print(markdown(rows, caption))
     if steal >= NOTABLE_STEAL:
         print(f"The hypervisor took {steal:.0%} of the time, which adds noise to rate and latency.")
+    sizes = {}
+    for connections in options.connections if options.at_rest else []:
+        name, burstline = title(connections, None), burstline_program(options.bin_dir)
+        size = at_rest.bytes_per_message(burstline, loadtest, scratch, options.at_rest, connections)
+        sizes[name] = round(size)
+        print(f"At rest, with {name}: {size:.0f} bytes a message, index included.")
     if options.svg:
-        options.svg.write_text(plot.svg(rows, caption), encoding="utf-8")
+        unpaced = [row for row in rows if not row.rate]
+        options.svg.write_text(plot.svg(unpaced, caption), encoding="utf-8")
     if options.json:
         record = {
             "date": datetime.now(UTC).date().isoformat(),
@@ -115,6 +145,7 @@ def bench(options: argparse.Namespace) -> None:
             "devices": DEVICES,
             "rounds": options.rounds,
             "seconds": options.seconds,
+            "summary": {"ratios": summary(rows), "bytes_at_rest": sizes},
             "medians": [asdict(row) for row in rows],
             "trials": [asdict(sample) for sample in samples],
         }
@@ -127,7 +158,8 @@ def run_rounds(trials: Sequence[Trial], rounds: int, scratch: Path) -> list[Samp
         sample = trial.run(scratch)
         samples.append(sample)
         print(
-            f"round {number}/{rounds}  {trial.server.label:<20}{trial.connections:>4} in flight"
+            f"round {number}/{rounds}  {trial.server.label:<20}"
+            f"{title(sample.connections, sample.rate):<37}"
             f"{sample.per_second:>9,.0f}/s{duration(sample.cpu_us):>9} CPU",
             file=sys.stderr,
         )

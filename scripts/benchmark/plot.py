@@ -1,9 +1,9 @@
-"""The results as bar charts in one SVG: rate and CPU side by side, for each concurrency."""
+"""The results as bar charts in one SVG: rate and CPU side by side, for each workload."""
 
 from collections.abc import Callable, Iterator, Sequence
 from html import escape
 
-from .results import Row, by_connections, duration
+from .results import Row, by_workload, duration
 from .servers import SERVERS
 
 WIDTH = 900
@@ -29,7 +29,7 @@ OURS = {server.name for server in SERVERS if server.decodes}
 def svg(rows: Sequence[Row], caption: str) -> str:
     shapes: list[str] = []
     y = MARGIN + BAR
-    for title, group in by_connections(rows).items():
+    for title, group in by_workload(rows).items():
         shapes.append(text(MARGIN, y, title, "title"))
         shapes += [text(MARGIN, y + LINE * n, row.label) for n, row in enumerate(group, 1)]
         left = MARGIN + LABEL_WIDTH

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 
 from .servers import DURABLE_FLOOR, FLOOR, Server
-from .trial import Sample
+from .trial import Sample, Trial, title
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,13 @@ def stolen_seconds() -> float:
 
 @dataclass(frozen=True)
 class Row:
-    """One server at one concurrency. `failed` is a total; the other figures are medians."""
+    """One server at one workload. `failed` is a total; the other figures are medians."""
 
     server: str
     label: str
     syncs: bool
     connections: int
+    rate: int | None
     per_second: float
     cpu_us: float
     p50_us: float
@@ -63,13 +64,16 @@ class Row:
     generator_limited: bool
 
     @classmethod
-    def of(cls, server: Server, connections: int, samples: Sequence[Sample]) -> "Row":
-        own = [s for s in samples if (s.server, s.connections) == (server.name, connections)]
+    def of(cls, trial: Trial, samples: Sequence[Sample]) -> "Row":
+        server, connections, rate = trial.server, trial.workload.connections, trial.workload.rate
+        key = (server.name, connections, rate)
+        own = [s for s in samples if (s.server, s.connections, s.rate) == key]
         return cls(
             server=server.name,
             label=server.label,
             syncs=server.syncs,
             connections=connections,
+            rate=rate,
             per_second=median(s.per_second for s in own),
             cpu_us=median(s.cpu_us for s in own),
             p50_us=median(s.p50_us for s in own),
@@ -83,17 +87,32 @@ class Row:
 Column = tuple[str, Callable[[Row], str]]
 
 
-def by_connections(rows: Sequence[Row]) -> dict[str, list[Row]]:
-    """The rows of each concurrency, under its title."""
+def by_workload(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """The rows of each workload, under its title."""
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        title = f"{row.connections} connection{'' if row.connections == 1 else 's'}"
-        groups.setdefault(title, []).append(row)
+        groups.setdefault(title(row.connections, row.rate), []).append(row)
     return groups
 
 
+def summary(rows: Sequence[Row]) -> dict[str, dict[str, float]]:
+    """For each workload: Burstline with io_uring, divided by each server that it is held to."""
+    ratios: dict[str, dict[str, float]] = {}
+    for name, group in by_workload(rows).items():
+        by_server = {row.server: row for row in group}
+        for other in ("floor", "durable-floor", "poll"):
+            if (ours := by_server.get("uring")) and (base := by_server.get(other)):
+                ratios.setdefault(name, {}).update(
+                    {
+                        f"cpu_to_{other}": round(ours.cpu_us / base.cpu_us, 2),
+                        f"p99_to_{other}": round(ours.p99_us / base.p99_us, 2),
+                    }
+                )
+    return ratios
+
+
 def markdown(rows: Sequence[Row], caption: str) -> str:
-    parts = [f"### {title}\n\n{table(group)}" for title, group in by_connections(rows).items()]
+    parts = [f"### {name}\n\n{table(group)}" for name, group in by_workload(rows).items()]
     if any(row.generator_limited for row in rows):
         parts.append("† The load generator, not the server, was the limit.")
     return "\n\n".join([*parts, caption])
@@ -112,14 +131,15 @@ def table(rows: Sequence[Row]) -> str:
         *ratio("÷ durable floor", DURABLE_FLOOR, lambda row: row.per_second),
         ("CPU/message", lambda row: duration(row.cpu_us)),
         *ratio("÷ floor", FLOOR, lambda row: row.cpu_us),
+        *ratio("÷ durable floor", DURABLE_FLOOR, lambda row: row.cpu_us),
         ("p50", lambda row: duration(row.p50_us)),
         ("p99", lambda row: duration(row.p99_us)),
         ("Peak memory", lambda row: f"{row.peak_mb:.0f} MB"),
         ("Failed", lambda row: f"{row.failed:,}"),
     ]
     rendered = []
-    for number, (title, cell) in enumerate(columns):
-        cells = [title, *map(cell, rows)]
+    for number, (heading, cell) in enumerate(columns):
+        cells = [heading, *map(cell, rows)]
         width = max(map(len, cells))
         if number == 0:
             padded, rule = [text.ljust(width) for text in cells], "-" * width

@@ -1,4 +1,4 @@
-"""One trial: a fresh server in a fresh folder, a warm-up, and a measured closed-loop run.
+"""One trial: a fresh server in a fresh folder, a warm-up, and a measured run.
 
 CPU is the server's user and system time, from the end of the warm-up until its sink holds
 every confirmed message. The server never outlives its trial.
@@ -29,9 +29,28 @@ TCP_LISTEN = "0A"
 
 
 @dataclass(frozen=True)
+class Workload:
+    connections: int
+    seconds: float
+    # Messages a second. Without a rate, each connection sends as soon as the last is confirmed.
+    rate: int | None = None
+
+    def options(self) -> list[str]:
+        paced = [f"--rate={self.rate}"] if self.rate else []
+        return [f"--duration={self.seconds * 1000:.0f}ms", *paced]
+
+
+def title(connections: int, rate: int | None) -> str:
+    if rate:
+        return f"{rate} messages a second, one at a time"
+    return f"{connections} connection{'' if connections == 1 else 's'}"
+
+
+@dataclass(frozen=True)
 class Sample:
     server: str
     connections: int
+    rate: int | None
     confirmed: int
     failed: int
     per_second: float
@@ -47,8 +66,7 @@ class Trial:
     server: Server
     program: Path
     loadtest: Path
-    connections: int
-    seconds: float
+    workload: Workload
 
     def run(self, scratch: Path) -> Sample:
         with tempfile.TemporaryDirectory(prefix="bench-", dir=scratch) as name:
@@ -88,12 +106,13 @@ class Trial:
             sink.check_decoded()
 
         cpu_before = cpu_seconds(process.pid)
-        report = self._load(port, self.connections, f"--duration={self.seconds * 1000:.0f}ms")
+        report = self._load(port, self.workload.connections, *self.workload.options())
         catch_up(warm_up["confirmed"] + report["confirmed"])
         check_alive(process)
         return Sample(
             server=self.server.name,
-            connections=self.connections,
+            connections=self.workload.connections,
+            rate=self.workload.rate,
             confirmed=report["confirmed"],
             failed=report["failed"],
             per_second=report["per_second"],
@@ -104,8 +123,8 @@ class Trial:
             generator_limit=report["generator"]["limit"],
         )
 
-    def _load(self, port: int, connections: int, length: str) -> dict[str, Any]:
-        command = [str(self.loadtest), "mo", "--json", f"--target={HOST}:{port}", length]
+    def _load(self, port: int, connections: int, *options: str) -> dict[str, Any]:
+        command = [str(self.loadtest), "mo", "--json", f"--target={HOST}:{port}", *options]
         command += [f"--devices={DEVICES}", f"--connections={connections}", f"--timeout={TIMEOUT}"]
         if not self.server.confirms:
             command.append("--no-confirm")
@@ -171,9 +190,8 @@ def wait_for(what: str, process: subprocess.Popen[bytes], condition: Callable[[]
 
 def cpu_seconds(pid: int) -> float:
     """Of every thread, those that have ended and io_uring's workers included."""
-    after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    user, system = after_name[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+    # The id of a process's CPU clock, as clock_getcpuclockid(3) makes it on Linux.
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def peak_megabytes(pid: int) -> float:
