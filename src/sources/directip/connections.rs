@@ -237,8 +237,8 @@ impl<S> Connections<S> {
         connection.socket
     }
 
-    /// The socket of a connection that is overdue or has to make room. The driver shuts its
-    /// reading half, so that it yields what has already come and then ends: a frame that waited
+    /// The socket of a connection that is overdue or has to make room. The driver reads what
+    /// has already arrived, and then treats the stream as ended: a frame that waited
     /// in the kernel behind a slow sync is not lost.
     pub fn evict(&mut self, now: Instant) -> Option<&S> {
         if self.deadline()? <= now {

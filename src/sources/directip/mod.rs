@@ -23,6 +23,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 #[cfg(test)]
@@ -37,6 +38,12 @@ use crate::sources::intake::Intake;
 use crate::sources::journal_handle::JournalHandle;
 use crate::system::stage::Stage;
 use crate::telemetry::metrics::Metrics;
+
+/// How long accepting pauses after the kernel had no descriptor or memory for a connection.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+
+/// Up to this many bytes after a frame are discarded before the reply.
+const DISCARD_SIZE: usize = 64 << 10;
 
 /// One period in which a port is open. It ends when the other end of `stop` has closed and every
 /// connection is served.
@@ -183,7 +190,7 @@ fn spawn(
     let (own, journal_handle) = (config.clone(), journal_handle.clone());
     let stage = Stage::spawn("ingest", move || {
         // An io_uring instance belongs to the thread that made it.
-        let ring = match choose_ring(own.io) {
+        let ring = match choose_ring(&own) {
             Ok(ring) => ring,
             Err(error) => return Ok(chosen.send(Err(error))?),
         };
@@ -200,11 +207,13 @@ fn spawn(
     Ok((periods, stage))
 }
 
-fn choose_ring(io: Io) -> anyhow::Result<Option<io_uring::IoUring>> {
+fn choose_ring(&Mo { io, max_connections, .. }: &Mo) -> anyhow::Result<Option<io_uring::IoUring>> {
     if io == Io::Poll {
         return Ok(None);
     }
-    match uring::open().map_err(|cause| uring::explain(&cause)) {
+    match uring::open(max_connections + connections::OVERHANG)
+        .map_err(|cause| uring::explain(&cause))
+    {
         Ok(ring) => Ok(Some(ring)),
         Err(why) if io == Io::Uring => Err(anyhow!("{why}, or set `mo.io = \"auto\"`")),
         Err(why) => {

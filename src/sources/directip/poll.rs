@@ -11,9 +11,9 @@ use mio::{Events, Interest, Poll, Token};
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
 
-use super::ListenPeriod;
 use super::connections::{Action, Connections, Key};
 use super::socket::{self, Acceptor};
+use super::{DISCARD_SIZE, ListenPeriod};
 use crate::sources::intake::Clocks;
 
 const LISTENER: Token = Token(usize::MAX);
@@ -65,7 +65,7 @@ fn serve(
         poll.registry().register(&mut SourceFd(&descriptor), token, Interest::READABLE)?;
     }
     let mut acceptor = Acceptor::new(listener)?;
-    let mut driver = Driver { poll, connections, buffer: vec![0; socket::SCRATCH_SIZE] };
+    let mut driver = Driver { poll, connections, buffer: vec![0; DISCARD_SIZE] };
     driver.connections.cancel_stop();
 
     let mut events = Events::with_capacity(1024);

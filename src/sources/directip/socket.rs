@@ -1,4 +1,4 @@
-//! The calls on sockets that never wait, and that both drivers therefore make directly.
+//! The poll driver's calls on sockets. None of them waits.
 
 use std::borrow::Borrow;
 use std::io::{self, ErrorKind};
@@ -8,17 +8,12 @@ use std::time::{Duration, Instant};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 
+use super::ACCEPT_PAUSE;
 use super::connections::{Connections, Key, Reply};
 use crate::sources::intake::Clocks;
 
 /// Limits how long a flood of connections can delay a commit. A lower value gains nothing.
 const ACCEPTS_A_TURN: usize = 256;
-
-/// How long accepting pauses after the kernel had no descriptor or memory for a connection.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
-
-/// Up to this many bytes after a frame are discarded before the reply.
-pub const SCRATCH_SIZE: usize = 64 << 10;
 
 /// Takes connections off a listener, as far as [`Connections`] has room for them.
 pub struct Acceptor {
@@ -26,15 +21,6 @@ pub struct Acceptor {
     /// When to accept next. None while the driver watches the listener.
     due: Option<Instant>,
     stopping: bool,
-}
-
-/// How a turn of accepting ended.
-#[derive(PartialEq)]
-pub enum Turn {
-    /// No connection is left. The driver calls [`Acceptor::wake`] when there is one.
-    Drained,
-    /// There is nothing new to watch for.
-    Done,
 }
 
 impl Acceptor {
@@ -69,9 +55,9 @@ impl Acceptor {
         connections: &mut Connections<S>,
         now: Clocks,
         opened: &mut Vec<Key>,
-    ) -> Turn {
+    ) {
         let is_due = self.due.is_some_and(|due| due <= now.instant);
-        let Some(listener) = self.listener.as_ref().filter(|_| is_due) else { return Turn::Done };
+        let Some(listener) = self.listener.as_ref().filter(|_| is_due) else { return };
         // The last turn leaves behind no connection that there is room for.
         let most = if self.stopping { usize::MAX } else { ACCEPTS_A_TURN };
         for _ in 0..most.min(connections.room()) {
@@ -94,7 +80,6 @@ impl Acceptor {
         if self.stopping && (is_drained || connections.is_out_of_time(now.instant)) {
             self.listener = None;
         }
-        if is_drained && self.is_open() { Turn::Drained } else { Turn::Done }
     }
 }
 

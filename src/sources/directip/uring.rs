@@ -1,31 +1,31 @@
-//! The `io_uring` driver.
+//! The `io_uring` driver. It accepts, reads, replies and closes through io_uring.
 //!
-//! io_uring does the waiting, and reads and closes in batches. Accepts and replies are plain calls,
-//! which cost about 3 µs less for each message: through io_uring, each connection also costs a failed
-//! accept, and each reply a chain. A multishot accept gives no peer address for the allow-list, and
-//! ignores the limit on connections. `IORING_RECVSEND_POLL_FIRST` on reads gains nothing.
+//! Each accept is single-shot, because a multishot accept gives no peer address for the allow-list
+//! and ignores the limit on connections. It puts its socket in a [`Slot`] of the registered file
+//! table, so a connection has no file descriptor. With `TCP_DEFER_ACCEPT` the kernel reports a
+//! connection only when its first bytes are there, so a message wakes the thread once.
 //!
 //! # What the kernel may touch
 //!
-//! - Buffers are [`Slots`], which are never freed, so no way out of [`run`] leaves one dangling.
-//! - A connection has at most one read in flight, into the slot of its key. It is closed only
-//!   after that read has completed, and its key is free only then.
-//! - A descriptor passes to the ring with its `Close`, and is not named again.
+//! - The only memory that it gets is [`Buffers`], which are never freed. No way out of [`run`] leaves
+//!   a pointer dangling.
+//! - A slot has at most one accept, read or reply in flight, which uses that slot's buffer.
+//! - A slot is free again only when its close has completed.
 
 use std::io;
-use std::net::TcpStream;
-use std::os::fd::{AsRawFd, IntoRawFd};
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
-use io_uring::squeue::Entry;
-use io_uring::types::{Fd, SubmitArgs, Timespec};
+use io_uring::squeue::{Entry, Flags};
+use io_uring::types::{CancelBuilder, DestinationSlot, Fd, Fixed, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Resource, getrlimit};
 
-use super::ListenPeriod;
-use super::connections::{Action, Connections, Key};
-use super::socket::{self, Acceptor, Turn};
+use super::connections::{Action, Connections, Key, Reply};
+use super::{ACCEPT_PAUSE, DISCARD_SIZE, ListenPeriod};
 use crate::sources::intake::Clocks;
 
 const SUBMISSIONS: u32 = 1024;
@@ -41,15 +41,23 @@ const GATHER_TURNS: usize = 16;
 /// A batch of this many frames waits for no more.
 const GATHER_FRAMES: usize = 512;
 
-/// Sets up a ring for the calling thread.
-pub fn open() -> io::Result<IoUring> {
-    IoUring::builder()
+/// How many accepts wait at once.
+const ACCEPTS: usize = 32;
+
+/// A connection that sends nothing is accepted after this many seconds.
+const DEFER_SECONDS: libc::c_int = 1;
+
+/// Sets up io_uring for the calling thread, with room for `capacity` connections.
+pub fn open(capacity: usize) -> io::Result<IoUring> {
+    let ring = IoUring::builder()
         .setup_single_issuer()
         .setup_defer_taskrun()
         .setup_taskrun_flag()
         .setup_submit_all()
         .setup_cqsize(COMPLETIONS)
-        .build(SUBMISSIONS)
+        .build(SUBMISSIONS)?;
+    ring.submitter().register_files_sparse(capacity as u32)?;
+    Ok(ring)
 }
 
 /// Why [`open`] failed, and how to fix it.
@@ -65,16 +73,21 @@ pub fn explain(cause: &io::Error) -> String {
             "locked memory is limited to {} bytes; raise it with `ulimit -l` or systemd's LimitMEMLOCK",
             getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX)
         ),
+        Some(libc::EMFILE) => "the limit on open files is too low; raise it with `ulimit -Hn` or systemd's LimitNOFILE".to_owned(),
         _ => "the driver needs Linux 6.1 or later; upgrade the kernel".to_owned(),
     };
     format!("io_uring is not available: {cause}: {fix}")
 }
 
+/// An index into the registered file table, and into [`Buffers`].
+type Slot = u32;
+
 /// What a completion belongs to.
 #[derive(Clone, Copy)]
 enum Op {
-    Read(Key),
-    Listener,
+    Accept(Slot),
+    Read(Slot),
+    Close(Slot),
     Stop,
     /// Nothing depends on its result.
     Ignored,
@@ -82,102 +95,146 @@ enum Op {
 
 impl Op {
     fn to_bits(self) -> u64 {
-        match self {
-            Self::Read(key) => (key as u64) << 2,
-            Self::Listener => 1,
-            Self::Stop => 2,
-            Self::Ignored => 3,
-        }
+        let (kind, slot) = match self {
+            Self::Accept(slot) => (0, slot),
+            Self::Read(slot) => (1, slot),
+            Self::Close(slot) => (2, slot),
+            Self::Stop => (3, 0),
+            Self::Ignored => (4, 0),
+        };
+        kind << 32 | u64::from(slot)
     }
 
     fn from_bits(bits: u64) -> Self {
-        let key = (bits >> 2) as Key;
-        [Self::Read(key), Self::Listener, Self::Stop, Self::Ignored][(bits & 3) as usize]
+        let slot = bits as Slot;
+        [Self::Accept(slot), Self::Read(slot), Self::Close(slot), Self::Stop, Self::Ignored]
+            [(bits >> 32) as usize]
     }
 }
 
-/// A read buffer for each key. Pages that are never written cost nothing.
-struct Slots {
+/// A buffer for each slot. It holds the peer's address first, and then each read. Pages that are
+/// never written cost nothing.
+struct Buffers {
     start: *mut u8,
     count: usize,
+    /// For bytes that are discarded. Nothing reads it.
+    discard: *mut u8,
 }
 
-impl Slots {
+impl Buffers {
+    /// Where the length of the peer's address is, after the address itself.
+    const ADDRESS_LEN: usize = size_of::<libc::sockaddr_storage>();
+
     fn leak(count: usize) -> Self {
-        Self { start: vec![0; count * READ_SIZE].leak().as_mut_ptr(), count }
+        let leak = |len| vec![0; len].leak().as_mut_ptr();
+        Self { start: leak(count * READ_SIZE), count, discard: leak(DISCARD_SIZE) }
     }
 
-    fn pointer(&self, key: Key) -> *mut u8 {
-        assert!(key < self.count);
-        self.start.wrapping_add(key * READ_SIZE)
+    fn pointer(&self, slot: Slot) -> *mut u8 {
+        assert!((slot as usize) < self.count);
+        self.start.wrapping_add(slot as usize * READ_SIZE)
     }
 
     /// # Safety
     ///
     /// No operation on the slot may be in flight while the result lives.
-    unsafe fn get(&self, key: Key) -> &[u8] {
-        // SAFETY: the slot is in bounds, initialised and never freed. Only the kernel writes to it,
-        // and the caller keeps that away.
-        unsafe { std::slice::from_raw_parts(self.pointer(key), READ_SIZE) }
+    unsafe fn get(&mut self, slot: Slot) -> &mut [u8] {
+        // SAFETY: the buffer is in bounds, initialised and never freed. Apart from this borrow only
+        // the kernel writes to it, and the caller rules that out.
+        unsafe { std::slice::from_raw_parts_mut(self.pointer(slot), READ_SIZE) }
     }
+}
+
+/// The connection in a slot.
+#[derive(Clone, Copy, Default)]
+struct Occupant {
+    key: Key,
+    /// It has been evicted, so a read takes what has arrived and does not wait for more.
+    is_evicted: bool,
 }
 
 struct Driver {
     ring: IoUring,
-    connections: Connections<TcpStream>,
-    reads: Slots,
-    scratch: Vec<u8>,
+    connections: Connections<Slot>,
+    buffers: Buffers,
+    occupants: Vec<Occupant>,
+    free: Vec<Slot>,
+    listener: Option<TcpListener>,
+    accepts_in_flight: usize,
+    /// No accept starts before this time.
+    paused_until: Option<Instant>,
+    is_stopping: bool,
 }
 
 /// Serves one listening period after the other.
 pub fn run(
     ring: IoUring,
     periods: Receiver<ListenPeriod>,
-    connections: Connections<TcpStream>,
+    connections: Connections<Slot>,
 ) -> anyhow::Result<()> {
-    let reads = Slots::leak(connections.capacity());
-    let mut driver = Driver { ring, connections, reads, scratch: vec![0; socket::SCRATCH_SIZE] };
-    periods.into_iter().try_for_each(|period| serve(&mut driver, period))
-}
-
-fn serve(driver: &mut Driver, ListenPeriod { listener, stop }: ListenPeriod) -> anyhow::Result<()> {
-    let (listening, mut acceptor) = (Fd(listener.as_raw_fd()), Acceptor::new(listener)?);
-    driver.connections.cancel_stop();
-    driver.watch(Fd(stop.as_raw_fd()), Op::Stop)?;
-
-    let (mut completions, mut opened, mut actions) = (Vec::new(), Vec::new(), Vec::new());
-    let mut turns = 0;
-    while acceptor.is_open() || !driver.connections.is_empty() || driver.has_work() {
-        let is_done = !acceptor.is_open() && driver.connections.is_empty();
-        let is_urgent = is_done || driver.connections.needs_commit();
-        let timeout =
-            if is_urgent { Some(Duration::ZERO) } else { acceptor.timeout(&driver.connections) };
-        driver.enter(timeout)?;
-        let now = Clocks::read();
-        completions.extend(driver.ring.completion().map(|done| (done.user_data(), done.result())));
-        for (op, result) in completions.drain(..) {
-            driver.complete(Op::from_bits(op), result, &mut acceptor, now)?;
-        }
-        if acceptor.turn(&mut driver.connections, now, &mut opened) == Turn::Drained {
-            driver.watch(listening, Op::Listener)?;
-        }
-        opened.drain(..).try_for_each(|key| driver.act(key, Action::Read))?;
-        while let Some(stream) = driver.connections.evict(now.instant) {
-            socket::stop_reading(stream);
-        }
-
-        turns += usize::from(driver.connections.needs_commit());
-        let is_full = turns == GATHER_TURNS || driver.connections.waiting() >= GATHER_FRAMES;
-        if is_full || (turns > 0 && !driver.has_work()) {
-            turns = 0;
-            driver.connections.commit(&mut actions)?;
-            actions.drain(..).try_for_each(|(key, action)| driver.act(key, action))?;
-        }
-    }
-    Ok(())
+    let capacity = connections.capacity();
+    let mut driver = Driver {
+        ring,
+        connections,
+        buffers: Buffers::leak(capacity),
+        occupants: vec![Occupant::default(); capacity],
+        free: (0..capacity as Slot).rev().collect(),
+        listener: None,
+        accepts_in_flight: 0,
+        paused_until: None,
+        is_stopping: false,
+    };
+    periods.into_iter().try_for_each(|period| driver.serve(period))
 }
 
 impl Driver {
+    fn serve(&mut self, ListenPeriod { listener, stop }: ListenPeriod) -> anyhow::Result<()> {
+        defer_accepts(&listener)?;
+        (self.listener, self.is_stopping) = (Some(listener), false);
+        self.connections.cancel_stop();
+        self.push(
+            opcode::PollAdd::new(Fd(stop.as_raw_fd()), libc::POLLIN as u32).build(),
+            Op::Stop,
+        )?;
+        self.start_accepts(Instant::now())?;
+
+        let (mut completions, mut actions, mut turns) = (Vec::new(), Vec::new(), 0);
+        while self.listener.is_some() || self.free.len() < self.occupants.len() {
+            self.enter(self.timeout())?;
+            let now = Clocks::read();
+            completions
+                .extend(self.ring.completion().map(|done| (done.user_data(), done.result())));
+            for (op, result) in completions.drain(..) {
+                self.complete(Op::from_bits(op), result, now)?;
+            }
+            while let Some(&slot) = self.connections.evict(now.instant) {
+                self.stop_reading(slot)?;
+            }
+            self.start_accepts(now.instant)?;
+            if self.is_stopping {
+                self.close_listener_when_drained(now.instant)?;
+            }
+
+            turns += usize::from(self.connections.needs_commit());
+            let is_full = turns == GATHER_TURNS || self.connections.waiting() >= GATHER_FRAMES;
+            if is_full || (turns > 0 && !self.has_work()) {
+                turns = 0;
+                self.connections.commit(&mut actions)?;
+                actions.drain(..).try_for_each(|(key, action)| self.act(key, action))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How long the driver may sleep.
+    fn timeout(&self) -> Option<Duration> {
+        if self.connections.needs_commit() || (self.is_stopping && self.listener.is_some()) {
+            return Some(Duration::ZERO);
+        }
+        let wake_at = self.paused_until.into_iter().chain(self.connections.deadline()).min()?;
+        Some(wake_at.saturating_duration_since(Instant::now()))
+    }
+
     /// Whether entering the ring would get something done without waiting.
     fn has_work(&mut self) -> bool {
         let queue = self.ring.submission();
@@ -197,69 +254,174 @@ impl Driver {
 
     fn push(&mut self, entry: Entry, op: Op) -> io::Result<()> {
         let entry = entry.user_data(op.to_bits());
-        // SAFETY: every pointer in an entry made in this module is into `Slots`.
+        // SAFETY: every pointer in an entry made in this module is into `Buffers`.
         while unsafe { self.ring.submission().push(&entry) }.is_err() {
             self.ring.submit().map(drop).or_else(pass_if_transient)?;
         }
         Ok(())
     }
 
-    /// Completes once, when `descriptor` is readable.
-    fn watch(&mut self, descriptor: Fd, op: Op) -> io::Result<()> {
-        self.push(opcode::PollAdd::new(descriptor, libc::POLLIN as u32).build(), op)
-    }
-
-    fn complete(
-        &mut self,
-        op: Op,
-        result: i32,
-        acceptor: &mut Acceptor,
-        now: Clocks,
-    ) -> io::Result<()> {
+    fn complete(&mut self, op: Op, result: i32, now: Clocks) -> io::Result<()> {
         match op {
-            Op::Read(key) => {
+            Op::Accept(slot) => return self.accepted(slot, result, now),
+            Op::Read(slot) if result == -libc::ECANCELED => return self.read(slot),
+            Op::Read(slot) => {
+                let key = self.occupants[slot as usize].key;
                 // SAFETY: this was the slot's one operation.
-                let bytes = unsafe { &self.reads.get(key)[..result.max(0) as usize] };
+                let bytes = unsafe { &self.buffers.get(slot)[..result.max(0) as usize] };
                 let action = self.connections.received(key, bytes, now);
                 return self.act(key, action);
             }
-            Op::Listener => acceptor.wake(now),
+            Op::Close(slot) => self.free.push(slot),
             Op::Stop => {
-                acceptor.stop();
+                self.is_stopping = true;
                 self.connections.begin_stop(now.instant);
-                // The watch would keep the port open. Its completion wakes the acceptor.
-                let cancel = opcode::AsyncCancel::new(Op::Listener.to_bits()).build();
-                return self.push(cancel, Op::Ignored);
             }
             Op::Ignored => {}
         }
         Ok(())
     }
 
+    /// A free slot is also room in `connections`, which has as many places as there are slots.
+    fn start_accepts(&mut self, now: Instant) -> io::Result<()> {
+        self.paused_until.take_if(|until| *until <= now);
+        let Some(listener) = self.listener.as_ref().map(|it| Fd(it.as_raw_fd())) else {
+            return Ok(());
+        };
+        while self.paused_until.is_none()
+            && self.accepts_in_flight < ACCEPTS
+            && let Some(slot) = self.free.pop()
+        {
+            // SAFETY: a free slot has no operation in flight.
+            let len = unsafe { &mut self.buffers.get(slot)[Buffers::ADDRESS_LEN..][..4] };
+            len.copy_from_slice(&(Buffers::ADDRESS_LEN as libc::socklen_t).to_ne_bytes());
+            let address = self.buffers.pointer(slot);
+            let accept = opcode::Accept::new(
+                listener,
+                address.cast(),
+                address.wrapping_add(Buffers::ADDRESS_LEN).cast(),
+            );
+            let target = DestinationSlot::try_from_slot_target(slot).expect("a slot of the table");
+            self.push(accept.file_index(Some(target)).build(), Op::Accept(slot))?;
+            self.accepts_in_flight += 1;
+        }
+        Ok(())
+    }
+
+    fn accepted(&mut self, slot: Slot, result: i32, now: Clocks) -> io::Result<()> {
+        self.accepts_in_flight -= 1;
+        if result < 0 {
+            self.free.push(slot);
+            // Any other failure, such as a lack of memory, would come again at once.
+            if !matches!(-result, libc::ECONNABORTED | libc::ECANCELED) {
+                self.paused_until = Some(now.instant + ACCEPT_PAUSE);
+                return self
+                    .connections
+                    .shed()
+                    .copied()
+                    .map_or(Ok(()), |idle| self.stop_reading(idle));
+            }
+            return Ok(());
+        }
+        // SAFETY: this was the slot's one operation.
+        let peer = parse_address(unsafe { self.buffers.get(slot) });
+        match peer.and_then(|peer| self.connections.open(slot, peer, now)) {
+            Some(key) => {
+                self.occupants[slot as usize] = Occupant { key, is_evicted: false };
+                self.read(slot)
+            }
+            None => self.close(slot),
+        }
+    }
+
+    /// Connections that the kernel has accepted are still served, until the deadline.
+    fn close_listener_when_drained(&mut self, now: Instant) -> io::Result<()> {
+        let is_done = |listener: &mut TcpListener| {
+            let waiting =
+                poll(&mut [PollFd::new(listener, PollFlags::IN)], Some(&Default::default()));
+            waiting == Ok(0) || self.connections.is_out_of_time(now)
+        };
+        let Some(listener) = self.listener.take_if(is_done) else { return Ok(()) };
+        let accepts = CancelBuilder::fd(Fd(listener.as_raw_fd())).all();
+        self.push(opcode::AsyncCancel2::new(accepts).build(), Op::Ignored)?;
+        // This needs the descriptor, and the accepts keep the port open until they have ended.
+        self.enter(Some(Duration::ZERO))
+    }
+
     fn act(&mut self, key: Key, action: Action) -> io::Result<()> {
         match action {
             Action::Wait => Ok(()),
             Action::Read => {
-                let stream = self.connections.socket(key).expect("an open connection");
-                let read = opcode::Recv::new(
-                    Fd(stream.as_raw_fd()),
-                    self.reads.pointer(key),
-                    READ_SIZE as u32,
-                );
-                self.push(read.build(), Op::Read(key))
+                let slot = *self.connections.socket(key).expect("an open connection");
+                self.read(slot)
             }
-            // A plain close, because a new connection may need the descriptor before the next submission.
-            Action::Close(None) => {
-                self.connections.closed(key);
-                Ok(())
-            }
-            Action::Close(Some(reply)) => {
-                let stream = self.connections.closed(key);
-                socket::reply(&stream, reply, &mut self.scratch);
-                self.push(opcode::Close::new(Fd(stream.into_raw_fd())).build(), Op::Ignored)
+            Action::Close(reply) => {
+                let slot = self.connections.closed(key);
+                reply.map_or(Ok(()), |reply| self.reply(slot, reply))?;
+                self.close(slot)
             }
         }
     }
+
+    fn read(&mut self, slot: Slot) -> io::Result<()> {
+        let flags = if self.occupants[slot as usize].is_evicted { libc::MSG_DONTWAIT } else { 0 };
+        let read = opcode::Recv::new(Fixed(slot), self.buffers.pointer(slot), READ_SIZE as u32);
+        self.push(read.flags(flags).build(), Op::Read(slot))
+    }
+
+    /// Ends the read that waits. It starts again, and then takes only what has arrived.
+    fn stop_reading(&mut self, slot: Slot) -> io::Result<()> {
+        self.occupants[slot as usize].is_evicted = true;
+        self.push(opcode::AsyncCancel::new(Op::Read(slot).to_bits()).build(), Op::Ignored)
+    }
+
+    /// The next entry must be the close, which is linked to the reply.
+    fn reply(&mut self, slot: Slot, reply: Reply) -> io::Result<()> {
+        // Unread bytes would turn the close into a reset.
+        let discard = opcode::Recv::new(Fixed(slot), self.buffers.discard, DISCARD_SIZE as u32);
+        self.push(discard.flags(libc::MSG_DONTWAIT | libc::MSG_TRUNC).build(), Op::Ignored)?;
+
+        let bytes = reply.confirmation.to_bytes();
+        // SAFETY: a connection that is answered has no read in flight.
+        unsafe { self.buffers.get(slot)[..bytes.len()].copy_from_slice(&bytes) };
+        let more = if reply.may_wait_for_close { libc::MSG_MORE } else { 0 };
+        let send = opcode::Send::new(Fixed(slot), self.buffers.pointer(slot), bytes.len() as u32);
+        let send = send.flags(libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL | more).build();
+        // A link does not reach from one submission into the next.
+        if self.ring.submission().len() + 2 > SUBMISSIONS as usize {
+            self.ring.submit().map(drop).or_else(pass_if_transient)?;
+        }
+        self.push(send.flags(Flags::IO_HARDLINK | Flags::SKIP_SUCCESS), Op::Ignored)
+    }
+
+    fn close(&mut self, slot: Slot) -> io::Result<()> {
+        self.push(opcode::Close::new(Fixed(slot)).build(), Op::Close(slot))
+    }
+}
+
+fn defer_accepts(listener: &TcpListener) -> io::Result<()> {
+    let (value, len) = (std::ptr::from_ref(&DEFER_SECONDS).cast(), size_of::<libc::c_int>() as _);
+    // SAFETY: the value is a constant of the given length, and the descriptor is open.
+    let result = unsafe {
+        libc::setsockopt(
+            listener.as_raw_fd(),
+            libc::IPPROTO_TCP,
+            libc::TCP_DEFER_ACCEPT,
+            value,
+            len,
+        )
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Reads a `sockaddr_in` or a `sockaddr_in6`.
+fn parse_address(bytes: &[u8]) -> Option<SocketAddr> {
+    let ip = match u16::from_ne_bytes(*bytes.first_chunk()?).into() {
+        libc::AF_INET => IpAddr::from(*bytes[4..].first_chunk::<4>()?),
+        libc::AF_INET6 => IpAddr::from(*bytes[8..].first_chunk::<16>()?),
+        _ => return None,
+    };
+    Some(SocketAddr::new(ip, u16::from_be_bytes(*bytes[2..].first_chunk()?)))
 }
 
 /// Ignores a timeout, a signal, and completions that have to be taken first.
