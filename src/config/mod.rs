@@ -332,7 +332,7 @@ impl Default for Retention {
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { segment_size: 16 << 20, min_free: 0 }
+        Self { segment_size: 8 << 20, min_free: 0 }
     }
 }
 

@@ -1,9 +1,11 @@
-//! Maintenance of the stored data: retention, finding damage, and repairing it.
+//! Maintenance of the stored data: compaction, retention, finding damage, and repairing it.
 
+mod compaction;
 mod repair;
 mod retention;
 mod verify;
 
+pub use compaction::Compaction;
 pub use repair::{Repaired, repair};
 #[cfg(test)]
 pub use retention::Recorder;

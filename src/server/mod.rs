@@ -31,6 +31,7 @@ use tokio::runtime::Handle;
 use crate::api::{Node, ReloadSender, Service};
 use crate::cluster::{Cluster, JournalWriter, Leases, NodeStats};
 use crate::config::{self, Config, Role};
+use crate::maintenance::Compaction;
 use crate::pipeline::owner::Owners;
 use crate::sources::admission::{Admission, Precondition};
 use crate::sources::directip::Ingest;
@@ -52,6 +53,8 @@ pub struct Server {
     decoding: Option<Decoding>,
     api: ApiServer,
     admission: Admission,
+    /// Only the logs on a local disk are compacted.
+    compaction: Option<Compaction>,
     mo_address: Option<SocketAddr>,
     metrics: Arc<Metrics>,
 }
@@ -132,10 +135,9 @@ impl Server {
             (Some(settings), plugins) => start.as_node(settings, plugins)?,
             (None, plugins) => start.alone(plugins.expect("a server that runs alone decodes"))?,
         };
-        let leases = if let Precondition::Quorum(leases) = &precondition {
-            Some(leases.clone())
-        } else {
-            None
+        let (leases, compaction) = match &precondition {
+            Precondition::Quorum(leases) => (Some(leases.clone()), None),
+            Precondition::Room(logs) => (None, Some(Compaction::start(logs.clone()))),
         };
         let service = decoding
             .as_ref()
@@ -155,6 +157,7 @@ impl Server {
             decoding,
             api,
             admission,
+            compaction,
             mo_address,
             metrics,
         };
@@ -216,6 +219,7 @@ impl Server {
         self.decoding.iter_mut().for_each(Decoding::close);
         self.admission.stop();
         self.api.stop();
+        self.compaction.into_iter().for_each(Compaction::stop);
         match (self.decoding.map(Decoding::stop), self.leases) {
             (_, Some(leases)) => leases.leave(),
             (Some(PipelineContext { journal, index, .. }), None) => {

@@ -258,6 +258,14 @@ impl World {
             14 if choice < 12 => {
                 node.retention.round(config, &mut node.covered, &mut node.writers)?
             }
+            14 if choice < 30 => {
+                let log = [&node.retention.journal, node.retention.index.log()][choice % 2];
+                let sealed = log.start().segment()..log.end().segment();
+                match sealed.is_empty() || choice < 14 {
+                    true => log.seal(),
+                    false => log.compact(self.random.random_range(sealed))?,
+                }
+            }
             _ => self.advance_clock(choice as u32 / 10),
         }
         Ok(node.writers.committer.keep_up()?)
