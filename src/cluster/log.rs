@@ -292,7 +292,7 @@ impl Backend for StreamLog {
     }
 
     fn subscribe(&self) -> Receiver<()> {
-        self.tail.lock().followers.add()
+        self.tail.lock().followers.add(None)
     }
 
     fn is_recent(&self, offset: Offset) -> bool {

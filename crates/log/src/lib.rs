@@ -19,6 +19,7 @@
 
 mod compacted;
 mod disk;
+mod followers;
 mod format;
 mod local;
 pub mod memory;
@@ -41,8 +42,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use crossbeam_channel::{Receiver, Sender, TrySendError};
+use crossbeam_channel::Receiver;
 pub use disk::{Directory, Disk};
+pub use followers::{Followers, InlineStep};
 pub use offset::Offset;
 pub use reader::{Reader, Record, Scanner};
 pub use writer::Writer;
@@ -113,6 +115,12 @@ pub trait Backend: Send + Sync {
 
     /// A channel that holds a token whenever the log has grown since the last one was taken.
     fn subscribe(&self) -> Receiver<()>;
+
+    /// As [`Backend::subscribe`], for a follower whose work costs less than waking its thread. A
+    /// backend may leave `_step` unused, and always wake the follower.
+    fn subscribe_with(&self, _step: InlineStep) -> Receiver<()> {
+        self.subscribe()
+    }
 
     /// Whether reading from `offset` on needs only memory.
     fn is_recent(&self, offset: Offset) -> bool;
@@ -192,21 +200,5 @@ impl Log {
     /// The error for a record that has a good checksum and makes no sense to its reader.
     pub fn unreadable(&self, offset: Offset) -> Error {
         self.damaged(offset, "a record is of an unknown kind")
-    }
-}
-
-/// The followers that wait for a log to grow. None of them can make its writer wait.
-#[derive(Default)]
-pub struct Followers(Vec<Sender<()>>);
-
-impl Followers {
-    pub fn add(&mut self) -> Receiver<()> {
-        let (sender, receiver) = crossbeam_channel::bounded(1);
-        self.0.push(sender);
-        receiver
-    }
-
-    pub fn wake(&mut self) {
-        self.0.retain(|follower| follower.try_send(()) != Err(TrySendError::Disconnected(())));
     }
 }

@@ -12,11 +12,14 @@ use super::compacted::Builder;
 use super::scan::Scan;
 use super::segments::{Segment, Segments};
 use super::tail::Tail;
-use super::{Backend, Disk, Error, Offset, Scanner, SegmentFile, recovery, segments};
+use super::{
+    Backend, Disk, Error, Followers, InlineStep, Offset, Scanner, SegmentFile, recovery, segments,
+};
 
 pub(crate) struct Local {
     pub segments: Segments,
     pub tail: Arc<Tail>,
+    pub followers: Mutex<Followers>,
     /// The segment that the writer has open.
     pub active: Mutex<Option<Segment>>,
     /// The disk is full, and the writer waits.
@@ -38,6 +41,7 @@ impl Local {
         Ok(Arc::new(Self {
             segments,
             tail: Arc::new(Tail::new(start, end)),
+            followers: Mutex::default(),
             active: Mutex::default(),
             is_waiting_for_room: AtomicBool::new(false),
             seal_before: AtomicU32::new(0),
@@ -60,7 +64,11 @@ impl Backend for Local {
     }
 
     fn subscribe(&self) -> Receiver<()> {
-        self.tail.subscribe()
+        self.followers.lock().add(None)
+    }
+
+    fn subscribe_with(&self, step: InlineStep) -> Receiver<()> {
+        self.followers.lock().add(Some(step))
     }
 
     fn is_recent(&self, offset: Offset) -> bool {

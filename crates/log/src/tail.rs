@@ -4,10 +4,9 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 
-use super::{Followers, Offset};
+use super::Offset;
 
 /// How many bytes of the newest batches stay in memory for followers that are caught up.
 const RECENT_BYTES: usize = 4 << 20;
@@ -19,13 +18,12 @@ struct State {
     end: Offset,
     recent: VecDeque<(Offset, Bytes)>,
     recent_bytes: usize,
-    followers: Followers,
 }
 
 impl Tail {
     pub(crate) fn new(start: Offset, end: Offset) -> Self {
-        let (recent, followers) = Default::default();
-        Self(Mutex::new(State { start, end, recent, recent_bytes: 0, followers }))
+        let recent = VecDeque::new();
+        Self(Mutex::new(State { start, end, recent, recent_bytes: 0 }))
     }
 
     pub(crate) fn start(&self) -> Offset {
@@ -42,10 +40,6 @@ impl Tail {
         state.start = state.start.max(start);
     }
 
-    pub(crate) fn subscribe(&self) -> Receiver<()> {
-        self.0.lock().followers.add()
-    }
-
     pub(crate) fn is_recent(&self, offset: Offset) -> bool {
         let state = self.0.lock();
         offset >= state.recent.front().map_or(state.end, |(start, _)| *start)
@@ -59,7 +53,7 @@ impl Tail {
         (offset < start.plus(batch.len())).then(|| (*start, batch.clone()))
     }
 
-    /// Shows a synced batch to the followers.
+    /// Makes a synced batch readable.
     pub(crate) fn publish(&self, start: Offset, batch: Bytes) {
         let mut state = self.0.lock();
         assert!(start >= state.end, "a batch starts before the end of the log");
@@ -71,6 +65,5 @@ impl Tail {
         {
             state.recent_bytes -= oldest.len();
         }
-        state.followers.wake();
     }
 }

@@ -328,3 +328,16 @@ fn a_segment_can_be_sealed_before_it_is_full_and_no_commit_waits_for_that() {
     assert_eq!(segments, [0, 0, 0, 1, 1]);
     assert_eq!(read_all(open(&disk).unwrap().log()).unwrap().len(), 5);
 }
+
+#[test]
+fn a_follower_is_woken_only_if_its_inline_step_leaves_work() {
+    let mut writer = open(&MemoryDisk::new()).unwrap();
+    let mut reader = writer.log().reader(Offset::START);
+    let grown = writer
+        .log()
+        .subscribe_with(Box::new(move || reader.read().unwrap().unwrap().body == "easy"));
+    commit(&mut writer, &[b"easy"]);
+    assert!(grown.is_empty());
+    commit(&mut writer, &[b"hard"]);
+    assert!(grown.is_full());
+}

@@ -123,6 +123,7 @@ impl Writer {
         self.end = start.plus(padded);
         self.local.is_waiting_for_room.store(false, Relaxed);
         self.local.tail.publish(start, Bytes::copy_from_slice(&self.batch));
+        self.local.followers.lock().wake();
         self.batch.clear();
         let needs_spare = self.end.byte_offset() > self.segment_size / 2 || self.should_seal();
         if needs_spare && self.spare.is_none() {

@@ -77,10 +77,14 @@ impl Feed {
 
     /// Waits until a feed that had caught up may have more events, and at least until `earliest`.
     pub async fn wait_for_events(&self, earliest: Option<Instant>) {
-        if let Some(time) = earliest.filter(|time| *time > Instant::now()) {
-            sleep_until(time.into()).await;
-        }
+        // The timer is set only if events come too soon, so a lone event causes one wake-up.
         self.shared.wake.notified().await;
+        if let Some(time) = earliest.filter(|time| *time > Instant::now()) {
+            // The caller may drop this future during the sleep, and must not lose the notification.
+            self.shared.wake.notify_one();
+            sleep_until(time.into()).await;
+            self.shared.wake.notified().await;
+        }
     }
 
     /// Frees the read buffer and closes the segment file. Call it before a long wait.

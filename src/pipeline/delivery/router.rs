@@ -201,13 +201,26 @@ impl Router {
         Ok(records.len() < ROUND_RECORDS)
     }
 
-    /// Runs until `stop` closes.
-    pub fn route(&self, stop: &Receiver<()>) -> anyhow::Result<()> {
-        let grown = self.log.subscribe();
-        let mut reader = self.log.reader(self.table.lock().routed);
+    /// Returns false if it leaves work, or an error, to the router's thread.
+    fn route_from_memory(&self, reader: &Mutex<Reader>) -> bool {
+        let Some(mut reader) = reader.try_lock() else { return false };
+        let from = reader.offset();
+        self.log.is_recent(from)
+            && self.route_once(&mut reader).inspect_err(|_| reader.seek(from)).unwrap_or(false)
+    }
+
+    /// Runs until `stop` closes. While it is caught up, the thread that commits an event also routes
+    /// it, and this one only saves the cursors.
+    pub fn route(self: &Arc<Self>, stop: &Receiver<()>) -> anyhow::Result<()> {
+        let reader = self.log.reader(self.table.lock().routed);
+        let shared = Arc::new((self.clone(), Mutex::new(reader)));
+        let (weak, reader) = (Arc::downgrade(&shared), &shared.1);
+        let grown = self.log.subscribe_with(Box::new(move || {
+            weak.upgrade().is_some_and(|shared| shared.0.route_from_memory(&shared.1))
+        }));
         let mut save_at = Instant::now() + SAVE_INTERVAL;
         loop {
-            let is_caught_up = self.route_once(&mut reader)?;
+            let is_caught_up = self.route_once(&mut reader.lock())?;
             if Instant::now() >= save_at {
                 save_at = Instant::now() + SAVE_INTERVAL * if self.save_or_warn() { 1 } else { 10 };
             }

@@ -1,9 +1,12 @@
 //! Follows the event log for sessions that concern the outbox: proofs, and plugins' requests.
 
+use std::sync::Arc;
+
 use burstline_core::event::Id;
 use burstline_directip::{Imei, SessionStatus};
 use burstline_log::{Log, Offset, Reader};
 use crossbeam_channel::{Receiver, select};
+use parking_lot::Mutex;
 
 use super::message::Origin;
 use super::submission::Submission;
@@ -38,7 +41,18 @@ impl Sessions {
         &mut self,
         mut tell: impl FnMut(SessionUpdates),
     ) -> Result<(), burstline_log::Error> {
+        // The end is fixed, so that the outbox's own records cannot keep this going.
         let end = self.reader.log().end();
+        while let Some(updates) = self.next(end)? {
+            assert!(self.last_handled < updates.handled, "the cursor of the outbox must rise");
+            self.last_handled = updates.handled;
+            tell(updates);
+        }
+        Ok(())
+    }
+
+    /// Reads up to the next update, or to `end`.
+    fn next(&mut self, end: Offset) -> Result<Option<SessionUpdates>, burstline_log::Error> {
         while let Some(record) = self.reader.read_before(end)? {
             let handled = self.reader.offset();
             let Stored { entry, json, .. } = Stored::parse(&record, self.reader.log())?;
@@ -54,25 +68,41 @@ impl Sessions {
             let progress = (handled.segment() > self.last_handled.segment())
                 .then(|| SessionUpdates { session: None, submissions: Vec::new(), handled });
             if let Some(updates) = updates.or(progress) {
-                assert!(self.last_handled < handled, "the cursor of the outbox must rise");
-                self.last_handled = handled;
-                tell(updates);
+                return Ok(Some(updates));
             }
         }
-        Ok(())
+        Ok(None)
+    }
+
+    /// Moves to the end of the log if what lies before it is in memory and has no update.
+    fn skip_if_unconcerned(&mut self) -> bool {
+        let from = self.reader.offset();
+        let is_skipped =
+            self.reader.log().is_recent(from) && matches!(self.next(Offset::MAX), Ok(None));
+        if !is_skipped {
+            self.reader.seek(from);
+        }
+        is_skipped
     }
 }
 
-/// Runs until `stop` closes and the log is read to its end.
+/// Runs until `stop` closes and the log is read to its end. Most events do not concern the outbox,
+/// and those do not wake this thread.
 pub fn follow(
     log: &Log,
     from: SlotCursors,
     stop: &Receiver<()>,
     mut tell: impl FnMut(SessionUpdates),
 ) -> Result<(), burstline_log::Error> {
-    let (grown, mut sessions, mut stopping) = (log.subscribe(), Sessions::new(log, from), false);
+    let sessions = Arc::new(Mutex::new(Sessions::new(log, from)));
+    let weak = Arc::downgrade(&sessions);
+    let grown = log.subscribe_with(Box::new(move || {
+        weak.upgrade()
+            .is_some_and(|it| it.try_lock().is_some_and(|mut it| it.skip_if_unconcerned()))
+    }));
+    let mut stopping = false;
     loop {
-        sessions.read(&mut tell)?;
+        sessions.lock().read(&mut tell)?;
         if stopping {
             return Ok(());
         }

@@ -42,7 +42,9 @@ use view::View;
 use crate::storage::event_log::StateChange;
 use crate::system::stage::Stage;
 
-/// How often the index reads the log: often enough to find the new records in memory.
+/// The index reads the log once it has grown by this much, which is still in memory.
+const READ_BYTES: u64 = 1 << 20;
+/// The shortest time between two reads.
 const READ_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the index commits: rarely enough that a busy device's row is written once for many
 /// events.
@@ -105,6 +107,8 @@ impl Index {
 
     /// An offset of the journal before which every entry is decoded.
     pub fn decoded(&self) -> Offset {
+        // If the index cannot be updated, as on a full disk, an earlier offset is still true.
+        drop(self.current());
         self.view.lock().decode_cursors.earliest().unwrap_or(Offset::START)
     }
 
@@ -190,24 +194,33 @@ impl Index {
         })
     }
 
-    /// Starts the stage that keeps the index near the end of the log.
+    /// Starts the stage that keeps the index near the end of the log. A query reads the rest itself,
+    /// so light traffic wakes this stage only for its commits.
     pub fn follow(&self) -> Follower {
-        let (index, grown) = (self.clone(), self.log.subscribe());
+        let index = Arc::new(self.clone());
+        let (weak, mut woken_at) = (Arc::downgrade(&index), self.log.end());
+        let grown = self.log.subscribe_with(Box::new(move || {
+            let Some(log) = weak.upgrade().map(|index| index.log.clone()) else { return false };
+            let can_wait = log.bytes_after(woken_at) < READ_BYTES;
+            if !can_wait {
+                woken_at = log.end();
+            }
+            can_wait
+        }));
         let (running, stop) = crossbeam_channel::bounded::<()>(0);
         let stage = Stage::spawn("index", move || {
             loop {
-                select! {
-                    recv(grown) -> _ => {}
-                    recv(stop) -> _ => {}
-                }
                 let (commit_at, mut outcome) = (Instant::now() + COMMIT_INTERVAL, Ok(()));
                 while Instant::now() < commit_at {
+                    select! {
+                        recv(grown) -> _ => outcome = outcome.and_then(|()| index.current().map(drop)),
+                        recv(stop) -> _ => {}
+                        default(commit_at.saturating_duration_since(Instant::now())) => break,
+                    }
                     if stop.recv_timeout(READ_INTERVAL) == Err(RecvTimeoutError::Disconnected) {
                         return tolerate(index.catch_up());
                     }
-                    outcome = outcome.and_then(|()| index.current().map(drop));
                 }
-                let _ = grown.try_recv();
                 tolerate(outcome.and_then(|()| index.catch_up()))?;
             }
         });
