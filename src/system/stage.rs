@@ -3,6 +3,8 @@
 //! A stage that fails ends the process, so that there is never a server that confirms and does not
 //! deliver. The next start continues from what was stored.
 
+use std::time::Duration;
+use crossbeam_channel::{Receiver, Select};
 use std::process;
 use std::thread::{self, JoinHandle};
 

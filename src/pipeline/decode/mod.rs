@@ -210,19 +210,20 @@ impl Decode {
         metrics: Arc<Metrics>,
     ) -> Self {
         let shared = Shared::new(customers, journal, events, resumed, metrics);
-        let (mut queues, mut stages) = (Vec::new(), Vec::new());
+        let (mut workers, mut stages) = (Vec::new(), Vec::new());
         for index in 0..shared.workers {
             let (queue, jobs) = crossbeam_channel::bounded(QUEUED_ROUNDS);
-            let worker = Worker::new(shared.clone(), index);
-            queues.push(queue);
+            let worker = Arc::new(Mutex::new(Worker::new(shared.clone(), index)));
+            workers.push((worker.clone(), queue));
             stages.push(Stage::spawn("decode", move || {
-                worker.run(&jobs);
+                Worker::run(&worker, &jobs);
                 Ok(())
             }));
         }
-        let (encoder, dispatcher) = (Encoder::new(queues.clone()), shared.clone());
+        let queues = workers.iter().map(|(_, queue)| queue.clone()).collect();
+        let (encoder, dispatcher) = (Encoder::new(queues), shared.clone());
         let (running, stop) = crossbeam_channel::bounded(0);
-        stages.push(Stage::spawn("dispatch", move || Ok(dispatch(&dispatcher, &queues, &stop)?)));
+        stages.push(Stage::spawn("dispatch", move || Ok(dispatch(&dispatcher, &workers, &stop)?)));
         Self { shared, encoder, running, stages }
     }
 
@@ -293,7 +294,7 @@ fn read_round(
 
 fn dispatch(
     shared: &Shared,
-    queues: &[Sender<Job>],
+    workers: &[(Arc<Mutex<Worker>>, Sender<Job>)],
     stop: &Receiver<()>,
 ) -> Result<(), burstline_log::Error> {
     let grown = shared.journal.subscribe();
@@ -302,20 +303,25 @@ fn dispatch(
         let (started, limit) = (Instant::now(), shared.journal.end());
         let by_worker = read_round(shared, &mut reader)?;
         let end = reader.offset();
-        let pause = LONGEST_PAUSE
-            .min(PAUSE_PER_ENTRY * by_worker.iter().map(Vec::len).sum::<usize>() as u32);
-        // A worker outlives its queue, so sending cannot fail.
-        queues
-            .iter()
-            .zip(by_worker)
-            .for_each(|(queue, entries)| _ = queue.send(Job::Decode { entries, end }));
+        let count = by_worker.iter().map(Vec::len).sum::<usize>();
+        for ((worker, queue), entries) in workers.iter().zip(by_worker) {
+            match count {
+                // Waking two more threads would cost more than the work on a lone message.
+                0 | 1 => Worker::run_inline(worker, queue, entries, end),
+                // A worker outlives its queue, so sending cannot fail.
+                _ => _ = queue.send(Job::Decode { entries, end }),
+            }
+        }
 
         if end >= limit {
-            thread::sleep(pause.saturating_sub(started.elapsed()));
             select! {
                 recv(grown) -> _ => {}
                 recv(stop) -> _ => {}
             }
+            let pause = LONGEST_PAUSE.min(PAUSE_PER_ENTRY * count as u32);
+            thread::sleep(pause.saturating_sub(started.elapsed()));
+            // The next round takes in what was stored during the pause.
+            let _ = grown.try_recv();
         }
         if stop.try_recv().is_err_and(|error| error.is_disconnected()) {
             return Ok(());

@@ -1,12 +1,15 @@
 //! A worker decodes for some of the devices, and moves slow customers to slow lanes.
 
+use parking_lot::Mutex;
+use crate::system::stage;
+use crate::storage::event_log::Submitter;
 use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use burstline_log::Offset;
 use burstline_wasm::{Mode, thread_time};
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use foldhash::HashMap;
 
 use super::decoder::{Decoder, MAX_INSTANCES, Owner};
@@ -43,6 +46,8 @@ pub struct Worker {
     drafts: Vec<Draft>,
     draft_bytes: usize,
     end: Offset,
+    /// The dispatcher's thread is doing the present job.
+    is_inline: bool,
 }
 
 impl Worker {
@@ -54,25 +59,38 @@ impl Worker {
             clock: Duration::ZERO,
             drafts: Vec::new(),
             draft_bytes: 0,
+            is_inline: false,
             end: shared.resumed.cursor,
             shared,
         }
     }
 
-    pub fn run(mut self, jobs: &Receiver<Job>) {
-        let mut cursor = self.end;
+    /// Does the jobs of a worker until its queue closes.
+    pub fn run(worker: &Mutex<Self>, jobs: &Receiver<Job>) {
+        let mut has_slow_work = false;
         loop {
-            let job = if cursor < self.end || self.slow_lanes.values().any(|lane| !lane.is_idle()) {
-                jobs.recv_timeout(CURSOR_INTERVAL)
-            } else {
-                jobs.recv().map_err(Into::into)
+            stage::wait_for_item(jobs, has_slow_work.then_some(CURSOR_INTERVAL));
+            let mut worker = worker.lock();
+            let cursor = match jobs.try_recv() {
+                Err(TryRecvError::Disconnected) => return _ = worker.submit_with_cursor(),
+                job => worker.step(job.ok()),
             };
-            cursor = match job {
-                Err(RecvTimeoutError::Disconnected) => break,
-                job => self.step(job.ok()),
-            };
+            has_slow_work = cursor < worker.end || worker.slow_lanes.values().any(|lane| !lane.is_idle());
         }
-        self.submit_with_cursor();
+    }
+
+    /// Decodes and commits a round on the calling thread if the worker is idle, and else queues it.
+    pub fn run_inline(worker: &Mutex<Self>, queue: &Sender<Job>, mut entries: Vec<Entry>, end: Offset) {
+        if let Some(mut worker) = worker.try_lock().filter(|it| queue.is_empty() && it.slow_lanes.is_empty()) {
+            worker.is_inline = true;
+            worker.step(Some(Job::Decode { entries: mem::take(&mut entries), end }));
+            worker.is_inline = false;
+            // Otherwise the worker's own thread has to wake, and follow the new slow lane.
+            if worker.slow_lanes.is_empty() {
+                return;
+            }
+        }
+        let _ = queue.send(Job::Decode { entries, end });
     }
 
     /// Does a job, if there is one, and returns this worker's cursor.
@@ -210,7 +228,8 @@ impl Worker {
     fn submit(&mut self, cursor: Option<Offset>) {
         if !self.drafts.is_empty() || cursor.is_some() {
             self.draft_bytes = 0;
-            self.shared.events.submit(
+            let submit = if self.is_inline { Submitter::submit_inline } else { Submitter::submit };
+            submit(&self.shared.events,
                 mem::take(&mut self.drafts),
                 CursorUpdate { decoded: cursor, mt_handled: None },
             );

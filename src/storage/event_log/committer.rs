@@ -4,6 +4,11 @@
 //! partition, for submissions of up to 4 MiB. A full queue makes its senders wait, and their
 //! backlog stays in the journal.
 
+use std::sync::Weak;
+use std::time::Duration;
+use parking_lot::Mutex;
+use crossbeam_channel::TryRecvError;
+use crate::system::stage;
 use std::iter;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -69,11 +74,29 @@ enum CommitRequest {
 /// A handle that submits records to the committer. Once the committer has ended, submissions and
 /// their callbacks are dropped. This is safe, because nobody was told that they are stored.
 #[derive(Clone)]
-pub struct Submitter(Sender<CommitRequest>);
+pub struct Submitter {
+    queue: Sender<CommitRequest>,
+    /// The committer's state, if other threads may commit in its place.
+    batch: Weak<Mutex<Batch>>,
+}
 
 impl Submitter {
     pub fn submit(&self, drafts: Vec<Draft>, cursors: CursorUpdate) {
         self.send(CommitRequest::Drafts { drafts, cursors, on_sync: None });
+    }
+
+    /// As [`Submitter::submit`]. If the committer is idle, the calling thread does the commit itself,
+    /// which takes the time of a sync and saves waking another thread.
+    pub fn submit_inline(&self, drafts: Vec<Draft>, cursors: CursorUpdate) {
+        let (request, batch) = (CommitRequest::Drafts { drafts, cursors, on_sync: None }, self.batch.upgrade());
+        match batch.as_ref().and_then(|batch| batch.try_lock()).filter(|_| self.queue.is_empty()) {
+            Some(mut batch) => {
+                if let Err(error) = batch.commit_batch(iter::once(request)) {
+                    stage::fail(&error.into());
+                }
+            }
+            None => self.send(request),
+        }
     }
 
     /// Calls `on_sync` on the committer's thread once `drafts` are durable.
@@ -99,7 +122,7 @@ impl Submitter {
     }
 
     fn send(&self, request: CommitRequest) {
-        let _ = self.0.send(request);
+        let _ = self.queue.send(request);
     }
 }
 
@@ -113,10 +136,14 @@ impl Committer {
     /// Starts the stage. `latest` holds the offset of each device's latest event.
     pub fn start(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        let committer = Self { submitter: Submitter(sender), failure: Arc::default() };
-        let (batch, failure) = (Batch::new(appender, latest), committer.failure.clone());
+        let pause = appender.commit_pause();
+        let batch = Arc::new(Mutex::new(Batch::new(appender, latest)));
+        // A cluster's commits are paced and may fail, so only the committer's own thread does them.
+        let shared = if pause.is_zero() { Arc::downgrade(&batch) } else { Weak::new() };
+        let committer = Self { submitter: Submitter { queue: sender, batch: shared }, failure: Arc::default() };
+        let failure = committer.failure.clone();
         Stage::spawn("event-log", move || {
-            match batch.run(&queue) {
+            match Batch::run(batch, &queue, pause) {
                 Err(burstline_log::Error::Unavailable(why)) => _ = failure.set(why),
                 outcome => outcome?,
             }
@@ -156,7 +183,7 @@ pub struct SteppedCommitter {
 impl SteppedCommitter {
     pub fn new(writer: burstline_log::Writer, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        Self { submitter: Submitter(sender), queue, batch: Batch::new(Box::new(writer), latest) }
+        Self { submitter: Submitter { queue: sender, batch: Weak::new() }, queue, batch: Batch::new(Box::new(writer), latest) }
     }
 
     pub fn step(&mut self) -> Result<(), burstline_log::Error> {
@@ -209,14 +236,20 @@ impl Batch {
         }
     }
 
-    fn run(mut self, queue: &Receiver<CommitRequest>) -> Result<(), burstline_log::Error> {
+    fn run(batch: Arc<Mutex<Self>>, queue: &Receiver<CommitRequest>, pause: Duration) -> Result<(), burstline_log::Error> {
         loop {
-            let pause_ends = Instant::now() + self.appender.commit_pause();
-            let Ok(first) = queue.recv() else { return Ok(()) };
+            let pause_ends = Instant::now() + pause;
+            stage::wait_for_item(queue, None);
+            let mut batch = batch.lock();
+            let first = match queue.try_recv() {
+                Ok(first) => first,
+                Err(TryRecvError::Empty) => continue,
+                Err(TryRecvError::Disconnected) => return Ok(()),
+            };
             let meanwhile = iter::from_fn(|| {
                 queue.recv_timeout(pause_ends.checked_duration_since(Instant::now())?).ok()
             });
-            if !self.commit_batch(
+            if !batch.commit_batch(
                 iter::once(first).chain(meanwhile).chain(queue.try_iter().take(QUEUE)),
             )? {
                 return Ok(());
