@@ -3,10 +3,11 @@
 //! A stage that fails ends the process, so that there is never a server that confirms and does not
 //! deliver. The next start continues from what was stored.
 
-use std::time::Duration;
-use crossbeam_channel::{Receiver, Select};
 use std::process;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Select};
 
 use crate::telemetry::stderr;
 
@@ -48,4 +49,17 @@ pub fn fail(error: &anyhow::Error) -> ! {
 pub fn lower_priority() {
     // Linux keeps a priority for each thread. Failing to lower it costs only fairness.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
+}
+
+/// Waits until `queue` has an item or is closed, or until `timeout`, and takes nothing from it.
+///
+/// A stage that takes items only while it holds its state's lock lets other threads do its work:
+/// whoever gets that lock and finds the queue empty knows that all earlier items are done.
+pub fn wait_for_item<T>(queue: &Receiver<T>, timeout: Option<Duration>) {
+    let mut select = Select::new();
+    select.recv(queue);
+    match timeout {
+        Some(timeout) => _ = select.ready_timeout(timeout),
+        None => _ = select.ready(),
+    }
 }

@@ -1,8 +1,5 @@
 //! A worker decodes for some of the devices, and moves slow customers to slow lanes.
 
-use parking_lot::Mutex;
-use crate::system::stage;
-use crate::storage::event_log::Submitter;
 use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,13 +8,15 @@ use burstline_log::Offset;
 use burstline_wasm::{Mode, thread_time};
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
 use super::decoder::{Decoder, MAX_INSTANCES, Owner};
 use super::health::ALLOWANCE;
 use super::slow_lane::{LaneKey, SlowLane};
 use super::{Command, Shared, WorkerCursor, WorkerReport, waiting_since};
-use crate::storage::event_log::{CursorUpdate, Draft};
+use crate::storage::event_log::{CursorUpdate, Draft, Submitter};
 use crate::storage::journal::Entry;
+use crate::system::stage;
 
 /// A worker submits its drafts once they are this large, even within a round.
 const SUBMIT_BYTES: usize = 256 << 10;
@@ -72,16 +71,27 @@ impl Worker {
             stage::wait_for_item(jobs, has_slow_work.then_some(CURSOR_INTERVAL));
             let mut worker = worker.lock();
             let cursor = match jobs.try_recv() {
-                Err(TryRecvError::Disconnected) => return _ = worker.submit_with_cursor(),
+                Err(TryRecvError::Disconnected) => {
+                    worker.submit_with_cursor();
+                    return;
+                }
                 job => worker.step(job.ok()),
             };
-            has_slow_work = cursor < worker.end || worker.slow_lanes.values().any(|lane| !lane.is_idle());
+            has_slow_work =
+                cursor < worker.end || worker.slow_lanes.values().any(|lane| !lane.is_idle());
         }
     }
 
     /// Decodes and commits a round on the calling thread if the worker is idle, and else queues it.
-    pub fn run_inline(worker: &Mutex<Self>, queue: &Sender<Job>, mut entries: Vec<Entry>, end: Offset) {
-        if let Some(mut worker) = worker.try_lock().filter(|it| queue.is_empty() && it.slow_lanes.is_empty()) {
+    pub fn run_inline(
+        worker: &Mutex<Self>,
+        queue: &Sender<Job>,
+        mut entries: Vec<Entry>,
+        end: Offset,
+    ) {
+        if let Some(mut worker) =
+            worker.try_lock().filter(|it| queue.is_empty() && it.slow_lanes.is_empty())
+        {
             worker.is_inline = true;
             worker.step(Some(Job::Decode { entries: mem::take(&mut entries), end }));
             worker.is_inline = false;
@@ -229,7 +239,8 @@ impl Worker {
         if !self.drafts.is_empty() || cursor.is_some() {
             self.draft_bytes = 0;
             let submit = if self.is_inline { Submitter::submit_inline } else { Submitter::submit };
-            submit(&self.shared.events,
+            submit(
+                &self.shared.events,
                 mem::take(&mut self.drafts),
                 CursorUpdate { decoded: cursor, mt_handled: None },
             );

@@ -4,23 +4,20 @@
 //! partition, for submissions of up to 4 MiB. A full queue makes its senders wait, and their
 //! backlog stays in the journal.
 
-use std::sync::Weak;
-use std::time::Duration;
-use parking_lot::Mutex;
-use crossbeam_channel::TryRecvError;
-use crate::system::stage;
 use std::iter;
-use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
 
 use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
 use burstline_log::Offset;
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Appender, Entry};
+use crate::system::stage;
 use crate::system::stage::Stage;
 
 const QUEUE: usize = 64;
@@ -88,7 +85,8 @@ impl Submitter {
     /// As [`Submitter::submit`]. If the committer is idle, the calling thread does the commit itself,
     /// which takes the time of a sync and saves waking another thread.
     pub fn submit_inline(&self, drafts: Vec<Draft>, cursors: CursorUpdate) {
-        let (request, batch) = (CommitRequest::Drafts { drafts, cursors, on_sync: None }, self.batch.upgrade());
+        let (request, batch) =
+            (CommitRequest::Drafts { drafts, cursors, on_sync: None }, self.batch.upgrade());
         match batch.as_ref().and_then(|batch| batch.try_lock()).filter(|_| self.queue.is_empty()) {
             Some(mut batch) => {
                 if let Err(error) = batch.commit_batch(iter::once(request)) {
@@ -140,7 +138,8 @@ impl Committer {
         let batch = Arc::new(Mutex::new(Batch::new(appender, latest)));
         // A cluster's commits are paced and may fail, so only the committer's own thread does them.
         let shared = if pause.is_zero() { Arc::downgrade(&batch) } else { Weak::new() };
-        let committer = Self { submitter: Submitter { queue: sender, batch: shared }, failure: Arc::default() };
+        let committer =
+            Self { submitter: Submitter { queue: sender, batch: shared }, failure: Arc::default() };
         let failure = committer.failure.clone();
         Stage::spawn("event-log", move || {
             match Batch::run(batch, &queue, pause) {
@@ -183,7 +182,11 @@ pub struct SteppedCommitter {
 impl SteppedCommitter {
     pub fn new(writer: burstline_log::Writer, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        Self { submitter: Submitter { queue: sender, batch: Weak::new() }, queue, batch: Batch::new(Box::new(writer), latest) }
+        Self {
+            submitter: Submitter { queue: sender, batch: Weak::new() },
+            queue,
+            batch: Batch::new(Box::new(writer), latest),
+        }
     }
 
     pub fn step(&mut self) -> Result<(), burstline_log::Error> {
@@ -236,7 +239,11 @@ impl Batch {
         }
     }
 
-    fn run(batch: Arc<Mutex<Self>>, queue: &Receiver<CommitRequest>, pause: Duration) -> Result<(), burstline_log::Error> {
+    fn run(
+        batch: Arc<Mutex<Self>>,
+        queue: &Receiver<CommitRequest>,
+        pause: Duration,
+    ) -> Result<(), burstline_log::Error> {
         loop {
             let pause_ends = Instant::now() + pause;
             stage::wait_for_item(queue, None);

@@ -61,7 +61,8 @@ pub struct UsageFilter {
 #[derive(Default)]
 pub struct Devices {
     /// The rows, by IMEI. Rejected frames count as one device with no IMEI.
-    pub rows: HashMap<Option<Imei>, Row>,
+    /// They are boxed, because the table has up to twice as many places as rows.
+    pub rows: HashMap<Option<Imei>, Box<Row>>,
     changed: Vec<Option<Imei>>,
     /// The usage that is not yet added to the table.
     usage: HashMap<UsageKey, Usage>,
@@ -79,18 +80,15 @@ impl Devices {
                 *name = devices.intern(name);
             }
             let loaded = Row { latest: row.get(1)?, decoded: row.get(2)?, summary, changed: false };
-            devices.rows.insert(row.get::<_, Device>(0)?.0, loaded);
+            devices.rows.insert(row.get::<_, Device>(0)?.0, Box::new(loaded));
         }
         Ok(devices)
     }
 
     pub fn apply(&mut self, offset: Offset, event: &Envelope<'_>, json: &[u8]) {
         let name = self.intern(event.customer.unwrap_or_default());
-        let row = self.rows.entry(event.imei).or_insert(Row {
-            latest: offset,
-            decoded: None,
-            summary: None,
-            changed: false,
+        let row = self.rows.entry(event.imei).or_insert_with(|| {
+            Box::new(Row { latest: offset, decoded: None, summary: None, changed: false })
         });
         assert!(
             row.latest <= offset,
