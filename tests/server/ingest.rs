@@ -197,10 +197,9 @@ fn a_peer_that_leaves_without_reading_is_served(io: &str) {
     let server = site.serve();
     server.send(1, "first");
     site.events(1);
-    let before = server.sockets();
     (0..200).for_each(|_| server.connect().write_all(&frame(1, "a")).unwrap());
     site.events(201);
-    eventually("the sockets to close", || (server.sockets() <= before).then_some(()));
+    eventually("the sockets to close", || (server.mo_connections() == 0).then_some(()));
 }
 
 fn one_socket_takes_ipv4_and_ipv6(io: &str) {
@@ -243,18 +242,21 @@ fn silent_connections_keep_no_frame_waiting(io: &str) {
         silent.extend((0..100).map(|_| server.connect()));
         server.send(1, "between");
     }
-    assert!(server.descriptors() > 10_000 && count(&server, "shed") == 0);
+    eventually("all to be accepted", || (server.mo_connections() >= 10_000).then_some(()));
+    assert_eq!(count(&server, "shed"), 0);
     server.stop();
 }
 
 fn the_oldest_idle_connection_makes_room(io: &str) {
     let site = site(io, "mo.read_timeout = '1h'\nmo.max_connections = 4");
     let server = site.serve();
+    // With io_uring, a connection that sends nothing is accepted only after a second.
+    let await_open =
+        |count| eventually("accepts", || (server.mo_connections() == count).then_some(()));
     let oldest = server.connect();
-    server.send(1, "a");
+    await_open(1);
     let mut younger: Vec<_> = (0..3).map(|_| server.connect()).collect();
-    server.send(1, "b");
-    server.send(1, "b");
+    await_open(4);
     younger.push(server.connect());
     assert_eq!(reply(oldest), b"");
     younger[3].write_all(&frame(1, "c")).unwrap();
@@ -269,7 +271,9 @@ fn the_oldest_idle_connection_makes_room(io: &str) {
     let server = site.start(limited);
     let _silent: Vec<_> = (0..600).map(|_| server.connect()).collect();
     server.send(1, "d");
-    assert!(server.log().contains("ulimit -Hn") && count(&server, "shed") > 400);
+    eventually("most to make room", || (count(&server, "shed") > 400).then_some(()));
+    server.send(1, "e");
+    assert!(server.log().contains("ulimit -Hn"));
 }
 
 fn a_stop_serves_what_the_kernel_has_taken(io: &str) {
@@ -329,7 +333,8 @@ fn running_out_of_descriptors_is_survived(io: &str) {
     server.send(1, "during");
     drop(silent);
     server.send(1, "after");
-    assert!(count(&server, "shed") > 0);
+    // With io_uring, connections need no descriptors.
+    assert_eq!(count(&server, "shed") > 0, io.contains("poll"));
     site.events(3);
 }
 
@@ -353,7 +358,6 @@ fn a_reset_at_any_stage_leaks_nothing(io: &str) {
     let server = site.serve();
     server.send(1, "first");
     site.events(1);
-    let before = server.sockets();
     for round in 0..800 {
         let (mut stream, frame) = (server.connect(), frame(1, "a"));
         stream.write_all(&frame[..[0, 2, 20, frame.len()][round % 4]]).unwrap();
@@ -362,6 +366,6 @@ fn a_reset_at_any_stage_leaks_nothing(io: &str) {
         socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
     }
     server.send(1, "last");
-    eventually("the sockets to close", || (server.sockets() <= before).then_some(()));
+    eventually("the sockets to close", || (server.mo_connections() == 0).then_some(()));
     server.stop();
 }

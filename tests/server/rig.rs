@@ -360,6 +360,16 @@ impl Server<'_> {
         targets.filter(|target| target.to_string_lossy().starts_with("socket:")).count()
     }
 
+    /// The connections to the MO port that the server has accepted and not closed. With io_uring they
+    /// have no descriptors, so this asks the kernel's table of sockets.
+    pub fn mo_connections(&self) -> usize {
+        let (table, port) =
+            (fs::read_to_string("/proc/net/tcp").unwrap(), format!(":{:04X}", self.mo.port()));
+        let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        // State 0A is the listener, and a socket that nobody has accepted has no inode.
+        rows.filter(|row| row[1].ends_with(&port) && row[3] != "0A" && row[9] != "0").count()
+    }
+
     pub fn threads(&self) -> usize {
         fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().count()
     }
