@@ -8,6 +8,7 @@ mod author;
 mod backlog;
 mod cluster;
 mod commands;
+mod compaction;
 mod conformance;
 mod delivery;
 mod devices;

@@ -19,6 +19,7 @@ use std::process::Command;
 use burstline_loadtest::gateway::{Simulator, SimulatorConfig};
 use serde_json::{Map, Value, json};
 
+use crate::compaction::serve_compacted;
 use crate::receiver::{Receiver, webhook_at};
 use crate::rig::*;
 use crate::surface;
@@ -150,7 +151,7 @@ fn read_json(path: PathBuf) -> Value {
     serde_json::from_slice(&fs::read(path).unwrap()).unwrap()
 }
 
-fn go_on_from(release: &Path, keep_index: bool) {
+fn go_on_from(release: &Path, keep_index: bool, is_compacted: bool) {
     let (site, receiver) = (copy_of(release), Receiver::start(|_| 200));
     let gateway = Simulator::start(SimulatorConfig::default()).unwrap();
     site.configure(&config(receiver.port, gateway.address().port()));
@@ -158,7 +159,8 @@ fn go_on_from(release: &Path, keep_index: bool) {
     if !keep_index {
         site.delete_index();
     }
-    let (server, answers) = (site.serve(), read_json(site.path("answers.json")));
+    let server = if is_compacted { serve_compacted(&site) } else { site.serve() };
+    let answers = read_json(site.path("answers.json"));
     for (path, answer) in answers.as_object().unwrap() {
         assert_keeps(&server.get(path), answer, path);
     }
@@ -184,14 +186,16 @@ fn go_on_from(release: &Path, keep_index: bool) {
 #[test]
 fn its_data_opens_whole_and_its_plugin_goes_on() {
     for release in releases() {
-        [true, false].into_iter().for_each(|keep_index| go_on_from(&release, keep_index));
+        for (keep_index, is_compacted) in [(true, false), (false, false), (true, true)] {
+            go_on_from(&release, keep_index, is_compacted);
+        }
     }
 }
 
 #[test]
 fn this_build_can_be_frozen() {
     let site = freeze();
-    go_on_from(&site.path(""), true);
+    go_on_from(&site.path(""), true, false);
     if std::env::var_os("FREEZE").is_some() {
         let folder = Path::new(RELEASES).join(env!("CARGO_PKG_VERSION"));
         assert!(!folder.join("data").exists(), "this version is frozen already");

@@ -35,6 +35,7 @@ fn a_single_servers_history_state_backlog_and_open_messages_move_in() {
         Some(alone.list("/v1/events?type=mo")).filter(|all| all.len() == 21)
     });
     alone.stop();
+    crate::compaction::serve_compacted(&site).stop();
 
     site.configure(&nats.keys("first", &rest));
     site.run(&["serve", "burstline.toml"]).fails("move it into the cluster with `burstline join`");
