@@ -5,7 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from .scenarios.rig import STANDARD, Rig
+from .scenarios.rig import STANDARD, Rig, Running
 from .trial import DEVICES, wait_for
 
 # The files are dated back by this much, so that the server seals and compacts them at its start.
@@ -27,14 +27,20 @@ def bytes_per_message(
 
         date_back(data)
         with rig.serve(STANDARD, "site") as server:
+            await_compaction(server, data, but_last=2)
             # The writers move on to their next segments with the next messages.
             rig.load(server.mo, "--messages=6", "--rate=3")
 
         date_back(data)
         with rig.serve(STANDARD, "site") as server:
-            sealed = [path for log in LOGS for path in segments(data / log)[:-1]]
-            wait_for("compaction", server.process, lambda: all(map(is_compacted, sealed)))
+            sealed = await_compaction(server, data, but_last=1)
         return sum(path.stat().st_size for path in [*sealed, data / "index.db"]) / messages
+
+
+def await_compaction(server: Running, data: Path, but_last: int) -> list[Path]:
+    sealed = [path for log in LOGS for path in segments(data / log)[:-but_last]]
+    wait_for("compaction", server.process, lambda: all(map(is_compacted, sealed)))
+    return sealed
 
 
 def segments(log: Path) -> list[Path]:

@@ -9,7 +9,7 @@
 //!
 //! - The only memory that it gets is [`Buffers`], which are never freed. No way out of [`run`] leaves
 //!   a pointer dangling.
-//! - A slot has at most one accept, read or reply in flight, which uses that slot's buffer.
+//! - A slot has at most one accept, read or reply in flight, which uses that slot's buffers.
 //! - A slot is free again only when its close has completed.
 
 use std::io;
@@ -40,6 +40,8 @@ const READ_SIZE: usize = 2048;
 const GATHER_TURNS: usize = 16;
 /// A batch of this many frames waits for no more.
 const GATHER_FRAMES: usize = 512;
+
+const ADDRESS_SIZE: usize = size_of::<libc::sockaddr_in6>();
 
 /// How many accepts wait at once.
 const ACCEPTS: usize = 32;
@@ -112,27 +114,20 @@ impl Op {
     }
 }
 
-/// A buffer for each slot. It holds the peer's address first, and then each read. Pages that are
-/// never written cost nothing.
-struct Buffers {
+/// A buffer of `SIZE` bytes for each slot. Pages that are never written cost nothing.
+struct Buffers<const SIZE: usize> {
     start: *mut u8,
     count: usize,
-    /// For bytes that are discarded. Nothing reads it.
-    discard: *mut u8,
 }
 
-impl Buffers {
-    /// Where the length of the peer's address is, after the address itself.
-    const ADDRESS_LEN: usize = size_of::<libc::sockaddr_storage>();
-
+impl<const SIZE: usize> Buffers<SIZE> {
     fn leak(count: usize) -> Self {
-        let leak = |len| vec![0; len].leak().as_mut_ptr();
-        Self { start: leak(count * READ_SIZE), count, discard: leak(DISCARD_SIZE) }
+        Self { start: vec![0; count * SIZE].leak().as_mut_ptr(), count }
     }
 
     fn pointer(&self, slot: Slot) -> *mut u8 {
         assert!((slot as usize) < self.count);
-        self.start.wrapping_add(slot as usize * READ_SIZE)
+        self.start.wrapping_add(slot as usize * SIZE)
     }
 
     /// # Safety
@@ -141,7 +136,7 @@ impl Buffers {
     unsafe fn get(&mut self, slot: Slot) -> &mut [u8] {
         // SAFETY: the buffer is in bounds, initialised and never freed. Apart from this borrow only
         // the kernel writes to it, and the caller rules that out.
-        unsafe { std::slice::from_raw_parts_mut(self.pointer(slot), READ_SIZE) }
+        unsafe { std::slice::from_raw_parts_mut(self.pointer(slot), SIZE) }
     }
 }
 
@@ -156,7 +151,12 @@ struct Occupant {
 struct Driver {
     ring: IoUring,
     connections: Connections<Slot>,
-    buffers: Buffers,
+    /// Each holds a read, and later the reply.
+    buffers: Buffers<READ_SIZE>,
+    /// Each holds the peer's address, and after that its length.
+    addresses: Buffers<{ ADDRESS_SIZE + 4 }>,
+    /// All slots share it, and nothing reads it.
+    discarded: Buffers<DISCARD_SIZE>,
     occupants: Vec<Occupant>,
     free: Vec<Slot>,
     listener: Option<TcpListener>,
@@ -164,6 +164,8 @@ struct Driver {
     /// No accept starts before this time.
     paused_until: Option<Instant>,
     is_stopping: bool,
+    /// False once the kernel has refused [`poll_first`].
+    can_poll_first: bool,
 }
 
 /// Serves one listening period after the other.
@@ -177,12 +179,15 @@ pub fn run(
         ring,
         connections,
         buffers: Buffers::leak(capacity),
+        addresses: Buffers::leak(capacity),
+        discarded: Buffers::leak(1),
         occupants: vec![Occupant::default(); capacity],
         free: (0..capacity as Slot).rev().collect(),
         listener: None,
         accepts_in_flight: 0,
         paused_until: None,
         is_stopping: false,
+        can_poll_first: true,
     };
     periods.into_iter().try_for_each(|period| driver.serve(period))
 }
@@ -293,16 +298,20 @@ impl Driver {
             && let Some(slot) = self.free.pop()
         {
             // SAFETY: a free slot has no operation in flight.
-            let len = unsafe { &mut self.buffers.get(slot)[Buffers::ADDRESS_LEN..][..4] };
-            len.copy_from_slice(&(Buffers::ADDRESS_LEN as libc::socklen_t).to_ne_bytes());
-            let address = self.buffers.pointer(slot);
+            let len = unsafe { &mut self.addresses.get(slot)[ADDRESS_SIZE..] };
+            len.copy_from_slice(&(ADDRESS_SIZE as libc::socklen_t).to_ne_bytes());
+            let address = self.addresses.pointer(slot);
             let accept = opcode::Accept::new(
                 listener,
                 address.cast(),
-                address.wrapping_add(Buffers::ADDRESS_LEN).cast(),
+                address.wrapping_add(ADDRESS_SIZE).cast(),
             );
             let target = DestinationSlot::try_from_slot_target(slot).expect("a slot of the table");
-            self.push(accept.file_index(Some(target)).build(), Op::Accept(slot))?;
+            let accept = accept.file_index(Some(target)).build();
+            self.push(
+                if self.can_poll_first { poll_first(accept) } else { accept },
+                Op::Accept(slot),
+            )?;
             self.accepts_in_flight += 1;
         }
         Ok(())
@@ -312,6 +321,7 @@ impl Driver {
         self.accepts_in_flight -= 1;
         if result < 0 {
             self.free.push(slot);
+            self.can_poll_first &= result != -libc::EINVAL;
             // Any other failure, such as a lack of memory, would come again at once.
             if !matches!(-result, libc::ECONNABORTED | libc::ECANCELED) {
                 self.paused_until = Some(now.instant + ACCEPT_PAUSE);
@@ -324,7 +334,7 @@ impl Driver {
             return Ok(());
         }
         // SAFETY: this was the slot's one operation.
-        let peer = parse_address(unsafe { self.buffers.get(slot) });
+        let peer = parse_address(unsafe { self.addresses.get(slot) });
         match peer.and_then(|peer| self.connections.open(slot, peer, now)) {
             Some(key) => {
                 self.occupants[slot as usize] = Occupant { key, is_evicted: false };
@@ -375,10 +385,12 @@ impl Driver {
         self.push(opcode::AsyncCancel::new(Op::Read(slot).to_bits()).build(), Op::Ignored)
     }
 
-    /// The next entry must be the close, which is linked to the reply.
+    /// Neither operation may wait, so the kernel does both at their submission, before the close
+    /// that follows. A link would cost a further turn.
     fn reply(&mut self, slot: Slot, reply: Reply) -> io::Result<()> {
         // Unread bytes would turn the close into a reset.
-        let discard = opcode::Recv::new(Fixed(slot), self.buffers.discard, DISCARD_SIZE as u32);
+        let discard =
+            opcode::Recv::new(Fixed(slot), self.discarded.pointer(0), DISCARD_SIZE as u32);
         self.push(discard.flags(libc::MSG_DONTWAIT | libc::MSG_TRUNC).build(), Op::Ignored)?;
 
         let bytes = reply.confirmation.to_bytes();
@@ -387,16 +399,21 @@ impl Driver {
         let more = if reply.may_wait_for_close { libc::MSG_MORE } else { 0 };
         let send = opcode::Send::new(Fixed(slot), self.buffers.pointer(slot), bytes.len() as u32);
         let send = send.flags(libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL | more).build();
-        // A link does not reach from one submission into the next.
-        if self.ring.submission().len() + 2 > SUBMISSIONS as usize {
-            self.ring.submit().map(drop).or_else(pass_if_transient)?;
-        }
-        self.push(send.flags(Flags::IO_HARDLINK | Flags::SKIP_SUCCESS), Op::Ignored)
+        self.push(send.flags(Flags::SKIP_SUCCESS), Op::Ignored)
     }
 
     fn close(&mut self, slot: Slot) -> io::Result<()> {
         self.push(opcode::Close::new(Fixed(slot)).build(), Op::Close(slot))
     }
+}
+
+/// Makes an accept wait for a connection before it tries. Each failed try makes and frees a socket.
+/// Linux knows this flag since 6.10, and the `io-uring` crate cannot set it.
+fn poll_first(mut accept: Entry) -> Entry {
+    const IORING_ACCEPT_POLL_FIRST: u16 = 1 << 2;
+    // SAFETY: an entry is a `struct io_uring_sqe`, whose second `u16` is `ioprio`. Any value is valid.
+    unsafe { std::ptr::from_mut(&mut accept).cast::<u16>().add(1).write(IORING_ACCEPT_POLL_FIRST) };
+    accept
 }
 
 fn defer_accepts(listener: &TcpListener) -> io::Result<()> {
