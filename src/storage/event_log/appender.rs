@@ -22,6 +22,12 @@ pub trait Appender: Send {
     /// accepts no more records.
     fn commit(&mut self) -> Result<(), burstline_log::Error>;
 
+    /// Whether any thread may commit, and end the process if that fails. A cluster's commits are
+    /// paced, and a node outlives their failure, so only the committer's own thread does them.
+    fn can_commit_inline(&self) -> bool {
+        false
+    }
+
     /// How long to gather records before the next commit, unless its batch fills sooner.
     fn commit_pause(&self) -> Duration {
         Duration::ZERO
@@ -50,6 +56,10 @@ impl Appender for Writer {
 
     fn commit(&mut self) -> Result<(), burstline_log::Error> {
         Writer::commit(self)
+    }
+
+    fn can_commit_inline(&self) -> bool {
+        true
     }
 
     fn resolve(&self, _: usize, offset: Offset) -> Offset {

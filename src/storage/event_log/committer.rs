@@ -6,7 +6,7 @@
 
 use std::iter;
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use burstline_core::partition::SlotSet;
 use burstline_directip::Imei;
@@ -134,15 +134,14 @@ impl Committer {
     /// Starts the stage. `latest` holds the offset of each device's latest event.
     pub fn start(appender: Box<dyn Appender>, latest: HashMap<Imei, Offset>) -> Self {
         let (sender, queue) = crossbeam_channel::bounded(QUEUE);
-        let pause = appender.commit_pause();
+        let can_commit_inline = appender.can_commit_inline();
         let batch = Arc::new(Mutex::new(Batch::new(appender, latest)));
-        // A cluster's commits are paced and may fail, so only the committer's own thread does them.
-        let shared = if pause.is_zero() { Arc::downgrade(&batch) } else { Weak::new() };
+        let shared = if can_commit_inline { Arc::downgrade(&batch) } else { Weak::new() };
         let committer =
             Self { submitter: Submitter { queue: sender, batch: shared }, failure: Arc::default() };
         let failure = committer.failure.clone();
         Stage::spawn("event-log", move || {
-            match Batch::run(batch, &queue, pause) {
+            match Batch::run(batch, &queue) {
                 Err(burstline_log::Error::Unavailable(why)) => _ = failure.set(why),
                 outcome => outcome?,
             }
@@ -242,10 +241,9 @@ impl Batch {
     fn run(
         batch: Arc<Mutex<Self>>,
         queue: &Receiver<CommitRequest>,
-        pause: Duration,
     ) -> Result<(), burstline_log::Error> {
         loop {
-            let pause_ends = Instant::now() + pause;
+            let pause_ends = Instant::now() + batch.lock().appender.commit_pause();
             stage::wait_for_item(queue, None);
             let mut batch = batch.lock();
             let first = match queue.try_recv() {
