@@ -333,8 +333,8 @@ fn running_out_of_descriptors_is_survived(io: &str) {
     server.send(1, "during");
     drop(silent);
     server.send(1, "after");
-    // With io_uring, connections need no descriptors.
-    assert_eq!(count(&server, "shed") > 0, io.contains("poll"));
+    // Direct descriptors do not count towards the limit.
+    assert!(count(&server, "shed") > 0 || io == "mo.io = 'auto'\n");
     site.events(3);
 }
 

@@ -18,6 +18,9 @@ use tempfile::TempDir;
 
 pub const SUCCESS: [u8; 7] = [1, 0, 4, 5, 0, 1, 1];
 pub const FAILURE: [u8; 7] = [1, 0, 4, 5, 0, 1, 0];
+/// With this line in its config, a server is told that its kernel is too old for direct descriptors.
+pub const OLDER_KERNEL: &str = "mo.io = 'auto' # on an older kernel\n";
+
 pub const TOKEN: &str = "operator-token";
 pub const PROBE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/probe.wasm");
 
@@ -172,6 +175,11 @@ impl Site {
 
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_burstline"));
+        if fs::read_to_string(self.path("burstline.toml")).is_ok_and(|it| it.contains(OLDER_KERNEL))
+        {
+            command = Command::new("setarch");
+            command.args([std::env::consts::ARCH, "--uname-2.6", env!("CARGO_BIN_EXE_burstline")]);
+        }
         command.args(args).current_dir(&self.0).env("XDG_CACHE_HOME", cache()).stdin(Stdio::null());
         for name in ["CONFIG", "URL", "TOKEN", "LOG_LEVEL", "LOG_FORMAT"] {
             command.env_remove(format!("BURSTLINE_{name}"));
@@ -455,6 +463,7 @@ pub fn text_of(event: &Value) -> String {
 macro_rules! on_both_drivers {
     ($($test:ident),* $(,)?) => {
         mod uring { $(#[test] fn $test() { super::$test("mo.io = 'auto'\n") })* }
+        mod older_uring { $(#[test] fn $test() { super::$test($crate::rig::OLDER_KERNEL) })* }
         mod poll { $(#[test] fn $test() { super::$test("mo.io = 'poll'\n") })* }
     };
 }

@@ -1,9 +1,9 @@
 //! The `io_uring` driver. It accepts, reads, replies and closes through io_uring.
 //!
 //! Each accept is single-shot, because a multishot accept gives no peer address for the allow-list
-//! and ignores the limit on connections. It puts its socket in a [`Slot`] of the registered file
-//! table, so a connection has no file descriptor. With `TCP_DEFER_ACCEPT` the kernel reports a
-//! connection only when its first bytes are there, so a message wakes the thread once.
+//! and ignores the limit on connections. With `TCP_DEFER_ACCEPT` the kernel reports a
+//! connection only when its first bytes are there, so a message wakes the thread once. Sockets are
+//! direct descriptors where [`has_direct_descriptors`] allows, and ordinary ones elsewhere.
 //!
 //! # What the kernel may touch
 //!
@@ -14,7 +14,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
@@ -58,8 +58,20 @@ pub fn open(capacity: usize) -> io::Result<IoUring> {
         .setup_submit_all()
         .setup_cqsize(COMPLETIONS)
         .build(SUBMISSIONS)?;
-    ring.submitter().register_files_sparse(capacity as u32)?;
+    if has_direct_descriptors() {
+        ring.submitter().register_files_sparse(capacity as u32)?;
+    }
     Ok(ring)
+}
+
+/// Before Linux 6.13, a direct descriptor is really closed only when every earlier operation on the
+/// table has ended. One idle peer would then hold back all confirmations and closes.
+fn has_direct_descriptors() -> bool {
+    let kernel = rustix::system::uname();
+    let release = kernel.release().to_string_lossy();
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse().unwrap_or(0));
+    (numbers.next(), numbers.next()) >= (Some(6), Some(13))
 }
 
 /// Why [`open`] failed, and how to fix it.
@@ -81,7 +93,7 @@ pub fn explain(cause: &io::Error) -> String {
     format!("io_uring is not available: {cause}: {fix}")
 }
 
-/// An index into the registered file table, and into [`Buffers`].
+/// A connection's index into [`Buffers`], and into the table of direct descriptors.
 type Slot = u32;
 
 /// What a completion belongs to.
@@ -144,6 +156,8 @@ impl<const SIZE: usize> Buffers<SIZE> {
 #[derive(Clone, Copy, Default)]
 struct Occupant {
     key: Key,
+    /// Its ordinary descriptor, unless it has the slot's direct one.
+    descriptor: Option<RawFd>,
     /// It has been evicted, so a read takes what has arrived and does not wait for more.
     is_evicted: bool,
 }
@@ -164,6 +178,9 @@ struct Driver {
     /// No accept starts before this time.
     paused_until: Option<Instant>,
     is_stopping: bool,
+    /// How many connections have been accepted after the deadline of a stop.
+    late_accepts: usize,
+    is_direct: bool,
     /// False once the kernel has refused [`poll_first`].
     can_poll_first: bool,
 }
@@ -187,6 +204,8 @@ pub fn run(
         accepts_in_flight: 0,
         paused_until: None,
         is_stopping: false,
+        late_accepts: 0,
+        is_direct: has_direct_descriptors(),
         can_poll_first: true,
     };
     periods.into_iter().try_for_each(|period| driver.serve(period))
@@ -195,7 +214,7 @@ pub fn run(
 impl Driver {
     fn serve(&mut self, ListenPeriod { listener, stop }: ListenPeriod) -> anyhow::Result<()> {
         defer_accepts(&listener)?;
-        (self.listener, self.is_stopping) = (Some(listener), false);
+        (self.listener, self.is_stopping, self.late_accepts) = (Some(listener), false, 0);
         self.connections.cancel_stop();
         self.push(
             opcode::PollAdd::new(Fd(stop.as_raw_fd()), libc::POLLIN as u32).build(),
@@ -307,7 +326,7 @@ impl Driver {
                 address.wrapping_add(ADDRESS_SIZE).cast(),
             );
             let target = DestinationSlot::try_from_slot_target(slot).expect("a slot of the table");
-            let accept = accept.file_index(Some(target)).build();
+            let accept = accept.file_index(self.is_direct.then_some(target)).build();
             self.push(
                 if self.can_poll_first { poll_first(accept) } else { accept },
                 Op::Accept(slot),
@@ -323,7 +342,9 @@ impl Driver {
             self.free.push(slot);
             self.can_poll_first &= result != -libc::EINVAL;
             // Any other failure, such as a lack of memory, would come again at once.
-            if !matches!(-result, libc::ECONNABORTED | libc::ECANCELED) {
+            if !matches!(-result, libc::ECONNABORTED | libc::ECANCELED)
+                && self.paused_until.is_none()
+            {
                 self.paused_until = Some(now.instant + ACCEPT_PAUSE);
                 return self
                     .connections
@@ -333,23 +354,28 @@ impl Driver {
             }
             return Ok(());
         }
+        self.late_accepts += usize::from(self.connections.is_out_of_time(now.instant));
+        let descriptor = Some(result).filter(|_| !self.is_direct);
+        self.occupants[slot as usize] = Occupant { descriptor, ..Occupant::default() };
         // SAFETY: this was the slot's one operation.
         let peer = parse_address(unsafe { self.addresses.get(slot) });
         match peer.and_then(|peer| self.connections.open(slot, peer, now)) {
             Some(key) => {
-                self.occupants[slot as usize] = Occupant { key, is_evicted: false };
+                self.occupants[slot as usize].key = key;
                 self.read(slot)
             }
             None => self.close(slot),
         }
     }
 
-    /// Connections that the kernel has accepted are still served, until the deadline.
+    /// Connections that the kernel has accepted are still served. After the deadline, that holds for
+    /// as many as there is room for, however long a slow disk has delayed them.
     fn close_listener_when_drained(&mut self, now: Instant) -> io::Result<()> {
         let is_done = |listener: &mut TcpListener| {
             let waiting =
                 poll(&mut [PollFd::new(listener, PollFlags::IN)], Some(&Default::default()));
-            waiting == Ok(0) || self.connections.is_out_of_time(now)
+            let has_room = self.accepts_in_flight > 0 && self.late_accepts < self.occupants.len();
+            waiting == Ok(0) || (self.connections.is_out_of_time(now) && !has_room)
         };
         let Some(listener) = self.listener.take_if(is_done) else { return Ok(()) };
         let accepts = CancelBuilder::fd(Fd(listener.as_raw_fd())).all();
@@ -375,8 +401,9 @@ impl Driver {
 
     fn read(&mut self, slot: Slot) -> io::Result<()> {
         let flags = if self.occupants[slot as usize].is_evicted { libc::MSG_DONTWAIT } else { 0 };
-        let read = opcode::Recv::new(Fixed(slot), self.buffers.pointer(slot), READ_SIZE as u32);
-        self.push(read.flags(flags).build(), Op::Read(slot))
+        let (socket, kind) = self.socket(slot);
+        let read = opcode::Recv::new(socket, self.buffers.pointer(slot), READ_SIZE as u32);
+        self.push(read.flags(flags).build().flags(kind), Op::Read(slot))
     }
 
     /// Ends the read that waits. It starts again, and then takes only what has arrived.
@@ -388,22 +415,37 @@ impl Driver {
     /// Neither operation may wait, so the kernel does both at their submission, before the close
     /// that follows. A link would cost a further turn.
     fn reply(&mut self, slot: Slot, reply: Reply) -> io::Result<()> {
+        let (socket, kind) = self.socket(slot);
         // Unread bytes would turn the close into a reset.
-        let discard =
-            opcode::Recv::new(Fixed(slot), self.discarded.pointer(0), DISCARD_SIZE as u32);
-        self.push(discard.flags(libc::MSG_DONTWAIT | libc::MSG_TRUNC).build(), Op::Ignored)?;
+        let discard = opcode::Recv::new(socket, self.discarded.pointer(0), DISCARD_SIZE as u32);
+        self.push(
+            discard.flags(libc::MSG_DONTWAIT | libc::MSG_TRUNC).build().flags(kind),
+            Op::Ignored,
+        )?;
 
         let bytes = reply.confirmation.to_bytes();
         // SAFETY: a connection that is answered has no read in flight.
         unsafe { self.buffers.get(slot)[..bytes.len()].copy_from_slice(&bytes) };
         let more = if reply.may_wait_for_close { libc::MSG_MORE } else { 0 };
-        let send = opcode::Send::new(Fixed(slot), self.buffers.pointer(slot), bytes.len() as u32);
+        let send = opcode::Send::new(socket, self.buffers.pointer(slot), bytes.len() as u32);
         let send = send.flags(libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL | more).build();
-        self.push(send.flags(Flags::SKIP_SUCCESS), Op::Ignored)
+        self.push(send.flags(kind | Flags::SKIP_SUCCESS), Op::Ignored)
     }
 
     fn close(&mut self, slot: Slot) -> io::Result<()> {
-        self.push(opcode::Close::new(Fixed(slot)).build(), Op::Close(slot))
+        let close = match self.occupants[slot as usize].descriptor {
+            Some(descriptor) => opcode::Close::new(Fd(descriptor)),
+            None => opcode::Close::new(Fixed(slot)),
+        };
+        self.push(close.build(), Op::Close(slot))
+    }
+
+    /// The number and the flags with which an operation names the slot's socket.
+    fn socket(&self, slot: Slot) -> (Fd, Flags) {
+        match self.occupants[slot as usize].descriptor {
+            Some(descriptor) => (Fd(descriptor), Flags::empty()),
+            None => (Fd(slot as RawFd), Flags::FIXED_FILE),
+        }
     }
 }
 
