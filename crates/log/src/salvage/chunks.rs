@@ -53,7 +53,8 @@ pub(super) fn check(bytes: &[u8], number: u32) -> Checked {
         follows: Some(links.follows),
         end: Some(end).filter(|end| *end > start),
         last_batch: None,
-        is_open_ended: links.is_open_ended,
+        // Without a table, only the next segment can show that the last chunks are missing.
+        is_open_ended: table.is_some_and(|table| table.links.is_open_ended),
     }
 }
 

@@ -72,7 +72,9 @@ impl Survey {
             }
             survey.end = checked.end.unwrap_or(survey.end);
             is_open_ended = checked.is_open_ended
-                || checked.flaws.last().is_some_and(|flaw| flaw.offset() == survey.end);
+                || checked.flaws.last().is_some_and(|flaw| {
+                    flaw.damage == Damage::Records && flaw.offset() >= survey.end
+                });
             if checked.is_open_ended {
                 survey.end = Offset::start_of(number + 1);
             }

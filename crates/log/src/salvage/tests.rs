@@ -142,7 +142,8 @@ fn damage_in_a_compacted_segment_is_found_and_loses_only_its_own_chunk() {
             2 | 3 => Some(random.random_range(chunks[0].1.start..used)),
             _ => None,
         };
-        let hit = hit.map_or(random.random_range(0..used)..bytes.len(), |at| at..at + 1);
+        let cut = [30, chunks[0].1.start, random.random_range(0..used)][(round / 10 % 3) as usize];
+        let hit = hit.map_or(cut..bytes.len(), |at| at..at + 1);
         if hit.len() == 1 {
             bytes[hit.start] ^= 1 << (round % 8)
         } else {
@@ -157,6 +158,11 @@ fn damage_in_a_compacted_segment_is_found_and_loses_only_its_own_chunk() {
 
         let flaws = survey().flaws;
         assert!(flaws.iter().any(|flaw| flaw.segment == 1), "round {round}");
+        let has_table = hit.start >= chunks[0].1.start;
+        assert!(
+            !has_table || flaws.iter().all(|flaw| flaw.segment == 1),
+            "round {round}: {flaws:?}"
+        );
         let reports_loss = flaws.iter().any(|flaw| flaw.damage == Damage::Records);
         assert_eq!(reports_loss, kept.len() < before.len(), "round {round}: {flaws:?}");
         let replace = |path: &Path, bytes: &[u8]| {
