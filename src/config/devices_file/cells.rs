@@ -81,3 +81,9 @@ fn is_dates(run: &str) -> bool {
         && groups.concat().len() != Imei::LEN
         && (groups.first().is_some_and(is_compact) || groups.windows(3).any(is_date))
 }
+
+/// Whether the cell is what a spreadsheet shows for a formula that has failed.
+pub fn is_formula_error(cell: &str) -> bool {
+    ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#NUM!", "#DIV/0!", "#NULL!", "#SPILL!", "#ERROR!"]
+        .contains(&cell)
+}

@@ -78,10 +78,11 @@ pub fn read(path: &Path) -> Result<DevicesFile, Error> {
     Ok(DevicesFile { devices, warnings, is_blank: false })
 }
 
-/// Whether no cell has any text. A spreadsheet exports a blank sheet as rows of separators.
+/// Whether no cell has any text. A spreadsheet exports a blank sheet as rows of separators,
+/// and a sheet whose formulas have failed as rows of errors.
 fn is_blank(text: &str) -> bool {
     let ends_cell = |c: char| c == '\n' || SEPARATORS.map(char::from).contains(&c);
-    text.split(ends_cell).all(|cell| clean(cell).is_empty())
+    text.split(ends_cell).map(clean).all(|cell| cell.is_empty() || cells::is_formula_error(cell))
 }
 
 /// Returns the devices and the warnings.

@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use burstline_core::text;
 use foldhash::HashMap;
 
-use super::cells::{clean, holds_long_number, is_valid, may_hold_imei, name, shown};
+use super::cells::{
+    clean, holds_long_number, is_formula_error, is_valid, may_hold_imei, name, shown,
+};
 use super::headings::Headings;
 use super::{Diagnostic, Listed};
 use crate::catalog::Pattern;
@@ -40,6 +42,16 @@ pub struct Table {
 impl Table {
     pub fn add(&mut self, row: &[Cow<'_, str>], line: usize) -> Result<(), Diagnostic> {
         let cells: Vec<&str> = row.iter().map(|cell| clean(cell)).collect();
+        if cells.first().is_some_and(|cell| is_formula_error(cell)) && count_valid(&cells) == 0 {
+            self.warning(
+                line,
+                format!(
+                    "{} is a spreadsheet error, so this row is skipped; export the file again",
+                    cells[0]
+                ),
+            );
+            return Ok(());
+        }
         if let Some(headings) = Headings::of(&cells) {
             self.add_headings(headings, cells[0].starts_with('#'), line);
             return Ok(());

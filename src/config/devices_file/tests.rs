@@ -172,7 +172,15 @@ fn a_file_with_no_text_in_any_cell_is_blank() {
         std::fs::write(&file, text).unwrap();
         read(file.path()).unwrap().is_blank
     };
-    for text in ["", "\u{feff};;\r\n;;\r\n", ",,\n;;", "\"\",\" \"\n", "|\t|", "\u{200b}\0\0\0"] {
+    for text in [
+        "",
+        "\u{feff};;\r\n;;\r\n",
+        ",,\n;;",
+        "\"\",\" \"\n",
+        "|\t|",
+        "#N/A\n#REF!,#REF!",
+        "\u{200b}\0\0\0",
+    ] {
         assert!(is_blank(text), "{text:?}");
     }
     for text in ["IMEI;;\r\n;;\r\n", "# none yet\n", A] {
@@ -188,4 +196,11 @@ fn the_error_for_a_note_says_how_to_make_it_a_comment() {
         assert_eq!(imeis(&format!("{device}\n# (1) on loan")), [A]);
     }
     assert!(!has_hint(format!("{A}\n3002340100000O0")));
+}
+
+#[test]
+fn a_failed_formula_gives_a_warning() {
+    let (devices, warnings) = load("IMEI,Name\n{A},North\n#N/A,South\n");
+    assert_eq!(patterns(&devices), [A]);
+    assert!(warnings[0].starts_with("3: #N/A is a spreadsheet error"), "{warnings:?}");
 }
