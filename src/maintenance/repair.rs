@@ -159,10 +159,10 @@ fn list_losses(
             let side = usize::from(record.offset >= flaw.offset());
             span[side] = time_of(record, log)?.or(span[side]);
         }
-        let [from, to] = [(span[0], "the start"), (span[1], "the end")]
+        let [from, to] = [(span[0], "the log's start"), (span[1], "the log's end")]
             .map(|(time, edge)| time.map_or(edge.to_owned(), |time| time.to_string()));
         lost.push(format!(
-            "{what} at byte {} of {}, from between {from} and {to}",
+            "{what} at byte {} of {}, stored between {from} and {to}",
             flaw.bytes.start,
             survey.path(flaw.segment).display()
         ));

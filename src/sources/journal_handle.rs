@@ -25,7 +25,7 @@ const FINAL_RETRY_TIMEOUT: Duration = Duration::from_secs(10);
 /// sends them all again later.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "nothing can be stored now: the disk is full, JetStream is away, or the server is starting or stopping"
+    "nothing can be stored now: the disk is full, JetStream is unreachable, or the server is starting or stopping"
 )]
 pub struct Closed;
 

@@ -1,4 +1,6 @@
-//! The ways in which MO messages arrive. Each ends in the journal, through one `JournalHandle`.
+//! The ways in which MO messages arrive. All write to the journal through one
+//! [`intake::Intake`]. Sources other than the MO port reach it with a
+//! [`journal_handle::JournalHandle`].
 
 pub mod admission;
 pub mod directip;

@@ -7,7 +7,7 @@ use burstline_directip::{MAX_MT_QUEUE, MtConfirmation, MtStatus};
 
 use super::mailed::Handover;
 use super::message::{Message, State};
-use super::queue::{Held, Queue};
+use super::queue::{Queue, QueueEntry};
 use crate::catalog::Transport;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -22,7 +22,7 @@ pub enum Answer {
     Mailed(Handover),
 }
 
-/// The wait after `failures` earlier ones.
+/// The wait before the next attempt, after this many failures.
 pub fn backoff(failures: u32, longest: Duration) -> Duration {
     FIRST_RETRY.saturating_mul(2_u32.saturating_pow(failures)).min(longest)
 }
@@ -74,7 +74,7 @@ impl Queue {
             {
                 Ok(reply)
             }
-            // The gateway refuses an address without reading what it sent.
+            // For a refused source address, the reply has no IMEI or message id.
             Answer::Confirmed(reply)
                 if reply.status == MtStatus::SOURCE_REJECTED && reply.imei.to_imei().is_none() =>
             {
@@ -222,7 +222,7 @@ impl Queue {
         &mut self,
         index: usize,
         states: &[State],
-    ) -> impl Iterator<Item = &mut Held> {
+    ) -> impl Iterator<Item = &mut QueueEntry> {
         let chosen = move |other: usize, message: &Message| {
             other != index && states.contains(&message.state) && !message.payload.is_empty()
         };

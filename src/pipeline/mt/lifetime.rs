@@ -7,7 +7,7 @@ use burstline_core::time::Time;
 use burstline_directip::MAX_MT_QUEUE;
 
 use super::message::{Message, State};
-use super::queue::{Held, Queue};
+use super::queue::{Queue, QueueEntry};
 use crate::config::Mt;
 
 /// How long proof counts after the gateway's lifetime: a day for its sweep, and a day for the
@@ -21,7 +21,7 @@ const MAX_AWAITING_PROOF: usize = 4 * MAX_MT_QUEUE;
 impl Queue {
     /// Applies every change that follows from the time and from the device's current owner.
     pub fn settle(&mut self, owner: Option<&str>, config: &Mt, now: Time) {
-        let is_open_flush = |held: &Held| {
+        let is_open_flush = |held: &QueueEntry| {
             held.message.flush && held.message.is_waiting() && now < held.message.expires_at
         };
         let last_flush = self.held.iter().rposition(is_open_flush).unwrap_or(0);

@@ -2,8 +2,8 @@
 //!
 //! Every MT message costs money and may move a real machine. A request is in the event log before
 //! it is acknowledged, and an attempt is there before its bytes are sent. So after a crash a
-//! message is either known to be unsent or is `unconfirmed`. [`queue`] and [`outbox`] hold the
-//! rules, and use no clock. [`driver`] does the I/O.
+//! message is either known to be unsent or is `unconfirmed`. [`queue`], [`outbox`] and [`attempt`]
+//! hold the rules, and use no clock. [`driver`] does the I/O.
 
 mod attempt;
 mod driver;

@@ -16,7 +16,7 @@ use tracing::field::display;
 use super::attempt::Answer;
 use super::mailed::Handover;
 use super::message::{Message, Origin, State};
-use super::queue::{Held, Queue};
+use super::queue::{Queue, QueueEntry};
 use super::route::{Outage, Route};
 use super::submission::{self, Refusal, Submission};
 use crate::catalog::Transport;
@@ -94,7 +94,11 @@ impl Outbox {
         }
         let device = self.devices.entry(message.imei).or_default();
         let announced = Some((message.state, message.too_large));
-        device.queue.add(Held { changed: false, announced, ..Held::new(message, idempotency) });
+        device.queue.add(QueueEntry {
+            changed: false,
+            announced,
+            ..QueueEntry::new(message, idempotency)
+        });
     }
 
     /// Counts a message from the log towards `plugin_per_hour`, whether or not a queue holds it.
@@ -157,7 +161,7 @@ impl Outbox {
             if verdict.is_ok() && message.origin == Origin::Plugin {
                 device.from_plugin.push_back(now);
             }
-            device.queue.add(Held::new(message.clone(), idempotency));
+            device.queue.add(QueueEntry::new(message.clone(), idempotency));
         });
         verdict.map(|()| message)
     }
@@ -414,7 +418,7 @@ impl Outbox {
         result
     }
 
-    fn record(&mut self, held: &mut Held) {
+    fn record(&mut self, held: &mut QueueEntry) {
         let message = &held.message;
         let current = Some((message.state, message.too_large));
         let before = std::mem::replace(&mut held.announced, current);

@@ -13,7 +13,7 @@ use crate::config::Mt;
 use crate::storage::event_log::SessionSummary;
 
 /// A message in a queue, and whether it differs from what the event log has.
-pub struct Held {
+pub struct QueueEntry {
     pub message: Message,
     pub idempotency: Option<(Id, Id)>,
     pub changed: bool,
@@ -23,7 +23,7 @@ pub struct Held {
     pub released: bool,
 }
 
-impl Held {
+impl QueueEntry {
     pub fn new(message: Message, idempotency: Option<(Id, Id)>) -> Self {
         Self { message, idempotency, changed: true, announced: None, released: false }
     }
@@ -42,7 +42,7 @@ impl Held {
 #[derive(Default)]
 pub struct Queue {
     /// The messages, oldest first.
-    pub held: Vec<Held>,
+    pub held: Vec<QueueEntry>,
     /// No attempt starts before this.
     pub retry_at: Time,
     pub failures: u32,
@@ -53,7 +53,7 @@ impl Queue {
         self.held.iter().map(|held| &held.message)
     }
 
-    pub fn add(&mut self, held: Held) {
+    pub fn add(&mut self, held: QueueEntry) {
         // A flush or a priority message can get past a full queue at the gateway.
         if held.message.is_waiting() && (held.message.flush || held.message.priority.is_some()) {
             self.retry_at = Time::default();

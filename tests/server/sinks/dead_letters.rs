@@ -8,19 +8,19 @@ use serde_json::json;
 use super::*;
 use crate::receiver::{Answer, Receiver, webhook_at};
 
-/// Answers a payload that is a number with that status, until it is mended.
-fn choosy(port: u16) -> (Receiver, Arc<AtomicBool>) {
-    let mended = Arc::new(AtomicBool::new(false));
-    let is_mended = mended.clone();
+/// Answers a payload that is a number with that status, until it is fixed.
+fn refusing_receiver(port: u16) -> (Receiver, Arc<AtomicBool>) {
+    let fixed = Arc::new(AtomicBool::new(false));
+    let is_fixed = fixed.clone();
     let receiver = Receiver::start_at(port, None, move |request| {
         match request.events().iter().find_map(|event| text_of(event).parse::<u16>().ok()) {
-            Some(status) if !is_mended.load(Ordering::Relaxed) => {
+            Some(status) if !is_fixed.load(Ordering::Relaxed) => {
                 Answer { body: "no\nthanks".into(), ..status.into() }
             }
             _ => 200.into(),
         }
     });
-    (receiver, mended)
+    (receiver, fixed)
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn a_refused_event_is_set_aside_from_its_batch_and_the_rest_go_on() {
     let server = site.serve();
     ["a", "400", "b", "c", "413", "422", "d"].iter().for_each(|text| server.send(1, text));
     server.stop();
-    let (receiver, mended) = choosy(port);
+    let (receiver, fixed) = refusing_receiver(port);
     site.serve().stop();
     assert_eq!(receiver.await_texts(4), ["a", "b", "c", "d"]);
 
@@ -51,7 +51,7 @@ fn a_refused_event_is_set_aside_from_its_batch_and_the_rest_go_on() {
     let ids = |letters: &[Value]| letters.iter().map(|it| it["id"].clone()).collect::<Vec<_>>();
     assert_eq!(ids(&await_dead_letters(&server, 3)), ids(&letters));
 
-    mended.store(true, Ordering::Relaxed);
+    fixed.store(true, Ordering::Relaxed);
     let id = letters[1]["id"].as_str().unwrap();
     site.run(&["dead-letters", "resend", id]).ok();
     site.run(&["dead-letters", "resend", id]).fails("no running sink has a dead letter");
@@ -63,7 +63,7 @@ fn a_refused_event_is_set_aside_from_its_batch_and_the_rest_go_on() {
 
 #[test]
 fn a_letter_that_was_sent_again_outlives_a_crash() {
-    let (receiver, mended) = choosy(0);
+    let (receiver, fixed) = refusing_receiver(0);
     let site = Site::new(&config(&receiver.sink("")));
     let server = site.serve();
     server.send(1, "400");
@@ -74,7 +74,7 @@ fn a_letter_that_was_sent_again_outlives_a_crash() {
     let server = site.serve();
     assert_eq!(server.call("POST /v1/dead-letters/resend", json!({})).1["resent"], 1);
     drop(server);
-    mended.store(true, Ordering::Relaxed);
+    fixed.store(true, Ordering::Relaxed);
     site.configure(&config(&receiver.sink("")));
     site.serve().stop();
     assert_eq!(receiver.taken(), [event]);
@@ -82,7 +82,7 @@ fn a_letter_that_was_sent_again_outlives_a_crash() {
 
 #[test]
 fn a_customer_sees_its_own_letters_and_cannot_send_them_again() {
-    let (receiver, _) = choosy(0);
+    let (receiver, _) = refusing_receiver(0);
     let mine = format!("[customers.mine]\ndevices = ['{}']\nsinks = ['out']\ntoken = 't'", imei(2));
     let site = Site::new(&(config(&receiver.sink("")) + &mine));
     let server = site.serve();
