@@ -330,11 +330,14 @@ fn running_out_of_descriptors_is_survived(io: &str) {
     )
     .unwrap();
     let silent: Vec<_> = (0..150).map(|_| server.connect()).collect();
+    // Direct descriptors do not count towards the limit.
+    let is_limited = io != "mo.io = 'auto'\n";
+    let is_at_limit = || Some(server.descriptors() as u64 + 5) >= few;
+    eventually("the accepts", || (!is_limited || is_at_limit()).then_some(()));
     server.send(1, "during");
     drop(silent);
     server.send(1, "after");
-    // Direct descriptors do not count towards the limit.
-    assert!(count(&server, "shed") > 0 || io == "mo.io = 'auto'\n");
+    assert!(count(&server, "shed") > 0 || !is_limited);
     site.events(3);
 }
 
