@@ -126,6 +126,16 @@ export async function serve(config, files = {}) {
   /** @type {ReturnType<typeof run> | undefined} */
   let gateway;
   const url = `http://127.0.0.1:${http}/`;
+  /** @type {(path: string) => Promise<any>} */
+  const get = async (path) =>
+    (await fetch(`${url}v1/${path}`, { headers: { Authorization: `Bearer ${TOKEN}` } })).json();
+
+  // Messages for a plugin that is still loading would get their events after later ones.
+  await eventually("the plugins to load", async () => {
+    /** @type {{ held: boolean, load_error: string | null }[]} */
+    const plugins = (await get("status")).plugins;
+    return plugins.every((plugin) => !plugin.held || plugin.load_error !== null);
+  });
 
   /** @param {Buffer} bytes */
   async function exchange(bytes) {
@@ -142,9 +152,7 @@ export async function serve(config, files = {}) {
     /** @type {(device: number, payload: string, status?: number, estimate?: number[]) => Promise<void>} */
     send: async (device, payload, status = 0, estimate) =>
       assert(await exchange(frame(device, payload, status, estimate))),
-    /** @type {(path: string) => Promise<any>} */
-    get: async (path) =>
-      (await fetch(`${url}v1/${path}`, { headers: { Authorization: `Bearer ${TOKEN}` } })).json(),
+    get,
     async startGateway() {
       const addresses = ["--listen", `127.0.0.1:${mt}`, "--deliver-to", `127.0.0.1:${mo}`];
       gateway = run(
